@@ -1,0 +1,1 @@
+"""Learn to run an EV charging station."""

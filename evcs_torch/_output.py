@@ -1,0 +1,40 @@
+"""Writing files so that a crash loses nothing and users' text stays text."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from evcs_torch._errors import InputError
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+@contextmanager
+def atomic(path: str | Path) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only once it is whole and on disk."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give the name of a file.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{secrets.token_hex(4)}.partial{path.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_atomically(path: str | Path, content: str | bytes) -> None:
+    """Replace `path` with `content` (text as UTF-8), or leave it as it was."""
+    with atomic(path) as scratch:
+        scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def inert(text: str) -> str:
+    """Prefix an apostrophe to a CSV cell that a spreadsheet would run as a formula."""
+    is_number = text[1:].replace(".", "", 1).isdigit() and text[0] == "-"
+    return f"'{text}" if text.startswith(_FORMULA_STARTS) and not is_number else text

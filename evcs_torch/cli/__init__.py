@@ -1,0 +1,1 @@
+"""The `evcs` command: argument parsing and printing only."""

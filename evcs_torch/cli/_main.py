@@ -1,0 +1,29 @@
+"""The entry point. Commands import their heavy modules only when they run."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from evcs_torch._errors import InputError
+
+_COMMAND_MODULES = ("_data",)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `evcs`. Returns 0 on success and 2 for a mistake in the input."""
+    parser = argparse.ArgumentParser(
+        prog="evcs", description="Learn to run an EV charging station."
+    )
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in _COMMAND_MODULES:
+        import_module(f"evcs_torch.cli.{name}").register(commands)
+    args = parser.parse_args(argv)
+    try:
+        return args.run(args) or 0
+    except (InputError, OSError) as error:
+        print(f"evcs: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("evcs: interrupted", file=sys.stderr)
+        return 130

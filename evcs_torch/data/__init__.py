@@ -1,0 +1,1 @@
+"""Users' files and the generator, turned into tidy tables. Imports no torch."""

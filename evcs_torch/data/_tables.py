@@ -1,0 +1,28 @@
+"""The tidy tables that readers and the generator produce."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Prices:
+    """Prices per MWh, indexed by the start of each interval in the market's own time zone.
+
+    The index is sorted, unique and evenly spaced. NaN marks a gap too long to fill.
+    """
+
+    series: pd.Series
+    notes: tuple[str, ...] = ()  # what was understood, filled or dropped: a sentence each
+
+
+@dataclass(frozen=True)
+class Sessions:
+    """Stays sorted by arrival, with times in the site's own time zone.
+
+    Columns: `id` (unique text), `arrival`, `departure`, `energy_kwh` (positive) and `max_kw`
+    (NaN where the log gives none). Every stay ends after it starts.
+    """
+
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()

@@ -1,0 +1,1 @@
+"""State, allocation and step: pure tensor functions, and the fused CPU kernel."""

@@ -1,0 +1,1 @@
+"""Training, evaluation, comparison, run folders and deployment."""

@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# Tests run side by side, so each keeps to one thread unless it asks for more.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """The folder of real prices and logs, which is not part of the project."""
+    folder = os.environ.get("EVCS_REFERENCE_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("EVCS_REFERENCE_DATA does not name a folder")
+    return Path(folder).resolve()

@@ -1,0 +1,41 @@
+"""Small timelines written out by hand or drawn at random, for tests."""
+
+import numpy as np
+import pandas as pd
+
+from evcs_torch.data._site import Site
+from evcs_torch.data._timeline import Stays, Timeline
+
+
+def timeline_of(
+    stays, prices=(), *, days=1, start="2024-01-01", zone="UTC", day_ahead=None, **site
+):
+    """Stays are (arrival slot, departure slot, kWh, kW). Prices past the given ones are 50."""
+    site = Site(**site)
+    first = pd.Timestamp(start, tz=zone)
+    times = pd.date_range(
+        first, first + pd.DateOffset(days=days), freq=f"{site.slot_minutes}min", inclusive="left"
+    )
+    price = np.full(len(times), 50.0)
+    price[: len(prices)] = prices
+    rows = np.array(sorted(stays, key=lambda stay: stay[0]), dtype=float).reshape(-1, 4)
+    ids = np.arange(len(rows)).astype(str).astype(object)
+    table = Stays(ids, rows[:, 0].astype(int), rows[:, 1].astype(int), rows[:, 2], rows[:, 3])
+    nothing = np.zeros(days)
+    return Timeline(site, times, price, day_ahead, table, np.ones(days, bool), *[nothing] * 3)
+
+
+def random_timeline(seed, *, days=3, per_day=20, longest=40, **site):
+    """Mixed rates and fractional requests, unless `whole_slots`; some stays run overnight."""
+    rng = np.random.default_rng(seed)
+    count, slots = days * per_day, days * 96
+    arrival = rng.integers(0, slots - 1, count)
+    departure = np.minimum(arrival + rng.integers(1, longest + 1, count), slots)
+    if site.get("whole_slots"):
+        kw = np.full(count, 6.6)
+        kwh = rng.integers(1, departure - arrival + 1) * 1.65
+    else:
+        kw = rng.choice([3.3, 6.6, 11.0, 22.0], count)
+        kwh = np.round(rng.uniform(0.05, 1, count) * (departure - arrival) * kw / 4, 3)
+    prices = 40 + 30 * np.sin(np.arange(slots) * 2 * np.pi / 96) + rng.normal(0, 15, slots)
+    return timeline_of(zip(arrival, departure, kwh, kw, strict=True), prices, days=days, **site)
