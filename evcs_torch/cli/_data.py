@@ -1,0 +1,69 @@
+"""`evcs data`: convert users' files to the tidy formats, and say what was understood."""
+
+import argparse
+from collections.abc import Iterable
+from pathlib import Path
+
+from evcs_torch._errors import InputError
+from evcs_torch.cli._reading_flags import add_reading_flags, reading_options
+
+
+def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+    about = "convert a price export or a charging log to a tidy CSV file"
+    data = commands.add_parser("data", help=about, description=about)
+    kinds = data.add_subparsers(title="kinds of file", metavar="KIND", required=True)
+    for kind, text, run in (
+        ("prices", "a market's price export, to time,price", _convert_prices),
+        ("sessions", "a charging log, to id,arrival,departure,energy_kwh,max_kw", _convert_log),
+    ):
+        parser = kinds.add_parser(kind, help=text, description=f"Convert {text}.")
+        parser.add_argument(
+            "files",
+            nargs="+",
+            type=Path,
+            metavar="FILE",
+            help="CSV, TSV, Excel, JSON or Parquet; plain, gzipped, zipped or in a folder",
+        )
+        parser.add_argument(
+            "--out", type=Path, metavar="OUT.csv", help="without it, only report what was read"
+        )
+        add_reading_flags(parser, prices=kind == "prices", sessions=kind == "sessions")
+        parser.set_defaults(run=run)
+
+
+def _convert_prices(args: argparse.Namespace) -> None:
+    _protect_inputs(args.files, args.out)
+    from evcs_torch.data._options import ReadOptions
+    from evcs_torch.data._reading import read_prices, write_prices
+
+    given = reading_options(args)
+    if "timezone" in given:  # with no log beside them, the zone can only be the prices'
+        given.setdefault("price_timezone", given["timezone"])
+    prices = read_prices(args.files, ReadOptions(**given))
+    if args.out:
+        write_prices(prices, args.out)
+    _report(prices.notes, args.out)
+
+
+def _convert_log(args: argparse.Namespace) -> None:
+    _protect_inputs(args.files, args.out)
+    from evcs_torch.data._options import ReadOptions
+    from evcs_torch.data._reading import read_sessions, write_sessions
+
+    sessions = read_sessions(args.files, ReadOptions(**reading_options(args)))
+    if args.out:
+        write_sessions(sessions, args.out)
+    _report(sessions.notes, args.out)
+
+
+def _protect_inputs(files: Iterable[Path], out: Path | None) -> None:
+    if out is None or not out.is_file():
+        return
+    for file in files:
+        if file.exists() and (file.samefile(out) or file.samefile(out.resolve().parent)):
+            raise InputError(f"{out} is one of the inputs; give --out another name.")
+
+
+def _report(notes: Iterable[str], out: Path | None) -> None:
+    print(*notes, sep="\n")
+    print(f"Wrote {out}." if out else "Nothing was written: add --out OUT.csv to keep the table.")
