@@ -1,0 +1,68 @@
+"""`evcs fit` and `evcs download`: two ways to get a station."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from evcs_torch._errors import InputError
+from evcs_torch._output import write_atomically
+from evcs_torch.cli._reading_flags import add_reading_flags, reading_options
+
+
+def register(commands: Any) -> None:
+    about = "fit the generator to a log and prices, and write a station file"
+    fit = commands.add_parser("fit", help=about, description=about)
+    fit.add_argument("--sessions", nargs="+", required=True, metavar="FILE", help="charging log")
+    fit.add_argument("--prices", nargs="+", required=True, metavar="FILE", help="price export")
+    fit.add_argument(
+        "--max-kw", type=float, metavar="KW", help="rate for stays with none (default: estimated)"
+    )
+    fit.add_argument("--out", type=Path, required=True, metavar="STATION.toml")
+    fit.add_argument("--overwrite", action="store_true", help="replace the station file")
+    add_reading_flags(fit)
+    fit.set_defaults(run=_fit)
+
+    about = "fetch real stays and prices through pip, and cache them as tidy tables"
+    download = commands.add_parser("download", help=about, description=about)
+    download.add_argument(
+        "dataset", nargs="?", default="caltech-ercot", help="default: %(default)s"
+    )
+    download.add_argument("--wheel", metavar="FILE", help="use a wheel that you already have")
+    download.set_defaults(run=_download)
+
+
+def _fit(args: argparse.Namespace) -> None:
+    if args.out.suffix != ".toml":
+        raise InputError(f"--out must name a .toml file, not {args.out}.")
+    if args.out.exists() and not args.overwrite:
+        raise InputError(f"{args.out} exists. Choose another name, or pass --overwrite.")
+    if args.max_kw is not None and not 0.1 <= args.max_kw <= 5000:
+        raise InputError(f"--max-kw must be from 0.1 to 5000, not {args.max_kw:g}.")
+
+    from evcs_torch.data._generator._fit import fit_station, station_toml
+    from evcs_torch.data._generator._statistics import compare_with_real
+    from evcs_torch.data._options import ReadOptions
+    from evcs_torch.data._reading import read_prices, read_sessions
+
+    options = ReadOptions(**reading_options(args))
+    sessions, prices = read_sessions(args.sessions, options), read_prices(args.prices, options)
+    site, generator = fit_station(sessions, prices, args.max_kw)
+    comparison = compare_with_real(sessions, prices, site, generator)
+    description = (
+        f"Generated stays and prices, fitted to {len(sessions.table):,} stays and "
+        f"{prices.series.count():,} prices"
+    )
+    write_atomically(args.out, station_toml(description, site, generator))
+    print(*sessions.notes, *prices.notes, sep="\n")
+    if args.max_kw is None and sessions.table["max_kw"].isna().any():
+        print(f"Stays with no rate are taken to charge at {site.max_kw:g} kW; see --max-kw.")
+    print(f"\n{comparison.to_string(float_format='{:,.2f}'.format, na_rep='-')}\n")
+    print(f"Wrote {args.out}. Train on it with: evcs train --env {args.out} --out RUN")
+
+
+def _download(args: argparse.Namespace) -> None:
+    from evcs_torch.data._dataset import dataset_named, fetch
+
+    tables = fetch(args.dataset, args.wheel)
+    print(dataset_named(args.dataset).credit)
+    print(f"sessions: {tables.sessions}\nprices:   {tables.prices}")

@@ -1,0 +1,228 @@
+"""Laying tidy stays and prices on one calendar of slots."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from evcs_torch._errors import InputError
+from evcs_torch.data._calendar import (
+    HOUR_US,
+    MINUTE_US,
+    date_of,
+    days_touched,
+    hold_last_price,
+    in_zone,
+    instants_us,
+    local_days,
+    priced_span_us,
+    slot_prices,
+    slot_starts_us,
+)
+from evcs_torch.data._pairing import Pairing, pair
+from evcs_torch.data._requests import finds_a_port, fit_requests
+from evcs_torch.data._site import Site
+from evcs_torch.data._tables import Prices, Sessions
+from evcs_torch.data._timeline import Stays, Timeline
+
+MAX_VEHICLES = 10_000
+MAX_STAY_KWH = 10_000
+MAX_STAY_SLOTS = 100_000
+_HISTORY_DAYS = 28  # of prices kept before the first stay, for trends and forecasts
+_WORTH_REPEATING = re.compile(r"\b(dropped|filled|assumed|left out|gaps?)\b", re.IGNORECASE)
+
+
+class _Calendar(NamedTuple):
+    days: range
+    starts_us: np.ndarray  # (slots,)
+    day: np.ndarray  # (slots,) counted from the first of `days`
+    prices: list[np.ndarray]  # (slots,) the market's, then the day-ahead if any; NaN if unknown
+    gap: np.ndarray  # (days,) touched by a gap between the first price and the last
+    closed: np.ndarray  # (slots,) on such a day, or beyond the prices
+
+
+def build_timeline(
+    sessions: Sessions,
+    prices: Prices,
+    site: Site,
+    day_ahead: Prices | None = None,
+    generated: bool = False,
+) -> Timeline:
+    """Pair the stays with the prices, round them to slots, and report all that is left out."""
+    table, slot_us = sessions.table, site.slot_minutes * MINUTE_US
+    check_stays(table, site)
+    series = [prices.series] if day_ahead is None else [prices.series, day_ahead.series]
+    span_us = _shared_span_us(series)
+    placed = pair(table, span_us, prices.series.index.tz)
+    calendar = _lay_calendar(series, span_us, placed, site)
+
+    since_us = placed.arrival_us - calendar.starts_us[0]
+    arrival = -(-since_us // slot_us)
+    slots = np.maximum((placed.departure_us - calendar.starts_us[0]) // slot_us - arrival, 0)
+    # A stay with no whole slot is booked to the slot in which it comes.
+    arrival = np.where(slots > 0, arrival, since_us // slot_us)
+    priced = _all_open(calendar.closed, arrival, arrival + np.maximum(slots, 1))
+    day = calendar.day[np.clip(arrival, 0, len(calendar.day) - 1)]
+
+    served = priced.copy()
+    served[priced] = finds_a_port(
+        placed.arrival_us[priced], placed.departure_us[priced], site.ports
+    )
+    refused = priced & ~served
+    request_kwh = table["energy_kwh"].to_numpy(float)[placed.row]
+    requests = fit_requests(
+        request_kwh[served],
+        table["max_kw"].to_numpy(float)[placed.row[served]],
+        slots[served],
+        (placed.departure_us - placed.arrival_us)[served] / HOUR_US,
+        site,
+    )
+    stays = Stays(
+        placed.id[served],
+        arrival[served],
+        (arrival + slots)[served],
+        requests.energy_kwh,
+        requests.max_kw,
+    ).take(slots[served] > 0)
+    if not len(stays.id):
+        raise _nothing_to_charge(priced.any(), site)
+
+    count = len(calendar.days)
+    whole = np.bincount(calendar.day, calendar.closed) == 0
+    used = np.isin(calendar.days, placed.days) & whole
+    used[day[priced]] = True
+    notes = [
+        *_carried_notes(sessions, prices, day_ahead),
+        *placed.notes,
+        *_unpriced_notes(calendar, request_kwh[~priced]),
+        *requests.notes,
+    ]
+    if refused.any():
+        notes.append(
+            f"Turned away {refused.sum():,} arrivals ({request_kwh[refused].sum():,.1f} kWh) "
+            f"that found no free port (site.ports = {site.ports})."
+        )
+    timeline = Timeline(
+        site=site,
+        times=in_zone(calendar.starts_us, placed.zone),
+        market_price=hold_last_price(calendar.prices[0]),
+        day_ahead=None if day_ahead is None else hold_last_price(calendar.prices[1]),
+        stays=stays,
+        used=used,
+        cut_kwh=np.bincount(day[served], requests.cut_kwh, count),
+        turned_away=np.bincount(day[refused], minlength=count),
+        turned_away_kwh=np.bincount(day[refused], request_kwh[refused], count).astype(float),
+        generated=generated,
+        notes=tuple(notes),
+    )
+    _check_crowd(timeline)
+    return timeline
+
+
+def check_stays(table: pd.DataFrame, site: Site) -> None:
+    """Refuse an empty log, and stays beyond the limits."""
+    if table.empty:
+        raise InputError("There are no stays to charge.")
+    largest = table["energy_kwh"].to_numpy().argmax()
+    if table["energy_kwh"].iloc[largest] > MAX_STAY_KWH:
+        raise InputError(
+            f"Stay '{table['id'].iloc[largest]}' asks for {table['energy_kwh'].iloc[largest]:,.0f} "
+            f"kWh, beyond the limit of {MAX_STAY_KWH:,}. Check the unit, or remove the row."
+        )
+    length_us = instants_us(table["departure"]) - instants_us(table["arrival"])
+    slots = length_us // (site.slot_minutes * MINUTE_US)
+    if slots.max() > MAX_STAY_SLOTS:
+        raise InputError(
+            f"Stay '{table['id'].iloc[slots.argmax()]}' lasts {slots.max():,} slots, beyond the "
+            f"limit of {MAX_STAY_SLOTS:,}. Check its dates, or remove the row."
+        )
+
+
+def _check_crowd(timeline: Timeline) -> None:
+    plugged_in = timeline.plugged_in()
+    if plugged_in.max() > MAX_VEHICLES:
+        raise InputError(
+            f"{plugged_in.max():,} vehicles are plugged in at "
+            f"{timeline.times[plugged_in.argmax()]:%Y-%m-%d %H:%M}, beyond the limit of "
+            f"{MAX_VEHICLES:,}. Keep the stays of one site, or set site.ports."
+        )
+
+
+def _shared_span_us(series: list[pd.Series]) -> tuple[int, int]:
+    starts, ends = zip(*map(priced_span_us, series), strict=True)
+    if max(starts) >= min(ends):
+        market, ahead = (f"{s.index[0]:%Y-%m-%d} to {s.index[-1]:%Y-%m-%d}" for s in series)
+        raise InputError(
+            f"The day-ahead prices ({ahead}) do not overlap the prices ({market}). "
+            "Give both for the same period."
+        )
+    return max(starts), min(ends)
+
+
+def _lay_calendar(
+    series: list[pd.Series], span_us: tuple[int, int], placed: Pairing, site: Site
+) -> _Calendar:
+    priced = days_touched(*span_us, placed.zone)
+    inside = (placed.departure_us > span_us[0]) & (placed.arrival_us < span_us[1])
+    if not inside.any():
+        raise _nothing_to_charge(False, site)
+    stayed = days_touched(
+        placed.arrival_us[inside].min(), placed.departure_us[inside].max(), placed.zone
+    )
+    days = range(
+        max(priced.start, min(stayed.start, placed.days[0]) - _HISTORY_DAYS),
+        min(priced.stop, max(stayed.stop, placed.days[-1] + 1)),
+    )
+    slot_us = site.slot_minutes * MINUTE_US
+    starts_us = slot_starts_us(days, placed.zone, site.slot_minutes)
+    day = local_days(starts_us, placed.zone) - days.start
+    prices = [slot_prices(one, starts_us, slot_us) for one in series]
+    unknown = ~np.isfinite(prices).all(axis=0)
+    spanned = (starts_us >= span_us[0]) & (starts_us + slot_us <= span_us[1])
+    gap = np.bincount(day, unknown & spanned) > 0
+    return _Calendar(days, starts_us, day, prices, gap, unknown | gap[day])
+
+
+def _all_open(closed: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Whether each `[start, end)` lies on the calendar and holds no closed slot."""
+    before = np.append(0, np.cumsum(closed))
+    clear = before.take(end, mode="clip") == before.take(start, mode="clip")
+    return clear & (start >= 0) & (end <= len(closed))
+
+
+def _nothing_to_charge(any_priced: bool, site: Site) -> InputError:
+    if any_priced:
+        return InputError(
+            f"No stay holds a whole slot of {site.slot_minutes} minutes. "
+            "Check the times, or lower site.slot_minutes."
+        )
+    return InputError(
+        "No stay has prices from its arrival to its departure. "
+        "Give prices that cover whole days without long gaps."
+    )
+
+
+def _unpriced_notes(calendar: _Calendar, lost_kwh: np.ndarray) -> list[str]:
+    notes = []
+    if calendar.gap.any():
+        notes.append(
+            f"Left out {calendar.gap.sum():,} days with long gaps in the prices "
+            f"(first: {date_of(calendar.days[calendar.gap.argmax()])})."
+        )
+    if len(lost_kwh):
+        notes.append(
+            f"Left out {len(lost_kwh):,} stays ({lost_kwh.sum():,.1f} kWh) that reach beyond "
+            "the days with prices."
+        )
+    return notes
+
+
+def _carried_notes(sessions: Sessions, prices: Prices, day_ahead: Prices | None) -> list[str]:
+    tables = {"Stays": sessions, "Prices": prices, "Day-ahead prices": day_ahead}
+    return [
+        f"{name}: {note}"
+        for name, table in tables.items()
+        for note in getattr(table, "notes", ())
+        if _WORTH_REPEATING.search(note)
+    ]

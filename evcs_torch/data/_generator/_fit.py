@@ -1,0 +1,58 @@
+"""Fitting a whole station to a log and prices, and writing it as a station file."""
+
+import re
+import textwrap
+from typing import Any
+
+import pandas as pd
+import tomli_w
+
+from evcs_torch.data._calendar import priced_span_us
+from evcs_torch.data._generator._fit_prices import fit_prices
+from evcs_torch.data._generator._fit_stays import fit_max_kw, fit_stays
+from evcs_torch.data._generator._settings import GeneratorSettings
+from evcs_torch.data._site import Site
+from evcs_torch.data._tables import Prices, Sessions
+
+_DAYS = 730
+_TASK = {"laxity_edges": [0, 1, 2, 4, 6, 8, 12, 16, 20, 24, 32, 48], "context": "rich"}
+_NUMBER_LIST = re.compile(r"^(\w+) = \[\n((?: +[-+.e\d]+,\n)+)\]", re.MULTILINE)
+
+
+def fit_station(
+    sessions: Sessions, prices: Prices, max_kw: float | None = None
+) -> tuple[Site, GeneratorSettings]:
+    """Stays follow the log's clock and prices the market's, both laid on the log's zone."""
+    priced_span_us(prices.series)  # refuses a table with no prices
+    site = Site(max_kw=fit_max_kw(sessions) if max_kw is None else max_kw)
+    stays = fit_stays(sessions, site)
+    zone = _zone_name(sessions.table["arrival"].iloc[0])
+    return site, GeneratorSettings(days=_DAYS, timezone=zone, prices=fit_prices(prices), **stays)
+
+
+def station_toml(description: str, site: Site, generator: GeneratorSettings) -> str:
+    """A station file that holds what differs from the defaults."""
+    station: dict[str, Any] = {
+        "format": 1,
+        "description": description,
+        "site": {"max_kw": site.max_kw} | site.model_dump(exclude_defaults=True),
+        "generator": generator.model_dump(exclude_defaults=True),
+        "task": _TASK,
+    }
+    return _NUMBER_LIST.sub(_wrap_numbers, tomli_w.dumps(station))
+
+
+def _wrap_numbers(match: re.Match[str]) -> str:
+    """tomli-w gives each number a line of its own, which would run to a thousand lines."""
+    numbers = " ".join(re.sub(r"\.0,", ",", number) for number in match[2].split())
+    line = f"{match[1]} = [{numbers[:-1]}]"
+    if len(line) <= 100:
+        return line
+    return f"{match[1]} = [\n{textwrap.indent(textwrap.fill(numbers, 96), '    ')}\n]"
+
+
+def _zone_name(time: pd.Timestamp) -> str:
+    """The zone's own name, or that of the nearest fixed offset, whose sign is reversed."""
+    hours = round(time.utcoffset().total_seconds() / 3600)
+    fixed = f"Etc/GMT{-max(-12, min(hours, 14)):+d}" if hours else "UTC"
+    return getattr(time.tz, "key", None) or getattr(time.tz, "zone", None) or fixed

@@ -1,0 +1,121 @@
+"""The `[generator]` table of a station file."""
+
+from datetime import date
+from typing import Annotated, Any, Self
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from evcs_torch._schema import Section
+from evcs_torch.data._calendar import MAX_DAYS
+
+
+def _listed(value: Any) -> Any:
+    return (value,) if isinstance(value, int | float) else value
+
+
+def _ascending(values: tuple[float, ...]) -> tuple[float, ...]:
+    if not values or list(values) != sorted(values):
+        raise ValueError("must be a number, or numbers in ascending order")
+    return values
+
+
+def _hourly(values: tuple[float, ...]) -> tuple[float, ...]:
+    if len(values) not in (1, 24):
+        raise ValueError("must be one number, or 24: one for each hour from midnight")
+    return values
+
+
+Amount = Annotated[float, Field(ge=0, le=1e6)]
+Signed = Annotated[float, Field(ge=-1e9, le=1e9)]
+Rate = Annotated[float, Field(ge=0.1, le=5000)]
+# Evenly spaced quantiles from the least value to the greatest: two make a uniform distribution.
+Quantiles = Annotated[tuple[Amount, ...], BeforeValidator(_listed), AfterValidator(_ascending)]
+Hourly = Annotated[tuple[Amount, ...], BeforeValidator(_listed), AfterValidator(_hourly)]
+
+
+class VehicleClass(Section):
+    """Poisson arrivals that share a distribution of stays and requests."""
+
+    name: str = Field("vehicle", min_length=1)
+    arrivals_per_hour: Hourly = (1.0,)
+    weekday_scale: tuple[Amount, ...] = Field((1.0,) * 7, min_length=7, max_length=7)
+    energy_kwh: Quantiles = (2.0, 20.0)
+    stay_hours: Quantiles | None = None
+    laxity_hours: Quantiles | None = None  # instead: the stay is the charging time plus this
+    correlation: float = Field(0.0, ge=-1, le=1)  # between the normal scores of energy and hours
+    max_kw: Annotated[tuple[Rate, ...], BeforeValidator(_listed)] = ()  # equally likely rates
+
+    @model_validator(mode="after")
+    def _one_length(self) -> Self:
+        if self.stay_hours and self.laxity_hours:
+            raise ValueError("give stay_hours or laxity_hours, not both")
+        return self
+
+
+class Swing(Section):
+    """A part of the price's random movement, which fades and may also come round again."""
+
+    share: float = Field(gt=0, le=1e6)  # of the variance, relative to the other swings
+    half_life_hours: float = Field(ge=0.01)
+    period_hours: float | None = Field(None, ge=0.01)
+
+
+class PriceModel(Section):
+    """A Gaussian score with a daily shape and memory, mapped to prices by `levels_per_mwh`."""
+
+    interval_minutes: int = Field(60, ge=1, le=60)
+    # The prices at evenly spaced scores from -4 to 4: the ends hold the negatives and the spikes.
+    levels_per_mwh: Annotated[
+        tuple[Signed, ...], BeforeValidator(_listed), AfterValidator(_ascending)
+    ] = (-20.0, 10.0, 30.0, 90.0, 1000.0)
+    hourly_mean: Annotated[
+        tuple[Signed, ...], BeforeValidator(_listed), AfterValidator(_hourly)
+    ] = (0.0,)
+    hourly_spread: Hourly = (1.0,)
+    swings: tuple[Swing, ...] = (
+        Swing(share=0.4, half_life_hours=2),
+        Swing(share=0.3, half_life_hours=72),
+        Swing(share=0.3, half_life_hours=240, period_hours=24),
+    )
+    day_ahead: bool = False  # also publish a forecast that knows the slow swings
+
+    @field_validator("interval_minutes")
+    @classmethod
+    def _whole_number_an_hour(cls, minutes: int) -> int:
+        if 60 % minutes:
+            raise ValueError("must divide an hour")
+        return minutes
+
+
+class GeneratorSettings(Section):
+    """`start`, `days` and `timezone` apply when neither stays nor prices come from files."""
+
+    days: int = Field(365, ge=1, le=MAX_DAYS)
+    seed: int = Field(0, ge=0)
+    start: date = Field(date(2024, 1, 1), ge=date(1900, 1, 1), le=date(2200, 1, 1))
+    timezone: str = "UTC"
+    end_by_midnight: bool = False
+    busyness: Quantiles = (1.0,)  # a factor on all of a day's arrivals, drawn for each day
+    prices: PriceModel = PriceModel()
+    vehicles: tuple[VehicleClass, ...] = Field((VehicleClass(),), min_length=1, max_length=100)
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            raise ValueError("must name a time zone, such as America/Chicago or UTC") from None
+        return name
+
+    @property
+    def period(self) -> range:
+        """The local days, counted from 1970."""
+        first = (self.start - date(1970, 1, 1)).days
+        return range(first, first + self.days)
+
+    def streams(self) -> list[np.random.Generator]:
+        """One for the stays and one for the prices, so that changing either leaves the other."""
+        return np.random.default_rng(self.seed).spawn(2)
