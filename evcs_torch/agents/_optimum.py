@@ -32,13 +32,24 @@ def optimal_schedule(timeline: Timeline) -> Schedule:
         first, end = np.searchsorted(free.stay, [block[0], block[-1] + 1])
         part = Schedule(free.slot[first:end], free.stay[first:end], free.energy_kwh[first:end])
         if site.demand_charge_per_kw or over_cap[part.slot].any():
-            part = _solve(timeline, stays, part._replace(stay=part.stay - block[0]))
+            part = _solve(
+                timeline, stays, part._replace(stay=part.stay - block[0]), timeline.month_of_slot
+            )
             part = part._replace(stay=block[part.stay])
         parts.append(part)
     slot, stay, energy_kwh = (np.concatenate(column) for column in zip(*parts, strict=True))
     # The solver may overstep the cap by its tolerance, and a sum of floats by its last digits.
     load_kwh = np.bincount(slot, energy_kwh)[slot]
     return Schedule(slot, stay, energy_kwh * np.minimum(slot_cap_kwh(site) / load_kwh - 1e-12, 1))
+
+
+def cheapest_peak_kw(timeline: Timeline) -> float:
+    """The peak of the optimum if the whole timeline were billed as one month."""
+    if not len(timeline.stays.id):
+        return 0.0
+    one_month = np.zeros(len(timeline.times), np.int64)
+    best = _solve(timeline, timeline.stays, _cheapest_slots(timeline), one_month)
+    return float(np.bincount(best.slot, best.energy_kwh, 1).max()) / timeline.site.slot_hours
 
 
 def slot_cap_kwh(site: Site) -> float:
@@ -94,7 +105,7 @@ def _independent_blocks(timeline: Timeline) -> list[np.ndarray]:
     return np.split(np.arange(len(first)), np.flatnonzero(apart) + 1)
 
 
-def _solve(timeline: Timeline, stays: Stays, free: Schedule) -> Schedule:
+def _solve(timeline: Timeline, stays: Stays, free: Schedule, month_of_slot: np.ndarray) -> Schedule:
     """The linear programme of one block, started from `free`, its optimum without a cap.
 
     Columns: the energy of each stay in each of its slots, each stay's shortfall, each month's peak.
@@ -105,7 +116,7 @@ def _solve(timeline: Timeline, stays: Stays, free: Schedule) -> Schedule:
     stay, turn = _enumerate(stays.departure - stays.arrival)
     slot = stays.arrival[stay] + turn
     slots, slot_row = np.unique(slot, return_inverse=True)
-    months, month = np.unique(timeline.month_of_slot[slots], return_inverse=True)
+    months, month = np.unique(month_of_slot[slots], return_inverse=True)
     flows, rows = len(stay), count + len(slots)
     full_kwh = stays.max_kw[stay] * site.slot_hours
 
