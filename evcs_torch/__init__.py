@@ -1,1 +1,41 @@
-"""Learn to run an EV charging station."""
+"""Learn to run an EV charging station.
+
+The names in `__all__` are the public interface; every module whose name starts with an
+underscore is private. They are imported on first use, so that `evcs --help` needs no PyTorch.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import Any as _Any
+
+import gymnasium as _gymnasium
+
+from evcs_torch._errors import InputError
+
+if _TYPE_CHECKING:
+    from evcs_torch.envs._make import make
+    from evcs_torch.envs._sb3 import make_sb3
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "make", "make_sb3"]
+
+_HOMES = {
+    "make": "envs._make",
+    "make_sb3": "envs._sb3",
+}
+
+_gymnasium.register(
+    "evcs_torch/Station-v0",
+    entry_point="evcs_torch.envs._gymnasium:StationGymEnv",
+    vector_entry_point="evcs_torch.envs._gymnasium:StationVectorEnv",
+)
+
+
+def __getattr__(name: str) -> _Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'evcs_torch' has no attribute '{name}'")
+    return getattr(_import_module(f"evcs_torch.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -39,3 +39,13 @@ def random_timeline(seed, *, days=3, per_day=20, longest=40, **site):
         kwh = np.round(rng.uniform(0.05, 1, count) * (departure - arrival) * kw / 4, 3)
     prices = 40 + 30 * np.sin(np.arange(slots) * 2 * np.pi / 96) + rng.normal(0, 15, slots)
     return timeline_of(zip(arrival, departure, kwh, kw, strict=True), prices, days=days, **site)
+
+
+def env_of(timeline, num_envs=1, backend="fused", device="cpu", **task):
+    # Imported here so that tests of the data layer need no PyTorch.
+    from evcs_torch.envs._scaling import fit_scaling
+    from evcs_torch.envs._task import Task
+    from evcs_torch.envs._tensor_env import StationEnv
+
+    task = Task(**task)
+    return StationEnv(timeline, task, fit_scaling(timeline, task), num_envs, device, backend)

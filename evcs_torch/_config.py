@@ -1,0 +1,144 @@
+"""Finding, merging and checking TOML settings."""
+
+import json
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar, get_args, get_origin
+
+from pydantic import BaseModel, ValidationError
+
+from evcs_torch._errors import InputError, unknown_name
+
+TOML_FORMAT = 1
+_MAX_TEXT_BYTES = 20_000_000
+_Model = TypeVar("_Model", bound=BaseModel)
+
+
+def bundled(folder: str) -> dict[str, Path]:
+    """The TOML files of `agents` or `envs` by name: in the wheel, or else in the checkout."""
+    package = Path(__file__).parent
+    root = package / "_bundled" if (package / "_bundled").is_dir() else package.parent
+    return {path.stem: path for path in sorted((root / folder).glob("*.toml"))}
+
+
+def find_toml(name: str | Path, folder: str, kind: str) -> Path:
+    """The file that a built-in name or a path stands for."""
+    path, known = Path(name).expanduser(), bundled(folder)
+    if isinstance(name, str) and name in known:
+        return known[name]
+    if path.is_file():
+        return path
+    if path.suffix or len(path.parts) > 1:
+        raise InputError(f"There is no {kind} file at {name}.")
+    raise unknown_name(kind, str(name), known)
+
+
+def decode_text(content: bytes, source: object) -> str:
+    """Text as editors and shells save it: UTF-8, -16 or -32, with or without a byte-order mark."""
+    if len(content) > _MAX_TEXT_BYTES:
+        raise InputError(f"{source} is over the limit of {_MAX_TEXT_BYTES // 10**6} MB.")
+    try:
+        text = content.decode(json.detect_encoding(content))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{source}, line {line}, is not UTF-8 text. Save it as UTF-8.") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: Path) -> str:
+    with path.open("rb") as file:
+        return decode_text(file.read(_MAX_TEXT_BYTES + 1), path)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The tables of a settings file, less its `format`, which is 1 where it is left out."""
+    try:
+        tables = tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    version = tables.pop("format", TOML_FORMAT)
+    if version != TOML_FORMAT:
+        raise InputError(
+            f"{path} has format {version!r}; this release reads format {TOML_FORMAT}. "
+            "If a newer evcs-torch wrote it, upgrade."
+        )
+    return tables
+
+
+def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` with `changes` laid over it, table by table."""
+    merged = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        merged[key] = merge(base[key], value) if both_tables else value
+    return merged
+
+
+def nest(overrides: Mapping[str, Any], known: list[str]) -> dict[str, Any]:
+    """Turn `{"cap_kw": 150}` or `{"site.cap_kw": 150}` into tables, given the full `known` keys.
+
+    A short key stands for the first known key that ends with it.
+    """
+    tables: dict[str, Any] = {}
+    for key, value in overrides.items():
+        head, _, tail = key.rpartition(".")
+        matches = [full for full in known if f".{full}".endswith(f".{key}")]
+        # A key may also reach inside a free-form table, such as `policy_kwargs.net_arch`.
+        matches += [f"{full}.{tail}" for full in known if head and f".{full}".endswith(f".{head}")]
+        if not matches:
+            names = known if head else [full.rpartition(".")[2] for full in known]
+            raise unknown_name("setting", key, names)
+        for part in reversed(matches[0].split(".")):
+            value = {part: value}
+        tables = merge(tables, value)
+    return tables
+
+
+def setting_keys(model: type[BaseModel]) -> Iterator[str]:
+    """The dotted key of every setting in `model`."""
+    for name, field in model.model_fields.items():
+        inner = _inner_model(field.annotation)
+        if inner and get_origin(field.annotation) is None:
+            yield from (f"{name}.{key}" for key in setting_keys(inner))
+        else:
+            yield name
+
+
+def validate(model: type[_Model], values: Any, source: object = "") -> _Model:
+    """Build `model`, or raise one message on the first thing that is wrong."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        faults = error.errors()
+    fault = next((each for each in faults if each["type"] == "extra_forbidden"), faults[0])
+    key = ".".join(map(str, fault["loc"]))
+    problem = fault["msg"].removeprefix("Value error, ")
+    if fault["type"] == "extra_forbidden":
+        message = str(_misspelt(model, fault["loc"]))
+    elif fault["type"] == "missing":
+        message = f"'{key}' is missing."
+    elif not key or isinstance(fault["input"], dict):
+        message = f"{key}: {problem}" if key else problem
+    else:
+        message = f"{key} = {fault['input']!r:.80}: {problem[0].lower()}{problem[1:].rstrip('.')}."
+    raise InputError(f"{source}: {message}" if source else message)
+
+
+def _misspelt(model: type[BaseModel], location: tuple[int | str, ...]) -> InputError:
+    *tables, name = location
+    elsewhere = [key for key in setting_keys(model) if key.endswith(f".{name}")]
+    key = ".".join(map(str, location))
+    if elsewhere:
+        return InputError(f"Unknown setting '{key}'. Did you mean '{elsewhere[0]}'?")
+    for table in tables:
+        if isinstance(table, str):
+            model = _inner_model(model.model_fields[table].annotation) or model
+    return unknown_name("setting", str(name), model.model_fields)
+
+
+def _inner_model(annotation: Any) -> type[BaseModel] | None:
+    if get_origin(annotation) is None:
+        is_model = isinstance(annotation, type) and issubclass(annotation, BaseModel)
+        return annotation if is_model else None
+    return next(filter(None, map(_inner_model, get_args(annotation))), None)

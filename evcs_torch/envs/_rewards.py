@@ -1,0 +1,44 @@
+"""The prices that rewards are counted in. Bills never use them."""
+
+import numpy as np
+
+from evcs_torch.data._site import Site
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._scaling import Scaling
+from evcs_torch.envs._task import Task
+from evcs_torch.sim._state import UNITS_PER_KWH, Rules
+
+
+def reward_price(timeline: Timeline, task: Task, scaling: Scaling) -> np.ndarray:
+    """(slots,) per MWh."""
+    if task.clip_reward_prices:
+        return timeline.price.clip(*scaling.price_limits_per_mwh)
+    return timeline.price
+
+
+def peak_price(timeline: Timeline, task: Task) -> np.ndarray:
+    """(slots,) what an episode pays per kW by which it raises the month's peak.
+
+    A higher peak serves every day that is left of the month, so an episode pays for its share.
+    """
+    days_left = (timeline.times.days_in_month - timeline.times.day + 1).to_numpy()
+    share = 1.0 if task.episode_days >= 28 else np.minimum(task.episode_days / days_left, 1)
+    return np.full(len(days_left), timeline.site.demand_charge_per_kw) * share
+
+
+def unmet_penalty_per_kwh(site: Site, scaling: Scaling) -> float:
+    """By default, twice what a kWh costs in a price spike that also sets the month's peak."""
+    if site.unmet_penalty_per_kwh is not None:
+        return site.unmet_penalty_per_kwh
+    spike_per_kwh = max(map(abs, scaling.price_limits_per_mwh)) / 1000
+    return 2 * (spike_per_kwh + site.demand_charge_per_kw / site.slot_hours / 30)
+
+
+def with_reward(rules: Rules, site: Site, task: Task, scaling: Scaling) -> Rules:
+    usual_slot_kwh = scaling.vehicles * scaling.rate_kw * site.slot_hours
+    usual_swing = scaling.price_per_mwh / 1000 * usual_slot_kwh
+    return rules._replace(
+        unmet_price=unmet_penalty_per_kwh(site, scaling) / UNITS_PER_KWH,
+        reward_saving=task.reward == "saving",
+        reward_scale=1 / usual_swing if task.scale_reward else 1.0,
+    )

@@ -1,0 +1,59 @@
+"""The statistics of the training days that put observations and rewards on a common scale."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from evcs_torch._errors import InputError
+from evcs_torch._schema import Section
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._context import context_features, squash
+from evcs_torch.envs._task import Task
+
+_Positive = Annotated[float, Field(gt=0)]
+_SPIKE_QUANTILE = 0.99
+
+
+class Scaling(Section):
+    """Stored with a run, so that a policy sees new days as it saw its training days."""
+
+    price_per_mwh: _Positive  # prices enter as asinh(price / this), which tames spikes
+    context_mean: tuple[float, ...]
+    context_std: tuple[_Positive, ...]
+    day_ahead: bool
+    usual_price_per_mwh: float
+    price_limits_per_mwh: tuple[float, float]  # for `clip_reward_prices`
+    vehicles: _Positive  # the mean number plugged in, when there are any
+    ports: int = Field(ge=1, le=10_000)  # the most at once
+    rate_kw: _Positive
+    stay_slots: _Positive
+
+
+def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
+    stays = timeline.stays
+    if not len(stays.id):
+        raise InputError("No vehicle arrives on the training days, so there is nothing to learn.")
+    used = timeline.used[timeline.day_of_slot]
+    price, plugged_in = timeline.price[used], timeline.plugged_in()
+    low, median, high = np.quantile(price, [1 - _SPIKE_QUANTILE, 0.5, _SPIKE_QUANTILE])
+    price_scale = float(np.median(np.abs(price - median))) or float(np.abs(price).mean()) or 1.0
+    features = context_features(
+        timeline.site, task, timeline.times, timeline.market_price, timeline.day_ahead
+    )
+    context = squash(features, price_scale)[used]
+    spread = context.std(0)
+    # Clip only true spikes: the top of a tariff or of a calm market stays as it is.
+    reach = 2 * max(abs(median), price_scale)
+    return Scaling(
+        price_per_mwh=price_scale,
+        context_mean=context.mean(0).tolist(),
+        context_std=np.where(spread > 1e-6, spread, 1.0).tolist(),
+        day_ahead=timeline.day_ahead is not None,
+        usual_price_per_mwh=float(np.median(timeline.market_price[used])),
+        price_limits_per_mwh=(min(low, median - reach), max(high, median + reach)),
+        vehicles=plugged_in[plugged_in > 0].mean(),
+        ports=int(plugged_in.max()),
+        rate_kw=float(np.median(stays.max_kw)),
+        stay_slots=(stays.departure - stays.arrival).mean(),
+    )

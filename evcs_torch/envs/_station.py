@@ -1,0 +1,102 @@
+"""A station's settings, and its days split for training, validation and testing."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from evcs_torch._config import find_toml, merge, nest, read_toml, setting_keys, validate
+from evcs_torch._errors import InputError
+from evcs_torch._schema import Section
+from evcs_torch.data._generator import GeneratorSettings
+from evcs_torch.data._site import Site
+from evcs_torch.data._source import PATH_FIELDS, DataSettings, load_timeline
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._task import Task
+
+
+class Split(Section):
+    """The last days are for testing, and the last of the others for validation."""
+
+    test_share: float = Field(0.2, ge=0, lt=1)  # unused when there are test files
+    validation_share: float = Field(0.2, gt=0, lt=1)
+
+
+class Station(Section):
+    """A station file."""
+
+    description: str = ""
+    site: Site = Site()
+    task: Task = Task()
+    split: Split = Split()
+    data: DataSettings = DataSettings()
+    generator: GeneratorSettings = GeneratorSettings()
+
+
+class Days(NamedTuple):
+    train: Timeline
+    validation: Timeline
+    test: Timeline | None
+
+
+def station_tables(env: str | Path) -> dict[str, Any]:
+    """The checked tables of a station file, with its data paths taken from where the file is."""
+    path = find_toml(env, "envs", "station")
+    tables = read_toml(path)
+    validate(Station, tables, path)
+    return with_paths(tables, path.parent)
+
+
+def with_paths(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Make each data path a list of absolute ones, so that it holds from any working folder."""
+    data = dict(tables.get("data", {}))
+    for field in set(PATH_FIELDS) & set(data):
+        paths = [data[field]] if isinstance(data[field], str | Path) else data[field] or []
+        if isinstance(paths, list | tuple):
+            data[field] = [str((folder / Path(str(p)).expanduser()).absolute()) for p in paths]
+    return tables | {"data": data}
+
+
+def load_station(env: str | Path, overrides: Mapping[str, Any]) -> Station:
+    changes = with_paths(nest(overrides, list(setting_keys(Station))), Path())
+    return validate(Station, merge(station_tables(env), changes))
+
+
+def whole_timeline(station: Station) -> Timeline:
+    return load_timeline(station.data, station.generator, station.site)
+
+
+def split_days(station: Station) -> Days:
+    """Split the station's days in time order, or take the test days from their own files."""
+    data, timeline, test = station.data, whole_timeline(station), None
+    if data.test_sessions or data.test_prices:
+        files = {
+            "sessions": data.test_sessions or data.sessions,
+            "prices": data.test_prices or data.prices,
+            "day_ahead": data.test_day_ahead if data.test_prices else data.day_ahead,
+        }
+        if data.day_ahead and not files["day_ahead"]:
+            raise InputError(
+                "The training prices have a day-ahead forecast. Give --test-day-ahead."
+            )
+        test = load_timeline(data.model_copy(update=files), station.generator, station.site)
+    # Days before the first arrival or after the last would make a part with nothing to bill.
+    arrival_day = timeline.day_of_slot[timeline.stays.arrival]
+    days = np.flatnonzero(timeline.used)
+    days = days[(days >= arrival_day.min(initial=len(timeline.used)))]
+    days = days[days <= arrival_day.max(initial=0)]
+    share = station.split.test_share if test is None else 0
+    tested = max(1, round(len(days) * share)) if share else 0
+    validated = max(1, round((len(days) - tested) * station.split.validation_share))
+    if len(days) <= tested + validated:
+        raise InputError(
+            f"The data holds {len(days)} usable day(s): too few to split into training, validation "
+            "and test days. Give more, or fit a station to it with `evcs fit`."
+        )
+    end = int(days[-tested]) if tested else len(timeline.used)
+    middle = int(days[-tested - validated])
+    if tested:
+        test = timeline.select(end, len(timeline.used))
+    return Days(timeline.select(0, middle), timeline.select(middle, end), test)

@@ -1,0 +1,39 @@
+"""Handing out a station's total among its vehicles."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from evcs_torch.sim._state import TICKS_PER_SLOT, State
+
+
+def allocate(least: Tensor, most: Tensor, priority: Tensor, need: Tensor, total: Tensor) -> Tensor:
+    """Give each vehicle its `least`, then fill them to their `most` in order until `total` is met.
+
+    The lowest `priority` goes first; ties go to the larger `need`, then to the earlier column.
+    `total` is (num_envs,); the others and the result are (num_envs, ports) int32.
+    """
+    order = ((priority.long() << 32) - need).argsort(dim=1, stable=True)
+    room = (most - least).gather(1, order)
+    ahead = room.cumsum(1) - room
+    extra = ((total - least.sum(1))[:, None] - ahead).clamp(min=0).minimum(room)
+    return least.scatter_add(1, order, extra.int())
+
+
+def score_priority(score: Tensor) -> Tensor:
+    """Turn real scores, such as a network's, into priorities. The highest score goes first."""
+    return (score.nan_to_num().clamp(-1000, 1000) * -(2**20)).int()
+
+
+def _demand_ratio(state: State) -> Tensor:
+    ticks_left = (state.slots_left * TICKS_PER_SLOT).clamp(min=1)
+    return score_priority((ticks_left - state.laxity) / ticks_left)
+
+
+PRIORITY_RULES: dict[str, Callable[[State], Tensor]] = {
+    "least-laxity": lambda state: state.laxity,
+    "earliest-deadline": lambda state: state.slots_left,
+    "first-come": lambda state: state.stay,
+    "demand-ratio": _demand_ratio,
+}

@@ -1,0 +1,45 @@
+"""Choosing a device, and refusing work that would not fit on it."""
+
+from pathlib import Path
+
+import psutil
+import torch
+
+from evcs_torch._errors import InputError
+
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def resolve_device(name: str | torch.device) -> torch.device:
+    """`auto` is CUDA where there is one, and otherwise the CPU."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda", "meta"):
+        raise InputError(f"Device '{name}' is not supported. Use auto, cpu, cuda or cuda:N.")
+    found = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if device.type == "cuda" and (device.index or 0) >= found:
+        raise InputError(
+            f"Device '{name}' is not available: PyTorch {torch.__version__} finds {found} CUDA "
+            "device(s). Use device cpu or auto."
+        )
+    return torch.device("cpu") if device.type == "cpu" else device
+
+
+def require_memory(size_bytes: float, device: torch.device, what: str, remedy: str) -> None:
+    """Refuse `what` before it is allocated, if `device` lacks the room."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        free = torch.cuda.mem_get_info(device)[0] + cached
+    else:
+        limit = _CONTAINER_LIMIT.read_text().strip() if _CONTAINER_LIMIT.exists() else ""
+        free = psutil.virtual_memory().available
+        free = min(free, int(limit)) if limit.isdigit() else free
+    if size_bytes > free:
+        raise InputError(
+            f"{what} would take about {size_bytes / 1e9:,.1f} GB of memory, and {device} has "
+            f"{free / 1e9:,.1f} GB free. {remedy}"
+        )

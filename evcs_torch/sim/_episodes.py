@@ -1,0 +1,56 @@
+"""Cutting a calendar into episodes: rows of first slot, end of arrivals, end, and start peak."""
+
+import numpy as np
+
+from evcs_torch._errors import InputError
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.sim._world import slot_energy
+
+
+def training_episodes(timeline: Timeline, days: int) -> np.ndarray:
+    """Every run of `days` used days, lasting until the vehicles that it brought have left.
+
+    Under a demand charge an episode joins its month part-way, so it starts from a peak drawn
+    between zero and what all the vehicles of a busy day would draw together.
+    """
+    site, stays, day_start = timeline.site, timeline.stays, timeline.day_start
+    used_before = np.append(0, timeline.used.cumsum())
+    first = np.flatnonzero(used_before[days:] - used_before[:-days] == days)
+    if not len(first):
+        raise InputError(f"The data holds no {days} usable day(s) in a row to make an episode of.")
+    last_departure = day_start[1:].copy()
+    np.maximum.at(last_departure, timeline.day_of_slot[stays.arrival], stays.departure)
+    end = np.lib.stride_tricks.sliding_window_view(last_departure, days).max(1)[first]
+    start = day_start[first]
+    peak = np.zeros_like(start)
+    if site.demand_charge_per_kw and len(stays.id):
+        busy_kw = np.quantile(_daily_peak_kw(timeline)[timeline.used], 0.9)
+        peak += slot_energy(site, min(busy_kw, site.cap_kw or np.inf))
+        peak[timeline.times[start].day == 1] = 0
+    return np.stack([start, day_start[first + days], end, peak], 1)
+
+
+def replay_episodes(timeline: Timeline) -> np.ndarray:
+    """Stretches that together cover every stay and cannot affect each other, longest first.
+
+    Replaying them side by side is replaying the calendar without gaps. They part at a midnight
+    when the station is empty and, under a demand charge, a month begins.
+    """
+    stays, cuts = timeline.stays, timeline.day_start[:-1]
+    arriving = np.bincount(stays.arrival, minlength=len(timeline.times))
+    cuts = cuts[timeline.plugged_in()[cuts] == arriving[cuts]]
+    if timeline.site.demand_charge_per_kw:
+        cuts = cuts[(timeline.times[cuts].day == 1) | (cuts == 0)]
+    end = np.zeros_like(cuts)
+    np.maximum.at(end, np.searchsorted(cuts, stays.arrival, "right") - 1, stays.departure)
+    rows = np.stack([cuts, end, end, np.zeros_like(cuts)], 1)[end > 0]
+    return rows[np.argsort(rows[:, 0] - rows[:, 2], kind="stable")]
+
+
+def _daily_peak_kw(timeline: Timeline) -> np.ndarray:
+    """(days,) the most that flows when every vehicle charges on arrival."""
+    stays, size = timeline.stays, len(timeline.times) + 1
+    slots = np.ceil(stays.energy_kwh / (stays.max_kw * timeline.site.slot_hours) - 1e-9)
+    change = np.bincount(stays.arrival, stays.max_kw, size)
+    change -= np.bincount(stays.arrival + slots.astype(int), stays.max_kw, size)
+    return np.maximum.reduceat(change.cumsum()[:-1], timeline.day_start[:-1])

@@ -1,0 +1,68 @@
+"""Running the CPU kernel on a batch of tensors, on as many threads as PyTorch uses."""
+
+import os
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from evcs_torch.sim._kernel import SCRATCH_ROWS, Layout, Output, step_in_parallel, step_stations
+from evcs_torch.sim._state import Flow, Rules, State, World
+
+_STATIONS_PER_THREAD = 256  # below this, waking a thread costs more than it saves
+_THREAD_GAP = 64  # items between threads' scratch spaces, so that they share no cache line
+_IMPORTING_PROCESS = os.getpid()
+
+
+class FusedStep:
+    """Steps `state` in place. The kernel checks no bounds, so shapes are checked here."""
+
+    def __init__(self, world: World, rules: Rules, layout: Layout, state: State) -> None:
+        self._constants = (_arrays(world), rules, layout, _arrays(state))
+        self._num_envs, self._ports = state.laxity.shape
+        self._features = layout.context.shape[1] + layout.width + bool(layout.peak_scale)
+        threads = max(1, min(self._num_envs // _STATIONS_PER_THREAD, os.cpu_count() or 1))
+        self._scratch = np.zeros((threads, SCRATCH_ROWS, self._ports + _THREAD_GAP), np.int32)
+        self._change = np.zeros((threads, rules.look_ahead_slots + _THREAD_GAP), np.int64)
+
+    def __call__(
+        self, action: Tensor, priority: Tensor, record: bool = False
+    ) -> tuple[Tensor, Flow, Tensor, Tensor]:
+        """Returns new tensors: observation, flow, final observation and, to `record`, energies."""
+        rows, ports = self._num_envs, self._ports
+        if action.shape not in ((rows,), (rows, ports)) or priority.shape != (rows, ports):
+            raise ValueError(f"Expected actions and priorities for {rows} stations.")
+        output = Output(
+            np.empty((rows, self._features), np.float32),
+            np.zeros((rows, self._features), np.float32),
+            np.empty((4, rows), np.float32),
+            np.empty(rows, np.bool_),
+            np.zeros((rows * record, ports), np.int32),
+        )
+        actions = np.ascontiguousarray(action.numpy(), np.float32).reshape(rows, -1)
+        inputs = (*self._constants, actions, np.ascontiguousarray(priority.numpy()), output)
+        threads = min(torch.get_num_threads(), len(self._scratch))
+        # OpenMP's threads do not survive a fork.
+        if threads > 1 and os.getpid() == _IMPORTING_PROCESS:
+            _start_threads()
+            step_in_parallel(*inputs, self._scratch[:threads], self._change[:threads])
+        else:
+            step_stations(0, rows, *inputs, self._scratch[0], self._change[0])
+        obs, final_obs, figures, terminated, energy = output
+        flow = Flow._make(map(torch.from_numpy, (*figures, terminated)))
+        return torch.from_numpy(obs), flow, torch.from_numpy(final_obs), torch.from_numpy(energy)
+
+
+@cache
+def _start_threads() -> None:
+    """Start numba's threads, which resets the OpenMP thread count that PyTorch shares."""
+    threads = torch.get_num_threads()
+    numba.get_num_threads()
+    torch.set_num_threads(threads)
+
+
+def _arrays(tensors: World | State) -> Any:
+    return tensors._make(tensor.numpy() for tensor in tensors)

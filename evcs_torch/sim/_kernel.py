@@ -1,0 +1,387 @@
+"""The step of `_step.py` and its observation, fused into one CPU loop over stations.
+
+It updates the same tensors in place and gives the same integers. Nothing is sorted: a station
+only needs to know at which priority its total runs out, and bisection finds that.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit, prange
+
+from evcs_torch.sim import _lanes as lanes
+from evcs_torch.sim._lanes import WIDTH, load, store, where
+from evcs_torch.sim._state import (
+    ARRIVALS_END,
+    END,
+    HIGHEST_START_PEAK,
+    NEED,
+    RANDOM_MODULUS,
+    RANDOM_MULTIPLIER,
+    RATE,
+    SLOTS_LEFT,
+    START,
+    STAY,
+    TICK_BITS,
+    TICKS_PER_SLOT,
+    UNITS_PER_KWH,
+)
+
+# How the kernel describes the vehicles. With NOTHING it leaves those columns at zero.
+NOTHING, COUNTS, EACH_VEHICLE, TOTALS = range(4)
+# The rows of a thread's scratch space.
+_ENERGY, _ROOM, _KEY = range(3)
+SCRATCH_ROWS = 3
+_LOWEST, _HIGHEST = -(2**31), 2**31 - 1
+
+# Without reference counting (`_nrt`), taking a row of an array costs nothing.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "nogil": True}
+_inlined = njit(forceinline=True, **_OPTIONS)
+
+
+class Columns(NamedTuple):
+    """How to describe the vehicles."""
+
+    kind: int
+    scale: float = 1.0
+    parking_scale: float = 1.0  # for EACH_VEHICLE
+    # For COUNTS: the first column of each whole laxity, the last standing for all beyond it.
+    laxity_column: np.ndarray = np.zeros(1, np.int64)
+    demand_columns: int = 1
+
+
+class Layout(NamedTuple):
+    """An observation: a row of `context`, `width` columns on the vehicles, then the peak."""
+
+    context: np.ndarray  # (slots + 1, context features) float32
+    width: int
+    peak_scale: float  # 0 when there is no such column
+    # The fields of `Columns`: numba's threads cannot be handed nested tuples.
+    kind: int
+    scale: float
+    parking_scale: float
+    laxity_column: np.ndarray
+    demand_columns: int
+
+
+class Output(NamedTuple):
+    obs: np.ndarray  # (num_envs, features)
+    final_obs: np.ndarray  # zeros, to be filled where an episode ends
+    figures: np.ndarray  # (4, num_envs): reward, cost, power and unmet energy
+    terminated: np.ndarray
+    energy: np.ndarray  # (num_envs, ports), or no rows when it is not wanted
+
+
+@_inlined
+def _threshold(key: Any, room: Any, count: int, budget: int) -> int:
+    """The lowest key at which the room of the vehicles up to it covers `budget`."""
+    lows, highs = lanes.full(_HIGHEST), lanes.full(_LOWEST)
+    for at in range(0, count, WIDTH):
+        keys, open_ = load(key, at), load(room, at) > 0
+        lows = lanes.minimum(lows, where(open_, keys, _HIGHEST))
+        highs = lanes.maximum(highs, where(open_, keys, _LOWEST))
+    low, high = np.int64(lanes.lowest(lows)), np.int64(lanes.highest(highs))
+    while low < high:
+        middle = (low + high) >> 1
+        covered, lows, highs = lanes.full(0), lanes.full(_HIGHEST), lanes.full(_LOWEST)
+        for at in range(0, count, WIDTH):
+            keys, rooms = load(key, at), load(room, at)
+            covered = covered + where(keys <= middle, rooms, 0)
+            highs = where((keys <= middle) & (rooms > 0), lanes.maximum(highs, keys), highs)
+            lows = where((keys > middle) & (rooms > 0), lanes.minimum(lows, keys), lows)
+        enough, below, above = (
+            lanes.total(covered) >= budget,
+            lanes.highest(highs),
+            lanes.lowest(lows),
+        )
+        low, high = (low if enough else above), (below if enough else high)
+    return int(low)
+
+
+@_inlined
+def _spend(scratch: Any, priority: Any, need: Any, count: int, budget: int) -> None:
+    """Add `budget` to the energy row, filling the room row in order of priority."""
+    energy, room, key = scratch[_ENERGY], scratch[_ROOM], scratch[_KEY]
+    rooms = lanes.full(0)
+    for at in range(0, count, WIDTH):
+        store(key, at, load(priority, at))
+        rooms = rooms + load(room, at)
+    # Each round settles all but the vehicles tied at the threshold: by priority, need, position.
+    for tie_break in range(3):
+        if budget <= 0 or budget >= lanes.total(rooms):
+            break
+        threshold = _threshold(key, room, count, budget)
+        spent, rooms, tied = lanes.full(0), lanes.full(0), 0
+        for at in range(0, count, WIDTH):
+            keys = load(key, at)
+            given, rest = where(keys < threshold, load(room, at), 0), load(room, at)
+            rest = where(keys == threshold, rest, 0)
+            store(energy, at, load(energy, at) + given)
+            store(room, at, rest)
+            store(key, at, load(need, at) * -1 if tie_break == 0 else lanes.positions() + at)
+            spent, rooms, tied = spent + given, rooms + rest, tied + lanes.count(rest > 0)
+        budget -= lanes.total(spent)
+        if tied == 1:
+            break
+    for at in range(0, count, WIDTH):
+        store(energy, at, load(energy, at) + lanes.minimum(load(room, at), max(budget, 0)))
+
+
+@_inlined
+def _project(rules: Any, floor: int, ceiling: int, action: float) -> int:
+    span = ceiling - floor
+    amount = 1e30 if np.isnan(action) else min(max(np.float64(action), -1e30), 1e30)
+    amount = amount * rules.action_scale + rules.action_offset
+    extra = min(max(amount - floor if rules.raw_total else amount * span, 0.0), span)
+    return floor + int(extra / rules.quantum + 0.5) * rules.quantum
+
+
+@_inlined
+def _deliver(rules: Any, state: Any, env: int, action: Any, priority: Any, scratch: Any) -> None:
+    need, rate, forced = state.vehicles[env, NEED], state.vehicles[env, RATE], state.forced[env]
+    energy, room, count, floor = (
+        scratch[_ENERGY],
+        scratch[_ROOM],
+        state.count[env],
+        state.floor[env],
+    )
+    forced_total = lanes.full(0)
+    for at in range(0, count, WIDTH):
+        store(energy, at, load(forced, at))
+        store(room, at, lanes.minimum(load(need, at), load(rate, at)) - load(forced, at))
+        forced_total = forced_total + load(forced, at)
+    if rules.cap and floor != lanes.total(forced_total):
+        budget = floor - lanes.total(forced_total)
+        if budget < 0:
+            budget = floor
+            for at in range(0, count, WIDTH):
+                store(energy, at, lanes.full(0))
+                store(room, at, load(forced, at))
+        _spend(scratch, state.laxity[env], need, count, budget)
+        for at in range(0, count, WIDTH):
+            store(room, at, lanes.minimum(load(need, at), load(rate, at)) - load(energy, at))
+    if action.shape[1] == 1:
+        total = _project(rules, floor, state.ceiling[env], action[env, 0])
+    else:
+        total = state.ceiling[env]
+        for port in range(count):
+            share = action[env, port]
+            share = np.float32(1 if np.isnan(share) else min(max(share, 0), 1))
+            wish = int(share * np.float32(rate[port]) + np.float32(0.5))
+            if rules.quantum > 1:
+                wish = rate[port] if share >= 0.5 else 0
+            room[port] = max(min(wish - energy[port], room[port]), 0)
+    _spend(scratch, priority[env], need, count, total - floor)
+
+
+@_inlined
+def _saving(world: Any, rules: Any, vehicles: Any, count: int, slot: int, energy: Any) -> float:
+    saving = 0.0
+    for port in range(count):
+        slots_left, later = vehicles[SLOTS_LEFT, port], rules.unmet_price
+        if slots_left > 1:
+            later = world.price_sum[slot + slots_left] - world.price_sum[slot + 1]
+            later /= slots_left - 1
+        saving += (energy[port] - vehicles[NEED, port] / slots_left) * (later - world.price[slot])
+    return saving
+
+
+@_inlined
+def _charge(state: Any, env: int, energy: Any) -> tuple[int, int]:
+    """Apply `energy` and close up the vehicles that stay. Returns the total and what is unmet."""
+    vehicles, kept = state.vehicles[env], 0
+    totals, unmet = lanes.full(0), 0
+    for at in range(0, state.count[env], WIDTH):
+        need = load(vehicles[NEED], at) - load(energy, at)
+        slots_left = load(vehicles[SLOTS_LEFT], at) - 1
+        totals = totals + load(energy, at)
+        if lanes.count((need > 0) & (slots_left == 0)):
+            # Several large needs can add up beyond int32, so sum their halves apart.
+            short = where(slots_left == 0, need, 0)
+            unmet += (np.int64(lanes.total(short >> 16)) << 16) + lanes.total(short & 0xFFFF)
+        staying = (need > 0) & (slots_left > 0)
+        rate, stay = load(vehicles[RATE], at), load(vehicles[STAY], at)
+        for row, values in ((NEED, need), (RATE, rate), (SLOTS_LEFT, slots_left), (STAY, stay)):
+            store(vehicles[row], at, lanes.full(0))
+            store(vehicles[row], kept, lanes.pack(values, staying))
+        store(state.laxity[env], at, lanes.full(0))
+        store(state.forced[env], at, lanes.full(0))
+        kept += lanes.count(staying)
+    state.count[env] = kept
+    return lanes.total(totals), unmet
+
+
+@_inlined
+def _next_slot(world: Any, state: Any, env: int) -> bool:
+    """Move the clock on, to a new episode if this one is over, and plug in the arrivals."""
+    slot, episode = state.slot[env] + 1, state.episode[env]
+    terminated = slot == world.episodes[episode, END]
+    if terminated:
+        random = state.random[env] * RANDOM_MULTIPLIER % RANDOM_MODULUS
+        episode = random % len(world.episodes)
+        slot = world.episodes[episode, START]
+        state.random[env], state.episode[env] = random, episode
+        state.peak[env] = world.episodes[episode, HIGHEST_START_PEAK] * random >> 31
+    elif world.month_start[slot]:
+        state.peak[env] = 0
+    state.slot[env] = slot
+    if slot < world.episodes[episode, ARRIVALS_END]:
+        for stay in range(world.first_stay[slot], world.first_stay[slot + 1]):
+            for row in range(4):
+                state.vehicles[env, row, state.count[env]] = world.stays[stay, row]
+            state.count[env] += 1
+    return terminated
+
+
+@_inlined
+def _capped_floor(rules: Any, vehicles: Any, count: int, change: Any) -> int:
+    horizon = 0
+    for port in range(count):
+        horizon = max(horizon, min(vehicles[SLOTS_LEFT, port], rules.look_ahead_slots))
+    for slot in range(horizon):
+        change[slot] = 0
+    for port in range(count):
+        rate, slots_left = np.int64(vehicles[RATE, port]), vehicles[SLOTS_LEFT, port]
+        full_slots, rest = divmod(min(vehicles[NEED, port], rate * slots_left), rate)
+        begin = slots_left - full_slots
+        change[min(max(begin - 1, 0), horizon)] += rest
+        change[min(begin, horizon)] += rate - rest
+        change[min(slots_left, horizon)] -= rate
+    draw, backlog, due = 0, rules.future_cap, 0
+    for slot in range(horizon):
+        draw += change[slot]
+        backlog += draw - rules.future_cap
+        due = max(due, backlog)
+    return (due + rules.quantum - 1) // rules.quantum * rules.quantum
+
+
+@_inlined
+def _set_bounds(rules: Any, state: Any, env: int, change: Any) -> None:
+    vehicles, count = state.vehicles[env], state.count[env]
+    floors, ceilings, rates = lanes.full(0), lanes.full(0), lanes.full(0)
+    for at in range(0, count, WIDTH):
+        need, rate = load(vehicles[NEED], at), load(vehicles[RATE], at)
+        slots_left, most = load(vehicles[SLOTS_LEFT], at), lanes.minimum(need, rate)
+        slots_needed = lanes.to_float(need) / lanes.to_float(lanes.maximum(rate, 1))
+        work = lanes.to_int(slots_needed * TICKS_PER_SLOT + 0.5)
+        later_slots = lanes.minimum(slots_left - 1, (work >> TICK_BITS) + 1)
+        forced = lanes.minimum(lanes.maximum(need - rate * later_slots, 0), most)
+        forced = forced if rules.enforce_floor else lanes.full(0)
+        store(state.laxity[env], at, (slots_left << TICK_BITS) - work)
+        store(state.forced[env], at, forced)
+        floors, ceilings, rates = floors + forced, ceilings + most, rates + rate
+    floor, ceiling = np.int64(lanes.total(floors)), np.int64(lanes.total(ceilings))
+    if rules.cap:
+        if rules.enforce_floor and lanes.total(rates) > rules.future_cap:
+            floor = _capped_floor(rules, vehicles, count, change)
+        ceiling = min(ceiling, rules.cap)
+    state.floor[env], state.ceiling[env] = min(floor, ceiling), ceiling
+
+
+@_inlined
+def _observe(layout: Any, state: Any, env: int, obs: Any) -> None:
+    context, vehicles, count = (
+        layout.context[state.slot[env]],
+        state.vehicles[env],
+        state.count[env],
+    )
+    first, scale = len(context), np.float32(layout.scale)
+    for column in range(first):
+        obs[column] = context[column]
+    for column in range(first, len(obs)):
+        obs[column] = 0
+    if layout.kind == COUNTS:
+        top = len(layout.laxity_column) - 1
+        for port in range(count):
+            laxity = state.laxity[env, port]
+            column = first + layout.laxity_column[np.uint64(min(max(laxity >> TICK_BITS, 0), top))]
+            if layout.demand_columns > 1:
+                work = (vehicles[SLOTS_LEFT, port] << TICK_BITS) - laxity
+                column += min(max((work - 1) >> TICK_BITS, 0), layout.demand_columns - 1)
+            obs[np.uint64(column)] += scale
+    elif layout.kind == EACH_VEHICLE:
+        half = layout.width // 2
+        for port in range(min(count, half)):
+            work = (vehicles[SLOTS_LEFT, port] << TICK_BITS) - state.laxity[env, port]
+            obs[first + port] = work * layout.scale
+            obs[first + half + port] = vehicles[SLOTS_LEFT, port] * layout.parking_scale
+    elif layout.kind == TOTALS:
+        obs[first] = state.floor[env] * layout.scale
+        obs[first + 1] = state.ceiling[env] * layout.scale
+    if layout.peak_scale:
+        obs[first + layout.width] = state.peak[env] * layout.peak_scale
+
+
+@njit(cache=True, **_OPTIONS)
+def step_stations(
+    first: int,
+    end: int,
+    world: Any,
+    rules: Any,
+    layout: Any,
+    state: Any,
+    action: Any,
+    priority: Any,
+    output: Any,
+    scratch: Any,
+    change: Any,
+) -> None:
+    """Advance stations `first` up to `end`. `action` is (num_envs, 1) or (num_envs, ports)."""
+    energy = scratch[_ENERGY]
+    for env in range(first, end):
+        slot, count = state.slot[env], state.count[env]
+        total, unmet, saving = 0, 0, 0.0
+        if count:
+            _deliver(rules, state, env, action, priority, scratch)
+            if rules.reward_saving:
+                saving = _saving(world, rules, state.vehicles[env], count, slot, energy)
+            if len(output.energy):
+                for at in range(0, count, WIDTH):
+                    store(output.energy[env], at, load(energy, at))
+            total, unmet = _charge(state, env, energy)
+        peak_cost = 0.0
+        if total > state.peak[env]:
+            peak_cost = (total - state.peak[env]) * world.peak_price[slot]
+            state.peak[env] = total
+        cost = total * world.price[slot] + peak_cost
+        reward = saving - peak_cost if rules.reward_saving else -cost - unmet * rules.unmet_price
+        output.figures[0, env], output.figures[1, env] = reward * rules.reward_scale, cost
+        output.figures[2, env] = total * rules.kw_per_unit
+        output.figures[3, env] = unmet * (1 / UNITS_PER_KWH)
+        output.terminated[env] = _next_slot(world, state, env)
+        if output.terminated[env]:
+            for column in range(layout.context.shape[1]):
+                output.final_obs[env, column] = layout.context[slot + 1, column]
+        _set_bounds(rules, state, env, change)
+        _observe(layout, state, env, output.obs[env])
+
+
+@njit(cache=True, parallel=True)
+def step_in_parallel(
+    world: Any,
+    rules: Any,
+    layout: Any,
+    state: Any,
+    action: Any,
+    priority: Any,
+    output: Any,
+    scratch: Any,
+    change: Any,
+) -> None:
+    """Advance every station, in as many equal runs as there are scratch spaces."""
+    num_envs, threads = len(action), len(scratch)
+    for thread in prange(threads):
+        first, end = num_envs * thread // threads, num_envs * (thread + 1) // threads
+        step_stations(
+            np.int64(first),
+            np.int64(end),
+            world,
+            rules,
+            layout,
+            state,
+            action,
+            priority,
+            output,
+            scratch[thread],
+            change[thread],
+        )

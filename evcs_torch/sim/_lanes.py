@@ -1,0 +1,176 @@
+"""Sixteen numbers at once, as a numba type.
+
+A station holds a few dozen vehicles, too few for a compiler to vectorise a loop over them on its
+own. These operations are LLVM's vector instructions, which it maps to whatever the CPU has.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from evcs_torch.sim._world import PORT_MULTIPLE as WIDTH
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: types.Type, element: ir.Type) -> None:
+        self.dtype, self.vector = dtype, ir.VectorType(element, WIDTH)
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, lanes.vector)
+
+
+_INTS = _Lanes(types.int32, ir.IntType(32))
+_FLOATS = _Lanes(types.float32, ir.FloatType())
+_MASK = _Lanes(types.boolean, ir.IntType(1))
+
+
+def _spread(context: Any, builder: Any, value: Any, source: Any, lanes: _Lanes) -> Any:
+    """Copy a scalar to every lane; leave a vector as it is."""
+    if isinstance(source, _Lanes):
+        return value
+    scalar = context.cast(builder, value, source, lanes.dtype)
+    first = builder.insert_element(lanes.vector(ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INTS.vector(None))
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    signature = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
+
+
+def _binary(emit: Callable[..., Any], result: _Lanes | None = None) -> Any:
+    """An operation on a vector and a vector or scalar of the same kind."""
+
+    @intrinsic
+    def operation(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return emit(builder, values[0], _spread(context, builder, values[1], right, left))
+
+        return (result or left)(left, right), generate
+
+    return operation
+
+
+def _unary(emit: Callable[..., Any], result: types.Type) -> Any:
+    @intrinsic
+    def operation(_: Any, lanes: Any) -> Any:
+        return result(lanes), lambda context, builder, signature, values: emit(builder, values[0])
+
+    return operation
+
+
+def _define(symbol: Callable[..., Any], kinds: tuple[_Lanes, ...], operation: Any) -> None:
+    @overload(symbol, strict=False)
+    def implementation(left: Any, right: Any) -> Any:
+        return (lambda left, right: operation(left, right)) if left in kinds else None
+
+
+def _compare(sign: str) -> Any:
+    return _binary(lambda builder, left, right: builder.icmp_signed(sign, left, right), _MASK)
+
+
+def _pick(name: str) -> Any:
+    return _binary(
+        lambda builder, *pair: _call(builder, f"{name}.v{WIDTH}i32", pair[0].type, *pair)
+    )
+
+
+def _reduce(name: str) -> Any:
+    full_name = f"llvm.vector.reduce.{name}.v{WIDTH}i32"
+    return _unary(lambda builder, x: _call(builder, full_name, ir.IntType(32), x), types.int32)
+
+
+_define(operator.add, (_INTS,), _binary(ir.IRBuilder.add))
+_define(operator.sub, (_INTS,), _binary(ir.IRBuilder.sub))
+_define(operator.mul, (_INTS,), _binary(ir.IRBuilder.mul))
+_define(operator.lshift, (_INTS,), _binary(ir.IRBuilder.shl))
+_define(operator.rshift, (_INTS,), _binary(ir.IRBuilder.ashr))
+_define(operator.and_, (_INTS, _MASK), _binary(ir.IRBuilder.and_))
+_define(operator.add, (_FLOATS,), _binary(ir.IRBuilder.fadd))
+_define(operator.mul, (_FLOATS,), _binary(ir.IRBuilder.fmul))
+_define(operator.truediv, (_FLOATS,), _binary(ir.IRBuilder.fdiv))
+_define(operator.lt, (_INTS,), _compare("<"))
+_define(operator.le, (_INTS,), _compare("<="))
+_define(operator.eq, (_INTS,), _compare("=="))
+_define(operator.gt, (_INTS,), _compare(">"))
+
+minimum, maximum = _pick("llvm.smin"), _pick("llvm.smax")
+total, lowest, highest = _reduce("add"), _reduce("smin"), _reduce("smax")
+to_float = _unary(lambda builder, x: builder.sitofp(x, _FLOATS.vector), _FLOATS)
+to_int = _unary(lambda builder, x: builder.fptosi(x, _INTS.vector), _INTS)
+count = _unary(
+    lambda builder, mask: builder.zext(
+        builder.ctpop(builder.bitcast(mask, ir.IntType(WIDTH))), ir.IntType(64)
+    ),
+    types.int64,
+)
+
+
+@intrinsic
+def full(_: Any, value: Any) -> Any:
+    """An integer in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _spread(context, builder, values[0], value, _INTS)
+
+    return _INTS(value), generate
+
+
+@intrinsic
+def positions(_: Any) -> Any:
+    """0, 1, ... 15."""
+    return _INTS(), lambda *arguments: _INTS.vector(list(range(WIDTH)))
+
+
+@intrinsic
+def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        other = _spread(context, builder, values[2], otherwise, chosen)
+        return builder.select(values[0], values[1], other)
+
+    return chosen(mask, chosen, otherwise), generate
+
+
+@intrinsic
+def pack(_: Any, lanes: Any, mask: Any) -> Any:
+    """The lanes where `mask` holds, in order, followed by zeros."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        name = f"llvm.experimental.vector.compress.v{WIDTH}i32"
+        return _call(builder, name, _INTS.vector, *values, _INTS.vector(None))
+
+    return _INTS(lanes, mask), generate
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: _Lanes) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(data, [values[1]]), lanes.vector.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any) -> Any:
+    """Sixteen items of a contiguous array. No bounds are checked."""
+    lanes = {types.int32: _INTS, types.float32: _FLOATS}[array.dtype]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values, lanes), align=4)
+
+    return lanes(array, types.int64), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, signature, values, lanes), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, lanes), generate

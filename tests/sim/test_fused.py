@@ -1,0 +1,85 @@
+"""The CPU kernel against the tensor path, state for state."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from stations import env_of, random_timeline
+
+from evcs_torch.envs._representations import REPRESENTATIONS
+from evcs_torch.sim._allocation import PRIORITY_RULES
+
+sites = st.fixed_dictionaries(
+    {
+        "whole_slots": st.booleans(),
+        "cap_kw": st.sampled_from([None, 20.0, 70.0, 250.0]),
+        "headroom": st.sampled_from([0.0, 0.3]),
+        "enforce_floor": st.sampled_from([True, True, False]),
+        "demand_charge_per_kw": st.sampled_from([0.0, 12.0]),
+        "per_day": st.sampled_from([3, 40, 250]),
+    }
+)
+tasks = st.fixed_dictionaries(
+    {
+        "representation": st.sampled_from(list(REPRESENTATIONS)),
+        "priority": st.sampled_from(list(PRIORITY_RULES)),
+        "action": st.sampled_from(["fraction", "levels", "total", "per-vehicle"]),
+        "context": st.sampled_from(["price", "rich"]),
+        "reward": st.sampled_from(["cost", "saving"]),
+        "laxity_edges": st.sampled_from([(), (0, 2, 8, 20)]),
+    }
+)
+
+
+def random_actions(env, rng):
+    shape = (env.num_envs, *env.single_action_space.shape)
+    if env._task.action == "levels":
+        return torch.from_numpy(rng.integers(0, env._task.levels, shape))
+    action = rng.uniform(-1.3, 1.3, shape).round(rng.choice([1, 6]))  # coarse scores tie
+    odd = rng.choice([np.nan, np.inf, -np.inf], shape)
+    action = np.where(rng.random(shape) < 0.02, odd, action)
+    return torch.from_numpy(action * (20 if env._task.action == "total" else 1))
+
+
+def assert_same_run(one, other, steps, seed):
+    rng = np.random.default_rng(seed)
+    torch.testing.assert_close(one.reset(seed=seed)[0], other.reset(seed=seed)[0])
+    for _ in range(steps):
+        action = random_actions(one, rng)
+        *results, info = one.step(action)
+        *expected, expected_info = other.step(action)
+        for name, mine, theirs in zip(one._state._fields, one._state, other._state, strict=True):
+            assert torch.equal(mine, theirs), name
+        pairs = zip([*results, *info.values()], [*expected, *expected_info.values()], strict=True)
+        for mine, theirs in pairs:
+            assert mine.dtype == theirs.dtype
+            assert torch.allclose(mine, theirs, rtol=1e-5, atol=1e-6)
+
+
+@given(seed=st.integers(0, 10_000), site=sites, task=tasks)
+def test_kernel_equals_tensor_path(seed, site, task):
+    timeline = random_timeline(seed, start="2024-01-30", **site)
+    fused, tensor = (env_of(timeline, 5, backend, **task) for backend in ("fused", "tensor"))
+    assert_same_run(fused, tensor, 150, seed)
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+def test_threads_change_nothing(two_threads):
+    timeline = random_timeline(0, cap_kw=30.0)
+    assert_same_run(env_of(timeline, 601, "fused"), env_of(timeline, 601, "tensor"), 40, seed=1)
+    assert torch.get_num_threads() == 2
+
+
+def test_a_representation_the_kernel_does_not_know_is_observed_on_the_tensor_path(monkeypatch):
+    laxity = REPRESENTATIONS["laxity"]
+    monkeypatch.setitem(REPRESENTATIONS, "mine", lambda *a: laxity(*a)._replace(fused=None))
+    timeline = random_timeline(0)
+    assert_same_run(env_of(timeline, 3, representation="mine"), env_of(timeline, 3), 60, seed=0)
