@@ -39,13 +39,14 @@ def _fit(args: argparse.Namespace) -> None:
     if args.max_kw is not None and not 0.1 <= args.max_kw <= 5000:
         raise InputError(f"--max-kw must be from 0.1 to 5000, not {args.max_kw:g}.")
 
-    from evcs_torch.data._generator._fit import fit_station, station_toml
+    from evcs_torch.data._generator._fit import fit_station, on_one_clock, station_toml
     from evcs_torch.data._generator._statistics import compare_with_real
     from evcs_torch.data._options import ReadOptions
     from evcs_torch.data._reading import read_prices, read_sessions
 
     options = ReadOptions(**reading_options(args))
     sessions, prices = read_sessions(args.sessions, options), read_prices(args.prices, options)
+    sessions, prices = on_one_clock(sessions, prices)
     site, generator = fit_station(sessions, prices, args.max_kw)
     comparison = compare_with_real(sessions, prices, site, generator)
     description = (
@@ -53,7 +54,8 @@ def _fit(args: argparse.Namespace) -> None:
         f"{prices.series.count():,} prices"
     )
     write_atomically(args.out, station_toml(description, site, generator))
-    print(*sessions.notes, *prices.notes, sep="\n")
+    for note in (*sessions.notes, *prices.notes):
+        print(note)
     if args.max_kw is None and sessions.table["max_kw"].isna().any():
         print(f"Stays with no rate are taken to charge at {site.max_kw:g} kW; see --max-kw.")
     print(f"\n{comparison.to_string(float_format='{:,.2f}'.format, na_rep='-')}\n")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._calendar import (
+    DAY_US,
     HOUR_US,
     MINUTE_US,
     date_of,
@@ -98,6 +99,8 @@ def build_timeline(
         *_unpriced_notes(calendar, request_kwh[~priced]),
         *requests.notes,
     ]
+    if np.ptp(span_us) + DAY_US <= np.ptp(priced_span_us(prices.series)):
+        notes.append("Only the period that the day-ahead prices also cover is used.")
     if refused.any():
         notes.append(
             f"Turned away {refused.sum():,} arrivals ({request_kwh[refused].sum():,.1f} kWh) "

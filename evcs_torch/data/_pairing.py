@@ -14,6 +14,7 @@ from evcs_torch.data._calendar import (
     days_touched,
     from_wall_clock_us,
     instants_us,
+    local_days,
     wall_clock_us,
     weekday_of,
 )
@@ -50,41 +51,54 @@ def logged_days(arrival_days: np.ndarray) -> np.ndarray:
     return np.repeat(active, known) + _ranks_within(known)
 
 
-def pair(table: pd.DataFrame, span_us: tuple[int, int], price_zone: Zone) -> Pairing:
-    """Keep true times if the log and the prices mostly overlap; else go by weekday and season."""
-    arrival, departure = instants_us(table["arrival"]), instants_us(table["departure"])
-    ids, log_zone = table["id"].to_numpy(object), table["arrival"].dt.tz
-    wall, market_wall = wall_clock_us(arrival, log_zone), wall_clock_us(arrival, price_zone)
-    log_in_utc, prices_in_utc = (wall == arrival).all(), (market_wall == arrival).all()
-    apart_us = np.abs(wall - market_wall).max()
-    # Offsets alone do not name a zone, so the longer record of the two, the prices, is preferred.
-    zone = price_zone if log_in_utc or not apart_us else log_zone
-    days = logged_days((market_wall if zone is price_zone else wall) // DAY_US)
+def shared_zone(table: pd.DataFrame, span_us: tuple[int, int], price_zone: Zone) -> Zone | None:
+    """The site's clock, if the log and the prices tell of the same place and period.
+
+    They do when half of the stays have prices, or half of the priced days are in the log.
+    """
+    arrival, log_zone = instants_us(table["arrival"]), table["arrival"].dt.tz
+    apart_us = np.abs(wall_clock_us(arrival, log_zone) - wall_clock_us(arrival, price_zone)).max()
+    if apart_us > _SAME_MARKET_US and not _is_utc(log_zone) and not _is_utc(price_zone):
+        return None
+    # The offsets of a short log do not name its zone, so the prices' is taken where it fits.
+    zone = price_zone if _is_utc(log_zone) or not apart_us else log_zone
     priced = days_touched(*span_us, zone)
+    days = logged_days(local_days(arrival, zone))
     overlap = max(
         np.mean((arrival >= span_us[0]) & (arrival < span_us[1])),
         np.count_nonzero((days >= priced.start) & (days < priced.stop)) / len(priced),
     )
-    if overlap >= 0.5 and (log_in_utc or prices_in_utc or apart_us <= _SAME_MARKET_US):
-        notes = _missing_note(days)
-        if zone is not price_zone:
-            notes.append(
-                f"The stays ({log_zone}) and the prices ({price_zone}) are paired by true time, "
-                "and days follow the stays' clock."
-            )
-        order = np.argsort(arrival, kind="stable")
-        return Pairing(order, ids[order], arrival[order], departure[order], days, zone, notes)
-    return _pair_by_weekday(ids, wall, departure - arrival, log_zone, span_us, price_zone)
+    return zone if overlap >= 0.5 else None
 
 
-def _pair_by_weekday(
-    ids: np.ndarray,
-    wall_us: np.ndarray,
-    length_us: np.ndarray,
-    log_zone: Zone,
-    span_us: tuple[int, int],
-    zone: Zone,
-) -> Pairing:
+def pair(table: pd.DataFrame, span_us: tuple[int, int], price_zone: Zone) -> Pairing:
+    """Keep true times where the log and the prices share them; else go by weekday and season."""
+    zone = shared_zone(table, span_us, price_zone)
+    if zone is None:
+        return _pair_by_weekday(table, span_us, price_zone)
+    arrival, departure = instants_us(table["arrival"]), instants_us(table["departure"])
+    days = logged_days(local_days(arrival, zone))
+    notes = _missing_note(days)
+    if zone is not price_zone:
+        notes.append(
+            f"The stays ({zone}) and the prices ({price_zone}) are paired by true time, "
+            "and days follow the stays' clock."
+        )
+    order = np.argsort(arrival, kind="stable")
+    ids = table["id"].to_numpy(object)[order]
+    return Pairing(order, ids, arrival[order], departure[order], days, zone, notes)
+
+
+def _is_utc(zone: Zone) -> bool:
+    """True of UTC, which tells nothing of the place, but not of London in winter."""
+    seasons = instants_us(pd.DatetimeIndex(["2024-01-01", "2024-07-01"]))
+    return bool((wall_clock_us(seasons, zone) == seasons).all())
+
+
+def _pair_by_weekday(table: pd.DataFrame, span_us: tuple[int, int], zone: Zone) -> Pairing:
+    ids, log_zone = table["id"].to_numpy(object), table["arrival"].dt.tz
+    wall_us = wall_clock_us(instants_us(table["arrival"]), log_zone)
+    length_us = instants_us(table["departure"]) - instants_us(table["arrival"])
     by_clock = np.argsort(wall_us, kind="stable")
     arrival_day = wall_us[by_clock] // DAY_US
     logged = logged_days(arrival_day)

@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import Field, field_validator
 
+from evcs_torch._errors import InputError
 from evcs_torch.data._align import build_timeline, check_stays
 from evcs_torch.data._calendar import Zone, days_touched, instants_us, priced_span_us
 from evcs_torch.data._dataset import dataset_named, fetch
@@ -55,6 +56,11 @@ class DataSettings(ReadOptions):
 def load_timeline(data: DataSettings, generator: GeneratorSettings, site: Site) -> Timeline:
     """Read what is given and generate the rest, over its period. Ignores the `test_` fields."""
     sessions, prices, notes = _read(data)
+    if data.day_ahead and prices is None:
+        raise InputError(
+            "Day-ahead prices cannot forecast generated prices. Give the prices that are billed "
+            "as well; they may be the same file."
+        )
     day_ahead = read_prices(data.day_ahead, data) if data.day_ahead else None
     stay_rng, price_rng = generator.streams()
     made_up = []
@@ -63,15 +69,14 @@ def load_timeline(data: DataSettings, generator: GeneratorSettings, site: Site) 
         if data.arrival_counts:
             rates, how = counted_rates(read_counts(data.arrival_counts, data), generator.vehicles)
             notes.append(f"Arrivals follow the counts times {data.arrival_scale:g}: {how}.")
-        days, zone = _arrival_period(prices or day_ahead, generator)
+        days, zone = _arrival_period(prices, generator)
         sessions = generate_stays(generator, rates * data.arrival_scale, site, days, zone, stay_rng)
         made_up.append("stays")
     elif data.arrival_counts or data.arrival_scale != 1:
         notes.append("Arrival counts and their scale are not used, since the stays are real.")
     if prices is None:
         check_stays(sessions.table, site)
-        prices, forecast = generate_prices(generator.prices, *_period_of(sessions), price_rng)
-        day_ahead = day_ahead or forecast
+        prices, day_ahead = generate_prices(generator.prices, *_period_of(sessions), price_rng)
         made_up.append("prices")
     if made_up:
         notes.insert(0, f"The {' and '.join(made_up)} are generated (seed {generator.seed}).")

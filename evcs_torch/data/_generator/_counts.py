@@ -41,6 +41,6 @@ def _weekly_means(counts: pd.DataFrame) -> np.ndarray:
     ordinary = steps_us[np.abs(steps_us - step_us) < step_us / 2]
     per_hour = counts * (HOUR_US / (ordinary.mean() if len(ordinary) else step_us))
     hour, week = counts.index.hour, np.arange(7 * 24)
-    weekly = per_hour.groupby(counts.index.dayofweek * 24 + hour).mean().reindex(week).to_numpy()
+    weekly = per_hour.groupby(counts.index.day_of_week * 24 + hour).mean().reindex(week).to_numpy()
     daily = per_hour.groupby(hour).mean().reindex(week % 24).fillna(0).to_numpy()
     return np.where(np.isnan(weekly), daily, weekly).T.reshape(-1, 7, 24)

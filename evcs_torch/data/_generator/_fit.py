@@ -11,23 +11,40 @@ from evcs_torch.data._calendar import priced_span_us
 from evcs_torch.data._generator._fit_prices import fit_prices
 from evcs_torch.data._generator._fit_stays import fit_max_kw, fit_stays
 from evcs_torch.data._generator._settings import GeneratorSettings
+from evcs_torch.data._generator._stays import weekly_rates
+from evcs_torch.data._pairing import shared_zone
 from evcs_torch.data._site import Site
 from evcs_torch.data._tables import Prices, Sessions
 
 _DAYS = 730
+_MOST_STAYS = 1_000_000  # a very busy site gets fewer days
 _TASK = {"laxity_edges": [0, 1, 2, 4, 6, 8, 12, 16, 20, 24, 32, 48], "context": "rich"}
 _NUMBER_LIST = re.compile(r"^(\w+) = \[\n((?: +[-+.e\d]+,\n)+)\]", re.MULTILINE)
+
+
+def on_one_clock(sessions: Sessions, prices: Prices) -> tuple[Sessions, Prices]:
+    """Both in the site's zone if they would be paired by true time, or else each in its own."""
+    table, series = sessions.table, prices.series
+    zone = shared_zone(table, priced_span_us(series), series.index.tz)
+    if zone is None:
+        return sessions, prices
+    local = {name: table[name].dt.tz_convert(zone) for name in ("arrival", "departure")}
+    return (
+        Sessions(table.assign(**local), sessions.notes),
+        Prices(series.tz_convert(zone), prices.notes),
+    )
 
 
 def fit_station(
     sessions: Sessions, prices: Prices, max_kw: float | None = None
 ) -> tuple[Site, GeneratorSettings]:
     """Stays follow the log's clock and prices the market's, both laid on the log's zone."""
-    priced_span_us(prices.series)  # refuses a table with no prices
     site = Site(max_kw=fit_max_kw(sessions) if max_kw is None else max_kw)
     stays = fit_stays(sessions, site)
     zone = _zone_name(sessions.table["arrival"].iloc[0])
-    return site, GeneratorSettings(days=_DAYS, timezone=zone, prices=fit_prices(prices), **stays)
+    per_day = weekly_rates(stays["vehicles"]).sum() / 7
+    days = max(1, min(_DAYS, int(_MOST_STAYS / per_day)))
+    return site, GeneratorSettings(days=days, timezone=zone, prices=fit_prices(prices), **stays)
 
 
 def station_toml(description: str, site: Site, generator: GeneratorSettings) -> str:

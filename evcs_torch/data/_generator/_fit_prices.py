@@ -38,7 +38,7 @@ def fit_prices(prices: Prices) -> PriceModel:
     below = ndtr((level_scores[:, None] - mean) / spread).mean(axis=1)
     return PriceModel(
         interval_minutes=minutes,
-        levels_per_mwh=np.nanquantile(series, below).round(2).tolist(),
+        levels_per_mwh=np.nanquantile(series, below).clip(-1e9, 1e9).round(2).tolist(),
         hourly_mean=mean.round(2).tolist(),
         hourly_spread=spread.round(2).tolist(),
         swings=_fit_swings(residual, minutes / 60),

@@ -122,7 +122,7 @@ def _fit_busyness(arrival_days: np.ndarray, days: np.ndarray) -> tuple[float, ..
     """How days differ from the mean of their weekday, beyond what Poisson chance explains."""
     count = pd.Series(np.bincount(np.searchsorted(days, arrival_days), minlength=len(days)))
     usual = count.groupby(weekday_of(days)).transform("mean")
-    busy = usual >= count.mean() / 2  # a near-empty weekend's ratios are mostly chance
+    busy = usual >= 0.8 * usual.max()  # a slack weekday's ratios would overfill the full ones
     ratio = (count[busy] / usual[busy]).to_numpy()
     excess = ratio.var() - (1 / usual[busy]).mean()
     if excess <= 0:

@@ -1,8 +1,9 @@
 """The figures by which generated stays and prices are judged against real ones."""
 
+import numpy as np
 import pandas as pd
 
-from evcs_torch.data._calendar import interval_us, weekday_of
+from evcs_torch.data._calendar import instants_us, interval_us, weekday_of
 from evcs_torch.data._generator._fit_stays import stays_on_slots
 from evcs_torch.data._generator._prices import generate_prices
 from evcs_torch.data._generator._settings import GeneratorSettings
@@ -34,6 +35,10 @@ def stay_statistics(sessions: Sessions, site: Site) -> dict[str, float]:
     per_day = stays["day"].value_counts().reindex(days, fill_value=0)
     weekend = weekday_of(days) >= 5
     laxity_hours = stays["hours"] - stays["energy_kwh"] / site.efficiency / stays["max_kw"]
+    arrivals, departures = (
+        np.sort(instants_us(sessions.table[t])) for t in ("arrival", "departure")
+    )
+    plugged_in = np.arange(len(arrivals)) + 1 - np.searchsorted(departures, arrivals, side="right")
     return {
         "Arrivals a weekday": per_day[~weekend].mean(),
         "Arrivals a weekend day": per_day[weekend].mean(),
@@ -42,6 +47,7 @@ def stay_statistics(sessions: Sessions, site: Site) -> dict[str, float]:
         "Median stay, hours": stays["hours"].median(),
         "Median laxity, hours": laxity_hours.median(),
         "Overnight stays, %": 100 * stays["overnight"].mean(),
+        "Most plugged in at once": plugged_in.max(),
     }
 
 
