@@ -87,7 +87,7 @@ def build_timeline(
         requests.max_kw,
     ).take(slots[served] > 0)
     if not len(stays.id):
-        raise _nothing_to_charge(priced.any(), site)
+        raise _nothing_to_charge(bool(priced.any()), site)
 
     count = len(calendar.days)
     whole = np.bincount(calendar.day, calendar.closed) == 0

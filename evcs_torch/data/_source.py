@@ -41,7 +41,7 @@ class DataSettings(ReadOptions):
     test_prices: tuple[str, ...] = ()
     test_day_ahead: tuple[str, ...] = ()
     arrival_counts: tuple[str, ...] = ()  # replace the generator's own arrival rates
-    arrival_scale: float = Field(1.0, gt=0, le=1e9)  # on the counts, or else on those rates
+    arrival_scale: float = Field(default=1.0, gt=0, le=1e9)  # on the counts, or else on those rates
     dataset: str | None = None  # supplies whichever of sessions and prices is not given
 
     @field_validator(*PATH_FIELDS, mode="before")

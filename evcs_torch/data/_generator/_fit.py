@@ -39,7 +39,7 @@ def fit_station(
     sessions: Sessions, prices: Prices, max_kw: float | None = None
 ) -> tuple[Site, GeneratorSettings]:
     """Stays follow the log's clock and prices the market's, both laid on the log's zone."""
-    site = Site(max_kw=fit_max_kw(sessions) if max_kw is None else max_kw)
+    site = Site.model_validate({"max_kw": max_kw or fit_max_kw(sessions)})
     stays = fit_stays(sessions, site)
     zone = _zone_name(sessions.table["arrival"].iloc[0])
     per_day = weekly_rates(stays["vehicles"]).sum() / 7

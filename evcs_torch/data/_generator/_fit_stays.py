@@ -36,7 +36,10 @@ def fit_max_kw(sessions: Sessions) -> float:
     else:
         unrated = table[table["max_kw"].isna()]
         hours = (unrated["departure"] - unrated["arrival"]).dt.total_seconds() / 3600
-        rate = max(Site().max_kw, round((unrated["energy_kwh"] / hours).quantile(0.95), 1))
+        rate = max(
+            Site.model_fields["max_kw"].default,
+            round((unrated["energy_kwh"] / hours).quantile(0.95), 1),
+        )
     return float(np.clip(rate, 0.1, 5000))
 
 

@@ -38,13 +38,15 @@ Hourly = Annotated[tuple[Amount, ...], BeforeValidator(_listed), AfterValidator(
 class VehicleClass(Section):
     """Poisson arrivals that share a distribution of stays and requests."""
 
-    name: str = Field("vehicle", min_length=1)
+    name: str = Field(default="vehicle", min_length=1)
     arrivals_per_hour: Hourly = (1.0,)
-    weekday_scale: tuple[Amount, ...] = Field((1.0,) * 7, min_length=7, max_length=7)
+    weekday_scale: tuple[Amount, ...] = Field(default=(1.0,) * 7, min_length=7, max_length=7)
     energy_kwh: Quantiles = (2.0, 20.0)
     stay_hours: Quantiles | None = None
     laxity_hours: Quantiles | None = None  # instead: the stay is the charging time plus this
-    correlation: float = Field(0.0, ge=-1, le=1)  # between the normal scores of energy and hours
+    correlation: float = Field(
+        default=0.0, ge=-1, le=1
+    )  # between the normal scores of energy and hours
     max_kw: Annotated[tuple[Rate, ...], BeforeValidator(_listed)] = ()  # equally likely rates
 
     @model_validator(mode="after")
@@ -59,13 +61,13 @@ class Swing(Section):
 
     share: float = Field(gt=0, le=1e6)  # of the variance, relative to the other swings
     half_life_hours: float = Field(ge=0.01)
-    period_hours: float | None = Field(None, ge=0.01)
+    period_hours: float | None = Field(default=None, ge=0.01)
 
 
 class PriceModel(Section):
     """A Gaussian score with a daily shape and memory, mapped to prices by `levels_per_mwh`."""
 
-    interval_minutes: int = Field(60, ge=1, le=60)
+    interval_minutes: int = Field(default=60, ge=1, le=60)
     # The prices at evenly spaced scores from -4 to 4: the ends hold the negatives and the spikes.
     levels_per_mwh: Annotated[
         tuple[Signed, ...], BeforeValidator(_listed), AfterValidator(_ascending)
@@ -92,14 +94,16 @@ class PriceModel(Section):
 class GeneratorSettings(Section):
     """`start`, `days` and `timezone` apply when neither stays nor prices come from files."""
 
-    days: int = Field(365, ge=1, le=MAX_DAYS)
-    seed: int = Field(0, ge=0)
-    start: date = Field(date(2024, 1, 1), ge=date(1900, 1, 1), le=date(2200, 1, 1))
+    days: int = Field(default=365, ge=1, le=MAX_DAYS)
+    seed: int = Field(default=0, ge=0)
+    start: date = Field(default=date(2024, 1, 1), ge=date(1900, 1, 1), le=date(2200, 1, 1))
     timezone: str = "UTC"
     end_by_midnight: bool = False
     busyness: Quantiles = (1.0,)  # a factor on all of a day's arrivals, drawn for each day
     prices: PriceModel = PriceModel()
-    vehicles: tuple[VehicleClass, ...] = Field((VehicleClass(),), min_length=1, max_length=100)
+    vehicles: tuple[VehicleClass, ...] = Field(
+        default=(VehicleClass(),), min_length=1, max_length=100
+    )
 
     @field_validator("timezone")
     @classmethod
