@@ -11,7 +11,7 @@ DAY_AHEAD_HOUR = 14  # local time at which tomorrow's day-ahead prices are publi
 HORIZON_HOURS = (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 11, 14, 19, 24, 36)
 RIDGE = 30.0  # in quarter-hours of data
 FADE_HOURS = 4.0  # before any fit, how fast a surprise in the price is taken to fade
-SKEW = 0.15  # share of the error variance added back, since prices spike up and not down
+SPIKE_WEIGHT = 0.35
 SEASONS = 24
 BATCH = 16  # origins forecast together
 
@@ -54,8 +54,8 @@ class Forecast:
 class _Regression:
     """Corrects a guess that needs no fit: a reference price, plus the present surprise, fading.
 
-    The reference is the day-ahead price or the recent days' profile. With little data the ridge
-    leaves that guess alone, which is the cold start.
+    The reference is the recent days' profile, or the day-ahead price less its last day's bias. With
+    little data the ridge leaves that guess alone, which is the cold start.
     """
 
     def __init__(self, features: PriceFeatures, first: int, on_day_ahead: bool) -> None:
@@ -76,8 +76,9 @@ class _Regression:
         level, regressors = features.level[origin], features.of_target(origin, target)
         change, surprise = regressors[..., 0], features.of_origin[origin, 0]
         if self._on_day_ahead:
-            change = features.compress(features.day_ahead[target], origin) - level
-            surprise = features.day_ahead_errors[origin, 0]
+            bias = features.day_ahead_errors[origin, -1]
+            change = features.compress(features.day_ahead[target], origin) + bias - level
+            surprise = features.day_ahead_errors[origin, 0] - bias
             errors = np.broadcast_to(features.day_ahead_errors[origin], (*change.shape, 4))
             regressors = np.concatenate([regressors, change[..., None], errors], axis=-1)
         fade = np.exp((origin - target) / (FADE_HOURS * features.slots_per_hour))
@@ -89,16 +90,18 @@ class _Regression:
         The last row and column belong to the error of the guess.
         """
         features, moments = self._features, []
+        quarter_hour = max(features.slots_per_hour // 4, 1)
         for horizon in self._horizons:
             # Neighbouring rows say much the same about a distant target, so some are skipped.
-            step = max(features.slots_per_hour // 4, 1) * (
-                3 if horizon > 4 * features.slots_per_hour else 1
-            )
+            step = quarter_hour * (3 if horizon > 4 * features.slots_per_hour else 1)
             target = np.arange(max(start, horizon), end, step)
             origin = target - horizon
             guess, regressors = self._guess(origin, target)
             error = features.compress(features.price[target], origin) - guess
+            # A bill follows the mean price, and compression hides most of a spike's part in that.
+            error += SPIKE_WEIGHT * np.clip(error, 0, 3) ** 2
             usable = features.real[origin] & features.real[target] & np.isfinite(error)
+            usable &= features.day[origin] > 0  # the first day has no profile to correct
             rows = np.column_stack([features.of_origin[origin], regressors, error])[usable]
             moments.append(rows.T @ rows * (4 * step / features.slots_per_hour))
         return np.stack(moments)
@@ -115,7 +118,7 @@ class _Regression:
         skipped = max(int(np.searchsorted(edges, first, side="right")) - 1, 0)
         by_season = np.zeros((SEASONS, *self._moments(0, 0).shape))
         year = features.date / 365.25 % 1
-        constant, weights = features.constant_column, []
+        weights = []
         for fit, end in enumerate(edges):
             start = edges[max(fit - 1, 0)]
             by_season[int(year[(start + end) // 2] * SEASONS)] += self._moments(start, end)
@@ -123,11 +126,8 @@ class _Regression:
                 continue
             apart = 2 * np.pi * ((np.arange(SEASONS) + 0.5) / SEASONS - year[end])
             moments = np.tensordot(0.3 + np.exp(4 * (np.cos(apart) - 1)), by_season, 1)
-            gram, cross = moments[:, :-1, :-1], moments[:, :-1, -1]
-            weight = np.linalg.solve(gram + RIDGE * np.eye(gram.shape[1]), cross[..., None])[..., 0]
-            squared_error = moments[:, -1, -1] - (weight * cross).sum(axis=1)
-            weight[:, constant] += SKEW * squared_error / (gram[:, constant, constant] + RIDGE)
-            weights.append(weight)
+            gram, cross = moments[:, :-1, :-1], moments[:, :-1, -1:]
+            weights.append(np.linalg.solve(gram + RIDGE * np.eye(gram.shape[1]), cross)[..., 0])
         return edges[skipped:], np.stack(weights)
 
     def _predict_batch(self, batch: int, count: int) -> np.ndarray:

@@ -10,7 +10,6 @@ from evcs_torch.agents._price_features import lent_days, local_dates
 from evcs_torch.data._timeline import Timeline
 
 SAMPLE_DAYS = 2
-MARGIN = 1.0
 PEAK_DAYS = 14
 
 
@@ -37,7 +36,12 @@ class Outlook:
         now = slot - self._timeline.day_start[day]
         expected = self._expected(day)
         first, end = np.searchsorted(expected[0], [now + 1, now + within])
-        return expected[:, first:end] - np.array([[now], [now], [0], [0]])
+        coming = expected[:, first:end] - np.array([[now], [now], [0], [0]])
+        # A stay that runs on far longer is cut short, and brings only that share of its need.
+        departure = np.minimum(coming[1], within + self._timeline.site.slots_per_day // 2)
+        coming[2] *= (departure - coming[0]) / (coming[1] - coming[0])
+        coming[1] = departure
+        return coming
 
     def peak_kw(self, slot: int) -> float:
         """The monthly peak that would have paid best in recent days; 0 before there are any."""
@@ -64,7 +68,7 @@ class Outlook:
             for source, earlier in (days[index] for index in sample):
                 span = source.day_start[earlier : earlier + 2]
                 stays = source.stays.take(np.arange(*np.searchsorted(source.stays.arrival, span)))
-                shift, share = ahead * site.slots_per_day - span[0], MARGIN / len(sample)
+                shift, share = ahead * site.slots_per_day - span[0], 1 / len(sample)
                 slots = [stays.arrival + shift, stays.departure + shift]
                 kwh = [stays.energy_kwh * share, stays.max_kw * site.slot_hours * share]
                 parts.append(np.stack(slots + kwh))

@@ -20,8 +20,9 @@ def price_series(timeline: Timeline, history: Timeline | None) -> tuple[pd.DataF
     past = own[:first]
     if history is not None:
         lent = _table(history)[lent_days(timeline, history)[history.day_of_slot]]
-        past = pd.concat([lent, past[~past.date.isin(lent.date)]])
-    past = past[past.groupby("date").real.transform("mean").to_numpy() > 0.5]
+        past = pd.concat([lent, past[~past.date.isin(lent.date)]], ignore_index=True)
+    # These days are over before the first decision, so each can be judged as a whole.
+    past = past[past.groupby("date").real.transform("any").to_numpy()].assign(real=True)
     series = pd.concat([past.sort_values("date", kind="stable"), own[first:]], ignore_index=True)
     return series, len(past) - first
 
@@ -41,13 +42,13 @@ def local_dates(timeline: Timeline) -> np.ndarray:
 def _table(timeline: Timeline) -> pd.DataFrame:
     price = pd.Series(timeline.market_price)
     # A day without data is filled with one price, which says nothing about the market.
-    recent = price.rolling(timeline.site.slots_per_day // 12 + 1, min_periods=1)
+    today = price.groupby(timeline.day_of_slot)
     minute = (60 * timeline.times.hour + timeline.times.minute).to_numpy(np.int64)
     return pd.DataFrame(
         {
             "price": price,
             "day_ahead": np.nan if timeline.day_ahead is None else timeline.day_ahead,
-            "real": timeline.used[timeline.day_of_slot] | (recent.max() > recent.min()),
+            "real": timeline.used[timeline.day_of_slot] | (today.cummax() > today.cummin()),
             "date": local_dates(timeline)[timeline.day_of_slot],
             "clock": minute // timeline.site.slot_minutes,
         }
@@ -69,7 +70,6 @@ class PriceFeatures:
         self.level = np.arcsinh(self.price / self.scale)
         self._profiles = self._daily_profiles(slots_per_day)
         self.of_origin = self._origin_features(slots_per_day)  # (rows, features)
-        self.constant_column = 1
         error = self.level - np.arcsinh(self.day_ahead / self.scale)
         averages = [self._average(error, hours) for hours in (1, 4, 24)]
         self.day_ahead_errors = np.column_stack([error, *averages])
@@ -84,7 +84,8 @@ class PriceFeatures:
         """
         clock = self.clock[target]
         seen_today = clock + self._slots(SMOOTHING_HOURS) < self.clock[origin]
-        profiles = self._profiles[self.day[origin] + seen_today, clock]
+        day = self.day[origin]
+        profiles = self._profiles[day + (seen_today & (day > 0)), clock]
         relative = profiles - self.level[origin, None]
         return np.where(np.isnan(relative), 0, relative)  # the first day has no profile yet
 
@@ -100,7 +101,9 @@ class PriceFeatures:
         # When clocks go back an hour comes twice, and only its first pass is sure to be over.
         _, row = np.unique(self.day * slots_per_day + self.clock, return_index=True)
         row = row[self.real[row]]
-        grid[self.day[row] + 1, self.clock[row]] = self.level[row]
+        # The scale swings during the first day, so that day is measured once it is over.
+        settled = np.maximum(row, np.count_nonzero(self.day == 0) - 1)
+        grid[self.day[row] + 1, self.clock[row]] = self.compress(self.price[row], settled)
         days = pd.DataFrame(grid).ffill()
         averages = [days.ewm(alpha=1 / span).mean() for span in (10, 3, 1, 30)]
         width = 2 * self._slots(SMOOTHING_HOURS) + 1
@@ -111,7 +114,7 @@ class PriceFeatures:
         return np.stack([*averages, *smooth, median, spiky], axis=-1)
 
     def _origin_features(self, slots_per_day: int) -> np.ndarray:
-        """The first two features are the level above the ten-day profile, and a constant."""
+        """The first feature is the level above the ten-day profile."""
         level, row = self.level, np.arange(len(self.level))
         profiles = -self.of_target(row, row).T
         unusual = profiles[0]
@@ -121,14 +124,13 @@ class PriceFeatures:
         waves = [wave(k * angle) for k in (1, 2) for wave in (np.sin, np.cos)]
         weekend = (self.date + 3) % 7 >= 5
         columns = [
-            *(unusual, np.ones(len(row))),
-            *profiles[1:],
+            *profiles,
             *lags,
-            *(level, hour, hours, day, week),
+            *(np.ones(len(row)), level, hour, hours, day, week),
             *(self._average(unusual, h) for h in (1, 4, 24)),
             *(wave * gap for wave in waves for gap in (unusual, hour, hours, day)),
             *(weekend, *(wave * weekend for wave in waves)),
-            # A small move tends to go on and a large one to reverse, most of all a rise.
+            # These let a small move and a large one, or a rise and a fall, say different things.
             *(np.tanh(10 * lags[0]) / 4, np.tanh(10 * hour) / 4),
             *(np.tanh(5 * hours) / 2, np.tanh(4 * unusual) / 2),
             *(np.maximum(gap, 0) for gap in (unusual, hour, day)),
