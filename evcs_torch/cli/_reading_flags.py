@@ -19,7 +19,7 @@ _PRICES: _Flags = {
     "price_timezone": ("ZONE", "time zone of the prices, whatever their market implies"),
     "price_unit": ("UNIT", "MWh, kWh or cents/kWh"),
     "stamps": (("start", "end"), "which end of its interval a price's time marks"),
-    "skipped_hour": (("drop",), "for prices in the hour that the clocks skip in spring"),
+    "skipped_hour": (("drop", "shift"), "for 24 hours of prices on a day that has 23"),
     "repeated_prices": (("first", "last", "mean"), "for an interval with different prices"),
     "time_column": ("NAME", "column of times, or DATE+TIME for two"),
     "price_column": ("NAME", "column of prices"),

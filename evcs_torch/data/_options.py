@@ -23,7 +23,7 @@ class ReadOptions(Section):
     price_timezone: str | None = None
     price_unit: str | None = None
     stamps: Literal["start", "end"] | None = None
-    skipped_hour: Literal["drop"] | None = None
+    skipped_hour: Literal["drop", "shift"] | None = None
     repeated_prices: Literal["first", "last", "mean"] | None = None
     time_column: str | None = None
     price_column: str | None = None
