@@ -59,7 +59,7 @@ def _fit(args: argparse.Namespace) -> None:
     if args.max_kw is None and sessions.table["max_kw"].isna().any():
         print(f"Stays with no rate are taken to charge at {site.max_kw:g} kW; see --max-kw.")
     print(f"\n{comparison.to_string(float_format='{:,.2f}'.format, na_rep='-')}\n")
-    print(f"Wrote {args.out}. Train on it with: evcs train --env {args.out} --out RUN")
+    print(f"Wrote {args.out}. Next: evcs train --env {args.out} --agent linear --out RUN")
 
 
 def _download(args: argparse.Namespace) -> None:

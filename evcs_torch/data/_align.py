@@ -31,7 +31,10 @@ MAX_VEHICLES = 10_000
 MAX_STAY_KWH = 10_000
 MAX_STAY_SLOTS = 100_000
 _HISTORY_DAYS = 28  # of prices kept before the first stay, for trends and forecasts
-_WORTH_REPEATING = re.compile(r"\b(dropped|filled|assumed|left out|gaps?)\b", re.IGNORECASE)
+# The readers' notes of a loss, a repair or an assumption. Gaps are reported here in any case.
+_WORTH_REPEATING = re.compile(
+    r"^(Dropped|Filled|Swapped|Took) |\b(assumed|taken as|moved|may have|read as one)\b"
+)
 
 
 class _Calendar(NamedTuple):

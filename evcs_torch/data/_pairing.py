@@ -78,7 +78,8 @@ def pair(table: pd.DataFrame, span_us: tuple[int, int], price_zone: Zone) -> Pai
         return _pair_by_weekday(table, span_us, price_zone)
     arrival, departure = instants_us(table["arrival"]), instants_us(table["departure"])
     days = logged_days(local_days(arrival, zone))
-    notes = _missing_note(days)
+    priced = days_touched(*span_us, zone)
+    notes = _missing_note(days.clip(priced.start - 1, priced.stop))
     if zone is not price_zone:
         notes.append(
             f"The stays ({zone}) and the prices ({price_zone}) are paired by true time, "
@@ -162,7 +163,7 @@ def _number_repeats(ids: np.ndarray, row: np.ndarray, repeat: np.ndarray) -> np.
 
 
 def _missing_note(logged: np.ndarray) -> list[str]:
-    silence = np.diff(logged) - 1
+    silence = (np.diff(logged) - 1).clip(min=0)
     if not silence.any():
         return []
     longest = silence.argmax()

@@ -7,8 +7,9 @@ from tables import daily_log, log_of, prices_from
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._align import build_timeline
+from evcs_torch.data._options import ReadOptions
+from evcs_torch.data._reading import read_prices, read_sessions
 from evcs_torch.data._site import Site
-from evcs_torch.data._tables import Prices, Sessions
 
 DAY = prices_from("2024-01-01")
 
@@ -147,13 +148,19 @@ def test_day_ahead_prices_share_the_calendar():
         build_timeline(log, prices, Site(), prices_from("2023-01-01"))
 
 
-def test_only_notes_of_losses_and_assumptions_are_carried():
-    log = Sessions(daily_log(["2024-01-01"]).table, ("Read 3 rows.", "Dropped 2 rows: no energy."))
-    prices = Prices(DAY.series, ("Unit: per MWh.", "Filled 1 missing interval."))
-    assert build_timeline(log, prices, Site()).notes == (
-        "Stays: Dropped 2 rows: no energy.",
-        "Prices: Filled 1 missing interval.",
+def test_only_notes_of_losses_and_assumptions_are_carried(tmp_path):
+    (tmp_path / "log.csv").write_text(
+        "arrival,departure,energy_kwh\n"
+        "2024-01-01T00:00Z,2024-01-01T01:00Z,1\n2024-01-01T00:00Z,2024-01-01T02:00Z,0\n"
     )
+    rows = (f"2024-01-01T{hour:02}:00Z,{hour + 20}\n" for hour in range(24) if hour != 5)
+    (tmp_path / "prices.csv").write_text("time,price\n" + "".join(rows))
+    log = read_sessions([tmp_path / "log.csv"], ReadOptions())
+    notes = build_timeline(log, read_prices([tmp_path / "prices.csv"], ReadOptions()), Site()).notes
+    assert [note.split()[:3] for note in notes] == [
+        ["Stays:", "Dropped", "1"],
+        ["Prices:", "Filled", "1"],
+    ]
 
 
 @pytest.mark.parametrize(

@@ -83,6 +83,10 @@ def test_missing_months_are_not_quiet_days_but_weekends_are():
     timeline, *_ = laid(daily_log(days, zone=CHICAGO))
     assert timeline.used.tolist() == [True] * 31 + [False] * 60 + [True] * 30
     assert "2024-02-01 to 2024-03-31" in timeline.notes[0]
+    january, *_ = laid(
+        daily_log(days, zone=CHICAGO), prices_from("2024-01-01", days=31, zone=CHICAGO)
+    )
+    assert not any("silent" in note for note in january.notes)
     _, arrival, _ = laid(daily_log(days - pd.Timedelta(weeks=260), zone=CHICAGO))
     assert len(arrival) == 262
 
