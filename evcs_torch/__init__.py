@@ -13,15 +13,37 @@ import gymnasium as _gymnasium
 from evcs_torch._errors import InputError
 
 if _TYPE_CHECKING:
+    from evcs_torch.agents._feature_q import FeatureQ
+    from evcs_torch.agents._linear import LinearGaussianPolicy
+    from evcs_torch.agents._per_vehicle import PerVehicle
+    from evcs_torch.agents._reinforce import Reinforce
     from evcs_torch.envs._make import make
     from evcs_torch.envs._sb3 import make_sb3
+    from evcs_torch.study._evaluate import evaluate
+    from evcs_torch.study._train import train
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "make", "make_sb3"]
+__all__ = [
+    "FeatureQ",
+    "InputError",
+    "LinearGaussianPolicy",
+    "PerVehicle",
+    "Reinforce",
+    "evaluate",
+    "make",
+    "make_sb3",
+    "train",
+]
 
 _HOMES = {
+    "FeatureQ": "agents._feature_q",
+    "LinearGaussianPolicy": "agents._linear",
+    "PerVehicle": "agents._per_vehicle",
+    "Reinforce": "agents._reinforce",
+    "evaluate": "study._evaluate",
     "make": "envs._make",
     "make_sb3": "envs._sb3",
+    "train": "study._train",
 }
 
 _gymnasium.register(

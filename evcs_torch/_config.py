@@ -78,21 +78,25 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
 def nest(overrides: Mapping[str, Any], known: list[str]) -> dict[str, Any]:
     """Turn `{"cap_kw": 150}` or `{"site.cap_kw": 150}` into tables, given the full `known` keys.
 
-    A short key stands for the first known key that ends with it.
+    A key may leave out any of its tables, and then stands for the first known key that fits.
     """
     tables: dict[str, Any] = {}
     for key, value in overrides.items():
-        head, _, tail = key.rpartition(".")
-        matches = [full for full in known if f".{full}".endswith(f".{key}")]
-        # A key may also reach inside a free-form table, such as `policy_kwargs.net_arch`.
-        matches += [f"{full}.{tail}" for full in known if head and f".{full}".endswith(f".{head}")]
+        key = key.removeprefix(".")
+        matches = [full for full in known if _abbreviates(key, full)]
         if not matches:
-            names = known if head else [full.rpartition(".")[2] for full in known]
+            names = known if "." in key else [full.rpartition(".")[2] for full in known]
             raise unknown_name("setting", key, names)
         for part in reversed(matches[0].split(".")):
             value = {part: value}
         tables = merge(tables, value)
     return tables
+
+
+def _abbreviates(key: str, full: str) -> bool:
+    *tables, name = key.split(".")
+    *full_tables, full_name = full.split(".")
+    return name == full_name and all(table in full_tables for table in tables)
 
 
 def setting_keys(model: type[BaseModel]) -> Iterator[str]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from evcs_torch._errors import InputError
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import tariff_price
 
@@ -23,9 +24,18 @@ class Feature(NamedTuple):
     is_price: bool = True  # per MWh, rather than a pure number
 
 
+class Extras(NamedTuple):
+    """Which optional features a policy has. They are settled by the site that it is trained on."""
+
+    day_ahead: bool
+    tariff: bool
+    demand_charge: bool
+
+
 def context_features(
     site: Site,
     task: "Task",
+    extras: Extras,
     times: pd.DatetimeIndex,
     market_price: np.ndarray,
     day_ahead: np.ndarray | None,
@@ -40,17 +50,19 @@ def context_features(
     ]
     if task.context == "rich":
         features += _clock(times) + _trends(site, seen)
-        if site.tariff:
+        if extras.tariff:
             coming = pd.date_range(
                 times[0], periods=len(times) + site.slots_per_day, freq=f"{site.slot_minutes}min"
             )
             features += _outlook("tariff", site, tariff_price(site, coming), len(times))
-    if day_ahead is not None:
+    if extras.day_ahead:
+        if day_ahead is None:
+            raise InputError("This policy was trained with day-ahead prices. Give --day-ahead.")
         forecast = site.market_share * day_ahead
         padded = np.pad(forecast, (0, site.slots_per_day), "edge")
         features.append(Feature("price_vs_day_ahead", seen - forecast))
         features += _outlook("day_ahead", site, padded, len(times))
-    if site.demand_charge_per_kw:
+    if extras.demand_charge:
         days_left = (times.days_in_month - times.day + 1) / times.days_in_month
         features.append(Feature("month_left", days_left.to_numpy(), False))
     return features

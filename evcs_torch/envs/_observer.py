@@ -44,11 +44,10 @@ class Observer:
                 power_kw=scaling.vehicles * scaling.rate_kw / 2,
             )
         self.vehicles = REPRESENTATIONS[task.representation](task, sizes, device)
-        self._peak_scale = sizes.kw_per_unit / sizes.power_kw if site.demand_charge_per_kw else 0.0
+        self._peak_scale = sizes.kw_per_unit / sizes.power_kw if scaling.demand_charge else 0.0
 
         one_slot, one_price = pd.DatetimeIndex([0], tz="UTC"), np.zeros(1)
-        forecast = one_price if scaling.day_ahead else None
-        context = context_features(site, task, one_slot, one_price, forecast)
+        context = context_features(site, task, scaling.extras, one_slot, one_price, one_price)
         if not len(context) == len(scaling.context_mean) == len(scaling.context_std):
             raise InputError("The scaling was fitted for other features than these settings give.")
         peak = ["month_peak_kw"] if self._peak_scale else []
@@ -70,10 +69,9 @@ class Observer:
     ) -> Tensor:
         """(slots + 1, context features). The slot after the last repeats it."""
         scaling = self._scaling
-        if scaling.day_ahead and day_ahead is None:
-            raise InputError("This policy was trained with day-ahead prices. Give --day-ahead.")
-        forecast = day_ahead if scaling.day_ahead else None
-        features = context_features(self._site, self._task, times, market_price, forecast)
+        features = context_features(
+            self._site, self._task, scaling.extras, times, market_price, day_ahead
+        )
         if self._task.normalize:
             table = squash(features, scaling.price_per_mwh)
             table = (table - scaling.context_mean) / scaling.context_std

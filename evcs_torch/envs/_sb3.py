@@ -25,6 +25,7 @@ class StationVecEnv(VecEnv):
         self._steps, self._created = 0, time.time()
         self._first_step = np.zeros(self.num_envs, int)
         self._sums = np.zeros((2, self.num_envs))  # the reward and the cost of each episode so far
+        self._ended_count, self._ended_sums = 0, np.zeros(2)
 
     def reset(self) -> np.ndarray:
         obs, _ = self.tensor_env.reset(seed=self._seeds[0])
@@ -58,8 +59,16 @@ class StationVecEnv(VecEnv):
                     "TimeLimit.truncated": False,
                     "episode": {"r": total, "l": length, "t": seconds, "cost": cost},
                 }
+            self._ended_count += len(ended)
+            self._ended_sums += self._sums[:, ended].sum(1)
             self._first_step[ended], self._sums[:, ended] = self._steps, 0
         return obs.cpu().numpy(), reward, done, infos
+
+    def take_episode_means(self) -> dict[str, float]:
+        """Over all episodes that ended since the last call, where SB3 keeps only the last 100."""
+        count, sums = self._ended_count, self._ended_sums
+        self._ended_count, self._ended_sums = 0, np.zeros(2)
+        return {"ep_rew_mean": sums[0] / count, "ep_cost_mean": sums[1] / count} if count else {}
 
     def action_masks(self) -> np.ndarray:
         """For MaskablePPO: every level lies between the floor and the ceiling."""

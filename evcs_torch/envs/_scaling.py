@@ -8,7 +8,7 @@ from pydantic import Field
 from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
 from evcs_torch.data._timeline import Timeline
-from evcs_torch.envs._context import context_features, squash
+from evcs_torch.envs._context import Extras, context_features, squash
 from evcs_torch.envs._task import Task
 
 _Positive = Annotated[float, Field(gt=0)]
@@ -22,6 +22,8 @@ class Scaling(Section):
     context_mean: tuple[float, ...]
     context_std: tuple[_Positive, ...]
     day_ahead: bool
+    tariff: bool
+    demand_charge: bool
     usual_price_per_mwh: float
     price_limits_per_mwh: tuple[float, float]  # for `clip_reward_prices`
     vehicles: _Positive  # the mean number plugged in, when there are any
@@ -29,17 +31,24 @@ class Scaling(Section):
     rate_kw: _Positive
     stay_slots: _Positive
 
+    @property
+    def extras(self) -> Extras:
+        return Extras(self.day_ahead, self.tariff, self.demand_charge)
+
 
 def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
-    stays = timeline.stays
+    site, stays = timeline.site, timeline.stays
     if not len(stays.id):
         raise InputError("No vehicle arrives on the training days, so there is nothing to learn.")
     used = timeline.used[timeline.day_of_slot]
     price, plugged_in = timeline.price[used], timeline.plugged_in()
     low, median, high = np.quantile(price, [1 - _SPIKE_QUANTILE, 0.5, _SPIKE_QUANTILE])
     price_scale = float(np.median(np.abs(price - median))) or float(np.abs(price).mean()) or 1.0
+    extras = Extras(
+        timeline.day_ahead is not None, bool(site.tariff), site.demand_charge_per_kw > 0
+    )
     features = context_features(
-        timeline.site, task, timeline.times, timeline.market_price, timeline.day_ahead
+        site, task, extras, timeline.times, timeline.market_price, timeline.day_ahead
     )
     context = squash(features, price_scale)[used]
     spread = context.std(0)
@@ -49,7 +58,7 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
         price_per_mwh=price_scale,
         context_mean=context.mean(0).tolist(),
         context_std=np.where(spread > 1e-6, spread, 1.0).tolist(),
-        day_ahead=timeline.day_ahead is not None,
+        **extras._asdict(),
         usual_price_per_mwh=float(np.median(timeline.market_price[used])),
         price_limits_per_mwh=(min(low, median - reach), max(high, median + reach)),
         vehicles=plugged_in[plugged_in > 0].mean(),

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from evcs_torch.sim._state import TICKS_PER_SLOT, State

@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit, prange
 
 from evcs_torch.sim import _lanes as lanes
-from evcs_torch.sim._lanes import WIDTH, load, store, where
+from evcs_torch.sim._lanes import WIDTH, load, prefetch, store, where
 from evcs_torch.sim._state import (
     ARRIVALS_END,
     END,
@@ -312,6 +312,25 @@ def _observe(layout: Any, state: Any, env: int, obs: Any) -> None:
         obs[first + layout.width] = state.peak[env] * layout.peak_scale
 
 
+@_inlined
+def _prefetch(world: Any, layout: Any, state: Any, env: int, end: int) -> None:
+    """Stations are at unrelated slots, so the CPU cannot guess what the next ones will read."""
+    if env + 4 < end:
+        slot = state.slot[env + 4]
+        for column in range(0, layout.context.shape[1] + WIDTH - 1, WIDTH):
+            prefetch(layout.context[slot + 1], column)
+        prefetch(world.price, slot)
+        prefetch(world.first_stay, slot + 1)
+        prefetch(world.month_start, slot + 1)
+        prefetch(world.episodes[state.episode[env + 4]], 0)
+        prefetch(world.stays[world.first_stay[state.slot[env + 2] + 1]], 0)
+        for at in range(0, state.count[env + 2], WIDTH):
+            for row in range(4):
+                prefetch(state.vehicles[env + 2, row], at)
+            prefetch(state.laxity[env + 2], at)
+            prefetch(state.forced[env + 2], at)
+
+
 @njit(cache=True, **_OPTIONS)
 def step_stations(
     first: int,
@@ -329,6 +348,7 @@ def step_stations(
     """Advance stations `first` up to `end`. `action` is (num_envs, 1) or (num_envs, ports)."""
     energy = scratch[_ENERGY]
     for env in range(first, end):
+        _prefetch(world, layout, state, env, end)
         slot, count = state.slot[env], state.count[env]
         total, unmet, saving = 0, 0, 0.0
         if count:

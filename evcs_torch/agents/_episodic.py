@@ -1,0 +1,131 @@
+"""What the learners that work on whole batches of episodes share: SB3's outer loop."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import numpy as np
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.type_aliases import MaybeCallback
+from torch import Tensor
+
+from evcs_torch.envs._sb3 import StationVecEnv
+from evcs_torch.envs._tensor_env import StationEnv
+from evcs_torch.sim._state import Flow
+
+
+class _StoppedError(Exception):
+    """A callback returned False."""
+
+
+class EpisodicAlgorithm(BaseAlgorithm):
+    """Each iteration plays one episode at every station, on the device, and learns from it.
+
+    All that is random in an iteration follows from the seed and the iteration's number, so a run
+    that is restored from its weights and optimizer goes on exactly as it would have.
+    """
+
+    action_form: str | None = None  # for those that can work with only one
+
+    def __init__(self, policy: Any, env: Any, _init_setup_model: bool = True, **kwargs: Any):
+        if env is not None and kwargs.get("device", "auto") == "auto":
+            kwargs["device"] = tensor_env_of(env).device
+        super().__init__(policy, env, support_multi_env=True, **kwargs)
+        self._entropy = int(np.random.default_rng().integers(2**62))
+        if _init_setup_model:
+            self._setup_lr_schedule()
+            self.set_random_seed(self.seed)
+            self._setup_model()
+
+    def _iterate(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> None:
+        """Call `_play` once, and update the policy."""
+        raise NotImplementedError
+
+    def _bytes_per_step(self) -> int:
+        """What an iteration keeps in memory for each step of each station."""
+        return 16 * len(tensor_env_of(self.env).feature_names)
+
+    def learn(
+        self,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        log_interval: int | None = 1,
+        tb_log_name: str | None = None,
+        reset_num_timesteps: bool = True,
+        progress_bar: bool = False,
+    ) -> Self:
+        """Train until `total_timesteps` more station-steps are taken, in whole iterations."""
+        total_timesteps, callback = self._setup_learn(
+            total_timesteps,
+            callback,
+            reset_num_timesteps,
+            tb_log_name or type(self).__name__,
+            progress_bar,
+        )
+        env = tensor_env_of(self.env)
+        if env.device.type != self.device.type:
+            raise ValueError(f"The policy is on {self.device} and the stations on {env.device}.")
+        callback.on_training_start(locals(), globals())
+        try:
+            while self.num_timesteps < total_timesteps:
+                callback.on_rollout_start()
+                self._update_current_progress_remaining(self.num_timesteps, total_timesteps)
+                entropy = self._entropy if self.seed is None else self.seed
+                seed = np.random.default_rng([entropy, self._n_updates]).integers(2**62)
+                self._iterate(env, torch.Generator(env.device).manual_seed(int(seed)), callback)
+                self._n_updates += 1
+                if log_interval and self._n_updates % log_interval == 0:
+                    self.dump_logs()
+        except _StoppedError:
+            pass
+        callback.on_training_end()
+        return self
+
+    def dump_logs(self) -> None:
+        seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
+        steps = self.num_timesteps - self._num_timesteps_at_start
+        self.logger.record("time/fps", int(steps / seconds))
+        self.logger.record("train/n_updates", self._n_updates)
+        self.logger.dump(self.num_timesteps)
+
+    def _play(
+        self,
+        env: StationEnv,
+        seed: int,
+        callback: BaseCallback,
+        act: Callable[[Tensor], Tensor],
+        repeat: int = 1,
+        record: bool = False,
+    ) -> Iterator[tuple[Flow, Tensor, Tensor]]:
+        """Step until the longest episode is over, without waiting for the device.
+
+        Yields each slot's flow, which stations were still in their first episode, and, to
+        `record`, each vehicle's energy.
+        """
+        obs, slots = env._start_seeded(seed, repeat)
+        playing = torch.ones(env.num_envs, dtype=torch.bool, device=env.device)
+        reward, cost = torch.zeros(2, env.num_envs, device=env.device)
+        for _ in range(slots):
+            with torch.no_grad():
+                obs, flow, energy = env._advance(act(obs), record)
+            reward.addcmul_(flow.reward, playing)
+            cost.addcmul_(flow.cost, playing)
+            yield flow, playing, energy
+            playing = playing & ~flow.terminated
+            self.num_timesteps += env.num_envs
+            if not callback.on_step():
+                raise _StoppedError
+        callback.on_rollout_end()
+        self.logger.record("rollout/ep_rew_mean", reward.mean().item())
+        self.logger.record("rollout/ep_cost_mean", cost.mean().item())
+
+
+def tensor_env_of(env: Any) -> StationEnv:
+    if not isinstance(env, StationVecEnv):
+        raise TypeError(
+            f"This algorithm steps the simulator's tensors directly, so it needs the unwrapped "
+            f"result of evcs_torch.make_sb3(), not a {type(env).__name__}."
+        )
+    return env.tensor_env

@@ -1,0 +1,108 @@
+"""From an SB3 policy to an actor, so that a stored run needs neither pickle nor SB3's classes."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+
+from evcs_torch._errors import InputError
+from evcs_torch.agents._actor import ACTIVATIONS, Actor, NetworkActor, NetworkSpec
+
+_Affine = tuple[Tensor, Tensor]  # a weight matrix and a bias
+
+
+@torch.no_grad()
+def actor_of(policy: Any) -> Actor:
+    """A copy, on the CPU, of what `policy` does deterministically."""
+    if isinstance(policy, Actor):
+        return deepcopy(policy).cpu()
+    space, layers = policy.action_space, list(_deterministic_path(policy))
+    lstm = getattr(policy, "lstm_actor", None)
+    spec = NetworkSpec(
+        inputs=policy.observation_space.shape[0],
+        layers=tuple(layer if isinstance(layer, str) else len(layer[1]) for layer in layers),
+        action_range=(space.low.item(), space.high.item()) if space.shape else None,
+        memory=(lstm.hidden_size, lstm.num_layers) if lstm else None,
+    )
+    # Building layers draws random numbers, which must not disturb the training that goes on.
+    with torch.random.fork_rng(devices=[]):
+        actor = NetworkActor(spec)
+    for module, layer in zip(actor.layers, layers, strict=True):
+        if not isinstance(layer, str):
+            module.load_state_dict({"weight": layer[0], "bias": layer[1]})
+    if lstm:
+        actor.lstm.load_state_dict(lstm.state_dict())
+    return actor
+
+
+@torch.no_grad()
+def check_storable(policy: Any) -> None:
+    """Refuse, before any training, a policy whose actor would not act as it does."""
+    if isinstance(policy, Actor):
+        return
+    shape = (64, *policy.observation_space.shape)
+    obs = np.random.default_rng(0).standard_normal(shape, np.float32)
+    try:
+        actor, inputs = actor_of(policy), torch.from_numpy(obs)
+        assert isinstance(actor, NetworkActor)
+        action = actor(actor.lstm(inputs[None])[0][0] if actor.spec.memory else inputs).numpy()
+        agreeing = np.isclose(action, policy.predict(obs, deterministic=True)[0], atol=1e-3).mean()
+    except (AttributeError, RuntimeError):
+        agreeing = 0
+    if agreeing < 0.9:  # nearly equal values of two levels can swap
+        raise InputError(
+            f"A {type(policy).__name__} with these policy_kwargs cannot be stored in a run: its "
+            "action must be a stack of linear layers and activations on the observation."
+        )
+
+
+def _deterministic_path(policy: Any) -> Iterator[_Affine | str]:
+    space = policy.action_space
+    if hasattr(policy, "mlp_extractor"):  # PPO, A2C, TRPO, REINFORCE
+        yield from _layers(policy.mlp_extractor.policy_net, policy.action_net)
+        yield from ["Tanh"] * policy.squash_output
+    elif hasattr(policy, "q_net"):  # DQN
+        yield from _layers(policy.q_net.q_net)
+    elif hasattr(policy, "quantile_net"):  # QR-DQN: a level's value is the mean of its quantiles
+        *hidden, last = policy.quantile_net.quantile_net
+        yield from _layers(*hidden)
+        yield last.weight.unflatten(0, (-1, space.n)).mean(0), last.bias.view(-1, space.n).mean(0)
+    elif hasattr(policy, "action_net"):  # ARS
+        yield from _layers(policy.action_net)
+    elif hasattr(policy.actor, "latent_pi"):  # SAC, TQC, CrossQ
+        yield from _layers(policy.actor.latent_pi, policy.actor.mu, nn.Tanh())
+    else:  # TD3, DDPG
+        yield from _layers(policy.actor.mu)
+    if isinstance(space, spaces.Box) and policy.squash_output and space.low.item() != -1:
+        low, high = torch.tensor(space.low), torch.tensor(space.high)
+        yield (high - low)[None] / 2, (high + low) / 2
+
+
+def _layers(*modules: Any) -> Iterator[_Affine | str]:
+    for module in modules:
+        name = type(module).__name__
+        if isinstance(module, nn.Sequential):
+            yield from _layers(*module)
+        elif isinstance(module, nn.Linear):
+            no_bias = module.weight.new_zeros(module.out_features)
+            yield module.weight, no_bias if module.bias is None else module.bias
+        elif name == "BatchRenorm1d":  # CrossQ's; outside training it is a fixed affine map
+            gain = module.scale / (module.ra_var + module.eps).sqrt()
+            yield gain.diag(), module.bias - gain * module.ra_mean
+        elif name in ACTIVATIONS:
+            yield name
+        elif name == "Hardtanh":  # gSDE's bound on a mean
+            yield from _bounded(module)
+        else:
+            raise InputError(f"A network with a {name} layer cannot be stored in a run.")
+
+
+def _bounded(clip: nn.Hardtanh) -> Iterator[_Affine | str]:
+    """Clipping one number is the difference of two ReLUs."""
+    yield torch.ones(2, 1), -torch.tensor([clip.min_val, clip.max_val])
+    yield "ReLU"
+    yield torch.tensor([[1.0, -1.0]]), torch.tensor([clip.min_val])

@@ -1,0 +1,143 @@
+"""Algorithm QE, the paper's rival: SARSA on a weighted sum of four hand-made features.
+
+This is a reconstruction. The features follow Wang, Bi and Zhang (2021); the paper calls them
+binary but gives no thresholds, so the binary form compares each with its moving average.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from pydantic import Field
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.type_aliases import Schedule
+from torch import Tensor, nn
+
+from evcs_torch._schema import Section
+from evcs_torch.agents._actor import Actor, linear_weights
+from evcs_torch.agents._episodic import EpisodicAlgorithm, tensor_env_of
+from evcs_torch.envs._tensor_env import StationEnv
+from evcs_torch.sim._allocation import PRIORITY_RULES
+from evcs_torch.sim._state import SLOTS_LEFT, Rules, State
+from evcs_torch.sim._step import deliver
+
+FEATURE_NAMES = ("new_arrivals", "charging_bought", "urgency", "discounted_backlog")
+_AVERAGING = 0.002  # per slot: the moving averages span about five days
+
+
+class FeatureQSpec(Section):
+    kind: Literal["feature-q"] = "feature-q"
+    levels: int = Field(ge=2, le=1000)
+    priority: str
+    binary: bool
+
+
+class FeatureQActor(Actor):
+    """Takes the level whose outcome has the best weighted features."""
+
+    mean: Tensor
+    square: Tensor
+
+    def __init__(self, spec: FeatureQSpec) -> None:
+        super().__init__()
+        self.spec, self._priority = spec, PRIORITY_RULES[spec.priority]
+        self.weight = nn.Parameter(torch.zeros(len(FEATURE_NAMES) + 1))  # the last is a bias
+        self.register_buffer("mean", torch.zeros(len(FEATURE_NAMES)))
+        self.register_buffer("square", torch.zeros(len(FEATURE_NAMES)))
+
+    def decide(self, obs: Tensor, state: State, rules: Rules) -> Tensor:
+        # No action changes the revenue from arrivals, so it has no say in the choice.
+        return self.best_level(self.features(obs, state, rules, obs.new_zeros(len(obs))))
+
+    def named_weights(self, feature_names: Sequence[str]) -> dict[str, float]:
+        return linear_weights(self, FEATURE_NAMES)
+
+    def features(self, obs: Tensor, state: State, rules: Rules, arrivals: Tensor) -> Tensor:
+        """(num_envs, levels, 4), of the station as each level would leave it."""
+        num_envs, levels = len(obs), self.spec.levels
+        each = State._make(tensor.repeat_interleave(levels, 0) for tensor in state)
+        level = torch.arange(levels, device=obs.device).repeat(num_envs)
+        energy = deliver(rules, each, level, self._priority(each)).unflatten(0, (num_envs, levels))
+        rate = state.rate.clamp(min=1)[:, None].to(self.weight.dtype)
+        demand, parking = (state.need[:, None] - energy) / rate, state.slots_left[:, None] - 1
+        price = obs[:, :1]
+        return torch.stack(
+            [
+                arrivals[:, None].expand(-1, levels).to(rate.dtype),
+                -price * (energy / rate).sum(2),
+                -0.1 * (demand * (parking.amax(2, keepdim=True) - parking)).sum(2),
+                -(demand * 0.9**parking).sum(2),
+            ],
+            2,
+        )
+
+    def basis(self, features: Tensor) -> Tensor:
+        """What the weights multiply: the features, made binary or standardised, and a 1."""
+        centred = features - self.mean
+        spread = (self.square - self.mean**2).clamp(min=1e-6).sqrt()
+        basis = (centred > 0).to(features.dtype) if self.spec.binary else centred / spread
+        return nn.functional.pad(basis, (0, 1), value=1)
+
+    def best_level(self, features: Tensor) -> Tensor:
+        """Of equally good levels, the highest."""
+        return self.spec.levels - 1 - (self.basis(features) * self.weight).sum(2).flip(1).argmax(1)
+
+
+class FeatureQ(EpisodicAlgorithm):
+    """Semi-gradient SARSA, averaged over the stations in every slot.
+
+    Args:
+        binary: Whether each feature is 1 above its moving average and 0 below.
+        gamma: The discount on later rewards.
+        exploration: The chance of a random level, drawn for each station on its own.
+    """
+
+    action_form = "levels"
+    policy: Any
+
+    def __init__(
+        self,
+        policy: Any,
+        env: Any,
+        learning_rate: float | Schedule = 0.01,
+        *,
+        binary: bool = False,
+        gamma: float = 0.9,
+        exploration: float = 0.2,
+        seed: int | None = None,
+        device: torch.device | str = "auto",
+    ) -> None:
+        self.binary, self.gamma, self.exploration = binary, gamma, exploration
+        super().__init__(FeatureQActor, env, learning_rate=learning_rate, seed=seed, device=device)
+
+    def _setup_model(self) -> None:
+        task = tensor_env_of(self.env)._task
+        spec = FeatureQSpec(levels=task.levels, priority=task.priority, binary=self.binary)
+        self.policy = FeatureQActor(spec).to(self.device)
+
+    @torch.no_grad()
+    def _iterate(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> None:
+        actor, rate = self.policy, self.lr_schedule(self._current_progress_remaining)
+        stations, taken = torch.arange(env.num_envs, device=env.device), []
+
+        def act(obs: Tensor) -> Tensor:
+            state = env._state
+            is_new = env._world.stays[state.stay, SLOTS_LEFT] == state.slots_left
+            arrivals = (is_new * state.need / state.rate.clamp(min=1)).sum(1)
+            features = actor.features(obs, state, env._rules, arrivals)
+            coin, die = torch.rand(2, env.num_envs, generator=random, device=env.device)
+            level = (die * actor.spec.levels).long()
+            level = torch.where(coin < self.exploration, level, actor.best_level(features))
+            taken.append(features[stations, level])
+            return level
+
+        steps = self._play(env, random.initial_seed(), callback, act)
+        flows = [flow for flow, _, _ in steps]
+        features = torch.stack(taken)
+        share = 1 - (1 - _AVERAGING) ** len(flows) if self._n_updates else 1.0
+        actor.mean.lerp_(features.mean((0, 1)), share)
+        actor.square.lerp_((features**2).mean((0, 1)), share)
+        basis = actor.basis(features)
+        for now, then, flow in zip(basis, basis[1:], flows, strict=False):
+            target = flow.reward + self.gamma * (then @ actor.weight) * ~flow.terminated
+            actor.weight += rate * (target - now @ actor.weight) @ now / env.num_envs

@@ -1,0 +1,61 @@
+"""The paper's policy: a Gaussian whose mean is linear in the state."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from gymnasium import spaces
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.type_aliases import Schedule
+
+from evcs_torch.agents._actor import linear_weights
+
+
+class LinearGaussianPolicy(ActorCriticPolicy):
+    """`a ~ N(weights . s + bias, sigma^2)`, for PPO, A2C or `Reinforce`.
+
+    Args:
+        sigma: The standard deviation of the action, or its first value if it is learned.
+        learn_sigma: Whether training changes sigma.
+        critic_arch: The hidden layers of the critic, which is no part of the action.
+        **kwargs: As for SB3's `ActorCriticPolicy`, except `net_arch` and `log_std_init`.
+    """
+
+    def __init__(
+        self,
+        observation_space: spaces.Space,
+        action_space: spaces.Space,
+        lr_schedule: Schedule,
+        sigma: float = 0.5,
+        learn_sigma: bool = True,
+        critic_arch: Sequence[int] = (64, 64),
+        **kwargs: Any,
+    ) -> None:
+        if not isinstance(action_space, spaces.Box):
+            raise ValueError(f"A Gaussian policy needs a Box action space, not {action_space}.")
+        if not sigma > 0:
+            raise ValueError(f"sigma must be positive, not {sigma}.")
+        self._own = {"sigma": sigma, "learn_sigma": learn_sigma, "critic_arch": list(critic_arch)}
+        super().__init__(
+            observation_space,
+            action_space,
+            lr_schedule,
+            net_arch={"pi": [], "vf": list(critic_arch)},
+            log_std_init=math.log(sigma),
+            **kwargs,
+        )
+        self.log_std.requires_grad_(learn_sigma)
+
+    @property
+    def sigma(self) -> float:
+        """The present standard deviation of the action."""
+        return self.log_std.exp().mean().item()
+
+    def weights(self, feature_names: Sequence[str]) -> dict[str, float]:
+        """The weight of each feature, given an environment's `feature_names`, and the `bias`."""
+        return linear_weights(self.action_net, feature_names)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        parameters = super()._get_constructor_parameters()
+        del parameters["net_arch"], parameters["log_std_init"]
+        return parameters | self._own

@@ -1,0 +1,192 @@
+"""Training the shared per-vehicle network by policy iteration on marginal costs."""
+
+from typing import Any, NamedTuple
+
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.type_aliases import Schedule
+from torch import Tensor, nn
+
+from evcs_torch.agents._episodic import EpisodicAlgorithm, tensor_env_of
+from evcs_torch.agents._marginal_cost import Trace, cost_of_waiting, peak_shares
+from evcs_torch.agents._vehicle_network import (
+    VehicleNetwork,
+    VehicleNetworkSpec,
+    Vehicles,
+    own_bounds,
+)
+from evcs_torch.envs._tensor_env import StationEnv
+from evcs_torch.sim._state import ARRIVALS_END, START, UNITS_PER_KWH
+from evcs_torch.sim._world import slot_energy
+
+_PEAK_SOFTNESS = 0.5  # in vehicles
+
+
+class _Episodes(NamedTuple):
+    """One episode from each station, and the stays that they brought."""
+
+    obs: Tensor  # (slots, stations, features)
+    price: Tensor  # (slots, stations), per unit of energy, with the demand charge
+    overloaded: Tensor  # (slots, stations)
+    station: Tensor  # (stays,)
+    rate: Tensor  # (stays,)
+    need: Tensor  # (slots, stays)
+    slots_left: Tensor  # (slots, stays), 0 while the vehicle is away
+    energy: Tensor  # (slots, stays)
+
+
+class _Choices(NamedTuple):
+    """Every slot in which a vehicle had a choice. `vehicles.station` is a row of `obs`."""
+
+    obs: Tensor
+    vehicles: Vehicles
+    gain: Tensor  # what charging now would have saved, per unit of energy, in usual price swings
+
+
+class PerVehicle(EpisodicAlgorithm):
+    """Plays the exact simulator, finds what waiting cost each vehicle, and learns when to charge.
+
+    Args:
+        station_width, vehicle_width: The hidden units in the two parts of the network.
+        sharpness: How quickly power goes from none to full as the wish to charge grows.
+        minibatches: Gradient steps on each batch of episodes.
+        weight_decay: AdamW's.
+    """
+
+    action_form = "per-vehicle"
+    policy: Any
+
+    def __init__(
+        self,
+        policy: Any,
+        env: Any,
+        learning_rate: float | Schedule = 0.003,
+        *,
+        station_width: int = 64,
+        vehicle_width: int = 32,
+        sharpness: float = 4.0,
+        minibatches: int = 8,
+        weight_decay: float = 0.1,
+        seed: int | None = None,
+        device: torch.device | str = "auto",
+    ) -> None:
+        batch = tensor_env_of(env)
+        site, self.minibatches, self.weight_decay = batch._timeline.site, minibatches, weight_decay
+        self._spec = VehicleNetworkSpec(
+            inputs=len(batch.feature_names),
+            slots_per_hour=site.slots_per_day // 24,
+            usual_rate=float(slot_energy(site, batch._scaling.rate_kw)),
+            station_width=station_width,
+            vehicle_width=vehicle_width,
+            sharpness=sharpness,
+        )
+        super().__init__(VehicleNetwork, env, learning_rate=learning_rate, seed=seed, device=device)
+
+    def _setup_model(self) -> None:
+        self.policy = VehicleNetwork(self._spec).to(self.device)
+        self.optimizer = torch.optim.AdamW(self.policy.parameters(), weight_decay=self.weight_decay)
+
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        return ["policy", "optimizer"], []
+
+    def _bytes_per_step(self) -> int:
+        return super()._bytes_per_step() + 200 * tensor_env_of(self.env)._ports
+
+    def _iterate(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> None:
+        with torch.no_grad():
+            choices = self._choices(env, self._collect(env, random.initial_seed(), callback))
+        self._update_learning_rate(self.optimizer)
+        rows = torch.randperm(len(choices.obs), generator=random, device=self.device)
+        # Row r goes to minibatch rows[r] % minibatches, at place rows[r] // minibatches.
+        order, place = rows.argsort(), rows[choices.vehicles.station]
+        for batch in range(self.minibatches):
+            own = (place % self.minibatches == batch).nonzero()[:, 0]
+            if len(own):
+                vehicles = Vehicles._make(column[own] for column in choices.vehicles)
+                vehicles = vehicles._replace(station=place[own] // self.minibatches)
+                obs = choices.obs[order[batch :: self.minibatches]]
+                self.optimizer.zero_grad()
+                self._loss(_Choices(obs, vehicles, choices.gain[own])).backward()
+                nn.utils.clip_grad_norm_(self.policy.parameters(), 1.0)
+                self.optimizer.step()
+
+    def _loss(self, choices: _Choices) -> Tensor:
+        """Classify each choice by the sign of its gain, weighted by what was at stake.
+
+        The best logit is then positive exactly where charging gains on average.
+        """
+        logit, priority = self.policy.judge(self.policy.outlook(choices.obs), choices.vehicles)
+        least, most = own_bounds(choices.vehicles)
+        stake = (most - least) * choices.vehicles.rate / self._spec.usual_rate * choices.gain.abs()
+        regret = stake * nn.functional.softplus(-logit * choices.gain.sign())
+        return regret.mean() + 0.05 * nn.functional.huber_loss(priority, choices.gain)
+
+    def _collect(self, env: StationEnv, seed: int, callback: BaseCallback) -> _Episodes:
+        world, before = env._world, []
+
+        def act(obs: Tensor) -> Tensor:
+            state = env._state
+            copies = [part.clone() for part in (state.stay, state.slot, state.episode, state.peak)]
+            before.append((obs, state.forced.sum(1) > state.ceiling, *copies))
+            return self.policy.decide(obs, state, env._rules)
+
+        steps = self._play(env, seed, callback, act, record=True)
+        taken = torch.stack([energy * playing[:, None] for _, playing, energy in steps])
+        obs, overloaded, stay, slot, episode, peak = map(torch.stack, zip(*before, strict=True))
+
+        # Give each stay of each station's episode a column.
+        first, end = world.first_stay[world.episodes[episode[0]][:, [START, ARRIVALS_END]]].unbind(
+            1
+        )
+        station = torch.repeat_interleave(end - first)
+        shift = (end - first).cumsum(0) - end
+        index = torch.arange(len(station), device=self.device) - shift[station]
+        need, rate, length, _ = world.stays[index].unbind(1)
+        arrival = torch.searchsorted(world.first_stay, index, right=True) - 1 - slot[0, station]
+        column = (stay + shift[:, None]).where(taken > 0, 0).flatten(1)
+        energy = taken.new_zeros(len(taken), len(station) + 1)
+        energy = energy.scatter_add(1, column, taken.flatten(1))[:, :-1]
+        since = torch.arange(len(taken), device=self.device)[:, None] - arrival
+
+        price = world.price[slot]
+        if env._timeline.site.demand_charge_per_kw:
+            softness = _PEAK_SOFTNESS * self._spec.usual_rate
+            price += world.peak_price[slot] * peak_shares(taken.sum(2), peak[0], softness)
+        need = need - energy.cumsum(0) + energy
+        slots_left = (length - since).clamp(min=0) * (since >= 0)
+        return _Episodes(obs, price, overloaded, station, rate, need, slots_left, energy)
+
+    def _choices(self, env: StationEnv, episodes: _Episodes) -> _Choices:
+        policy, present = self.policy, episodes.slots_left.nonzero(as_tuple=True)
+        slot, stay = present
+        rate, slots_left = episodes.rate[stay].float(), episodes.slots_left[present].float()
+        rows, row = (slot * env.num_envs + episodes.station[stay]).unique(return_inverse=True)
+        obs, work = episodes.obs.flatten(0, 1)[rows], episodes.need[present] / rate
+        outlook, vehicles = policy.outlook(obs), Vehicles(row, work, slots_left, rate)
+
+        def wanted(work: Tensor) -> Tensor:
+            twins = vehicles._replace(work=work)
+            return policy.wanted_slots(policy.judge(outlook, twins)[0], twins)
+
+        def closing(twin_work: Tensor) -> Tensor:
+            gap = twin_work - work
+            return torch.where(gap.abs() > 1e-3, (wanted(twin_work) - own) / gap, 1).clamp(0, 1)
+
+        def by_slot(values: Tensor) -> Tensor:
+            return values.new_zeros(episodes.need.shape).index_put(present, values)
+
+        own, taken = wanted(work), episodes.energy[present] / rate
+        least, most = own_bounds(vehicles)
+        withheld = (own - taken > 1e-3) & (env._rules.cap > 0)
+        swing = env._scaling.price_per_mwh / (1000 * UNITS_PER_KWH)
+        trace = Trace(
+            closing_more=by_slot(closing((work + 1).minimum(slots_left).maximum(work))),
+            closing_less=by_slot(closing((work - 1).clamp(min=0))),
+            charged=by_slot(((taken - least) / (most - least + 1e-9)).clamp(0, 1)),
+            refused=by_slot((own - taken) * rate * withheld),
+            price=(episodes.price / swing).float(),
+            overloaded=episodes.overloaded,
+        )
+        gain = cost_of_waiting(trace, episodes.station, env._rules.unmet_price / swing)[present]
+        free = (most - least > 1e-3).nonzero()[:, 0]
+        return _Choices(obs, Vehicles._make(column[free] for column in vehicles), gain[free])

@@ -1,0 +1,148 @@
+"""The paper's Algorithm 2: REINFORCE on whole episodes, with normalised returns-to-go."""
+
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.type_aliases import Schedule
+from torch import Tensor
+
+from evcs_torch.agents._episodic import EpisodicAlgorithm
+from evcs_torch.agents._linear import LinearGaussianPolicy
+from evcs_torch.envs._tensor_env import StationEnv
+
+
+class Rollout(NamedTuple):
+    """One episode from each station. Each is (slots, num_envs, ...)."""
+
+    obs: Tensor
+    action: Tensor
+    reward: Tensor  # 0 once the episode is over
+    playing: Tensor
+    free: Tensor  # whether the ceiling was above the floor
+
+
+class Reinforce(EpisodicAlgorithm):
+    """Policy gradient without a critic. Rollouts stay on the environment's device.
+
+    Args:
+        policy: `LinearGaussianPolicy` or `"MlpPolicy"`.
+        env: The result of `make_sb3`. Each update uses one episode of every station.
+        learning_rate: A number, or a function of the share of training that remains.
+        gamma: The discount on later rewards.
+        update: `"paper"` normalises each episode's returns and takes a plain gradient step.
+            `"same-day"` plays each day `repeats` times, subtracts their mean return, which
+            removes the luck of the day, and steps with Adam.
+        repeats: How many stations play the same day; it must divide their number.
+        policy_kwargs, tensorboard_log, verbose, seed, device: As in SB3.
+    """
+
+    policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {
+        "LinearGaussianPolicy": LinearGaussianPolicy,
+        "MlpPolicy": ActorCriticPolicy,
+    }
+    policy: ActorCriticPolicy
+
+    def __init__(
+        self,
+        policy: str | type[ActorCriticPolicy],
+        env: Any,
+        learning_rate: float | Schedule = 0.02,
+        *,
+        gamma: float = 1.0,
+        update: Literal["same-day", "paper"] = "same-day",
+        repeats: int = 8,
+        policy_kwargs: dict[str, Any] | None = None,
+        tensorboard_log: str | None = None,
+        verbose: int = 0,
+        seed: int | None = None,
+        device: torch.device | str = "auto",
+        _init_setup_model: bool = True,
+    ) -> None:
+        if update not in ("same-day", "paper"):
+            raise ValueError(f"update must be 'same-day' or 'paper', not {update!r}.")
+        self.gamma, self.update, self.repeats = gamma, update, 1 if update == "paper" else repeats
+        super().__init__(
+            policy,
+            env,
+            _init_setup_model,
+            learning_rate=learning_rate,
+            policy_kwargs=policy_kwargs,
+            tensorboard_log=tensorboard_log,
+            verbose=verbose,
+            seed=seed,
+            device=device,
+            supported_action_spaces=(spaces.Box,),
+        )
+        if env is not None and update == "same-day" and (repeats < 2 or self.n_envs % repeats):
+            raise ValueError(
+                f"repeats ({repeats}) must exceed 1 and divide num_envs ({self.n_envs})."
+            )
+
+    def _setup_model(self) -> None:
+        self._setup_lr_schedule()
+        defaults: dict[str, Any] = {}
+        if self.update == "paper":
+            defaults["optimizer_class"] = torch.optim.SGD
+        if issubclass(self.policy_class, LinearGaussianPolicy):
+            defaults["critic_arch"] = ()
+        self.policy = self.policy_class(  # type: ignore[assignment]
+            self.observation_space,
+            self.action_space,
+            self.lr_schedule,
+            **defaults | self.policy_kwargs,
+        ).to(self.device)
+
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        return ["policy", "policy.optimizer"], []
+
+    def _bytes_per_step(self) -> int:
+        widths = [layer.out_features for layer in self.policy.mlp_extractor.policy_net[::2]]
+        return super()._bytes_per_step() + 12 * sum(widths)
+
+    def _iterate(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> None:
+        rollout = self._collect(env, random, callback)
+        self._update_learning_rate(self.policy.optimizer)
+        self.policy.optimizer.zero_grad()
+        (-self._objective(rollout)).backward()
+        self.policy.optimizer.step()
+
+    def _collect(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> Rollout:
+        sigma, seen = self.policy.log_std.detach().exp(), []
+
+        def act(obs: Tensor) -> Tensor:
+            mean = self._mean(obs)
+            action = mean + sigma * torch.randn(mean.shape, generator=random, device=mean.device)
+            seen.append((obs, action, env._state.ceiling > env._state.floor))
+            return action
+
+        steps = self._play(env, random.initial_seed(), callback, act, self.repeats)
+        outcomes = [(flow.reward, playing) for flow, playing, _ in steps]
+        obs, action, free = map(torch.stack, zip(*seen, strict=True))
+        reward, playing = map(torch.stack, zip(*outcomes, strict=True))
+        return Rollout(obs, action, reward * playing, playing, free)
+
+    def _objective(self, rollout: Rollout) -> Tensor:
+        """Its gradient is the paper's estimate: the sum over slots of Q * grad ln pi(a | s)."""
+        q = self._normalised_returns(rollout)
+        log_sigma = self.policy.log_std
+        z = (rollout.action - self._mean(rollout.obs)) * (-log_sigma).exp()
+        log_likelihood = (-0.5 * z**2 - log_sigma).sum(2)
+        return (q * log_likelihood).sum() / q.shape[1]
+
+    def _normalised_returns(self, rollout: Rollout) -> Tensor:
+        returns, playing = rollout.reward.clone(), rollout.playing
+        for slot in reversed(range(len(returns) - 1)):
+            returns[slot].add_(returns[slot + 1], alpha=self.gamma)
+        if self.update == "paper":
+            centred = (returns - returns.sum(0) / playing.sum(0)) * playing
+            return centred / ((centred**2).sum(0) / playing.sum(0) + 1e-12).sqrt()
+        by_day = returns.unflatten(1, (-1, self.repeats))
+        # Where the floor meets the ceiling the action changes nothing, and would only add noise.
+        centred = (by_day - by_day.mean(2, keepdim=True)).flatten(1) * (playing & rollout.free)
+        return centred / ((centred**2).mean() + 1e-12).sqrt()
+
+    def _mean(self, obs: Tensor) -> Tensor:
+        return self.policy.action_net(self.policy.mlp_extractor.forward_actor(obs))

@@ -1,0 +1,118 @@
+"""One small network, shared by all vehicles, that sets each one's power and priority."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from evcs_torch._schema import Section
+from evcs_torch.agents._actor import Actor, Size
+from evcs_torch.sim._state import Rules, State
+
+_KNOT_HOURS = (0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 21, 24)
+_VEHICLE_INPUTS = 8
+
+
+class VehicleNetworkSpec(Section):
+    kind: Literal["per-vehicle"] = "per-vehicle"
+    inputs: Size
+    slots_per_hour: int = Field(ge=1, le=60)
+    usual_rate: float = Field(gt=0)  # in the simulator's units of energy per slot
+    station_width: Size
+    vehicle_width: Size
+    sharpness: float = Field(gt=0)
+
+
+class Outlook(NamedTuple):
+    """What the network makes of each station."""
+
+    cheaper: Tensor  # (stations, a day's slots + 1): how many of the next k slots beat this one
+    summary: Tensor  # (stations, vehicle_width)
+
+
+class Vehicles(NamedTuple):
+    """Any number of vehicles from any stations. Each is (vehicles,)."""
+
+    station: Tensor
+    work: Tensor  # slots of charging still needed
+    slots_left: Tensor
+    rate: Tensor
+
+
+class VehicleNetwork(Actor):
+    """A planner charges when fewer of a vehicle's coming slots are cheaper than it needs.
+
+    The first part of the network guesses, from the station's observation, which coming slots
+    will be cheaper than this one. The second weighs that count against one vehicle's needs.
+    """
+
+    spread: Tensor
+
+    def __init__(self, spec: VehicleNetworkSpec) -> None:
+        super().__init__()
+        self.spec, wide, narrow = spec, spec.station_width, spec.vehicle_width
+        self.station = nn.Sequential(
+            nn.Linear(spec.inputs, wide), nn.SiLU(), nn.Linear(wide, len(_KNOT_HOURS) + narrow)
+        )
+        self.direct = nn.Linear(spec.inputs, len(_KNOT_HOURS), bias=False)
+        self.own = nn.Linear(_VEHICLE_INPUTS, narrow)
+        self.vehicle = nn.Sequential(nn.SiLU(), nn.Linear(narrow, 2))
+        hours = np.arange(1, 24 * spec.slots_per_hour + 1) / spec.slots_per_hour
+        spread = [np.interp(hours, _KNOT_HOURS, knot) for knot in np.eye(len(_KNOT_HOURS))]
+        self.register_buffer("spread", torch.tensor(np.array(spread), dtype=torch.float32))
+
+    def outlook(self, obs: Tensor) -> Outlook:
+        knots, summary = self.station(obs).split([len(_KNOT_HOURS), self.spec.vehicle_width], 1)
+        is_cheaper = torch.sigmoid(knots + self.direct(obs)) @ self.spread
+        return Outlook(nn.functional.pad(is_cheaper.cumsum(1), (1, 0)), summary)
+
+    def judge(self, outlook: Outlook, vehicles: Vehicles) -> tuple[Tensor, Tensor]:
+        """How much each vehicle wants to charge now, as a logit, and its priority."""
+        day, hour = self.spread.shape[1], self.spec.slots_per_hour
+        work, slots_left = vehicles.work, vehicles.slots_left.clamp(min=1)
+        # Beyond a day, take the coming days to be like the next.
+        later, row = slots_left.long() - 1, vehicles.station * (day + 1)
+        counts = outlook.cheaper.flatten()
+        cheaper = counts[row + later % day] + counts[row + day] * (later // day)
+        margin = (work.clamp(min=1) - 0.5 - cheaper) / slots_left.sqrt()
+        own = [
+            margin.clamp(-5, 5),
+            cheaper / slots_left * 2 - 1,
+            (work / slots_left).clamp(max=1) * 2 - 1,
+            (work / hour + 0.25).log(),
+            (slots_left / hour).log() - 1,
+            ((slots_left - work).clamp(min=0) / hour + 0.25).log() - 1,
+            1 / slots_left,
+            (vehicles.rate.clamp(min=1) / self.spec.usual_rate).log(),
+        ]
+        hidden = self.own(torch.stack(own, 1)) + outlook.summary.index_select(0, vehicles.station)
+        correction, priority = self.vehicle(hidden).unbind(1)
+        return margin + correction, priority
+
+    def wanted_slots(self, logit: Tensor, vehicles: Vehicles) -> Tensor:
+        """The share of its top rate that each vehicle asks for, within its own bounds."""
+        least, most = own_bounds(vehicles)
+        return torch.lerp(least, most, (0.5 + self.spec.sharpness * logit).clamp(0, 1))
+
+    def act(self, obs: Tensor, vehicles: Vehicles) -> Tensor:
+        """(vehicles, 2): the environment's per-vehicle action."""
+        logit, priority = self.judge(self.outlook(obs), vehicles)
+        return torch.stack([2 * self.wanted_slots(logit, vehicles) - 1, priority], 1)
+
+    def decide(self, obs: Tensor, state: State, rules: Rules) -> Tensor:
+        dtype = self.spread.dtype
+        station, port = state.need.nonzero(as_tuple=True)
+        action = obs.new_zeros(*state.laxity.shape, 2, dtype=dtype)
+        if len(station):
+            need, rate, slots_left, _ = state.vehicles[station, :, port].to(dtype).unbind(1)
+            vehicles = Vehicles(station, need / rate, slots_left, rate)
+            action[station, port] = self.act(obs.to(dtype), vehicles)
+        return action
+
+
+def own_bounds(vehicles: Vehicles) -> tuple[Tensor, Tensor]:
+    """The least and the most that each vehicle can take now, in slots at its top rate."""
+    most = vehicles.work.clamp(max=1)
+    return (vehicles.work - vehicles.slots_left + 1).clamp(min=0).minimum(most), most

@@ -1,0 +1,71 @@
+"""`evcs evaluate`"""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from evcs_torch._errors import InputError
+from evcs_torch.cli._flags import add_setting, add_setting_flags, settings_from
+
+if TYPE_CHECKING:
+    from evcs_torch.study._judge import Evaluation
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("evaluate", help="bill a run or a baseline against the optimum")
+    parser.add_argument(
+        "policy",
+        metavar="RUN|BASELINE",
+        help="a run folder, or immediate, latest, planner, optimal",
+    )
+    parser.add_argument("--schedule", metavar="OUT.csv", help="write each vehicle's power")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    for name in ("sessions", "prices"):
+        text = f"earlier {name} for the planner to learn from"
+        parser.add_argument(f"--train-{name}", nargs="+", default=(), metavar="FILE", help=text)
+    add_setting(parser, "--priority", "task.priority", "the rule that shares out the total")
+    add_setting_flags(parser, training=False)
+    parser.set_defaults(run=_run)
+
+
+def _run(args: argparse.Namespace) -> None:
+    from evcs_torch.study._evaluate import evaluate
+
+    settings = settings_from(args)
+    given = [*vars(args).values(), *([value] for value in settings.values())]
+    inputs = [item for value in given if isinstance(value, list) for item in value]
+    if args.schedule and any(
+        Path(str(p)).resolve() == Path(args.schedule).resolve() for p in inputs
+    ):
+        raise InputError(f"--schedule {args.schedule} would replace an input file.")
+    history = {"train_sessions": args.train_sessions, "train_prices": args.train_prices}
+    result = evaluate(args.policy, args.env, **history, **settings)
+    if args.schedule:
+        result.write_schedule(args.schedule)
+    for note in result.notes:
+        print(f"note: {note}", file=sys.stderr)
+    print(json.dumps(result.figures()) if args.json else _summary(args.policy, result))
+
+
+def _summary(policy: str, result: "Evaluation") -> str:
+    captured = (
+        "none: the optimum saves nothing" if result.captured is None else f"{result.captured:.3f}"
+    )
+    rows = {
+        "cost": f"{result.cost:,.2f}",
+        "of which demand charge": result.demand_cost and f"{result.demand_cost:,.2f}",
+        "immediate": f"{result.immediate_cost:,.2f}",
+        "optimal": f"{result.optimal_cost:,.2f}",
+        "captured": captured,
+        "unmet": f"{result.unmet_kwh:,.1f} of {result.requested_kwh:,.1f} kWh",
+        "unmet by the optimum": result.optimal_unmet_kwh and f"{result.optimal_unmet_kwh:,.1f} kWh",
+        "cut to fit the stays": result.cut_kwh and f"{result.cut_kwh:,.1f} kWh",
+        "turned away": result.turned_away
+        and f"{result.turned_away:,} arrivals, {result.turned_away_kwh:,.1f} kWh",
+        "peak": f"{result.peak_kw:,.1f} kW",
+        "worst day": f"{result.worst_day}, {result.worst_day_extra_cost:+,.2f} against immediate",
+    }
+    title = f"{policy} over {result.days:,} {'generated ' * result.generated}days"
+    return "\n".join([title, *(f"  {name:<23}{text}" for name, text in rows.items() if text)])

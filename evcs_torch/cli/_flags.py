@@ -1,0 +1,77 @@
+"""The flags that several commands share. Each stands for a setting, as `--set` does."""
+
+import argparse
+import tomllib
+from typing import Any
+
+from evcs_torch._errors import InputError
+from evcs_torch.cli._reading_flags import add_reading_flags, reading_options
+
+_FILES: dict[str, Any] = {"nargs": "+", "metavar": "FILE"}
+
+# flag: (setting, help, keywords for argparse)
+_Flags = dict[str, tuple[str, str, dict[str, Any]]]
+_STATION: _Flags = {
+    "--sessions": ("data.sessions", "charging log, in place of the station's stays", _FILES),
+    "--prices": ("data.prices", "price export, in place of the station's prices", _FILES),
+    "--day-ahead": ("data.day_ahead", "day-ahead prices, which policies may see", _FILES),
+    "--arrivals": ("data.arrival_counts", "counts by class, to generate stays from", _FILES),
+    "--arrival-scale": ("data.arrival_scale", "arrivals per count", {"type": float}),
+    "--cap-kw": ("site.cap_kw", "the most that the site may draw", {"type": float}),
+    "--max-kw": ("site.max_kw", "top rate of a stay that gives none", {"type": float}),
+    "--ports": ("site.ports", "turn away arrivals beyond this many", {"type": int}),
+    "--efficiency": ("site.efficiency", "battery energy per energy bought", {"type": float}),
+    "--demand-charge": ("site.demand_charge_per_kw", "per kW of monthly peak", {"type": float}),
+    "--price-delay": ("site.price_delay_slots", "slots until a price is known", {"type": int}),
+}
+_TRAINING: _Flags = {
+    "--context": ("task.context", "price, or rich: with the clock and price trends", {}),
+    "--steps": ("agent.steps", "station-steps to train for", {"type": float}),
+    "--test-sessions": ("data.test_sessions", "log for the test days", _FILES),
+    "--test-prices": ("data.test_prices", "prices for the test days", _FILES),
+    "--test-day-ahead": ("data.test_day_ahead", "day-ahead prices for the test days", _FILES),
+}
+
+
+def add_setting_flags(parser: argparse.ArgumentParser, *, training: bool) -> None:
+    """Add `--env`, the station's flags, `--set` and the flags for reading files."""
+    parser.add_argument("--env", help="a station's name or TOML file (default: workplace)")
+    group = parser.add_argument_group("settings")
+    for flag, (setting, text, keywords) in (_STATION | (_TRAINING if training else {})).items():
+        add_setting(group, flag, setting, text, **keywords)
+    group.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="any setting, such as max_laxity=6 or site.headroom=0.1",
+    )
+    add_reading_flags(parser)
+
+
+def add_setting(parser: Any, flag: str, setting: str, text: str, **keywords: Any) -> None:
+    """Add a flag that `settings_from` reports under the dotted key `setting`."""
+    keywords = {"metavar": flag.rpartition("-")[2].upper(), **keywords}
+    parser.add_argument(flag, dest=setting, help=text, **keywords)
+
+
+def settings_from(args: argparse.Namespace) -> dict[str, Any]:
+    settings = {key: value for key, value in vars(args).items() if "." in key and value is not None}
+    settings |= {f"data.{name}": value for name, value in reading_options(args).items()}
+    for item in args.set:
+        key, equals, text = (part.strip() for part in item.partition("="))
+        if not equals or not key:
+            raise InputError(f"--set takes KEY=VALUE, not '{item}'.")
+        # With a dot in it, a key cannot be taken for an argument of the command.
+        settings[key if "." in key else f".{key}"] = _value(text)
+    return settings
+
+
+def _value(text: str) -> Any:
+    """A TOML value, `none` to unset a setting, or else plain text."""
+    if text.lower() in ("none", "true", "false"):
+        return {"none": None, "true": True, "false": False}[text.lower()]
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text

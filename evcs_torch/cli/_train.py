@@ -1,0 +1,38 @@
+"""`evcs train`"""
+
+import argparse
+from typing import Any
+
+from evcs_torch.cli._flags import add_setting, add_setting_flags, settings_from
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("train", help="train one agent into a run folder")
+    parser.add_argument("--agent", help="a recipe's name or TOML file (default: linear)")
+    parser.add_argument("--out", required=True, metavar="RUN", help="the run folder")
+    parser.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
+    parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
+    representations = "vehicles, laxity (default), laxity-demand or totals"
+    add_setting(parser, "--representation", "task.representation", representations, metavar="NAME")
+    add_setting(parser, "--priority", "task.priority", "the rule that shares out the total")
+    add_setting(parser, "--seed", "train.seed", "default: 0", type=int)
+    add_setting(parser, "--device", "train.device", "auto (default), cpu, cuda or cuda:N")
+    add_setting_flags(parser, training=True)
+    parser.set_defaults(run=_run)
+
+
+def _run(args: argparse.Namespace) -> None:
+    from evcs_torch.study._run import open_run
+    from evcs_torch.study._train import train
+
+    options = {"out": args.out, "resume": args.resume, "overwrite": args.overwrite}
+    folder = train(args.env, args.agent, **options, **settings_from(args))
+    progress = open_run(folder).checkpoint.progress
+    best = progress.best
+    captured = "" if best.captured is None else f", captured {best.captured:.3f}"
+    print(f"Trained for {progress.steps:,} steps in {progress.seconds:.0f} s.")
+    print(
+        f"Kept step {best.steps:,}: on validation days, cost {best.cost:,.2f}{captured}, "
+        f"{best.unmet_kwh:,.1f} kWh unmet."
+    )
+    print(f"Evaluate:  evcs evaluate {folder}\nWatch:     tensorboard --logdir {folder}")

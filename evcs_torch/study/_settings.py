@@ -1,0 +1,80 @@
+"""All the settings of a run: a station file, then a recipe, then the user's own changes."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from evcs_torch._config import find_toml, merge, nest, read_toml, setting_keys, validate
+from evcs_torch._errors import InputError, unknown_name
+from evcs_torch._schema import Section
+from evcs_torch.agents._recipe import Agent, algorithm_class, hyperparameter_keys, required_action
+from evcs_torch.envs._station import Station, station_tables, with_paths
+from evcs_torch.envs._task import Task
+
+
+class Training(Section):
+    """The `[train]` table of a recipe."""
+
+    seed: int = Field(0, ge=0, lt=2**32)
+    device: str = "auto"
+    backend: str = "auto"
+    threads: int = Field(1, ge=1, le=1024)  # fixed, because sums depend on how they are split
+    validations: int = Field(20, ge=1, le=10_000)
+
+
+class Recipe(Section):
+    """An agent's file."""
+
+    agent: Agent
+    train: Training = Training()
+    task: Task = Task()
+
+
+class Settings(Station):
+    agent: Agent
+    train: Training = Training()
+
+
+def resolve(env: str | Path, agent: str | Path, overrides: Mapping[str, Any]) -> Settings:
+    path = find_toml(agent, "agents", "agent")
+    recipe = read_toml(path)
+    validate(Recipe, recipe, path)
+    recipe = merge({"agent": {"name": path.stem}}, recipe)
+    return change(merge(station_tables(env), recipe), overrides)
+
+
+def change(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
+    """Apply `overrides`, and give the algorithm the action form that it needs."""
+    # The algorithm and the policy decide which other names are valid.
+    choice = {key: overrides[key] for key in overrides if key.endswith(("algorithm", "policy"))}
+    own = [*setting_keys(Recipe), *setting_keys(Station)]
+    agent = validate(Agent, merge(tables, nest(choice, own))["agent"])
+    keywords = hyperparameter_keys(agent)
+    changes = nest(overrides, own + [f"agent.hyperparameters.{key}" for key in keywords])
+    settings = validate(Settings, merge(tables, with_paths(changes, Path())))
+    for key in flatten(settings.agent.hyperparameters, depth=2):
+        if key not in keywords and (
+            key.startswith("policy_kwargs.") or key.split(".")[0] not in keywords
+        ):
+            raise unknown_name(f"{agent.algorithm} hyperparameter", key, keywords)
+
+    action, asked = required_action(algorithm_class(agent.algorithm)), settings.task.action
+    if action and changes.get("task", {}).get("action", action) != action:
+        raise InputError(f"{agent.algorithm} needs the action form '{action}', not '{asked}'.")
+    if asked == "per-vehicle" != action:
+        raise InputError("Only the per-vehicle agent can be trained with per-vehicle actions.")
+    task = settings.task.model_copy(update={"action": action or asked})
+    return settings.model_copy(update={"task": task})
+
+
+def flatten(tables: Mapping[str, Any], depth: int = 9) -> dict[str, Any]:
+    """Nested tables as dotted keys."""
+    flat = {}
+    for key, value in tables.items():
+        if isinstance(value, Mapping) and value and depth > 1:
+            flat |= {f"{key}.{inner}": each for inner, each in flatten(value, depth - 1).items()}
+        else:
+            flat[key] = value
+    return flat
