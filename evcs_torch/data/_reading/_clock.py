@@ -150,7 +150,7 @@ def _from_labels(
 
 def _zone_in_title(title: str) -> tzinfo | None:
     for line in title.splitlines():
-        if re.search(r"(?i)time ?zone|zeitzone|\b(times?|hours?)\b.* (in|are)\b", line):
-            if zone := zone_in_header(line, list(words(line))):
-                return zone
+        about_zone = re.search(r"(?i)time ?zone|zeitzone|\b(times?|hours?)\b.* (in|are)\b", line)
+        if about_zone and (zone := zone_in_header(line, list(words(line)))):
+            return zone
     return None

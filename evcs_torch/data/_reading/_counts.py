@@ -63,7 +63,8 @@ def _read_layout(sheet: Sheet, options: ReadOptions, notes: list[str]) -> pd.Dat
         )
     # Detectors stamp their counts a few seconds late.
     step = pd.Timedelta(seconds=_STEPS_S[np.abs(_STEPS_S - np.median(gaps_s)).argmin()])
-    return counts.set_axis(counts.index.floor(step) - step * int(ends))
+    counts = counts.groupby(level=0).mean()  # repeated rows, and autumn's repeated hour
+    return counts.groupby(counts.index.floor(step) - step * int(ends)).sum(min_count=1)
 
 
 def _classes(sheet: Sheet, when: When) -> list[Column]:

@@ -15,7 +15,6 @@ from evcs_torch.data._reading._header import (
     HEAD_ROWS,
     Header,
     build_sheet,
-    check_width,
     find_header,
     gather,
     no_rows,
@@ -44,7 +43,6 @@ def read_delimited(name: str, content: bytes) -> Sheet:
     if not found:
         raise no_rows(name)
     header, separator = max(found, key=lambda candidate: candidate[0].score)
-    check_width(name, len(header.names))
     above = "".join(islice(_lines(head), header.first_row))
     body = pa.py_buffer(content).slice(len(above.encode()))
     tagged = header.names[0] in ("H", "I")

@@ -36,7 +36,9 @@ def read_durations(sheet: Sheet, column: Column, options: ReadOptions) -> np.nda
         parts = pc.extract_regex(text, pattern)
         amounts = np.array([to_floats(pc.struct_field(parts, unit)) for unit in _SECONDS])
         total = np.array(list(_SECONDS.values())) @ np.nan_to_num(amounts)
-        if pattern is _WITH_COLONS and re.search(r"(?i)(?<![h:])\bmm?:ss", column.name):
+        if pattern is _WITH_COLONS and re.search(
+            r"(?i)(?<![h:])\bmm?:ss|^[^:]*[(\[]min", column.name
+        ):
             total = np.where(np.isnan(amounts[-1]), total / 60, total)
         seconds = np.where(np.isnan(amounts).all(axis=0), seconds, total)
     return seconds[which]

@@ -31,7 +31,7 @@ def intervals(name: str, utc: np.ndarray, price: np.ndarray, ends: bool) -> pd.D
     gaps = np.diff(times)
     minutes = np.round(gaps / _MINUTE_US)
     allowed = np.isin(minutes, _STEPS_MINUTES)
-    if allowed.sum() * 2 < len(gaps) or not len(gaps):
+    if allowed.sum() * 4 < len(gaps) or not len(gaps):
         apart = pd.Timedelta(usual_step(utc)).to_pytimedelta()
         found = f"its prices are mostly {apart} apart" if len(gaps) else "it has only one price"
         raise InputError(

@@ -29,6 +29,7 @@ class Header(NamedTuple):
 
 def find_header(rows: Sequence[Sequence[str]]) -> Header | None:
     """The row of names that has data under it, with any row of units joined on."""
+    check_width("A row", max(map(len, rows), default=0))
     filled = [(n, [cell.strip() for cell in row]) for n, row in enumerate(rows) if any(row)]
     kinds = [[cell_kind(cell.lower()) for cell in row[:60] if _filled(cell)] for _, row in filled]
     is_names = [_is_names(row, kind) for (_, row), kind in zip(filled, kinds, strict=True)]
@@ -57,6 +58,11 @@ def find_header(rows: Sequence[Sequence[str]]) -> Header | None:
         if row == names:
             break
         number = row_number
+        if continues:
+            names = [
+                name or (_nearest(names[:n]) if below_it else "")
+                for n, (name, below_it) in enumerate(zip_longest(names, row, fillvalue=""))
+            ]
         names = [
             f"{name} ({unit})" if unit and (continues or _UNIT.search(unit)) else name
             for name, unit in zip_longest(names, row, fillvalue="")
@@ -73,7 +79,7 @@ def hour_label(name: str) -> bool:
 def unique_names(names: Iterable[str]) -> list[str]:
     seen: dict[str, None] = {}
     for number, name in enumerate(names, start=1):
-        name = " ".join(name.split()) or f"column {number}"
+        name = " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", name).split()) or f"column {number}"
         seen[f"{name} #{number}" if name in seen else name] = None
     return list(seen)
 
@@ -138,10 +144,13 @@ def _is_names(row: Sequence[str], kinds: Sequence[str]) -> bool:
     )
 
 
+def _nearest(names: Sequence[str]) -> str:
+    return next(filter(None, reversed(names)), "")
+
+
 def _under_groups(names: Sequence[str], groups: Sequence[str]) -> list[str]:
     """Tell apart repeated names by the merged cells above them."""
-    joined, group = [], ""
-    for name, above in zip_longest(names, groups[: len(names)], fillvalue=""):
-        group = above or group
-        joined.append(f"{group} {name}" if name and names.count(name) > 1 else name or above)
-    return joined
+    return [
+        f"{_nearest(groups[: n + 1])} {name}" if name and names.count(name) > 1 else name or above
+        for n, (name, above) in enumerate(zip_longest(names, groups[: len(names)], fillvalue=""))
+    ]

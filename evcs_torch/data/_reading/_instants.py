@@ -1,6 +1,6 @@
 """The instant at which each price starts and ends, through both changes of the clocks."""
 
-from datetime import datetime, tzinfo
+from datetime import tzinfo
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -20,6 +20,7 @@ from evcs_torch.data._reading._vocabulary import words
 from evcs_torch.data._reading._zones import (
     describe,
     fixed_zone,
+    seasonal_offsets,
     zone_from_flag,
     zone_in_header,
     zone_with_offsets,
@@ -64,7 +65,7 @@ def read_instants(
     readings = []
     for shift in shifts:
         wall = priced + shift
-        second = _second_pass(sheet, labels, wall, east, written, price)
+        second = _second_pass(sheet, labels, wall, east, written, price, notes)
         utc = to_utc(wall, east, written, second) - shift
         readings.append(utc)
         if len(pd.unique(utc[~np.isnat(utc)])) == (~np.isnat(priced)).sum():
@@ -86,14 +87,16 @@ def _zones(
     zone_column = zone_column_for(sheet, ("start",))
     clock = read_clock(sheet, when.columns, labels.stamps, zone_column, asked or implied)
     # `--timezone Australia/Sydney` says where the site is; AEMO's clock stays on standard time.
-    is_standard = asked and implied and {_offsets(asked)[0]} == set(_offsets(implied))
+    is_standard = (
+        asked and implied and {seasonal_offsets(asked)[0]} == set(seasonal_offsets(implied))
+    )
     written = clock.written or (implied if is_standard else asked) or implied or site
     is_open = np.isnan(clock.east_minutes) & ~np.isnat(labels.stamps.wall)
     if written is None and is_open.any():
         raise no_zone(sheet, when.day)
     shown = clock.local or (None if asked or implied else _local_twin(sheet, when, labels, options))
     local = asked or shown or implied or site or UTC
-    if shown and implied and not asked and _offsets(shown) == _offsets(implied):
+    if shown and implied and not asked and seasonal_offsets(shown) == seasonal_offsets(implied):
         local = implied
     reason = (
         "as given"
@@ -111,12 +114,6 @@ def _zones(
     )
     notes.append(f"Time zone: {describe(local)}{other}, {reason}.")
     return clock.east_minutes, written, local
-
-
-def _offsets(zone: tzinfo) -> list[float]:
-    """Minutes east of UTC in winter, then in summer."""
-    seasons = (datetime(2024, month, 15, tzinfo=zone).utcoffset() for month in (1, 7))
-    return sorted(offset.total_seconds() / 60 for offset in seasons if offset is not None)
 
 
 def _local_twin(sheet: Sheet, when: When, labels: Labels, options: ReadOptions) -> tzinfo | None:
@@ -169,6 +166,7 @@ def _second_pass(
     east: np.ndarray,
     zone: tzinfo | None,
     price: np.ndarray,
+    notes: list[str],
 ) -> np.ndarray:
     """Which rows belong to the repeat of autumn's hour: by a flag, or else by their order."""
     twice = to_utc(wall, east, zone, True) > to_utc(wall, east, zone, False)
@@ -182,6 +180,7 @@ def _second_pass(
             marked = ~flagged if (flagged & ~twice).sum() > twice.sum() else flagged
     if (marked & twice).any():
         return marked
+    notes.append("The hour that the clocks repeat is not marked, so the order of rows decided.")
     rows = pd.DataFrame({"wall": wall[twice], "price": price[twice]})
     if (np.diff(wall) < _NONE).sum() > 0.9 * (np.diff(wall) != _NONE).sum():
         rows = rows[::-1]  # newest first
@@ -215,7 +214,7 @@ def _report_skipped(
     row = int(np.argmax(skipped))
     time = pd.Timestamp(wall[row])
     if options.skipped_hour != "drop":
-        standard = describe(fixed_zone(_offsets(zone)[0]))
+        standard = describe(fixed_zone(seasonal_offsets(zone)[0]))
         raise InputError(
             f"{time:%Y-%m-%d} has 23 hours, not 24, in {describe(zone)}: daylight saving skips "
             f"{time:%H:%M}, but {sheet.quote(when.day, row)} has a price of {price[row]:g} for it. "

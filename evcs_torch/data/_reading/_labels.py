@@ -48,6 +48,13 @@ def read_labels(
         ends = _ends(when.clock, options)
         if ends is None and (seconds == 24 * _HOUR_S).any() and not (seconds == 0).any():
             ends = True
+        if ends:  # 00:00 after 23:00 on the same date closes that day
+            closes = (
+                (seconds[1:] == 0)
+                & (seconds[:-1] >= 23 * _HOUR_S)
+                & (np.diff(midnight) == np.timedelta64(0, "us"))
+            )
+            seconds[1:][closes] = 24 * _HOUR_S
         if when.part is None:
             return Labels(Stamps(midnight + microseconds(seconds), zone), ends, unmarked)
         number, marked = seconds / _HOUR_S, unmarked

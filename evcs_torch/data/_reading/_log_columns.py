@@ -126,10 +126,11 @@ def _duration(sheet: Sheet, arrival: When) -> Column | None:
         and not column.means("aside", "money", "price", "watthours", "zone", "start", "end")
         and (
             column.means("duration")
-            or (column.meanings in ({"hour"}, {"minute"})
-            and key(column.name).endswith("s"))
-            or (column.means("time", "hour", "minute", "second")
-            and (column.means("parked", "charging") or "connected" in key(column.name)))
+            or (column.meanings in ({"hour"}, {"minute"}) and key(column.name).endswith("s"))
+            or (
+                column.means("time", "hour", "minute", "second")
+                and (column.means("parked", "charging") or "connected" in key(column.name))
+            )
         )
     ]
     best = _best(columns, lambda column: column.means("charging"))

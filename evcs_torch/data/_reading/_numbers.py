@@ -37,6 +37,18 @@ def read_numbers(sheet: Sheet, column: Column, decimal: str | None) -> np.ndarra
     return np.where(np.isfinite(values), values, np.nan)[which]
 
 
+def cell_suffixes(column: Column) -> tuple[list[str], np.ndarray]:
+    """The different texts that follow the numbers, such as `kwh`, and which each row has."""
+    if (
+        all(cell[-1].isdigit() for cell in column.sample)
+        and not pc.any(pc.ends_with(column.cells, "h")).as_py()
+    ):
+        return [""], np.zeros(len(column.cells), int)
+    cells, which = column.distinct()
+    suffixes = pc.replace_substring_regex(normal(cells), r"^.*\d", "").dictionary_encode()
+    return suffixes.dictionary.to_pylist(), suffixes.indices.to_numpy()[which]
+
+
 def report_unreadable(
     sheet: Sheet, column: Column, failed: np.ndarray, what: str, flag: str, notes: list[str]
 ) -> None:

@@ -34,9 +34,7 @@ STAMP = rf"^{_DATE}(?:(?:[t_]|,? (?:- |at |kl\.? )?|,){_CLOCK})?{_ZONE}(?: utc|\
 CLOCK = rf"^{_CLOCK}{_ZONE}$"
 COMPACT_STAMP = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t _]?([0-2]\d):?(\d\d)?:?(\d\d)?)?(z?)$"
 # The end of `01.01.2023 00:00 - 01.01.2023 00:15`, after a time of day.
-RANGE_END = r"(\d:\d\d[^-\x{2013}]*?|t\d\d:\S+)(?: (?:-|to|bis) | ?\x{2013} ?).*$".replace(
-    r"\x{2013}", "\u2013"
-)
+RANGE_END = "(\\d:\\d\\d[^-\u2013]*?|t\\d\\d:\\S+)(?: (?:-|to|bis) | ?\u2013 ?).*$"
 CLOCK_RANGE = (
     "^(\\d{1,2}(?:[:.]\\d\\d)?(?: ?[ap]m)?) ?[-\u2013] ?\\d{1,2}(?:[:.]\\d\\d)?(?: ?[ap]m)?$"
 )
@@ -45,4 +43,3 @@ HOUR_NUMBER = r"^(?:he|hour|h)? ?(?P<number>\d{1,3})(?:\.0+)? ?(?P<suffix>[abx*]
 
 _AFFIX = r"(?:[$€£¢]|eur|usd|gbp|aud|cad|nok|sek|dkk|chf|kr|ct|cents?|p|c|øre|öre)"
 NUMBER_AFFIX = rf"{_AFFIX}? ?(?:/|per )? ?(?:[km]?wh|kw)$|{_AFFIX}$|^{_AFFIX}|[$€£]"
-NUMBER = r"^[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?$"

@@ -13,9 +13,9 @@ from evcs_torch.data._reading._grid import intervals, on_grid
 from evcs_torch.data._reading._instants import read_instants
 from evcs_torch.data._reading._loading import read_each_layout
 from evcs_torch.data._reading._markets import UNKNOWN, Market, find_market
-from evcs_torch.data._reading._numbers import read_numbers, report_unreadable
+from evcs_torch.data._reading._numbers import cell_suffixes, read_numbers, report_unreadable
 from evcs_torch.data._reading._series import choose_series
-from evcs_torch.data._reading._sheet import Column, Sheet, listing
+from evcs_torch.data._reading._sheet import Column, Sheet
 from evcs_torch.data._reading._time_columns import (
     When,
     interval_columns,
@@ -90,12 +90,16 @@ def _unit_factor(
     notes: list[str],
 ) -> float:
     beside = [v for c in sheet.holding("text") if c.means("unit") for v in c.values()]
-    if len(beside) > 1 and len(set(filter(None, map(price_unit_in, beside)))) > 1:
-        raise InputError(f"{sheet.name} mixes units. Keep one with --node: {listing(beside)}.")
+    beside += cell_suffixes(column)[0]
+    if len(units := set(filter(None, map(price_unit_in, beside)))) > 1:
+        raise InputError(
+            f"{sheet.name} has prices {' and '.join(sorted(unit.name for unit in units))}. "
+            "Use one unit, or keep the rows of one with --node UNIT."
+        )
     for unit, source in (
         (options.price_unit and price_unit_from_flag(options.price_unit), "as given"),
         (price_unit_in(column.name), "from the header"),
-        (price_unit_in("\n".join(column.sample[:1] + beside)), "from the cells"),
+        (price_unit_in("\n".join(beside)), "from the cells"),
         (price_unit_in(sheet.title), "from the title"),
         (market.unit, f"as {market.name or 'the tidy format'} has them"),
     ):

@@ -1,6 +1,7 @@
 """JSON and Parquet."""
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,7 +18,7 @@ from evcs_torch.data._reading._header import (
     no_rows,
     unique_names,
 )
-from evcs_torch.data._reading._sheet import Sheet
+from evcs_torch.data._reading._sheet import Sheet, cell_kind
 
 _Columns = dict[str, list[Any]]
 _MAX_DEPTH = 8
@@ -58,10 +59,10 @@ def read_json(name: str, content: bytes) -> Sheet:
     what = f"{name} is {{}} bytes of JSON"
     limits.refuse_above(limits.MAX_JSON_BYTES, len(content), what, "Convert it to CSV or Parquet.")
     document = _parse(name, content)
-    tables = list(_tables(name, document, 0))
+    tables = list(filter(None, _tables(name, document, 0)))
     if not tables:
         raise no_rows(name)
-    largest = max(tables, key=lambda table: sum(map(len, table.values())))
+    largest = max(tables, key=lambda table: (_has_dates(table), sum(map(len, table.values()))))
     alike = [table for table in tables if table.keys() == largest.keys()]  # today and tomorrow
     columns = [
         pa.chunked_array([list(map(_text, table[label])) for table in alike], pa.string())
@@ -72,6 +73,12 @@ def read_json(name: str, content: bytes) -> Sheet:
     return build_sheet(name, Header(unique_names(largest), 0, title, 0), columns)
 
 
+def _has_dates(table: _Columns) -> bool:
+    """A short table of data can be smaller than the schema that describes it."""
+    firsts = (_text(cell).lower() for cells in table.values() for cell in cells[:1])
+    return any(cell_kind(text) in ("stamp", "date") or re.match(r"1\d{9}", text) for text in firsts)
+
+
 def _parse(name: str, content: bytes) -> Any:
     try:
         try:
@@ -79,7 +86,9 @@ def _parse(name: str, content: bytes) -> Any:
         except json.JSONDecodeError as error:
             if error.msg != "Extra data":
                 raise
-        return json.loads(b"[%b]" % b",\n".join(filter(bytes.strip, content.splitlines())))
+        return json.loads(
+            b"[%b]" % b",\n".join(line for line in content.splitlines() if line.strip())
+        )
     except (ValueError, RecursionError) as error:
         raise InputError(f"{name} is not valid JSON ({error}). Was it cut short?") from error
 

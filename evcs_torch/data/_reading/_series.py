@@ -14,14 +14,10 @@ from evcs_torch.data._reading._markets import SIDE_ROWS, Market
 from evcs_torch.data._reading._sheet import Column, NoTableError, Sheet, listing
 from evcs_torch.data._reading._time_columns import When, dated_columns
 from evcs_torch.data._reading._units import price_unit_in
-from evcs_torch.data._reading._vocabulary import key, words
+from evcs_torch.data._reading._vocabulary import is_generic, key, words
 
 _OF_TIME = ("date", "year", "month", "hour", "minute", "second", "weekday", "period", "repeated")
 _REPEATS_OF_A_SERIES = 0.1  # times that repeat this often are a second series, not stray rows
-
-
-class NoSuchNodeError(NoTableError):
-    """Another file or worksheet may still have it."""
 
 
 def choose_series(
@@ -58,11 +54,11 @@ def choose_series(
         raise sheet.lacks("column of prices", "--price-column")
     node = _node_column(sheet, labels)
     nodes = node.values() if node else []
-    if unmatched and (nodes or len(prices) > 1):
-        known = nodes if len(nodes) > 1 or len(prices) == 1 else _short_names(prices)
+    if unmatched and (nodes or len(prices) > 1 or _is_other_place(sheet, prices[0], unmatched[0])):
+        known = nodes if len(nodes) > (len(prices) > 1) else _short_names(prices)
         near = get_close_matches(unmatched[0].upper(), [name.upper() for name in known[:5000]], 1)
         hint = f" Did you mean '{next(n for n in known if n.upper() == near[0])}'?" if near else ""
-        raise NoSuchNodeError(
+        raise NoTableError(
             f"{sheet.name} has no series '{unmatched[0]}'.{hint} "
             f"Give --node one of: {listing(known)}."
         )
@@ -109,7 +105,11 @@ def _price_columns(
         if (column.means("price") or re.search(per_energy, column.name))
         and not column.means("id", "kind")
     ]
-    whole = [column for column in priced if not column.means("part")]
+    whole = [
+        column
+        for column in priced
+        if not column.means("part") and "volume" not in words(column.name)
+    ]
     if len(whole) > 1 and any({"lmp", "lbmp"} & set(words(column.name)) for column in whole):
         whole = [column for column in whole if not column.means("energy")]
     if known or whole:
@@ -121,8 +121,15 @@ def _price_columns(
     return in_cells or vague or (rest if market.name or price_unit_in(sheet.title) else [])
 
 
+def _is_other_place(sheet: Sheet, price: Column, node: str) -> bool:
+    """Whether the only column of prices is named for something that is not `node`."""
+    mentioned = key(node) in key(" ".join([*sheet.table.column_names, sheet.title]))
+    return not mentioned and not is_generic(_before_unit(price.name))
+
+
 def _is_node(column: Column) -> bool:
-    return column.means("node", "name") and not column.means("kind", "price", "load")
+    is_quantity = column.content == "number" and column.means("price", "load")
+    return column.means("node", "name") and not column.means("kind", *_OF_TIME) and not is_quantity
 
 
 def _node_column(sheet: Sheet, labels: list[str]) -> Column | None:

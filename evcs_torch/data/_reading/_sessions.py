@@ -15,10 +15,11 @@ from evcs_torch.data._reading._clock import in_zone
 from evcs_torch.data._reading._loading import read_each_layout
 from evcs_torch.data._reading._log_columns import LogColumns, find_log_columns, site_columns
 from evcs_torch.data._reading._log_times import read_stay_times
-from evcs_torch.data._reading._numbers import read_numbers, report_unreadable
+from evcs_torch.data._reading._numbers import cell_suffixes, read_numbers, report_unreadable
 from evcs_torch.data._reading._sheet import Sheet
 from evcs_torch.data._reading._sites import choose_site
-from evcs_torch.data._reading._units import KWH, energy_unit_from_flag, energy_unit_in
+from evcs_torch.data._reading._time_columns import with_joined_date, with_split_ranges
+from evcs_torch.data._reading._units import energy_unit_from_flag, energy_unit_in
 from evcs_torch.data._reading._vocabulary import words
 from evcs_torch.data._reading._writing import GUARDED_ID
 from evcs_torch.data._tables import Sessions
@@ -66,6 +67,7 @@ def _read_layout(
         fixed = {f"{name.removesuffix('_kwh')}_column": name for name in _TIDY}
         options = options.model_copy(update=unset | fixed | {"energy_unit": None})
     else:
+        sheet = with_split_ranges(with_joined_date(sheet))
         find_log_columns(sheet, options)  # a worksheet that is no log need not have the site
     sheet = choose_site(sheet, options.site, notes)
     columns = find_log_columns(sheet, options)
@@ -77,7 +79,7 @@ def _read_layout(
             "id": pd.array(pc.replace_substring_regex(ids, GUARDED_ID, r"\1"), "string[pyarrow]"),
             "arrival": arrival,
             "departure": departure,
-            "energy_kwh": _energy_kwh(sheet, columns, is_tidy, options, notes),
+            "energy_kwh": _energy_kwh(sheet, columns, options, notes),
             "max_kw": _max_kw(sheet, columns, options, notes),
         }
     )
@@ -96,30 +98,35 @@ def _read_layout(
 
 
 def _energy_kwh(
-    sheet: Sheet, columns: LogColumns, is_tidy: bool, options: ReadOptions, notes: list[str]
+    sheet: Sheet, columns: LogColumns, options: ReadOptions, notes: list[str]
 ) -> np.ndarray:
     column = columns.energy
     energy = read_numbers(sheet, column, options.decimal)
     report_unreadable(sheet, column, np.isnan(energy), "a number", "--energy-column", notes)
     if columns.meter_before is not None:
         energy = (energy - read_numbers(sheet, columns.meter_before, options.decimal)).round(9)
-    if options.energy_unit is not None:
-        unit, source = energy_unit_from_flag(options.energy_unit), "as given"
-    else:
-        beside = [c.sample[0] for c in sheet.holding("text") if c.means("unit")]
-        stated = next(
-            filter(None, map(energy_unit_in, [column.name, *column.sample[:1], *beside])), None
-        )
-        unit = stated or KWH
-        source = "from the file" if stated else "judging by its size; --energy-unit changes that"
+    given = options.energy_unit and energy_unit_from_flag(options.energy_unit)
+    suffixes, which = cell_suffixes(column)
+    for other in sheet.holding("text"):
+        if other.means("unit") and energy_unit_in(other.sample[0]):
+            cells, which = other.distinct()
+            suffixes = cells.to_pylist()
+    by_row = [energy_unit_in(text) for text in suffixes]
+    unit = given or energy_unit_in(column.name) or next(filter(None, by_row), None)
+    if not unit:
         usual = np.median(energy[energy > 0]) if (energy > 0).any() else 1
-        if not stated and not is_tidy and not _USUAL_KWH[0] <= usual <= _USUAL_KWH[1]:
+        if not _USUAL_KWH[0] <= usual <= _USUAL_KWH[1]:
             raise InputError(
                 f"'{column.name}' in {sheet.name} states no unit, and {usual:g} kWh is not a "
                 "usual charge. Give --energy-unit Wh, kWh or MWh."
             )
-    notes.append(f"Unit: energy is in {unit.name}, {source}.")
-    return energy if unit == KWH else (energy * unit.factor).round(9)
+        notes.append("Unit: energy is in kWh, judging by its size; --energy-unit changes that.")
+        return energy
+    units = [own or unit for own in by_row]
+    names = " and ".join(sorted({unit.name for unit in units}))
+    notes.append(f"Unit: energy is in {names}, {'as given' if given else 'from the file'}.")
+    factor = np.array([unit.factor for unit in units])[which]
+    return np.where(factor == 1, energy, (energy * factor).round(9))
 
 
 def _max_kw(

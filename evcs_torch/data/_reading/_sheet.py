@@ -145,9 +145,8 @@ def cell_kind(text: str) -> str:
     """What a cell in lower case looks like."""
     text = unicodedata.normalize("NFKC", text[:100])
     if stamp := re.match(patterns.STAMP, re.sub(patterns.RANGE_END, r"\1", text)):
-        if not re.fullmatch(r"\d+([. ]\d{3}){2}", text):
-            midnight = not any(float(stamp[part] or 0) for part in ("hour", "minute", "second"))
-            return "date" if midnight else "stamp"
+        midnight = not any(float(stamp[part] or 0) for part in ("hour", "minute", "second"))
+        return "date" if midnight else "stamp"
     if re.match(r"\d+:\d\d(?![\d:]* [a-z]{5})", text) or re.match(patterns.CLOCK_RANGE, text):
         return "clock"
     if re.fullmatch(r"\d{1,2} ?[ap]m", text):

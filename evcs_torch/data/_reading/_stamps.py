@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from evcs_torch._errors import InputError
 from evcs_torch.data._reading import _patterns as patterns
 from evcs_torch.data._reading._numbers import matches, normal, to_floats
+from evcs_torch.data._reading._shapes import extract
 from evcs_torch.data._reading._sheet import Column, Sheet
 
 NOT_A_TIME = np.datetime64("NaT", "us")
@@ -68,13 +69,13 @@ def read_clocks(column: Column) -> tuple[np.ndarray, pd.Categorical]:
     text = pc.replace_substring_regex(text, patterns.CLOCK_RANGE, r"\1")
     # A spreadsheet gives a bare time its own day zero.
     text = pc.replace_substring_regex(text, r"^(?:1899-12-3.|19(?:00|04|70)-01-01)[ t]", "")
-    parts = pc.extract_regex(text, patterns.CLOCK)
-    seconds = np.where(parts.is_valid().to_numpy(zero_copy_only=False), _seconds(parts), np.nan)
+    parts = extract(text, patterns.CLOCK)
+    seconds = np.where(matches(parts["hour"], "."), _seconds(parts), np.nan)
     if matches(text, r"^0\.\d{3}").any():  # fractions of a day
         seconds = (
             to_floats(pc.if_else(matches(text, r"^[01](\.\d+)?$"), text, "")) * 86400
         ).round()
-    return seconds[which], _categories(_part(parts, "zone")).take(which)
+    return seconds[which], _categories(parts["zone"]).take(which)
 
 
 def counts_time(column: Column) -> bool:
@@ -111,15 +112,15 @@ def _fields(column: Column) -> _Fields:
         counted[compact] = NOT_A_TIME
     if matches(text, r" (?:-|to|bis) |\x{2013}").any():
         text = pc.replace_substring_regex(text, patterns.RANGE_END, r"\1")
-    parts = pc.extract_regex(text, patterns.STAMP)
-    zone = _categories(pc.if_else(in_utc & ~compact, "z", _part(parts, "zone")))
+    parts = extract(text, patterns.STAMP)
+    zone = _categories(pc.if_else(in_utc & ~compact, "z", parts["zone"]))
     if sum(name.startswith("-") for name in zone.categories) > 6:  # 00:00-01:00 is a range
         zone = _categories(pa.repeat("", len(text)))
-    a, b, c = (_part(parts, name) for name in "abc")
+    a, b, c = (parts[name] for name in "abc")
     order = np.select(
-        [pc.utf8_length(a).to_numpy() == 4, matches(a, r"^\D"), matches(b, r"^\D")],
-        [np.where(matches(a, r"^\d"), "ymd", "mdy"), "mdy", "dmy"],
-        _lookup(_part(parts, "mark"), str),
+        [_lookup(a, str.isalpha), pc.utf8_length(a).to_numpy() == 4, _lookup(b, str.isalpha)],
+        ["mdy", "ymd", "dmy"],
+        _lookup(parts["mark"], str),
     )
     a, b, c = (_lookup(part, _date_number).astype(float) for part in (a, b, c))
     return _Fields(column, which, a, b, c, order, _seconds(parts), zone, counted)
@@ -139,19 +140,15 @@ def _counted(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return np.datetime64(0, "us") + microseconds(seconds), ~np.isnan(seconds) & ~is_serial
 
 
-def _seconds(parts: pa.StructArray) -> np.ndarray:
+def _seconds(parts: dict[str, pa.Array]) -> np.ndarray:
     hour, minute, second = (
-        np.nan_to_num(to_floats(_part(parts, name))) for name in ("hour", "minute", "second")
+        np.nan_to_num(to_floats(parts[name])) for name in ("hour", "minute", "second")
     )
-    half = _part(parts, "half")
-    hour = np.where(matches(half, "^a") & (hour == 12), 0, hour)
-    hour = np.where(matches(half, "^p") & (hour < 12), hour + 12, hour)
+    half = _lookup(parts["half"], lambda text: text[:1])
+    hour = np.where((half == "a") & (hour == 12), 0, hour)
+    hour = np.where((half == "p") & (hour < 12), hour + 12, hour)
     valid = (hour <= 24) & (minute < 60) & (second < 61)
     return np.where(valid, hour * 3600 + minute * 60 + second, np.nan)
-
-
-def _part(parts: pa.StructArray, name: str) -> pa.Array:
-    return pc.struct_field(parts, name).fill_null("")
 
 
 def _categories(text: pa.Array) -> pd.Categorical:

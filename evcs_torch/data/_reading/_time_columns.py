@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from evcs_torch.data._reading import _patterns as patterns
 from evcs_torch.data._reading._numbers import read_numbers
-from evcs_torch.data._reading._sheet import Column, Sheet
+from evcs_torch.data._reading._sheet import Column, NoTableError, Sheet, listing
 from evcs_torch.data._reading._stamps import calendar_dates, counts_time
 
 _TIMELY = ("date", "time", "start", "end", "arrival", "departure")
@@ -83,6 +84,29 @@ def with_joined_date(sheet: Sheet) -> Sheet:
     return replace(sheet, table=table.append_column(name, pa.array(pd.Series(dates))))
 
 
+def with_split_ranges(sheet: Sheet) -> Sheet:
+    """Turn a column of `08:00 - 17:30` into one of starts and one of ends."""
+    pattern = (
+        "(?i)^(?P<start>.*\\d:\\d\\d[^-]*?)(?: (?:-|to|bis) | ?\u2013 ?)(?P<end>.*\\d:\\d\\d.*)$"
+    )
+    for column in sheet.holding("stamp", "clock"):
+        spelled = (
+            pattern.replace(" (?:-|to|bis) ", " ?(?:-|to|bis) ?")
+            if column.content == "clock"
+            else pattern
+        )
+        if all(re.match(spelled, cell) for cell in column.sample):
+            table, parts = (
+                sheet.table.drop_columns(column.name),
+                pc.extract_regex(column.cells, spelled),
+            )
+            for side in ("start", "end"):
+                cells = pc.struct_field(parts, side).fill_null("")
+                table = table.append_column(f"{column.name} ({side})", cells)
+            return replace(sheet, table=table)
+    return sheet
+
+
 def interval_columns(sheet: Sheet, named: str | None) -> When:
     """The time of each row of a series: its start where the sheet has that, else its end."""
     if named is not None:
@@ -112,8 +136,10 @@ def _with_time_of_day(sheet: Sheet, day: Column) -> When:
         hours = [c for c in numbered if c.means("hour")]
         periods = [c for c in numbered if c.means("period", "time")]
         if not hours and not periods:
-            raise sheet.lacks(
-                f"time of day for the dates in '{day.name}'", "--time-column DATE+TIME"
+            raise NoTableError(
+                f"{sheet.name} has no time of day beside '{day.name}', and a value is needed at "
+                "least every hour. If a column holds the hour, give --time-column DATE+HOUR "
+                f"from: {listing(sheet.table.column_names)}."
             )
         clock = min(hours or periods, key=_start_first)
     on_the_hour = not any(re.search(r"[:.](?!00)\d\d", cell) for cell in clock.sample)

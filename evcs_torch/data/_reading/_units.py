@@ -30,7 +30,6 @@ class Unit(NamedTuple):
 
 PER_MWH = Unit("per MWh", 1.0)
 CENTS_PER_KWH = Unit("in cents per kWh", 10.0)
-KWH = Unit("kWh", 1.0)
 
 
 def price_unit_in(text: str) -> Unit | None:

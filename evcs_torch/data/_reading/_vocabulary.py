@@ -53,7 +53,7 @@ _SYNONYMS = {
     "charging": "charging charge lade recharge active",
     "parked": "park parking parked total session occupancy",
     "session": "session transaction event vorgang",
-    "id": "id identifier number no nr num uuid",
+    "id": "id identifier uuid",
     "site": "site station garage location address facility standort city cp cpid chargepoint "
     "charger evse point borne pdc ladestation ladepunkt lot",
     "user": "user driver customer vehicle card",
@@ -62,11 +62,14 @@ _SYNONYMS = {
     "gauge": "occupancy speed percent share",
 }
 # Words with no meaning here, known so that a header with no spaces can be cut at them.
-_FILLERS = "settlement delivery trade trading market local valid flag opr oper of at ept cet dk"
+_FILLERS = (
+    "last ahead settlement delivery trade trading market local valid flag opr oper of at ept cet dk"
+)
 _MEANINGS: dict[str, set[str]] = {word: set() for word in _FILLERS.split()}
 for _meaning, _words in _SYNONYMS.items():
     for _word in _words.split():
         _MEANINGS.setdefault(_word, set()).add(_meaning)
+_NUMBER = ("number", "no", "nr", "num")  # an id in "Session no", but not in "NO1" or "No. of cars"
 _PHRASES = {"time zone": "timezone", "plug in": "plugin", "plugged out": "plugout"}
 # Compounds such as Strompreis and Ladedauer end in the word that matters.
 _HEADS = ("price", "preis", "pris", "prijs", "hinta", "dauer", "energie", "datum", "zeit")
@@ -94,8 +97,15 @@ def words(header: str) -> tuple[str, ...]:
     return tuple(text.split())
 
 
+def is_generic(header: str) -> bool:
+    """Whether every word is known, so that none can be the name of a place."""
+    return all(word in _MEANINGS for word in words(header))
+
+
 def meanings(header: str) -> frozenset[str]:
-    return frozenset().union(*(_MEANINGS.get(word, ()) for word in words(header)))
+    found = words(header)
+    numbered = {"id"} if found[-1:] and found[-1] in _NUMBER else set()
+    return frozenset(numbered).union(*(_MEANINGS.get(word, ()) for word in found))
 
 
 def _cut(run: str) -> tuple[str, ...]:

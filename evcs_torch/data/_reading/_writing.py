@@ -22,7 +22,9 @@ def write_sessions(sessions: Sessions, path: str | Path) -> None:
     """Write `id,arrival,departure,energy_kwh,max_kw`, with ids that no spreadsheet will run."""
     table = sessions.table[["id", "arrival", "departure", "energy_kwh", "max_kw"]]
     ids = table["id"].astype(str).str.replace(GUARDED_ID, r"''\1", regex=True)
-    _write(table.assign(id=[inert(text) for text in ids.tolist()]), path)
+    unusual = ~ids.str.match(r"\w")
+    ids[unusual] = ids[unusual].map(inert)
+    _write(table.assign(id=ids), path)
 
 
 def _write(table: pd.DataFrame, path: str | Path) -> None:

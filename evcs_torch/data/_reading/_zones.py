@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from datetime import UTC, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from difflib import get_close_matches
 from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
@@ -117,9 +117,12 @@ def zone_in_header(header: str, words: list[str]) -> tzinfo | None:
     named = [word.upper() for word in words if word.upper() in ABBREVIATIONS and word != "west"]
     if len(named) > 1:  # EST/EDT
         return ZoneInfo(ABBREVIATIONS[named[0]][1])
-    for word in words:
+    for word in (*(name.lower() for name in named), *words):
+        if word in _PREVAILING and "standard" in words and "european" not in words:
+            return fixed_zone(seasonal_offsets(ZoneInfo(_PREVAILING[word]))[0])
         # "et" and "ct" are ordinary words in other languages, unless they end the header.
         is_zone = word in _PREVAILING and (len(word) > 2 or word == words[-1])
+        is_zone &= not (word == "central" and "european" in words)
         if is_zone or word == "utc" or word.upper() in named:
             return find_zone(word)
     return None
@@ -142,6 +145,12 @@ def zone_with_offsets(
             if ((wall - utc) / pd.Timedelta(minutes=1) == east_minutes).all():
                 return zone
     return None
+
+
+def seasonal_offsets(zone: tzinfo) -> list[float]:
+    """Minutes east of UTC in winter, then in summer."""
+    seasons = (datetime(2024, month, 15, tzinfo=zone).utcoffset() for month in (1, 7))
+    return sorted(offset.total_seconds() / 60 for offset in seasons if offset is not None)
 
 
 def describe(zone: tzinfo) -> str:
