@@ -19,6 +19,7 @@ if _TYPE_CHECKING:
     from evcs_torch.agents._reinforce import Reinforce
     from evcs_torch.envs._make import make
     from evcs_torch.envs._sb3 import make_sb3
+    from evcs_torch.study._compare._compare import compare
     from evcs_torch.study._evaluate import evaluate
     from evcs_torch.study._train import train
 
@@ -29,6 +30,7 @@ __all__ = [
     "LinearGaussianPolicy",
     "PerVehicle",
     "Reinforce",
+    "compare",
     "evaluate",
     "make",
     "make_sb3",
@@ -40,6 +42,7 @@ _HOMES = {
     "LinearGaussianPolicy": "agents._linear",
     "PerVehicle": "agents._per_vehicle",
     "Reinforce": "agents._reinforce",
+    "compare": "study._compare._compare",
     "evaluate": "study._evaluate",
     "make": "envs._make",
     "make_sb3": "envs._sb3",

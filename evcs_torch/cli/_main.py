@@ -7,7 +7,7 @@ from importlib import import_module
 
 from evcs_torch._errors import InputError
 
-_COMMAND_MODULES = ("_train", "_evaluate", "_data", "_station")
+_COMMAND_MODULES = ("_train", "_evaluate", "_compare", "_data", "_station")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,6 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name in _COMMAND_MODULES:
         import_module(f"evcs_torch.cli.{name}").register(commands)
     args = parser.parse_args(argv)
+    args.argv = list(sys.argv[1:] if argv is None else argv)  # reports quote their command
     try:
         return args.run(args) or 0
     except (InputError, OSError) as error:

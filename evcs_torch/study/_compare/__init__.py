@@ -1,0 +1,1 @@
+"""Studies: many runs on the same days, in one folder that can be resumed."""

@@ -1,0 +1,126 @@
+"""The cells of a study: one run each, with every setting resolved before any of them starts."""
+
+import re
+from collections.abc import Mapping, Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from evcs_torch._config import nest, setting_keys
+from evcs_torch._errors import InputError
+from evcs_torch.agents._recipe import algorithm_class, hyperparameter_keys, required_action
+from evcs_torch.envs._station import Station
+from evcs_torch.envs._task import Task
+from evcs_torch.study._settings import Recipe, Settings, flatten, resolve
+
+DEFAULT_PRIORITY = Task().priority
+_MAX_CELLS = 100_000
+_OWN_KEYS = [*setting_keys(Recipe), *setting_keys(Station)]
+_AXES = {"task.representation": "representations", "train.seed": "seeds", "train.device": "device"}
+
+
+class Cell(NamedTuple):
+    name: str  # of its run folder
+    settings: Settings
+
+
+class Baseline(NamedTuple):
+    name: str  # of its file
+    policy: str
+    priority: str  # empty for those that share out the power themselves
+
+
+Job = Cell | Baseline
+
+
+def grid(
+    env: str | Path,
+    agents: Sequence[str | Path],
+    representations: Sequence[str],
+    priorities: Sequence[str],
+    seeds: int,
+    settings: Mapping[str, Any],
+) -> list[Cell]:
+    """Agents x representations x priorities x seeds. With no priorities, each agent's own."""
+    if not (agents and representations):
+        raise InputError("A study needs at least one agent and one representation.")
+    check_seeds(seeds, len(agents) * len(representations) * max(len(priorities), 1))
+    axes = _AXES | ({"task.priority": "priorities"} if priorities else {})
+    rules = [{"task.priority": rule} for rule in priorities] or [{}]
+    cells, sources = [], dict[str, str | Path]()
+    for agent, own in zip(agents, _share_out(env, agents, settings, axes), strict=True):
+        for representation, rule in product(representations, rules):
+            resolved = resolve(env, agent, own | rule | {"task.representation": representation})
+            label = re.sub(r"[^\w.-]+", "-", resolved.agent.name).strip(".-")[:60] or "agent"
+            if sources.setdefault(label.casefold(), agent) != agent:
+                raise InputError(
+                    f"The agents {sources[label.casefold()]} and {agent} would both be called "
+                    f"'{label}'. Give one of them another `name` in its [agent] table."
+                )
+            name = _with_priority(f"{label}_{representation}", resolved.task.priority)
+            cells += seeded(name, resolved, seeds)
+    return cells
+
+
+def check_seeds(seeds: int, cells_per_seed: int) -> None:
+    if not isinstance(seeds, int) or seeds < 1:
+        raise InputError(f"seeds is how many to run, so it must be 1 or more, not {seeds!r}.")
+    if seeds * cells_per_seed > _MAX_CELLS:
+        raise InputError(f"{seeds:,} seeds make more than {_MAX_CELLS:,} runs. Give fewer.")
+
+
+def seeded(name: str, settings: Settings, seeds: int) -> list[Cell]:
+    return [Cell(f"{name}_seed{seed}", with_training(settings, seed=seed)) for seed in range(seeds)]
+
+
+def with_training(settings: Settings, **changes: Any) -> Settings:
+    return settings.model_copy(update={"train": settings.train.model_copy(update=changes)})
+
+
+def baselines_for(cells: Sequence[Cell]) -> list[Baseline]:
+    """The rule matters to `immediate` and `latest` under a cap, so they follow the study's."""
+    rules = dict.fromkeys(cell.settings.task.priority for cell in cells)
+    ruled = product(("immediate", "latest"), rules)
+    return [
+        *(Baseline(_with_priority(policy, rule), policy, rule) for policy, rule in ruled),
+        *(Baseline(policy, policy, "") for policy in ("planner", "optimal")),
+    ]
+
+
+def _with_priority(name: str, priority: str) -> str:
+    """A name does not depend on which other rules are studied, so that more can be added."""
+    return name if priority == DEFAULT_PRIORITY else f"{name}_{priority}"
+
+
+def _share_out(
+    env: str | Path,
+    agents: Sequence[str | Path],
+    settings: Mapping[str, Any],
+    axes: Mapping[str, str],
+) -> list[dict[str, Any]]:
+    """For each agent, those of `settings` that it has."""
+    choice = {key: settings[key] for key in settings if key.endswith(("algorithm", "policy"))}
+    keys = []
+    for agent in (resolve(env, each, choice).agent for each in agents):
+        own = _OWN_KEYS + [f"agent.hyperparameters.{key}" for key in hyperparameter_keys(agent)]
+        if required_action(algorithm_class(agent.algorithm)):
+            own = [key for key in own if key != "task.action"]
+        keys.append(own)
+    known = [key for own in keys for key in own] + _OWN_KEYS
+    shares: list[dict[str, Any]] = [{} for _ in agents]
+    for key, value in settings.items():
+        (full,) = flatten(nest({key: None}, known))
+        if full in axes:
+            name = axes[full]
+            raise InputError(f"A study sets {full} for each run. Give --{name} instead.")
+        takers = [share for share, own in zip(shares, keys, strict=True) if _has(own, key)]
+        for share in takers or shares:
+            share[key] = value
+    return shares
+
+
+def _has(keys: list[str], key: str) -> bool:
+    try:
+        return bool(nest({key: None}, keys))
+    except InputError:
+        return False

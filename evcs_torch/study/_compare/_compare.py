@@ -1,0 +1,102 @@
+"""Comparing state representations across agents."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from evcs_torch.envs._representations import REPRESENTATIONS
+from evcs_torch.envs._station import split_days
+from evcs_torch.study._compare._cells import grid
+from evcs_torch.study._compare._folder import BASELINES_CSV, REPORT, RESULTS_CSV
+from evcs_torch.study._compare._study import Runner, Study, choose_runner, run_study
+from evcs_torch.study._compare._tables import baseline_table, run_table, write_table
+
+AGENTS = ("linear", "mlp")
+
+
+def compare(
+    env: str | Path = "workplace",
+    agents: str | Path | Sequence[str | Path] = AGENTS,
+    representations: str | Sequence[str] = tuple(REPRESENTATIONS),
+    seeds: int = 3,
+    *,
+    out: str | Path,
+    priorities: str | Sequence[str] = (),
+    workers: int | None = None,
+    device: str | Sequence[str] = "auto",
+    ray: bool | str = False,
+    overwrite: bool = False,
+    progress: bool = True,
+    **settings: Any,
+) -> pd.DataFrame:
+    """Train each agent on each representation, and bill them all on the same test days.
+
+    Calling it again goes on with whatever is unfinished in `out`.
+
+    Args:
+        env: A station's name or file.
+        agents: Recipes' names or files.
+        representations: Any of `vehicles`, `laxity`, `laxity-demand` and `totals`.
+        seeds: How many times to train each, with seeds from 0.
+        out: The study's folder, for `results.csv`, `report.html` and the runs.
+        priorities: Priority rules to compare as well. By default, each agent's own.
+        workers: How many runs at once. By default, one for each core or each GPU.
+        device: One or several to spread the workers over. `auto` is every GPU, or else the CPU.
+        ray: Run on Ray: `True` starts it on this machine, and an address joins a cluster.
+        overwrite: Delete the study that is in `out`, and start again.
+        progress: Show progress on standard error.
+        **settings: Any setting, as for `train`. It applies to those agents that have it.
+
+    Returns:
+        The rows of `results.csv`, one for each run. A run that fails raises nothing: its `status`
+        is `failed`, and its `error` says why.
+    """
+    axes = {"agents": _listed(agents), "representations": _listed(representations), "seeds": seeds}
+    axes |= {"priorities": _listed(priorities)} if priorities else {}
+    given = {"env": env, **axes, "out": out, **settings}
+    command = f"evcs_torch.compare({', '.join(map(_keyword, given.items()))})"
+    runner = choose_runner(_listed(device), workers, ray)
+    return run_table(comparison(env, axes, settings, out, runner, overwrite, progress, command))
+
+
+def comparison(
+    env: str | Path,
+    axes: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    out: str | Path,
+    runner: Runner,
+    overwrite: bool,
+    progress: bool,
+    command: str,
+) -> Study:
+    """Run the study and write its tables and its report, which quotes `command`."""
+    cells = grid(
+        env,
+        _listed(axes.get("agents", AGENTS)),
+        _listed(axes.get("representations", tuple(REPRESENTATIONS))),
+        _listed(axes.get("priorities", ())),
+        axes["seeds"],
+        settings,
+    )
+    days, outputs = split_days(cells[0].settings), (RESULTS_CSV, BASELINES_CSV, REPORT)
+    with run_study(out, cells, days, runner, outputs, overwrite, progress) as study:
+        write_table(study.folder / RESULTS_CSV, run_table(study))
+        write_table(study.folder / BASELINES_CSV, baseline_table(study))
+    return study
+
+
+def _listed(names: Any) -> list[Any]:
+    """One name or several, each once."""
+    return [names] if isinstance(names, str | Path) else list(dict.fromkeys(names))
+
+
+def _keyword(item: tuple[str, Any]) -> str:
+    def plain(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return list(map(plain, value))
+        return str(value) if isinstance(value, Path) else value
+
+    key, value = item
+    return f"{key}={plain(value)!r}" if key.isidentifier() else f"**{ {key: plain(value)}!r}"

@@ -1,0 +1,146 @@
+"""A study's folder: what is where, whether it holds this study, and clearing it."""
+
+import hashlib
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from evcs_torch._errors import InputError
+from evcs_torch._schema import Section
+from evcs_torch.data._source import PATH_FIELDS
+from evcs_torch.envs._station import Days, Station
+from evcs_torch.study import _run
+from evcs_torch.study._compare._cells import Cell, Job
+from evcs_torch.study._compare._results import STUDY_FORMAT, Result, read_stored, write_stored
+from evcs_torch.study._settings import flatten
+from evcs_torch.study._train import first_difference
+
+RECORD, RUNS, BASELINES, RESULT = "study.json", "runs", "baselines", "result.json"
+RESULTS_CSV, BASELINES_CSV, REPORT = "results.csv", "baselines.csv", "report.html"
+_START_AGAIN = "Start again with --overwrite, or choose another --out."
+
+
+class Record(Section):
+    """`study.json`."""
+
+    format: int = STUDY_FORMAT
+    station: Station
+    days_sha256: str
+    runs: tuple[str, ...]  # all that were ever started here
+    outputs: tuple[str, ...]  # the tables and the report
+
+
+def run_folder(folder: Path, cell: Cell) -> Path:
+    return folder / RUNS / cell.name
+
+
+def result_path(folder: Path, job: Job) -> Path:
+    if isinstance(job, Cell):
+        return run_folder(folder, job) / RESULT
+    return folder / BASELINES / f"{job.name}.json"
+
+
+def run_files(run: Path) -> list[Path]:
+    """What training and the study have written to a run folder, with the result last."""
+    logs = sorted((run / _run.TENSORBOARD).glob("events.out.tfevents.*"))
+    paths = [run / _run.MANIFEST, run / _run.WEIGHTS, *logs, run / RESULT]
+    return [path for path in paths if path.is_file()]
+
+
+def stored_result(folder: Path, job: Job, test_days: int) -> Result | None:
+    path, remedy = result_path(folder, job), "Delete it, and it is worked out again."
+    if not path.is_file():
+        return None
+    result = read_stored(path, Result, remedy)
+    lists = (result.day_cost, result.day_immediate_cost, result.day_optimal_cost)
+    if {*map(len, lists)} != {test_days} or bool(result.trained) != isinstance(job, Cell):
+        raise InputError(f"{path} is damaged: it does not belong to this study. {remedy}")
+    return result
+
+
+def claim(
+    folder: Path,
+    cells: Sequence[Cell],
+    days: Days,
+    data_sha256: Any,
+    outputs: Sequence[str],
+    overwrite: bool,
+) -> Record:
+    """Make `folder` the home of these cells, or say why it cannot be."""
+    shared = cells[0].settings.model_dump(include={"site", "split", "data", "generator"})
+    record = Record(
+        station=Station(**shared),
+        days_sha256=_digest(days),
+        runs=tuple(cell.name for cell in cells),
+        outputs=tuple(outputs),
+    )
+    if overwrite:
+        _clear(folder, record)
+    elif (folder / RECORD).exists():
+        stored = read_stored(folder / RECORD, Record, _START_AGAIN)
+        if difference := _difference(stored, record):
+            raise InputError(f"{folder} holds another study: {difference}. {_START_AGAIN}")
+        runs = tuple(dict.fromkeys(stored.runs + record.runs))
+        record = record.model_copy(update={"runs": runs})
+    elif taken := [name for name in (*outputs, BASELINES) if (folder / name).exists()]:
+        raise InputError(f"{folder} holds {taken[0]} but no {RECORD}. {_START_AGAIN}")
+    for cell in cells:
+        run = run_folder(folder, cell)
+        if _run.holds_run(run) and (
+            difference := first_difference(_run.read_manifest(run), cell.settings, data_sha256)
+        ):
+            raise InputError(
+                f"{run} was trained with other settings: {difference}. Delete that run to train "
+                f"it again. Or: {_START_AGAIN[0].lower()}{_START_AGAIN[1:]}"
+            )
+    write_stored(folder / RECORD, record, indent=2)
+    return record
+
+
+def _difference(stored: Record, wanted: Record) -> str | None:
+    if stored.outputs != wanted.outputs:
+        return "another command wrote it"
+    old, new = (flatten(each.station.model_dump(mode="json")) for each in (stored, wanted))
+    # Data may move: the digest says whether it is the same.
+    for key in sorted((old.keys() | new.keys()) - {f"data.{field}" for field in PATH_FIELDS}):
+        if old.get(key) != new.get(key):
+            return f"it has {key} = {old.get(key)!r:.80}, not {new.get(key)!r:.80}"
+    return None if stored.days_sha256 == wanted.days_sha256 else "its data was different"
+
+
+def _digest(days: Days) -> str:
+    digest = hashlib.sha256()
+    for timeline in filter(None, days):
+        digest.update(timeline.times[0].isoformat().encode())
+        for values in (timeline.used, timeline.market_price, *timeline.stays[1:]):
+            # Single precision, since the last bits of generated data differ between machines.
+            digest.update(np.asarray(values, np.float32).tobytes())
+    return digest.hexdigest()
+
+
+def _clear(folder: Path, wanted: Record) -> None:
+    """Delete what a study wrote. Names in a stored record only select among what is there."""
+    records = [wanted]
+    with suppress(InputError, OSError):
+        records.append(read_stored(folder / RECORD, Record, ""))
+    runs = {name for record in records for name in record.runs}
+    outputs = {name for record in records for name in record.outputs}
+    for run in (folder / RUNS).glob("*"):
+        if run.is_symlink():
+            if run.name in runs:
+                run.unlink()
+        elif run.name in runs or (run / RESULT).is_file():
+            for path in [*reversed(run_files(run)), *run.glob(".lock"), *run.glob(".*.partial*")]:
+                path.unlink()
+            for emptied in (run / _run.TENSORBOARD, run):
+                with suppress(OSError):
+                    emptied.rmdir()
+    for policy in ("immediate", "latest", "planner", "optimal"):
+        for path in (folder / BASELINES).glob(f"{policy}*.json"):
+            path.unlink()
+    for path in folder.iterdir():
+        if path.name in outputs:
+            path.unlink()

@@ -1,0 +1,103 @@
+"""Running jobs in processes on this machine."""
+
+import os
+import re
+import threading
+import time
+from collections import deque
+from collections.abc import Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from pathlib import Path
+
+import loky
+import psutil
+import torch
+
+from evcs_torch._errors import InputError
+from evcs_torch.sim._device import resolve_device
+from evcs_torch.study._compare._cells import Job
+from evcs_torch.study._compare._work import ONE_THREAD, Shared, describe, work
+
+_WATCH_SECONDS = 0.2
+
+
+def worker_devices(devices: Sequence[str], workers: int | None) -> list[str]:
+    """The device of each worker. By default there is a worker for each GPU, or for each core."""
+    if workers is not None and (not isinstance(workers, int) or workers < 1):
+        raise InputError(f"workers must be 1 or more, not {workers!r}.")
+    names = []
+    for name in devices:
+        if name == "auto" and torch.cuda.is_available():
+            names += [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+        else:
+            names.append(str(resolve_device(name)))
+    count = workers or (loky.cpu_count() if set(names) == {"cpu"} else len(names))
+    return [names[worker % len(names)] for worker in range(min(count, 4096))]
+
+
+def run_locally(
+    jobs: Sequence[Job], shared: Shared, folder: Path, devices: Sequence[str]
+) -> Generator[tuple[Job, str | None], None, None]:
+    """Yields each job as it ends, with its error if it failed."""
+    waiting, workers = deque(jobs), [_Worker(device) for device in devices[: len(jobs)]]
+    idle, running = list(workers), dict[Future, tuple[Job, _Worker]]()
+    try:
+        while waiting or running:
+            while waiting and idle:
+                job, worker = waiting.popleft(), idle.pop(0)
+                running[worker.submit(job, shared, folder.absolute())] = job, worker
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                job, worker = running.pop(future)
+                if crash := future.exception():
+                    worker.stop()
+                idle.append(worker)
+                yield job, _cause(crash) if crash else future.result()
+    finally:
+        for worker in workers:
+            worker.stop()
+
+
+class _Worker:
+    """A pool of one process, since a process that dies takes all the jobs of its pool along."""
+
+    def __init__(self, device: str) -> None:
+        self._device = device
+        self._pool: loky.ProcessPoolExecutor | None = None
+
+    def submit(self, job: Job, shared: Shared, folder: Path) -> Future:
+        if self._pool is None:
+            self._pool = loky.ProcessPoolExecutor(
+                1, initializer=_end_with, initargs=(os.getpid(),), env=ONE_THREAD
+            )
+        try:
+            return self._pool.submit(work, job, shared, folder, self._device)
+        except loky.BrokenProcessPool:  # it died between two jobs
+            self.stop()
+            return self.submit(job, shared, folder)
+
+    def stop(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(kill_workers=True)
+        self._pool = None
+
+
+def _end_with(driver_pid: int) -> None:
+    """End this process when the driver is gone, which after a kill cannot say so itself."""
+
+    def watch() -> None:
+        try:
+            driver = psutil.Process(driver_pid)
+            while driver.is_running() and driver.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_WATCH_SECONDS)
+        finally:
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _cause(crash: BaseException) -> str:
+    if not isinstance(crash, loky.process_executor.TerminatedWorkerError):
+        return describe(crash)
+    code = re.search(r"\{(.+)\}", str(crash))
+    how = f" with {code[1]}" if code else ""
+    return f"Its process died{how}. If memory ran out, use fewer --workers."

@@ -1,0 +1,108 @@
+"""What a study stores of each finished run or baseline: enough to write its report again."""
+
+import json
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from evcs_torch._config import validate
+from evcs_torch._errors import InputError
+from evcs_torch._output import write_atomically
+from evcs_torch._schema import Section
+from evcs_torch.data._schedule import Bill, Schedule, bill
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.study._judge import Judge
+from evcs_torch.study._run import Progress, Run
+
+STUDY_FORMAT = 1
+_Stored = TypeVar("_Stored", bound=BaseModel)
+
+
+class Figures(Section):
+    """The fields of an `Evaluation` that go into a study's tables."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    captured: float | None
+    cost: float
+    immediate_cost: float
+    optimal_cost: float
+    unmet_kwh: float
+    peak_kw: float
+    demand_cost: float
+    requested_kwh: float
+    optimal_unmet_kwh: float
+    cut_kwh: float
+    turned_away: int
+    turned_away_kwh: float
+    days: int
+    worst_day: str
+    worst_day_extra_cost: float
+    generated: bool
+
+
+class Trained(Section):
+    kind: str  # of actor
+    state_size: int
+    parameters: int
+    progress: Progress
+
+
+class Result(Section):
+    """A policy on the test days. Each `day_` list has an entry for each of them."""
+
+    format: int = STUDY_FORMAT
+    figures: Figures
+    day_cost: tuple[float, ...]
+    day_immediate_cost: tuple[float, ...]
+    day_optimal_cost: tuple[float, ...]
+    power_kw: tuple[float, ...]  # in each slot of those days
+    trained: Trained | None = None  # None for a baseline
+
+
+def result_of(judge: Judge, schedule: Schedule, run: Run | None = None) -> Result:
+    timeline, trained = judge.timeline, None
+    own = bill(timeline, schedule)
+    if run:
+        trained = Trained(
+            kind=run.manifest.actor.kind,
+            state_size=len(run.manifest.feature_names),
+            parameters=run.checkpoint.actor.parameter_count(),
+            progress=run.checkpoint.progress,
+        )
+    return Result(
+        figures=Figures(**judge(schedule).figures()),
+        day_cost=_by_day(timeline, own),
+        day_immediate_cost=_by_day(timeline, judge.immediate),
+        day_optimal_cost=_by_day(timeline, judge.optimal),
+        power_kw=np.round(own.power_kw[timeline.used[timeline.day_of_slot]], 2).tolist(),
+        trained=trained,
+    )
+
+
+def _by_day(timeline: Timeline, whole: Bill) -> tuple[float, ...]:
+    """The demand charge belongs to no one day, so each bears an equal part of it."""
+    return tuple(whole.day_cost[timeline.used] + whole.demand_cost / timeline.used.sum())
+
+
+def write_stored(path: Path, content: BaseModel, indent: int | None = None) -> None:
+    write_atomically(path, content.model_dump_json(indent=indent) + "\n")
+
+
+def read_stored(path: Path, model: type[_Stored], remedy: str) -> _Stored:
+    try:
+        tables = json.loads(path.read_bytes())
+        found = tables["format"]
+        if found == STUDY_FORMAT:
+            return validate(model, tables)
+        if not (isinstance(found, int) and found > STUDY_FORMAT):
+            raise ValueError(f"{found!r} is not a format")
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        reason = "it names no format" if isinstance(error, KeyError | TypeError) else str(error)
+        raise InputError(f"{path} is damaged: {reason.rstrip('.'):.300}. {remedy}") from None
+    raise InputError(
+        f"{path} has format {found}, which is newer than this release reads ({STUDY_FORMAT}). "
+        "Upgrade evcs-torch."
+    )

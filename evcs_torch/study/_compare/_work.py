@@ -1,0 +1,50 @@
+"""What a worker does with one job, on this machine or on another."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from evcs_torch._errors import InputError
+from evcs_torch.agents._baselines import BASELINES
+from evcs_torch.envs._replay import Replay
+from evcs_torch.envs._station import Days
+from evcs_torch.study._compare._cells import DEFAULT_PRIORITY, Cell, Job, with_training
+from evcs_torch.study._compare._folder import result_path, run_folder
+from evcs_torch.study._compare._results import result_of, write_stored
+from evcs_torch.study._judge import Judge, replay_actor
+from evcs_torch.study._train import fit
+
+# A worker has a core to itself, and libraries would each start a thread for every core.
+ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS", "NUMBA")}
+
+
+class Shared(NamedTuple):
+    """What all jobs need, worked out once. With it, a worker reads no data file."""
+
+    days: Days
+    data_sha256: dict[str, tuple[str, ...]]
+    judge: Judge  # of the test days
+
+
+def work(job: Job, shared: Shared, folder: Path, device: str) -> str | None:
+    """Write the job's result into the study's `folder`, or return what went wrong."""
+    judge, run = shared.judge, None
+    try:
+        if isinstance(job, Cell):
+            settings = with_training(job.settings, device=device)
+            run = fit(settings, shared.days, shared.data_sha256, run_folder(folder, job), True)
+            replay = Replay(judge.timeline, settings.task, run.manifest.scaling)
+            schedule = replay_actor(replay, run.checkpoint.actor)
+        elif job.policy == "optimal":
+            schedule = judge.optimal_schedule
+        else:
+            priority = job.priority or DEFAULT_PRIORITY
+            schedule = BASELINES[job.policy](judge.timeline, priority, shared.days.train)
+        write_stored(result_path(folder, job), result_of(judge, schedule, run))
+    except (Exception, SystemExit) as error:
+        return describe(error)
+    return None
+
+
+def describe(error: BaseException) -> str:
+    text = " ".join(str(error).split())
+    return f"{text if isinstance(error, InputError) else f'{type(error).__name__}: {text}':.500}"
