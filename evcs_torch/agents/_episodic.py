@@ -29,7 +29,7 @@ class EpisodicAlgorithm(BaseAlgorithm):
 
     action_form: str | None = None  # for those that can work with only one
 
-    def __init__(self, policy: Any, env: Any, _init_setup_model: bool = True, **kwargs: Any):
+    def __init__(self, policy: Any, env: Any, _init_setup_model: bool = True, **kwargs: Any) -> None:
         if env is not None and kwargs.get("device", "auto") == "auto":
             kwargs["device"] = tensor_env_of(env).device
         super().__init__(policy, env, support_multi_env=True, **kwargs)

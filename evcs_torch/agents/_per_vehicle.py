@@ -20,6 +20,7 @@ from evcs_torch.sim._state import ARRIVALS_END, START, UNITS_PER_KWH
 from evcs_torch.sim._world import slot_energy
 
 _PEAK_SOFTNESS = 0.5  # in vehicles
+_CHUNK = 8192  # vehicles judged at a time: their hidden units then stay in a CPU's cache
 
 
 class _Episodes(NamedTuple):
@@ -165,8 +166,9 @@ class PerVehicle(EpisodicAlgorithm):
         outlook, vehicles = policy.outlook(obs), Vehicles(row, work, slots_left, rate)
 
         def wanted(work: Tensor) -> Tensor:
-            twins = vehicles._replace(work=work)
-            return policy.wanted_slots(policy.judge(outlook, twins)[0], twins)
+            columns = (column.split(_CHUNK) for column in vehicles._replace(work=work))
+            chunks = map(Vehicles._make, zip(*columns, strict=True))
+            return torch.cat([policy.wanted_slots(policy.judge(outlook, c)[0], c) for c in chunks])
 
         def closing(twin_work: Tensor) -> Tensor:
             gap = twin_work - work

@@ -99,7 +99,8 @@ class Reinforce(EpisodicAlgorithm):
         return ["policy", "policy.optimizer"], []
 
     def _bytes_per_step(self) -> int:
-        widths = [layer.out_features for layer in self.policy.mlp_extractor.policy_net[::2]]
+        layers = self.policy.mlp_extractor.policy_net
+        widths = [layer.out_features for layer in layers if isinstance(layer, torch.nn.Linear)]
         return super()._bytes_per_step() + 12 * sum(widths)
 
     def _iterate(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> None:

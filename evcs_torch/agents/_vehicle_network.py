@@ -73,9 +73,9 @@ class VehicleNetwork(Actor):
         day, hour = self.spread.shape[1], self.spec.slots_per_hour
         work, slots_left = vehicles.work, vehicles.slots_left.clamp(min=1)
         # Beyond a day, take the coming days to be like the next.
-        later, row = slots_left.long() - 1, vehicles.station * (day + 1)
-        counts = outlook.cheaper.flatten()
-        cheaper = counts[row + later % day] + counts[row + day] * (later // day)
+        later = slots_left - 1
+        column = vehicles.station * (day + 1) + later.clamp(max=day).long()
+        cheaper = outlook.cheaper.flatten().index_select(0, column) * (later / day).clamp(min=1)
         margin = (work.clamp(min=1) - 0.5 - cheaper) / slots_left.sqrt()
         own = [
             margin.clamp(-5, 5),
@@ -87,7 +87,7 @@ class VehicleNetwork(Actor):
             1 / slots_left,
             (vehicles.rate.clamp(min=1) / self.spec.usual_rate).log(),
         ]
-        hidden = self.own(torch.stack(own, 1)) + outlook.summary.index_select(0, vehicles.station)
+        hidden = self.own(torch.stack(own).T) + outlook.summary.index_select(0, vehicles.station)
         correction, priority = self.vehicle(hidden).unbind(1)
         return margin + correction, priority
 

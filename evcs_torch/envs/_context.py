@@ -1,4 +1,8 @@
-"""What a policy knows of prices and the clock. Every feature uses only what is known by then."""
+"""What a policy knows of prices and the clock. Every feature uses only what is known by then.
+
+Trends compare levels, `asinh(price / scale)`. A level is like a logarithm that allows negative
+prices, so a trend is much the same in a dear year and a cheap one, and a spike swamps nothing.
+"""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,24 +16,27 @@ from evcs_torch.data._timeline import tariff_price
 if TYPE_CHECKING:
     from evcs_torch.envs._task import Task
 
-HISTORY_DAYS = 7
+_USUAL_DAYS = 14
+_USUAL_FADE_DAYS = 8
+HISTORY_DAYS = _USUAL_DAYS + 1  # no feature looks further back
 # Windows of the coming hours. Tomorrow's day-ahead prices are out by 14:00, so ten hours ahead
 # are always published.
-AHEAD_HOURS = ((0, 1), (1, 3), (3, 6), (6, 10))
+AHEAD_HOURS = ((0, 1), (1, 2), (2, 4), (4, 6), (6, 10))
 
 
 class Feature(NamedTuple):
     name: str
     values: np.ndarray  # (slots,)
-    is_price: bool = True  # per MWh, rather than a pure number
+    is_price: bool = False  # per MWh, rather than a pure number
 
 
 class Extras(NamedTuple):
-    """Which optional features a policy has. They are settled by the site that it is trained on."""
+    """What the training days settle: the optional features, and the scale of prices."""
 
     day_ahead: bool
     tariff: bool
     demand_charge: bool
+    price_per_mwh: float
 
 
 def context_features(
@@ -41,65 +48,78 @@ def context_features(
     day_ahead: np.ndarray | None,
 ) -> list[Feature]:
     """The features of each slot in `times`. Prices before the first are taken to equal it."""
+
+    def level(price: np.ndarray) -> np.ndarray:
+        return np.arcsinh(price / extras.price_per_mwh)
+
+    slots, day = len(times), site.slots_per_day
     seen = site.market_share * _earlier(market_price, site.price_delay_slots)
     price = seen + tariff_price(site, times)
-    features = [Feature("price", price)]
-    features += [
-        Feature(f"price_lag_{lag}", _earlier(price, lag))
-        for lag in range(1, task.price_history + 1)
-    ]
+    lags = range(1, task.price_history + 1)
+    features = [Feature("price", price, True)]
+    features += [Feature(f"price_lag_{lag}", _earlier(price, lag), True) for lag in lags]
     if task.context == "rich":
-        features += _clock(times) + _trends(site, seen)
+        features += _clock_and_trends(site, times, level(seen))
         if extras.tariff:
-            coming = pd.date_range(
-                times[0], periods=len(times) + site.slots_per_day, freq=f"{site.slot_minutes}min"
-            )
-            features += _outlook("tariff", site, tariff_price(site, coming), len(times))
+            coming = pd.date_range(times[0], periods=slots + day, freq=f"{site.slot_minutes}min")
+            tariff = tariff_price(site, coming) / extras.price_per_mwh
+            features += _outlook("tariff", site, tariff, slots)
     if extras.day_ahead:
         if day_ahead is None:
             raise InputError("This policy was trained with day-ahead prices. Give --day-ahead.")
-        forecast = site.market_share * day_ahead
-        padded = np.pad(forecast, (0, site.slots_per_day), "edge")
-        features.append(Feature("price_vs_day_ahead", seen - forecast))
-        features += _outlook("day_ahead", site, padded, len(times))
+        forecast = level(site.market_share * np.pad(day_ahead, (0, day), "edge"))
+        features.append(Feature("price_vs_day_ahead", level(seen) - forecast[:slots]))
+        features += _outlook("day_ahead", site, forecast, slots)
     if extras.demand_charge:
         days_left = (times.days_in_month - times.day + 1) / times.days_in_month
-        features.append(Feature("month_left", days_left.to_numpy(), False))
+        features.append(Feature("month_left", days_left.to_numpy()))
     return features
 
 
 def squash(features: list[Feature], price_scale: float) -> np.ndarray:
-    """(slots, features), with prices compressed so that a spike does not swamp the rest."""
-    return np.stack(
-        [np.arcsinh(f.values / price_scale) if f.is_price else f.values for f in features], 1
-    )
+    """(slots, features), with prices as levels."""
+    columns = [np.arcsinh(f.values / price_scale) if f.is_price else f.values for f in features]
+    return np.stack(columns).T
 
 
-def _clock(times: pd.DatetimeIndex) -> list[Feature]:
+def _clock_and_trends(site: Site, times: pd.DatetimeIndex, level: np.ndarray) -> list[Feature]:
+    slots, hour = len(level), site.slots_per_day // 24
     angle = 2 * np.pi * (times.hour + times.minute / 60).to_numpy() / 24
-    waves = [
-        Feature(f"clock_{wave.__name__}_{harmonic}", wave(harmonic * angle), False)
-        for harmonic in (1, 2)
-        for wave in (np.sin, np.cos)
+    waves = {f"{f.__name__}_{k}": f(k * angle) for k in (1, 2) for f in (np.sin, np.cos)}
+    yesterday, usual = _daily_profiles(site, level)
+    gaps = {
+        "last": level - _earlier(level, 1),
+        **{f"{hours}h": level - _recent_mean(level, hours * hour) for hours in (1, 4, 24)},
+        "yesterday": level - yesterday[:slots],
+        "usual": level - usual[:slots],
+    }
+    return [
+        *(Feature(f"clock_{name}", wave) for name, wave in waves.items()),
+        Feature("weekend", (times.day_of_week >= 5).astype(float)),
+        *(Feature(f"price_vs_{name}", gap) for name, gap in gaps.items()),
+        # Small moves are common and tell much; on the scale of spikes they would be lost.
+        Feature("price_turn", np.tanh(10 * gaps["last"])),
+        Feature("price_turn_1h", np.tanh(10 * gaps["1h"])),
+        Feature("volatility", np.sqrt(_recent_mean(gaps["last"] ** 2, 3 * hour) + 1e-6)),
+        Feature("last_4h_vs_usual", _recent_mean(gaps["usual"], 4 * hour)),
+        # A dear morning and a dear evening foretell different things.
+        *(
+            Feature(f"price_vs_{gap}_by_{name}", gaps[gap] * wave)
+            for gap in ("4h", "usual")
+            for name, wave in waves.items()
+        ),
+        *_outlook("yesterday", site, yesterday, slots),
+        *_outlook("usual", site, usual, slots),
     ]
-    return [*waves, Feature("weekend", (times.day_of_week >= 5).astype(float), False)]
 
 
-def _trends(site: Site, price: np.ndarray) -> list[Feature]:
-    """The price against its recent past, and how it has lately moved on from this time of day."""
-    day, slots = site.slots_per_day, len(price)
-    features = [Feature("price_vs_last", price - _earlier(price, 1))]
-    for hours in (1, 4, 24):
-        width = hours * day // 24
-        mean = _window_mean(np.pad(price, (width, 0), "edge"), 0, width, slots)
-        features.append(Feature(f"price_vs_{hours}h", price - mean))
-    # Entry t of each is the price that many days before slot t, out to a day past the last slot.
-    past = np.pad(price, (HISTORY_DAYS * day, 0), "edge")
-    days_ago = [past[(HISTORY_DAYS - k) * day :][: slots + day] for k in range(1, HISTORY_DAYS + 1)]
-    for name, profile in (("yesterday", days_ago[0]), ("usual", np.median(days_ago, axis=0))):
-        features.append(Feature(f"price_vs_{name}", price - profile[:slots]))
-        features += _outlook(name, site, profile, slots)
-    return features
+def _daily_profiles(site: Site, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The level at each slot's time of day, yesterday and lately, out to a day past the last."""
+    day = site.slots_per_day
+    past = np.pad(level, (_USUAL_DAYS * day, 0), "edge")
+    ago = [past[(_USUAL_DAYS - k) * day :][: len(level) + day] for k in range(1, _USUAL_DAYS + 1)]
+    weights = np.exp(-np.arange(_USUAL_DAYS) / _USUAL_FADE_DAYS)
+    return ago[0], sum(w * each for w, each in zip(weights / weights.sum(), ago, strict=True))
 
 
 def _outlook(name: str, site: Site, profile: np.ndarray, slots: int) -> list[Feature]:
@@ -108,15 +128,20 @@ def _outlook(name: str, site: Site, profile: np.ndarray, slots: int) -> list[Fea
     return [
         Feature(
             f"{name}_rise_{start}_{end}h",
-            _window_mean(profile, start * hour + 1, end * hour + 1, slots) - profile[:slots],
+            _means(profile[start * hour + 1 :], (end - start) * hour)[:slots] - profile[:slots],
         )
         for start, end in AHEAD_HOURS
     ]
 
 
-def _window_mean(values: np.ndarray, start: int, end: int, slots: int) -> np.ndarray:
-    """Entry t is the mean of `values[t + start : t + end]`."""
-    return np.convolve(values[start:], np.ones(end - start), "valid")[:slots] / (end - start)
+def _recent_mean(values: np.ndarray, width: int) -> np.ndarray:
+    """The mean of the `width` slots before each."""
+    return _means(np.pad(values, (width, 0), "edge"), width)[:-1]
+
+
+def _means(values: np.ndarray, width: int) -> np.ndarray:
+    sums = np.append(0, values.cumsum())
+    return (sums[width:] - sums[:-width]) / width
 
 
 def _earlier(values: np.ndarray, slots: int) -> np.ndarray:

@@ -44,7 +44,7 @@ class StationVectorEnv(VectorEnv):
         self._ended[:] = False
         return self._obs.copy(), {}
 
-    def step(self, actions: np.ndarray) -> tuple[Any, ...]:  # type: ignore[override]
+    def step(self, actions: np.ndarray) -> tuple[Any, ...]:
         batch, resting = self._batch, self._ended
         rows = torch.from_numpy(resting.nonzero()[0]).to(batch.device)
         saved = [tensor[rows] for tensor in batch._state] if len(rows) else []
@@ -66,7 +66,7 @@ class StationVectorEnv(VectorEnv):
 class StationGymEnv(gymnasium.Env):
     """A batch of one. It takes the arguments of `make`."""
 
-    def __init__(self, env: str | Path = "workplace", render_mode: None = None, **settings: Any):
+    def __init__(self, env: str | Path = "workplace", render_mode: None = None, **settings: Any) -> None:
         self._one = StationVectorEnv(1, env, **{"device": "cpu", **settings})
         self.feature_names = self._one.feature_names
         self.observation_space = self._one.single_observation_space

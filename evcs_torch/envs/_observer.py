@@ -34,7 +34,7 @@ class Transform(NamedTuple):
 class Observer:
     """The one source of observations, in training, in evaluation and at a live station."""
 
-    def __init__(self, site: Site, task: Task, scaling: Scaling, device: torch.device = CPU):
+    def __init__(self, site: Site, task: Task, scaling: Scaling, device: torch.device = CPU) -> None:
         self._site, self._task, self._scaling = site, task, scaling
         sizes = Sizes(1, 1, 1, 1 / (UNITS_PER_KWH * site.slot_hours), scaling.ports)
         if task.normalize:
@@ -54,7 +54,7 @@ class Observer:
         self.names = [feature.name for feature in context] + self.vehicles.names + peak
         self.context_size = len(context)
 
-        self.transform = Transform(*np.zeros((2, len(self.names))), np.ones(len(self.names)))
+        self.transform = Transform._make(np.tile([[0.0], [0.0], [1.0]], len(self.names)))
         if task.normalize:
             own = slice(len(context))
             self.transform.squash[own] = [scaling.price_per_mwh * f.is_price for f in context]

@@ -33,7 +33,7 @@ class Scaling(Section):
 
     @property
     def extras(self) -> Extras:
-        return Extras(self.day_ahead, self.tariff, self.demand_charge)
+        return Extras(self.day_ahead, self.tariff, self.demand_charge, self.price_per_mwh)
 
 
 def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
@@ -44,9 +44,8 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
     price, plugged_in = timeline.price[used], timeline.plugged_in()
     low, median, high = np.quantile(price, [1 - _SPIKE_QUANTILE, 0.5, _SPIKE_QUANTILE])
     price_scale = float(np.median(np.abs(price - median))) or float(np.abs(price).mean()) or 1.0
-    extras = Extras(
-        timeline.day_ahead is not None, bool(site.tariff), site.demand_charge_per_kw > 0
-    )
+    has_day_ahead, has_demand_charge = timeline.day_ahead is not None, site.demand_charge_per_kw > 0
+    extras = Extras(has_day_ahead, bool(site.tariff), has_demand_charge, price_scale)
     features = context_features(
         site, task, extras, timeline.times, timeline.market_price, timeline.day_ahead
     )
@@ -55,7 +54,6 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
     # Clip only true spikes: the top of a tariff or of a calm market stays as it is.
     reach = 2 * max(abs(median), price_scale)
     return Scaling(
-        price_per_mwh=price_scale,
         context_mean=context.mean(0).tolist(),
         context_std=np.where(spread > 1e-6, spread, 1.0).tolist(),
         **extras._asdict(),

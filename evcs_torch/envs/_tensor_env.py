@@ -48,7 +48,7 @@ class StationEnv:
         scaling: Scaling,
         num_envs: int,
         device: str | torch.device = "auto",
-        backend: Backend = "auto",
+        backend: str = "auto",
         episodes: np.ndarray | None = None,
     ) -> None:
         if num_envs < 1:

@@ -64,5 +64,5 @@ def _start_threads() -> None:
     torch.set_num_threads(threads)
 
 
-def _arrays(tensors: World | State) -> Any:
+def _arrays(tensors: Any) -> Any:
     return tensors._make(tensor.numpy() for tensor in tensors)

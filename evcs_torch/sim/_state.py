@@ -30,7 +30,7 @@ class State(NamedTuple):
     vehicles: Tensor  # (num_envs, 4, ports) int32; a rate is the most energy in one slot
     laxity: Tensor  # (num_envs, ports) int32, ticks
     forced: Tensor  # (num_envs, ports) int32, what each must take now to meet its deadline
-    count: Tensor  # (num_envs,) int64, as are the rest
+    count: Tensor  # type: ignore[assignment]  # (num_envs,) int64, as are the rest
     floor: Tensor
     ceiling: Tensor
     peak: Tensor  # the most energy in one slot this month

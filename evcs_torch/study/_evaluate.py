@@ -83,14 +83,14 @@ def _station(run: Run | None, env: str | Path | None, changes: dict[str, Any]) -
     station = validate(Station, merge(tables, changes))
     for key, value in station.task:
         if key != "priority" and value != getattr(trained.task, key):
-            raise InputError(
-                f"The run was trained with {key} = {getattr(trained.task, key)!r}, which cannot change."
-            )
+            raise _fixed(key, getattr(trained.task, key))
     if station.site.slot_minutes != trained.site.slot_minutes:
-        raise InputError(
-            f"The run was trained with slot_minutes = {trained.site.slot_minutes}, which cannot change."
-        )
+        raise _fixed("slot_minutes", trained.site.slot_minutes)
     return station
+
+
+def _fixed(key: str, value: Any) -> InputError:
+    return InputError(f"The run was trained with {key} = {value!r}, which cannot change.")
 
 
 def _days(

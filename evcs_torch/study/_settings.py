@@ -1,4 +1,4 @@
-"""All the settings of a run: a station file, then a recipe, then the user's own changes."""
+"""All the settings of a run: a recipe, then a station file, then the user's own changes."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -42,7 +42,7 @@ def resolve(env: str | Path, agent: str | Path, overrides: Mapping[str, Any]) ->
     recipe = read_toml(path)
     validate(Recipe, recipe, path)
     recipe = merge({"agent": {"name": path.stem}}, recipe)
-    return change(merge(station_tables(env), recipe), overrides)
+    return change(merge(recipe, station_tables(env)), overrides)
 
 
 def change(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:

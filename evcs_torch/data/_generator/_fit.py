@@ -18,7 +18,7 @@ from evcs_torch.data._tables import Prices, Sessions
 
 _DAYS = 730
 _MOST_STAYS = 1_000_000  # a very busy site gets fewer days
-_TASK = {"laxity_edges": [0, 1, 2, 4, 6, 8, 12, 16, 20, 24, 32, 48], "context": "rich"}
+_TASK = {"laxity_edges": [0, 1, 2, 4, 6, 8, 12, 16, 20, 24, 32, 48]}
 _NUMBER_LIST = re.compile(r"^(\w+) = \[\n((?: +[-+.e\d]+,\n)+)\]", re.MULTILINE)
 
 
