@@ -5,7 +5,7 @@ import re
 import threading
 import time
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
 
@@ -16,15 +16,19 @@ import torch
 from evcs_torch._errors import InputError
 from evcs_torch.sim._device import resolve_device
 from evcs_torch.study._compare._cells import Job
-from evcs_torch.study._compare._work import ONE_THREAD, Shared, describe, work
+from evcs_torch.study._compare._work import ONE_THREAD, Endings, Shared, describe, work
 
 _WATCH_SECONDS = 0.2
 
 
-def worker_devices(devices: Sequence[str], workers: int | None) -> list[str]:
-    """The device of each worker. By default there is a worker for each GPU, or for each core."""
+def check_workers(workers: int | None) -> None:
     if workers is not None and (not isinstance(workers, int) or workers < 1):
         raise InputError(f"workers must be 1 or more, not {workers!r}.")
+
+
+def worker_devices(devices: Sequence[str], workers: int | None) -> list[str]:
+    """The device of each worker. By default there is a worker for each GPU, or for each core."""
+    check_workers(workers)
     names = []
     for name in devices:
         if name == "auto" and torch.cuda.is_available():
@@ -37,8 +41,7 @@ def worker_devices(devices: Sequence[str], workers: int | None) -> list[str]:
 
 def run_locally(
     jobs: Sequence[Job], shared: Shared, folder: Path, devices: Sequence[str]
-) -> Generator[tuple[Job, str | None], None, None]:
-    """Yields each job as it ends, with its error if it failed."""
+) -> Endings:
     waiting, workers = deque(jobs), [_Worker(device) for device in devices[: len(jobs)]]
     idle, running = list(workers), dict[Future, tuple[Job, _Worker]]()
     try:

@@ -1,6 +1,6 @@
 """Running the cells of a study that are not yet finished."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -16,14 +16,15 @@ from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.study._compare._cells import Baseline, Cell, Job, baselines_for
 from evcs_torch.study._compare._folder import claim, stored_result
 from evcs_torch.study._compare._local import run_locally, worker_devices
+from evcs_torch.study._compare._ray import ray_runner
 from evcs_torch.study._compare._results import Result
-from evcs_torch.study._compare._work import Shared
+from evcs_torch.study._compare._work import Endings, Shared
 from evcs_torch.study._judge import Judge
 from evcs_torch.study._progress import print_notes, progress_bar
 from evcs_torch.study._run import data_hashes
 from evcs_torch.study._train import locked
 
-Runner = Callable[[Sequence[Job], Shared, Path], Generator[tuple[Job, str | None], None, None]]
+Runner = Callable[[Sequence[Job], Shared, Path], Endings]
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,6 @@ def choose_runner(devices: Sequence[str], workers: int | None, ray: bool | str) 
     if not devices:
         raise InputError("Give at least one device, or auto.")
     if ray:
-        from evcs_torch.study._compare._ray import ray_runner
-
         return ray_runner(None if ray is True else ray, devices, workers)
     return partial(run_locally, devices=worker_devices(devices, workers))
 
@@ -103,9 +102,7 @@ def _collect(study: Study, job: Job) -> bool:
     return result is not None
 
 
-def _finish(
-    study: Study, endings: Generator[tuple[Job, str | None], None, None], progress: bool
-) -> None:
+def _finish(study: Study, endings: Endings, progress: bool) -> None:
     total = len(study.cells) + len(study.baselines)
     with progress_bar("study", total, progress) as update, closing(endings):
         update(len(study.results), f"{len(study.cells)} runs and their baselines")

@@ -1,5 +1,6 @@
 """What a worker does with one job, on this machine or on another."""
 
+from collections.abc import Generator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from evcs_torch.study._train import fit
 
 # A worker has a core to itself, and libraries would each start a thread for every core.
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS", "NUMBA")}
+Endings = Generator[tuple[Job, str | None], None, None]  # each job as it ends, and any error
 
 
 class Shared(NamedTuple):
