@@ -25,7 +25,7 @@ def to_utf8(name: str, content: bytes, encoding: str | None, notes: list[str]) -
         wide = "utf-16-be"
     if wide:
         return _recode(name, content, wide)
-    if b"\0" in head or head.startswith(b"%PDF"):
+    if head.count(0) > max(1, len(head) / 100) or head.startswith(b"%PDF"):
         raise NoTableError(f"{name} is not CSV, Excel, JSON or Parquet.")
     content = content.removeprefix(codecs.BOM_UTF8)
     if _is_utf8(content):

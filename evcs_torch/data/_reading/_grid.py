@@ -72,6 +72,9 @@ def on_grid(rows: pd.DataFrame, zone: tzinfo, notes: list[str]) -> pd.Series:
     edges = origin + step * np.arange(size + 1)
     if ((start - origin) % step).any() or ((end - origin) % step).any():
         values = _time_weighted(start - origin, end - origin, price, edges - origin)
+        priced = np.flatnonzero(~np.isnan(values))
+        if len(priced):  # either end may be less than half covered
+            values, edges = values[priced[0] : priced[-1] + 1], edges[priced[0] : priced[-1] + 2]
         notes.append("Prices at irregular times were averaged over each interval.")
     else:
         row = np.searchsorted(start, edges[:-1], side="right") - 1
@@ -94,7 +97,9 @@ def _time_weighted(
 
     seconds = (end - start) / 1e6
     covered = per_interval(seconds)
-    return (per_interval(price * seconds) / np.where(covered > 1e-3, covered, np.nan)).round(6)
+    return (
+        per_interval(price * seconds) / np.where(covered * 2e6 >= np.diff(edges), covered, np.nan)
+    ).round(6)
 
 
 def _fill_short_gaps(series: pd.Series, step_us: int, notes: list[str]) -> pd.Series:

@@ -121,11 +121,12 @@ def _local_twin(sheet: Sheet, when: When, labels: Labels, options: ReadOptions) 
     if not is_absolute(when.day):
         return None
     for column in dated_columns(sheet):
-        same_role = column.means("end") == when.day.means("end") and not column.means("aside")
-        if is_absolute(column) or not same_role or not has_time_of_day(column):
+        if is_absolute(column) or column.means("aside") or not has_time_of_day(column):
             continue
         if zone := zone_in_header(column.name, list(words(column.name))):
             return zone
+        if column.means("end") != when.day.means("end"):
+            continue
         (twin,) = read_stamps(sheet, [column], options.date_order, None, [])
         east = (twin.wall - labels.stamps.wall) / np.timedelta64(1, "m")
         known = np.abs(east) <= 14 * 60

@@ -1,5 +1,6 @@
 """Which column of a charging log holds what."""
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -46,7 +47,11 @@ def find_log_columns(sheet: Sheet, options: ReadOptions) -> LogColumns:
         duration = sheet.named(options.duration_column, "--duration-column")
     else:
         departure = _when(sheet, LEAVING, options.departure_column, "--departure-column", arrival)
-        duration = None if departure else _duration(sheet, arrival)
+        if departure is None:
+            duration = _duration(sheet, arrival)
+        elif options.departure_column is None and _is_end_of_charging(departure.day):
+            stay = _duration(sheet, arrival, plugged_in_only=True)
+            departure, duration = (None, stay) if stay else (departure, None)
     if departure is None and duration is None:
         raise sheet.lacks("departure time or duration", "--departure-column or --duration-column")
     energy, meter_before = _energy(sheet, options)
@@ -111,13 +116,20 @@ def _when(
     if not own_clocks:
         # Stays that all end at midnight are timestamps still, if they say so.
         timed = [c for c in own_days if named is not None or ":" in c.sample[0]]
-        return When(timed[0]) if timed and (named is not None or is_absolute(timed[0])) else None
+        beside_stamps = any(has_time_of_day(c) and c.means(*ARRIVING, *LEAVING) for c in dated)
+        if timed and (named is not None or beside_stamps or is_absolute(timed[0])):
+            return When(timed[0])
+        return None
     days = _best(own_days, rank) or ([arrival.day] if arrival else [])
     clock = sheet.only(_best(own_clocks, rank), what, flag)
     return When(sheet.only(days, what, flag), clock) if days else None
 
 
-def _duration(sheet: Sheet, arrival: When) -> Column | None:
+def _is_end_of_charging(column: Column) -> bool:
+    return column.means("charging") and not column.means("departure", "arrival", "session")
+
+
+def _duration(sheet: Sheet, arrival: When, plugged_in_only: bool = False) -> Column | None:
     """Time plugged in, or failing that, time spent charging."""
     columns = [
         column
@@ -133,6 +145,8 @@ def _duration(sheet: Sheet, arrival: When) -> Column | None:
             )
         )
     ]
+    if plugged_in_only:
+        columns = [c for c in columns if c.means("parked", "arrival") and not c.means("charging")]
     best = _best(columns, lambda column: column.means("charging"))
     return sheet.only(best, "the time plugged in", "--duration-column") if best else None
 
@@ -144,7 +158,7 @@ def _energy(sheet: Sheet, options: ReadOptions) -> tuple[Column, Column | None]:
         column
         for column in sheet.holding("number")
         if not column.means("price", "money", "other", "id", "kind", "time", "duration")
-        and "/" not in column.name.replace(" ", "").lower().partition("wh")[0][-2:]
+        and (column.means("energy") or not re.search(r"(?i)/ ?[km]?wh", column.name))
     ]
     readings = [c for c in numeric if c.means("meter", "watthours") and c.means("start", "end")]
     energies = [

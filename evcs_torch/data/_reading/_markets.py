@@ -53,7 +53,10 @@ MARKETS = (
     Market("ENTSO-E", ("^mtu(cet|eet|wet|utc)",), None, "dmy"),
     Market("Nord Pool", ("^deliverystartcet|elspotprices|deliverydatecet",), "Europe/Oslo", "dmy"),
     Market(
-        "SMARD", ("(original|calculated|berechnete)(resolution|auflosung)",), "Europe/Berlin", "dmy"
+        "SMARD",
+        ("(original|calculated|berechnete)(resolution|auflosung)|luxembo?urgmwh",),
+        "Europe/Berlin",
+        "dmy",
     ),
     Market("Energinet", ("^(hour|time)dk$",), "Europe/Copenhagen", "dmy"),
     Market("aWATTar", ("^marketprice$", "^starttimestamp$"), "Europe/Berlin", "dmy"),

@@ -18,13 +18,13 @@ MONTHS = {
     for name in names.split()
 }
 _MONTH = f"(?:{'|'.join(MONTHS)})[a-zé]*"
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +|[a-zé]{2,10}\.?, +)?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +|[a-zé]{2,10}\.?, +|[a-z]{2}\.? )?"
 _DATE = (
     rf"{_WEEKDAY}(?P<a>\d{{1,4}}|{_MONTH})(?:st|nd|rd|th)?(?P<mark>[-/. 年]) ?"
     rf"(?P<b>\d{{1,2}}|{_MONTH})(?:st|nd|rd|th)?[-/., 月]+(?P<c>\d{{1,4}})[.日]?"
 )
 _CLOCK = (
-    r"(?P<hour>\d{1,2})(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))?)?"
+    r"(?P<hour>\d{1,2})(?:[ab]?[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))?)?"
     r" ?(?P<half>[ap]\.?m\.?|)(?: ?uhr)?"
 )
 _ZONE = r" ?\(?(?P<zone>z|[a-z]{2,4}t|utc|me[s]?z|(?:utc|gmt)? ?[+-]\d{1,2}(?::?\d\d)?|)\)?"

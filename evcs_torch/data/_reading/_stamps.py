@@ -1,5 +1,6 @@
 """Cells as dates and times of day, as they are written: before any time zone is applied."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -114,7 +115,8 @@ def _fields(column: Column) -> _Fields:
         text = pc.replace_substring_regex(text, patterns.RANGE_END, r"\1")
     parts = extract(text, patterns.STAMP)
     zone = _categories(pc.if_else(in_utc & ~compact, "z", parts["zone"]))
-    if sum(name.startswith("-") for name in zone.categories) > 6:  # 00:00-01:00 is a range
+    seconds = _seconds(parts)
+    if _are_range_ends(zone, seconds):
         zone = _categories(pa.repeat("", len(text)))
     a, b, c = (parts[name] for name in "abc")
     order = np.select(
@@ -123,7 +125,17 @@ def _fields(column: Column) -> _Fields:
         _lookup(parts["mark"], str),
     )
     a, b, c = (_lookup(part, _date_number).astype(float) for part in (a, b, c))
-    return _Fields(column, which, a, b, c, order, _seconds(parts), zone, counted)
+    return _Fields(column, which, a, b, c, order, seconds, zone, counted)
+
+
+def _are_range_ends(zone: pd.Categorical, seconds: np.ndarray) -> bool:
+    """Whether the `-01:00` of `00:00-01:00` is the end of a range, rather than an offset."""
+    ends = [re.fullmatch(r"-(\d\d?):(\d\d)", name) for name in zone.categories]
+    if sum(map(bool, ends)) < 2:
+        return False
+    end_s = np.array([int(end[1]) * 3600 + int(end[2]) * 60 if end else np.nan for end in ends])
+    length_s = (end_s[zone.codes] - seconds) % 86400
+    return bool(np.nanmax(end_s) > 12 * 3600 or ((length_s > 0) & (length_s <= 3600)).all())
 
 
 def _counted(text: pa.Array) -> tuple[np.ndarray, np.ndarray]:

@@ -46,7 +46,7 @@ def price_unit_in(text: str) -> Unit | None:
 
 
 def energy_unit_in(text: str) -> Unit | None:
-    found = words(re.sub(r"(?i)kilowatt[-_ ]?hours?|kw[-_ .·]h\b", " kwh ", text))
+    found = words(text)
     found += ("wh",) * ("watt" in found)
     name = next((word for word in found if word in _KWH_IN), None)
     return Unit({"wh": "Wh", "kwh": "kWh", "mwh": "MWh"}[name], _KWH_IN[name]) if name else None

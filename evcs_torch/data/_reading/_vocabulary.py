@@ -48,8 +48,8 @@ _SYNONYMS = {
     "delivered": "delivered dispensed charged total geladen",
     "other": "savings saved capacity battery soc average avg mean per remaining cumulative solar",
     "meter": "meter zahlerstand",
-    "power": "power kw leistung puissance effekt vermogen potencia",
-    "top": "max maximum maximal maximale peak rated nominal",
+    "power": "power pmax kw leistung puissance effekt vermogen potencia",
+    "top": "max pmax maximum maximal maximale peak rated nominal",
     "charging": "charging charge lade recharge active",
     "parked": "park parking parked total session occupancy",
     "session": "session transaction event vorgang",
@@ -65,11 +65,16 @@ _SYNONYMS = {
 _FILLERS = (
     "last ahead settlement delivery trade trading market local valid flag opr oper of at ept cet dk"
 )
-_MEANINGS: dict[str, set[str]] = {word: set() for word in _FILLERS.split()}
+_CURRENCIES = " usd eur gbp aud cad nok sek dkk chf"
+_MEANINGS: dict[str, set[str]] = {word: set() for word in (_FILLERS + _CURRENCIES).split()}
 for _meaning, _words in _SYNONYMS.items():
     for _word in _words.split():
         _MEANINGS.setdefault(_word, set()).add(_meaning)
 _NUMBER = ("number", "no", "nr", "num")  # an id in "Session no", but not in "NO1" or "No. of cars"
+_ENERGY_UNIT = re.compile(
+    r"(?i)[km]whr?|(?<![a-z])[km][-_ .]?w[-_ .·]?h(?:ours?|r)?(?![a-z])"
+    r"|(?:kilo|mega)[-_ ]?watt[-_ ]?(?:hours?|stunden?)"
+)
 _PHRASES = {"time zone": "timezone", "plug in": "plugin", "plugged out": "plugout"}
 # Compounds such as Strompreis and Ladedauer end in the word that matters.
 _HEADS = ("price", "preis", "pris", "prijs", "hinta", "dauer", "energie", "datum", "zeit")
@@ -89,7 +94,7 @@ def key(text: str) -> str:
 @lru_cache(maxsize=4096)
 def words(header: str) -> tuple[str, ...]:
     """The words of `kWhDelivered`, `INTERVALSTARTTIME_GMT` or `Start date`, in lower case."""
-    text = re.sub(r"(?i)[km]whr?", lambda unit: f" {unit[0][:3].lower()} ", plain(header[:200]))
+    text = _ENERGY_UNIT.sub(lambda unit: f" {unit[0][0].lower()}wh ", plain(header[:200]))
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z])", " ", text).casefold()
     text = " ".join(word for run in re.findall(r"[^\W\d_]+|\d+", text) for word in _cut(run))
     for phrase, word in _PHRASES.items():

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from evcs_torch._output import atomic, inert
 from evcs_torch.data._tables import Prices, Sessions
@@ -28,20 +30,33 @@ def write_sessions(sessions: Sessions, path: str | Path) -> None:
 
 
 def _write(table: pd.DataFrame, path: str | Path) -> None:
-    times = table.select_dtypes("datetimetz").columns
+    """Cells are formatted by Arrow, several times faster than by `DataFrame.to_csv`."""
     with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        for first in range(0, max(len(table), 1), _ROWS_AT_ONCE):
+        file.write(",".join(table.columns) + "\n")
+        for first in range(0, len(table), _ROWS_AT_ONCE):
             rows = table.iloc[first : first + _ROWS_AT_ONCE]
-            rows = rows.assign(**{name: _iso(pd.DatetimeIndex(rows[name])) for name in times})
-            rows.to_csv(file, index=False, header=first == 0, lineterminator="\n")
+            lines = pc.binary_join_element_wise(*(_cells(rows[name]) for name in rows), ",")
+            file.write("\n".join(lines.to_pylist()) + "\n")
 
 
-def _iso(times: pd.DatetimeIndex) -> np.ndarray:
-    """ISO 8601 with an offset; `strftime` is twenty times slower."""
+def _cells(column: pd.Series) -> pa.Array:
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return _iso(pd.DatetimeIndex(column))
+    if pd.api.types.is_numeric_dtype(column):
+        text = pa.array(column.to_numpy(float), from_pandas=True).cast(pa.string()).fill_null("")
+        is_whole = pc.match_substring_regex(text, r"^-?\d+$")
+        return pc.if_else(is_whole, pc.binary_join_element_wise(text, ".0", ""), text)
+    text = pa.array(column.tolist(), pa.string())
+    quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+    return pc.if_else(pc.match_substring_regex(text, '[,"\r\n]'), quoted, text)
+
+
+def _iso(times: pd.DatetimeIndex) -> pa.Array:
     wall = times.tz_localize(None).to_numpy()
     east_minutes = (wall - times.tz_convert(None).to_numpy()) // np.timedelta64(1, "m")
     offsets, which = np.unique(east_minutes, return_inverse=True)
     suffixes = [f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in offsets]
     in_seconds = wall.astype("datetime64[s]")
     exact = in_seconds if (in_seconds == wall).all() else wall.astype("datetime64[us]")
-    return np.strings.add(np.datetime_as_string(exact), np.array(suffixes, dtype=str)[which])
+    text = pc.replace_substring(pa.array(exact).cast(pa.string()), " ", "T")
+    return pc.binary_join_element_wise(text, pa.array(suffixes).take(which), "")

@@ -297,3 +297,18 @@ def test_the_only_series_must_not_be_of_another_place(prices):
         prices(column("Belgien [€/MWh]", 10, 20), node="Polen")
     with pytest.raises(InputError, match="per MWh and per kWh"):
         prices(column("price", "10 €/MWh", "0.02 €/kWh"))
+
+
+@pytest.mark.parametrize(
+    ("cells", "first_utc"),
+    [
+        (["10-27 00:00-01:00", "10-27 01:00-02:00"], "10-26 22"),
+        (["10-27 01:00", "10-27 2A:00", "10-27 2B:00", "10-27 03:00"], "10-26 23"),
+        (["11-03 01:00-05:00", "11-03 01:00-06:00"], "11-03 06"),
+    ],
+)
+def test_ranges_and_lettered_hours_are_told_from_offsets(prices, cells, first_utc):
+    lines = ["time,price", *(f"2024-{cell},{n + 10}" for n, cell in enumerate(cells))]
+    series = prices(lines, timezone="Europe/Vienna").series
+    assert f"{series.index[0].tz_convert('UTC'):%m-%d %H}" == first_utc
+    assert series.tolist() == list(range(10, 10 + len(cells)))

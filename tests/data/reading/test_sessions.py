@@ -65,6 +65,10 @@ LOGS = {
     "one date, two times": (LA, ["Date,Time in,Time out,kWh", "15 Jul 2019,10:30 PM,6:15 AM,12.5"]),
     "range of times": (LA, ["Date,Time,kWh", "2019-07-15,22:30-06:15,12.5"]),
     "range of stamps": (LA, ["Period,kWh", "2019-07-15 22:30 - 2019-07-16 06:15,12.5"]),
+    "stay beside the end of charging": (LA, [
+        "Start,Charge End,Total Duration (h),Energy/kWh,EUR/kWh",
+        "Mo. 15.07.2019 22:30,Di. 16.07.2019 01:00,7.75,12.5,0.3",
+    ]),
     "hours": (LA, ["Start,Duration (h),Energy", "2019-07-15 22:30,7.75,12.5 kWh"]),
     "colons": (LA, ["Date,Time,Duration,kWh", "2019-07-15,22:30,7:45,12.5"]),
     "ISO duration": (LA, ["plugged_in_at,duration,energy_wh", "2019-07-15 22:30,PT7H45M,12500"]),
@@ -243,3 +247,17 @@ def test_too_many_vehicles_at_once(sessions, monkeypatch):
 def test_each_row_can_state_its_unit(sessions, header, cells):
     lines = [f"start,minutes,{header}", *(f"2024-01-15T08:00Z,90,{cell}" for cell in cells)]
     assert sessions(lines).table["energy_kwh"].tolist() == [12, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("unit", "kwh"),
+    [("K Wh", 5), ("kW-h", 5), ("kilowatt hours", 5), ("watt_hours", 0.005), ("M Wh", 5000)],
+)
+def test_spellings_of_a_unit(sessions, unit, kwh):
+    lines = [f"start,minutes,Energy ({unit})", "2024-01-15T08:00Z,90,5"]
+    assert sessions(lines).table["energy_kwh"].tolist() == [kwh]
+
+
+def test_stays_that_all_end_at_midnight(sessions):
+    table = sessions([HEADER, "a,2024-01-15 08:00,2024-01-16 00:00,5"], timezone="UTC").table
+    assert table["departure"][0] == pd.Timestamp("2024-01-16T00:00Z")
