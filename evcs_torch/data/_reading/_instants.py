@@ -61,16 +61,21 @@ def read_instants(
         priced = np.where(np.isnat(priced), priced, listed)
     # Across a change of clocks, "hour ending 02:00" can name the hour after 01:00 or the hour
     # before the instant 02:00. Publishers differ, so take the reading that fits the clock.
-    shifts = (_NONE, step) if labels.midnight is not None else (_NONE, -step) if ends else (_NONE,)
+    shifts = [_NONE, step] if labels.midnight is not None else [_NONE]
+    if ends:
+        shifts = [_NONE, -step] if when.clock is None else [-step, _NONE]
     readings = []
     for shift in shifts:
         wall = priced + shift
-        second = _second_pass(sheet, labels, wall, east, written, price, notes)
+        remarks: list[str] = []
+        second = _second_pass(sheet, labels, wall, east, written, price, remarks)
         utc = to_utc(wall, east, written, second) - shift
-        readings.append(utc)
-        if len(pd.unique(utc[~np.isnat(utc)])) == (~np.isnat(priced)).sum():
+        placed = len(pd.unique(utc[~np.isnat(utc)]))
+        readings.append((placed, utc, remarks))
+        if placed == (~np.isnat(priced)).sum():
             break
-    utc = max(readings, key=lambda utc: len(pd.unique(utc[~np.isnat(utc)])))
+    _, utc, remarks = max(readings, key=lambda reading: reading[0])
+    notes += remarks
     skipped = np.isnat(utc) & ~np.isnat(priced)
     if skipped.any() and written is not None:
         _report_skipped(sheet, when, priced, skipped, price, written, options, notes)

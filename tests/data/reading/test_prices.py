@@ -258,7 +258,11 @@ def test_a_flagged_repeat_survives_any_order_of_rows(prices):
             for row in ("02:00,Y,A,3", "03:00,N,A,4", "02:00,N,A,2", "01:00,N,A,1")
         ),
     ]
-    assert prices(lines).series.tolist() == [1, 2, 3, 4]
+    read = prices(lines)
+    assert read.series.tolist() == [1, 2, 3, 4]
+    assert not any("order of rows" in note for note in read.notes)
+    del lines[1]  # without the repeat, hour ending 02:00 is still the first pass
+    assert prices(lines).series.tolist() == [1, 2, 2, 4]
 
 
 def test_options_for_a_log_leave_tidy_prices_alone(prices):
