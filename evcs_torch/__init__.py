@@ -19,31 +19,39 @@ if _TYPE_CHECKING:
     from evcs_torch.agents._reinforce import Reinforce
     from evcs_torch.envs._make import make
     from evcs_torch.envs._sb3 import make_sb3
+    from evcs_torch.study._acn import acn_scheduler
     from evcs_torch.study._compare._compare import compare
+    from evcs_torch.study._controller import Controller, load
     from evcs_torch.study._evaluate import evaluate
     from evcs_torch.study._train import train
 
 __version__ = "0.1.0"
 __all__ = [
+    "Controller",
     "FeatureQ",
     "InputError",
     "LinearGaussianPolicy",
     "PerVehicle",
     "Reinforce",
+    "acn_scheduler",
     "compare",
     "evaluate",
+    "load",
     "make",
     "make_sb3",
     "train",
 ]
 
 _HOMES = {
+    "Controller": "study._controller",
     "FeatureQ": "agents._feature_q",
     "LinearGaussianPolicy": "agents._linear",
     "PerVehicle": "agents._per_vehicle",
     "Reinforce": "agents._reinforce",
+    "acn_scheduler": "study._acn",
     "compare": "study._compare._compare",
     "evaluate": "study._evaluate",
+    "load": "study._controller",
     "make": "envs._make",
     "make_sb3": "envs._sb3",
     "train": "study._train",

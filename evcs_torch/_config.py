@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 from evcs_torch._errors import InputError, unknown_name
 
 TOML_FORMAT = 1
-_MAX_TEXT_BYTES = 20_000_000
+MAX_TEXT_BYTES = 20_000_000
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
@@ -36,8 +36,8 @@ def find_toml(name: str | Path, folder: str, kind: str) -> Path:
 
 def decode_text(content: bytes, source: object) -> str:
     """Text as editors and shells save it: UTF-8, -16 or -32, with or without a byte-order mark."""
-    if len(content) > _MAX_TEXT_BYTES:
-        raise InputError(f"{source} is over the limit of {_MAX_TEXT_BYTES // 10**6} MB.")
+    if len(content) > MAX_TEXT_BYTES:
+        raise InputError(f"{source} is over the limit of {MAX_TEXT_BYTES // 10**6} MB.")
     try:
         text = content.decode(json.detect_encoding(content))
     except UnicodeDecodeError as error:
@@ -48,7 +48,7 @@ def decode_text(content: bytes, source: object) -> str:
 
 def read_text(path: Path) -> str:
     with path.open("rb") as file:
-        return decode_text(file.read(_MAX_TEXT_BYTES + 1), path)
+        return decode_text(file.read(MAX_TEXT_BYTES + 1), path)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -122,7 +122,7 @@ def validate(model: type[_Model], values: Any, source: object = "") -> _Model:
         message = str(_misspelt(model, fault["loc"]))
     elif fault["type"] == "missing":
         message = f"'{key}' is missing."
-    elif not key or isinstance(fault["input"], dict):
+    elif not key or isinstance(fault["input"], dict) or len(repr(fault["input"])) > 200:
         message = f"{key}: {problem}" if key else problem
     else:
         message = f"{key} = {fault['input']!r:.80}: {problem[0].lower()}{problem[1:].rstrip('.')}."
@@ -138,7 +138,10 @@ def _misspelt(model: type[BaseModel], location: tuple[int | str, ...]) -> InputE
     for table in tables:
         if isinstance(table, str):
             model = _inner_model(model.model_fields[table].annotation) or model
-    return unknown_name("setting", str(name), model.model_fields)
+    error = unknown_name("setting", str(name), model.model_fields)
+    if "hyperparameters" in model.model_fields:
+        return InputError(f"{error} The algorithm's own go under [agent.hyperparameters].")
+    return error
 
 
 def _inner_model(annotation: Any) -> type[BaseModel] | None:

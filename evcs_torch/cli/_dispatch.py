@@ -1,0 +1,52 @@
+"""`evcs dispatch`"""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+_EXAMPLE = """\
+a state:
+  {
+    "time": "2025-03-04T09:15:00-06:00",
+    "prices": [31.2, 28.4, 25.0],
+    "vehicles": [
+      {"id": "A", "energy_kwh": 12.5, "departure": "2025-03-04T17:00:00-06:00", "max_kw": 6.6},
+      {"id": "B", "energy_kwh": 3.3, "departure": "2025-03-04T09:45:00-06:00"}
+    ]
+  }
+
+Prices are per MWh: one for each slot, ending with the current one, or rows of
+{"time": ..., "price": ...} at any resolution. energy_kwh is what is still needed.
+Optional: a vehicle's max_kw and arrival; day_ahead, month_peak_kw, cap_kw, timezone.
+
+The output is one JSON object: kw by id, total_kw, until and warnings.
+"""
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser(
+        "dispatch",
+        help="decide each vehicle's power at a live station",
+        epilog=_EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("folder", metavar="RUN", help="a run folder")
+    parser.add_argument("state", metavar="STATE.json", help="the state, or - for standard input")
+    parser.set_defaults(run=_run)
+
+
+def _run(args: argparse.Namespace) -> None:
+    from evcs_torch._config import MAX_TEXT_BYTES
+    from evcs_torch.study._live_state import read_state
+
+    if args.state == "-":
+        state = read_state(sys.stdin.buffer.read(MAX_TEXT_BYTES + 1), "standard input")
+    else:
+        with Path(args.state).expanduser().open("rb") as file:
+            state = read_state(file.read(MAX_TEXT_BYTES + 1), args.state)
+
+    from evcs_torch.study._controller import load  # after the state, so that a slip fails at once
+
+    print(json.dumps(load(args.folder)._decide(state), indent=2))
