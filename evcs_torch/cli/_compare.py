@@ -3,6 +3,7 @@
 import argparse
 import shlex
 import sys
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 from evcs_torch.cli._flags import add_setting_flags, settings_from
@@ -60,7 +61,8 @@ def conclude(study: "Study") -> int:
 
 def _run(args: argparse.Namespace) -> int:
     from evcs_torch.study._compare._compare import comparison
-    from evcs_torch.study._compare._tables import baseline_table, run_table
+    from evcs_torch.study._report._answer import answer, printable, table_text
+    from evcs_torch.study._report._matrix import Matrix
 
     axes = {name: vars(args)[name] for name in (*_AXES, "seeds") if vars(args)[name] is not None}
     study = comparison(
@@ -73,7 +75,11 @@ def _run(args: argparse.Namespace) -> int:
         progress=True,
         command=command_line(args),
     )
-    columns = ["captured", "unmet_kwh"]
-    print(run_table(study).groupby(["agent", "priority", "representation"])[columns].mean())
-    print(baseline_table(study)[["baseline", *columns]])
+    matrix = Matrix(study)
+    print(f"\n{int(study.test.used.sum()):,} {'generated ' * study.test.generated}test days")
+    print(table_text(matrix), end="\n\nDoes the laxity aggregation help?\n")
+    for sentence in answer(matrix):
+        print(
+            textwrap.fill(printable(sentence), 100, initial_indent="  ", subsequent_indent="    ")
+        )
     return conclude(study)

@@ -9,9 +9,11 @@ import pandas as pd
 from evcs_torch.envs._representations import REPRESENTATIONS
 from evcs_torch.envs._station import split_days
 from evcs_torch.study._compare._cells import grid
-from evcs_torch.study._compare._folder import BASELINES_CSV, REPORT, RESULTS_CSV
-from evcs_torch.study._compare._study import Runner, Study, choose_runner, run_study
+from evcs_torch.study._compare._folder import BASELINES_CSV, REPORT, RESULTS_CSV, RUNS
+from evcs_torch.study._compare._study import Runner, Study, choose_runner, notes_of, run_study
 from evcs_torch.study._compare._tables import baseline_table, run_table, write_table
+from evcs_torch.study._progress import print_notes
+from evcs_torch.study._report._comparison import write_report
 
 AGENTS = ("linear", "mlp")
 
@@ -81,9 +83,15 @@ def comparison(
         settings,
     )
     days, outputs = split_days(cells[0].settings), (RESULTS_CSV, BASELINES_CSV, REPORT)
+    print_notes(notes_of(days), progress)
     with run_study(out, cells, days, runner, outputs, overwrite, progress) as study:
         write_table(study.folder / RESULTS_CSV, run_table(study))
         write_table(study.folder / BASELINES_CSV, baseline_table(study))
+        write_report(study, command)
+    others = {run.name for run in (study.folder / RUNS).glob("*/")} - {cell.name for cell in cells}
+    if others:
+        note = f"{len(others)} other run(s) in {study.folder} are kept, but left out of the tables."
+        print_notes([note], progress)
     return study
 
 

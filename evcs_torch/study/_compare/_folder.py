@@ -68,7 +68,7 @@ def claim(
     data_sha256: Any,
     outputs: Sequence[str],
     overwrite: bool,
-) -> Record:
+) -> None:
     """Make `folder` the home of these cells, or say why it cannot be."""
     shared = cells[0].settings.model_dump(include={"site", "split", "data", "generator"})
     record = Record(
@@ -97,7 +97,6 @@ def claim(
                 f"it again. Or: {_START_AGAIN[0].lower()}{_START_AGAIN[1:]}"
             )
     write_stored(folder / RECORD, record, indent=2)
-    return record
 
 
 def _difference(stored: Record, wanted: Record) -> str | None:

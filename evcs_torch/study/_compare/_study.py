@@ -38,8 +38,12 @@ class Study:
     errors: dict[str, str]  # for the jobs that have no result
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.days.train.notes + self.test.notes))
+    def notes(self) -> list[str]:
+        return notes_of(self.days)
+
+
+def notes_of(days: Days) -> list[str]:
+    return list(dict.fromkeys(note for part in days if part for note in part.notes))
 
 
 def choose_runner(devices: Sequence[str], workers: int | None, ray: bool | str) -> Runner:
@@ -73,16 +77,12 @@ def run_study(
     study = Study(folder, days, test, cells, baselines_for(cells), {}, {})
     hashes = data_hashes(cells[0].settings.data)
     with locked(folder):
-        record = claim(folder, cells, days, hashes, outputs, overwrite)
+        claim(folder, cells, days, hashes, outputs, overwrite)
         # Seed by seed, so that a study that is cut short has something for every cell.
         jobs: list[Job] = [*study.baselines, *sorted(cells, key=lambda c: c.settings.train.seed)]
         waiting = [job for job in jobs if not _collect(study, job)]
-        notes = list(study.notes)
         if done := sum(cell.name in study.results for cell in cells):
-            notes.append(f"{done} of {len(cells)} runs are already finished.")
-        if others := len(record.runs) - len(cells):
-            notes.append(f"{others} other run(s) in {folder} are kept, but left out of the tables.")
-        print_notes(notes, progress)
+            print_notes([f"{done} of {len(cells)} runs are already finished."], progress)
         if waiting:
             _finish(study, runner(waiting, Shared(days, hashes, Judge(test)), folder), progress)
         yield study

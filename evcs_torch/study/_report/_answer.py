@@ -1,0 +1,135 @@
+"""A study's results in words, for the top of its report and for the terminal."""
+
+import pandas as pd
+
+from evcs_torch.study._report._bootstrap import Estimate
+from evcs_torch.study._report._matrix import Difference, Matrix, Pool
+
+# What `laxity` is measured against, most telling first.
+_OTHERS = {
+    "vehicles": "the list of vehicles that it aggregates",
+    "totals": "only the floor and the ceiling",
+    "laxity-demand": "counts by laxity and demand",
+}
+_PHRASES = {
+    "better": "better for",
+    "worse": "worse for",
+    "within noise": "within noise for",
+    "identical": "identical for",
+    "one seed": "measured on only one seed for",
+}
+_NOTABLE_UNMET = 0.001  # of the energy requested
+
+
+def answer(matrix: Matrix) -> list[str]:
+    """Whether the laxity aggregation helps, in one sentence; then for whom, and by how much."""
+    if not matrix.finished:
+        return ["No run finished, so there is nothing to compare."]
+    if matrix.finished[0].captured is None:
+        return [
+            "These test days cannot tell: even perfect foresight saves nothing against charging "
+            "on arrival, so there is no share to capture. Compare the costs instead."
+        ]
+    against = {}
+    for other in _OTHERS:
+        if {"laxity", other} <= set(matrix.representations):
+            each = (matrix.difference(row, "laxity", other) for row in matrix.learners)
+            if measured := [difference for difference in each if difference.estimate]:
+                against[other] = measured
+    if not against:
+        lead = (
+            "This study cannot tell: it takes finished runs on laxity and on another "
+            "representation, by an agent that uses them."
+        )
+    else:
+        lead = _lead(*next(iter(against.items())))
+    details = [_against(other, differences) for other, differences in against.items()]
+    return [lead, *details, _best(matrix), *_unmet(matrix)]
+
+
+def table_text(matrix: Matrix) -> str:
+    """The matrix and the baselines, for a terminal."""
+    runs = {
+        printable(row.label): {column: _cell(pool) for column, pool in row.pools.items()}
+        for row in matrix.rows
+    }
+    baselines = pd.Series({pool.label: _cell(pool) for pool in matrix.baselines})
+    figure = "Share of the attainable saving captured"
+    if all(pool.captured is None for pool in matrix.baselines):
+        figure = "Cost"
+    return (
+        f"{figure}, mean of seeds (energy unmet)\n\n"
+        f"{pd.DataFrame(runs).T.to_string(col_space=17)}\n\n{baselines.to_string()}"
+    )
+
+
+def printable(text: str) -> str:
+    """Without control characters, which terminals act on and SVG cannot hold."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def with_interval(estimate: Estimate, sign: str = "+") -> str:
+    text = f"{estimate.mean:{sign}z.3f}"
+    if estimate.interval is None:
+        return text
+    low, high = estimate.interval
+    return f"{text} [{low:{sign}z.3f}, {high:{sign}z.3f}]"
+
+
+def _cell(pool: Pool) -> str:
+    if not pool.runs:
+        return "failed"
+    value = f"{pool.captured.mean:z.3f}" if pool.captured else f"{pool.mean('cost'):,.2f}"
+    failed = f", {pool.failed} failed" if pool.failed else ""
+    return f"{value} ({pool.mean('unmet_kwh'):,.1f} kWh{failed})"
+
+
+def _lead(other: str, differences: list[Difference]) -> str:
+    verdicts = [each.estimate.verdict for each in differences if each.estimate]
+    better, worse, count = verdicts.count("better"), verdicts.count("worse"), len(verdicts)
+    learners = f"{count} learners" if count > 1 else "1 learner"
+    if better and worse:
+        return (
+            f"It depends: laxity beats {other} for {better} of {learners}, and loses for {worse}."
+        )
+    if better:
+        word = "Yes" if better == count else "For some"
+        return f"{word}: laxity beats {other} beyond noise for {better} of {learners}."
+    if worse:
+        return f"No: laxity loses to {other} for {worse} of {learners}, and wins for none."
+    if "one seed" in verdicts and "within noise" not in verdicts:
+        return "One seed cannot tell a difference from the luck of training. Run more seeds."
+    return f"Not measurably: laxity is within noise of {other} for {count} of {learners}."
+
+
+def _against(other: str, differences: list[Difference]) -> str:
+    clauses = []
+    for verdict, phrase in _PHRASES.items():
+        if named := [
+            f"{each.subject} ({each.estimate.mean:+z.3f})"
+            for each in differences
+            if each.estimate and each.estimate.verdict == verdict
+        ]:
+            clauses.append(f"{phrase} {', '.join(named)}")
+    return f"Against {other} ({_OTHERS[other]}), laxity is {'; '.join(clauses)}."
+
+
+def _best(matrix: Matrix) -> str:
+    best = min(matrix.finished, key=lambda pool: pool.mean("cost"))
+    assert best.captured
+    text = f"The most that a learner captures is {best.captured.mean:z.3f} ({best.label})"
+    for pool in matrix.baselines:
+        if pool.label == "planner" and pool.captured:
+            text += f"; the planner captures {pool.captured.mean:z.3f}"
+    return text + "."
+
+
+def _unmet(matrix: Matrix) -> list[str]:
+    worst = max(matrix.finished, key=lambda pool: pool.mean("unmet_kwh"))
+    unmet_kwh, requested_kwh = worst.mean("unmet_kwh"), worst.mean("requested_kwh")
+    if unmet_kwh <= _NOTABLE_UNMET * requested_kwh:
+        return []
+    return [
+        f"Up to {unmet_kwh / requested_kwh:.1%} of the energy is left unmet ({worst.label}). "
+        "Energy that is not bought lowers a bill, so read each share with its unmet energy."
+    ]

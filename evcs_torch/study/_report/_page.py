@@ -1,0 +1,74 @@
+"""Writing a page that needs no other file, and in which users' text stays text."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Any, ParamSpec
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from evcs_torch import __version__
+from evcs_torch._output import write_atomically
+from evcs_torch.study._compare._folder import REPORT
+from evcs_torch.study._compare._study import Study
+from evcs_torch.study._report._bootstrap import RESAMPLES
+from evcs_torch.study._report._matrix import dates_of
+
+# Okabe and Ito's, which readers with any colour vision can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+WIDTH_INCHES = 11
+_STYLE: Any = {
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 10,
+    "figure.constrained_layout.use": True,
+    "font.size": 9,
+    "legend.frameon": False,
+    "svg.fonttype": "none",  # the browser has fonts for more scripts than matplotlib
+    "svg.hashsalt": "evcs",  # the same study gives the same page
+    "text.parse_math": False,
+    "text.usetex": False,
+}
+_Arguments = ParamSpec("_Arguments")
+
+
+def inline(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, str]:
+    """Make a function that draws a figure return it as the `src` of an image."""
+
+    @wraps(draw)
+    def drawn(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> str:
+        svg = io.BytesIO()
+        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            draw(*args, **kwargs).savefig(svg, format="svg", metadata={"Date": None})
+        return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+    return drawn
+
+
+def write_page(template: str, study: Study, command: str, **content: Any) -> None:
+    pages = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    pages.filters["number"] = lambda value, form=",.0f": format(value, form)
+    parts = zip(("Training", "Validation", "Test"), study.days, strict=True)
+    page = pages.get_template(template).render(
+        study=study,
+        generated=study.test.generated or study.days.train.generated,
+        dates={name: dates_of(part) for name, part in parts if part},
+        command=command,
+        resamples=RESAMPLES,
+        version=__version__,
+        **content,
+    )
+    write_atomically(study.folder / REPORT, page.encode(errors="replace"))
