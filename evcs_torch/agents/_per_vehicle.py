@@ -52,6 +52,7 @@ class PerVehicle(EpisodicAlgorithm):
         sharpness: How quickly power goes from none to full as the wish to charge grows.
         minibatches: Gradient steps on each batch of episodes.
         weight_decay: AdamW's.
+        noise: Added to observations in updates, so that single days cannot be learned by heart.
     """
 
     action_form = "per-vehicle"
@@ -63,16 +64,18 @@ class PerVehicle(EpisodicAlgorithm):
         env: Any,
         learning_rate: float | Schedule = 0.003,
         *,
-        station_width: int = 64,
+        station_width: int = 16,
         vehicle_width: int = 32,
         sharpness: float = 4.0,
-        minibatches: int = 8,
-        weight_decay: float = 0.1,
+        minibatches: int = 64,
+        weight_decay: float = 0.02,
+        noise: float = 0.1,
         seed: int | None = None,
         device: torch.device | str = "auto",
     ) -> None:
         batch = tensor_env_of(env)
         site, self.minibatches, self.weight_decay = batch._timeline.site, minibatches, weight_decay
+        self.noise = noise
         self._spec = VehicleNetworkSpec(
             inputs=len(batch.feature_names),
             slots_per_hour=site.slots_per_day // 24,
@@ -100,12 +103,14 @@ class PerVehicle(EpisodicAlgorithm):
         rows = torch.randperm(len(choices.obs), generator=random, device=self.device)
         # Row r goes to minibatch rows[r] % minibatches, at place rows[r] // minibatches.
         order, place = rows.argsort(), rows[choices.vehicles.station]
-        for batch in range(self.minibatches):
-            own = (place % self.minibatches == batch).nonzero()[:, 0]
+        batches = place % self.minibatches
+        sizes = batches.bincount(minlength=self.minibatches).tolist()
+        for batch, own in enumerate(batches.argsort(stable=True).split(sizes)):
             if len(own):
                 vehicles = Vehicles._make(column[own] for column in choices.vehicles)
                 vehicles = vehicles._replace(station=place[own] // self.minibatches)
                 obs = choices.obs[order[batch :: self.minibatches]]
+                obs += self.noise * torch.randn(obs.shape, generator=random, device=self.device)
                 self.optimizer.zero_grad()
                 self._loss(_Choices(obs, vehicles, choices.gain[own])).backward()
                 nn.utils.clip_grad_norm_(self.policy.parameters(), 1.0)

@@ -12,8 +12,8 @@ _WIDEST_FACTOR = 2.0
 def augment(timeline: Timeline, copies: int, seed: int) -> Timeline:
     """Follow the calendar with copies in which each used day has another used day's stays.
 
-    Each copy's prices are also scaled, as they might be in another year. A moved stay that would
-    end after the last used day is left out, so no later price is drawn on.
+    Each copy's prices are also scaled, and moved by up to an hour, as in another year. A stay
+    that would end after the last used day is left out, so no later price is drawn on.
     """
     if not copies:
         return timeline
@@ -21,22 +21,28 @@ def augment(timeline: Timeline, copies: int, seed: int) -> Timeline:
     days, day = np.flatnonzero(timeline.used), timeline.day_of_slot[stays.arrival]
     # Every weekday of the stays meets every weekday of the prices within seven copies.
     shifts = 7 * rng.integers(len(days), size=copies) + 2 * np.arange(1, copies + 1)
-    parts = [stays]
+    parts, end = [stays], day_start[days[-1] + 1]
     for copy, shift in enumerate(shifts, 1):
         new_day = days[(np.searchsorted(days, day) + shift) % len(days)]
         move = day_start[new_day] - day_start[day]
-        fits = stays.departure + move <= day_start[days[-1] + 1]
+        fits = stays.departure + move <= end
         move += copy * len(timeline.times)
         moved = stays._replace(arrival=stays.arrival + move, departure=stays.departure + move)
         parts.append(moved.take(fits))
     together = Stays._make(map(np.concatenate, zip(*parts, strict=True)))
     factors = np.append(1, _WIDEST_FACTOR ** ((np.arange(copies) + 0.5) / copies * 2 - 1))
-    forecast = timeline.day_ahead
+    hour = timeline.site.slots_per_day // 24
+    lags = np.append(0, rng.permutation(np.linspace(-hour, hour, copies)).round())
+    source = (np.arange(len(timeline.times)) + lags.astype(int)[:, None]).clip(0, end - 1)
+
+    def varied(price: np.ndarray) -> np.ndarray:
+        return (price[source] * factors[:, None]).ravel()
+
     return replace(
         timeline,
         times=timeline.times.append([timeline.times] * copies),
-        market_price=np.outer(factors, timeline.market_price).ravel(),
-        day_ahead=None if forecast is None else np.outer(factors, forecast).ravel(),
+        market_price=varied(timeline.market_price),
+        day_ahead=None if timeline.day_ahead is None else varied(timeline.day_ahead),
         stays=together.take(np.argsort(together.arrival, kind="stable")),
         used=np.tile(timeline.used, copies + 1),
         cut_kwh=np.tile(timeline.cut_kwh, copies + 1),

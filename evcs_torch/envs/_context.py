@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _USUAL_DAYS = 14
 _USUAL_FADE_DAYS = 8
+_SPIKE_LEVEL = 4.5  # 45 times the scale
 HISTORY_DAYS = _USUAL_DAYS + 1  # no feature looks further back
 # Windows of the coming hours. Tomorrow's day-ahead prices are out by 14:00, so ten hours ahead
 # are always published.
@@ -36,6 +37,7 @@ class Extras(NamedTuple):
     day_ahead: bool
     tariff: bool
     demand_charge: bool
+    season: bool
     price_per_mwh: float
 
 
@@ -60,6 +62,9 @@ def context_features(
     features += [Feature(f"price_lag_{lag}", _earlier(price, lag), True) for lag in lags]
     if task.context == "rich":
         features += _clock_and_trends(site, times, level(seen))
+        if extras.season:
+            angle = 2 * np.pi * times.day_of_year.to_numpy() / 365.25
+            features += [Feature(f"season_{f.__name__}", f(angle)) for f in (np.sin, np.cos)]
         if extras.tariff:
             coming = pd.date_range(times[0], periods=slots + day, freq=f"{site.slot_minutes}min")
             tariff = tariff_price(site, coming) / extras.price_per_mwh
@@ -86,12 +91,11 @@ def _clock_and_trends(site: Site, times: pd.DatetimeIndex, level: np.ndarray) ->
     slots, hour = len(level), site.slots_per_day // 24
     angle = 2 * np.pi * (times.hour + times.minute / 60).to_numpy() / 24
     waves = {f"{f.__name__}_{k}": f(k * angle) for k in (1, 2) for f in (np.sin, np.cos)}
-    yesterday, usual = _daily_profiles(site, level)
+    profiles = _daily_profiles(site, level)
     gaps = {
         "last": level - _earlier(level, 1),
         **{f"{hours}h": level - _recent_mean(level, hours * hour) for hours in (1, 4, 24)},
-        "yesterday": level - yesterday[:slots],
-        "usual": level - usual[:slots],
+        **{name: level - profile[:slots] for name, profile in profiles.items()},
     }
     return [
         *(Feature(f"clock_{name}", wave) for name, wave in waves.items()),
@@ -108,18 +112,26 @@ def _clock_and_trends(site: Site, times: pd.DatetimeIndex, level: np.ndarray) ->
             for gap in ("4h", "usual")
             for name, wave in waves.items()
         ),
-        *_outlook("yesterday", site, yesterday, slots),
-        *_outlook("usual", site, usual, slots),
+        *(f for name, profile in profiles.items() for f in _outlook(name, site, profile, slots)),
     ]
 
 
-def _daily_profiles(site: Site, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _daily_profiles(site: Site, level: np.ndarray) -> dict[str, np.ndarray]:
     """The level at each slot's time of day, yesterday and lately, out to a day past the last."""
     day = site.slots_per_day
-    past = np.pad(level, (_USUAL_DAYS * day, 0), "edge")
-    ago = [past[(_USUAL_DAYS - k) * day :][: len(level) + day] for k in range(1, _USUAL_DAYS + 1)]
     weights = np.exp(-np.arange(_USUAL_DAYS) / _USUAL_FADE_DAYS)
-    return ago[0], sum(w * each for w, each in zip(weights / weights.sum(), ago, strict=True))
+
+    def lately(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        past = np.pad(values, (len(weights) * day, 0), "edge")
+        ago = np.lib.stride_tricks.sliding_window_view(past, len(values) + day)[::day]
+        return sum(map(np.multiply, weights[::-1] / weights.sum(), ago))
+
+    return {
+        "yesterday": lately(level, np.ones(1)),
+        "usual": lately(level, weights),
+        # A mean of prices, not levels, remembers the hours at which spikes have been coming.
+        "spiky": np.arcsinh(lately(np.sinh(level.clip(max=_SPIKE_LEVEL)), weights)),
+    }
 
 
 def _outlook(name: str, site: Site, profile: np.ndarray, slots: int) -> list[Feature]:

@@ -66,7 +66,9 @@ class StationVectorEnv(VectorEnv):
 class StationGymEnv(gymnasium.Env):
     """A batch of one. It takes the arguments of `make`."""
 
-    def __init__(self, env: str | Path = "workplace", render_mode: None = None, **settings: Any) -> None:
+    def __init__(
+        self, env: str | Path = "workplace", render_mode: None = None, **settings: Any
+    ) -> None:
         self._one = StationVectorEnv(1, env, **{"device": "cpu", **settings})
         self.feature_names = self._one.feature_names
         self.observation_space = self._one.single_observation_space

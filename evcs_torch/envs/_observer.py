@@ -34,7 +34,9 @@ class Transform(NamedTuple):
 class Observer:
     """The one source of observations, in training, in evaluation and at a live station."""
 
-    def __init__(self, site: Site, task: Task, scaling: Scaling, device: torch.device = CPU) -> None:
+    def __init__(
+        self, site: Site, task: Task, scaling: Scaling, device: torch.device = CPU
+    ) -> None:
         self._site, self._task, self._scaling = site, task, scaling
         sizes = Sizes(1, 1, 1, 1 / (UNITS_PER_KWH * site.slot_hours), scaling.ports)
         if task.normalize:

@@ -20,7 +20,9 @@ Decide = Callable[[Tensor, State, Rules], Tensor]  # from an observation and mor
 class Replay:
     """Gives the schedule that a policy would have produced, slot after slot with no gap."""
 
-    def __init__(self, timeline: Timeline, task: Task, scaling: Scaling, backend: Backend = "auto") -> None:
+    def __init__(
+        self, timeline: Timeline, task: Task, scaling: Scaling, backend: Backend = "auto"
+    ) -> None:
         episodes = replay_episodes(timeline)
         self._slots = episodes[:, END] - episodes[:, START]
         self._env = StationEnv(timeline, task, scaling, len(episodes), "cpu", backend, episodes)

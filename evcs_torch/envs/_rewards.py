@@ -10,10 +10,13 @@ from evcs_torch.sim._state import UNITS_PER_KWH, Rules
 
 
 def reward_price(timeline: Timeline, task: Task, scaling: Scaling) -> np.ndarray:
-    """(slots,) per MWh."""
-    if task.clip_reward_prices:
-        return timeline.price.clip(*scaling.price_limits_per_mwh)
-    return timeline.price
+    """(slots,) per MWh. A tamed spike still costs more, but a few cannot outweigh all else."""
+    if not task.tame_spikes:
+        return timeline.price
+    low, high = scaling.price_limits_per_mwh
+    within = timeline.price.clip(low, high)
+    beyond = (timeline.price - within) / (high - low)
+    return within + (high - low) * np.sign(beyond) * np.log1p(np.abs(beyond))
 
 
 def peak_price(timeline: Timeline, task: Task) -> np.ndarray:

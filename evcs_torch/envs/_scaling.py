@@ -24,8 +24,9 @@ class Scaling(Section):
     day_ahead: bool
     tariff: bool
     demand_charge: bool
+    season: bool
     usual_price_per_mwh: float
-    price_limits_per_mwh: tuple[float, float]  # for `clip_reward_prices`
+    price_limits_per_mwh: tuple[float, float]  # for `tame_spikes`
     vehicles: _Positive  # the mean number plugged in, when there are any
     ports: int = Field(ge=1, le=10_000)  # the most at once
     rate_kw: _Positive
@@ -33,7 +34,7 @@ class Scaling(Section):
 
     @property
     def extras(self) -> Extras:
-        return Extras(self.day_ahead, self.tariff, self.demand_charge, self.price_per_mwh)
+        return Extras._make(getattr(self, name) for name in Extras._fields)
 
 
 def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
@@ -44,8 +45,13 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
     price, plugged_in = timeline.price[used], timeline.plugged_in()
     low, median, high = np.quantile(price, [1 - _SPIKE_QUANTILE, 0.5, _SPIKE_QUANTILE])
     price_scale = float(np.median(np.abs(price - median))) or float(np.abs(price).mean()) or 1.0
-    has_day_ahead, has_demand_charge = timeline.day_ahead is not None, site.demand_charge_per_kw > 0
-    extras = Extras(has_day_ahead, bool(site.tariff), has_demand_charge, price_scale)
+    extras = Extras(
+        day_ahead=timeline.day_ahead is not None,
+        tariff=bool(site.tariff),
+        demand_charge=site.demand_charge_per_kw > 0,
+        season=timeline.times[used].month.nunique() == 12,  # an unseen season would mislead
+        price_per_mwh=price_scale,
+    )
     features = context_features(
         site, task, extras, timeline.times, timeline.market_price, timeline.day_ahead
     )

@@ -21,7 +21,7 @@ class Split(Section):
     """The last days are for testing, and the last of the others for validation."""
 
     test_share: float = Field(0.2, ge=0, lt=1)  # unused when there are test files
-    validation_share: float = Field(0.2, gt=0, lt=1)
+    validation_share: float = Field(0.15, gt=0, lt=1)
 
 
 class Station(Section):

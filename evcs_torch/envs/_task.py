@@ -27,7 +27,7 @@ class Task(Section):
     priority: str = "least-laxity"
     reward: Literal["cost", "saving"] = "cost"
     scale_reward: bool = False
-    clip_reward_prices: bool = False
+    tame_spikes: bool = False
     episode_days: int = Field(1, ge=1, le=366)
 
     @field_validator("representation")
