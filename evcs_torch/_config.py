@@ -1,6 +1,7 @@
 """Finding, merging and checking TOML settings."""
 
 import json
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -51,14 +52,27 @@ def read_text(path: Path) -> str:
         return decode_text(file.read(MAX_TEXT_BYTES + 1), path)
 
 
+def syntax_error(source: object, language: str, text: str, error: Exception) -> InputError:
+    """Quote the line at fault, so that an unseen character or a pasted fence shows."""
+    if not text.strip():
+        return InputError(f"{source} is empty.")
+    number, lines = re.search(r"line (\d+)", str(error)), text.split("\n")
+    line = lines[min(int(number[1]), len(lines)) - 1].strip(" \t") if number else ""
+    quoted = f" The line is {line!r}." if 0 < len(line) <= 120 else ""
+    return InputError(f"{source} is not valid {language}: {error}.{quoted}")
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a settings file, less its `format`, which is 1 where it is left out."""
+    text = read_text(path)
     try:
-        tables = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise syntax_error(path, "TOML", text, error) from None
+    if not text.strip():
+        raise InputError(f"{path} is empty. For the defaults, write: format = {TOML_FORMAT}")
     version = tables.pop("format", TOML_FORMAT)
-    if version != TOML_FORMAT:
+    if str(version) not in (f"{TOML_FORMAT}", f"{TOML_FORMAT}.0"):
         raise InputError(
             f"{path} has format {version!r}; this release reads format {TOML_FORMAT}. "
             "If a newer evcs-torch wrote it, upgrade."
@@ -122,11 +136,15 @@ def validate(model: type[_Model], values: Any, source: object = "") -> _Model:
         message = str(_misspelt(model, fault["loc"]))
     elif fault["type"] == "missing":
         message = f"'{key}' is missing."
-    elif not key or isinstance(fault["input"], dict) or len(repr(fault["input"])) > 200:
+    elif not key or isinstance(fault["input"], dict) or _is_long_list(fault["input"]):
         message = f"{key}: {problem}" if key else problem
     else:
         message = f"{key} = {fault['input']!r:.80}: {problem[0].lower()}{problem[1:].rstrip('.')}."
     raise InputError(f"{source}: {message}" if source else message)
+
+
+def _is_long_list(value: Any) -> bool:
+    return isinstance(value, list) and len(repr(value)) > 80
 
 
 def _misspelt(model: type[BaseModel], location: tuple[int | str, ...]) -> InputError:

@@ -2,6 +2,7 @@
 
 import inspect
 from importlib import import_module
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -16,14 +17,16 @@ from evcs_torch._schema import Section
 from evcs_torch.agents._actor import ACTIVATIONS
 from evcs_torch.agents._episodic import EpisodicAlgorithm
 from evcs_torch.agents._extract import check_storable
+from evcs_torch.agents._hyperparameters import check_range, checked, keyword_types, numbers_in
 from evcs_torch.agents._linear import LinearGaussianPolicy
 from evcs_torch.envs._sb3 import StationVecEnv
 from evcs_torch.sim._device import require_memory
 
 TRUSTED_PACKAGES = ("evcs_torch", "stable_baselines3", "sb3_contrib")
+MAX_LAYERS = 1000  # counting activations
 _DISCRETE_ONLY = ("DQN", "QRDQN", "MaskablePPO")
-_NOT_HYPERPARAMETERS = {"self", "policy", "env", "seed", "device", "tensorboard_log", "verbose"}
-_NOT_HYPERPARAMETERS |= {"observation_space", "action_space", "lr_schedule"}
+_WIDTHS = ("_arch", "_width", "_hidden_size", "n_quantiles")  # how such keywords' names end
+_BYTES_PER_WEIGHT = 64  # with its gradient and moments, in an actor, critics and their copies
 
 
 class Agent(Section):
@@ -33,8 +36,8 @@ class Agent(Section):
     description: str = ""
     algorithm: str  # an import path, such as stable_baselines3.PPO
     policy: str = "MlpPolicy"
-    steps: int = Field(1_000_000, ge=1)  # station-steps, over all stations
-    num_envs: int = Field(64, ge=1)
+    steps: int = Field(1_000_000, ge=1, le=10**15)  # station-steps, over all stations
+    num_envs: int = Field(64, ge=1, le=10**12)
     learning_rate_decay: Literal["none", "linear"] = "none"
     augment: int = Field(0, ge=0, le=64)  # varied copies of the training prices
     hyperparameters: dict[str, JsonValue] = Field(default_factory=dict)
@@ -43,6 +46,8 @@ class Agent(Section):
 def algorithm_class(path: str) -> type[BaseAlgorithm]:
     """Import the algorithm that a user's own recipe names. A stored run must pass `is_trusted`."""
     module_name, _, name = path.replace(":", ".").rpartition(".")
+    if not module_name:
+        raise InputError(f"The algorithm '{path}' needs its package, as in stable_baselines3.PPO.")
     try:
         module = import_module(module_name)
     except (ImportError, ValueError, TypeError) as error:
@@ -71,11 +76,9 @@ def required_action(algorithm: type[BaseAlgorithm]) -> str | None:
 def hyperparameter_keys(agent: Agent) -> list[str]:
     """The algorithm's keywords, and its policy's as `policy_kwargs.name`."""
     algorithm = algorithm_class(agent.algorithm)
-    keys = _keyword_names(algorithm)
-    if "policy_kwargs" in keys:
-        keys += [
-            f"policy_kwargs.{name}" for name in _keyword_names(_policy_class(agent, algorithm))
-        ]
+    keys, policy = list(keyword_types(algorithm)), _policy_class(agent, algorithm)
+    if policy and "policy_kwargs" in keys:
+        keys += [f"policy_kwargs.{name}" for name in keyword_types(policy)]
     return keys
 
 
@@ -86,59 +89,82 @@ def _policy_class(agent: Agent, algorithm: type[BaseAlgorithm]) -> Any:
     return known.get(agent.policy)
 
 
-def _keyword_names(kind: type) -> list[str]:
-    """The keywords of a constructor, and of those that it hands `**kwargs` on to."""
-    names: list[str] = []
-    for base in kind.__mro__:
-        parameters = inspect.signature(base.__init__).parameters.values()  # type: ignore[misc]
-        names += [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-        if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters):
-            break
-    return [name for name in names if name not in _NOT_HYPERPARAMETERS and name[0] != "_"]
-
-
 def build_model(agent: Agent, env: StationVecEnv, seed: int) -> BaseAlgorithm:
     algorithm, device = algorithm_class(agent.algorithm), env.tensor_env.device
-    keywords = _keywords(agent)
+    keywords, policy = model_keywords(agent), _policy_class(agent, algorithm)
     defaults = inspect.signature(algorithm).parameters
-    chosen = {name: parameter.default for name, parameter in defaults.items()} | keywords
-    policy = _policy_class(agent, algorithm)
+    _require_room({name: each.default for name, each in defaults.items()} | keywords, env)
     try:
-        kept = chosen.get("buffer_size", 0) + chosen.get("n_steps", 0) * env.num_envs
-        remedy = "Lower num_envs, n_steps or buffer_size."
-        size = kept * (8 * len(env.feature_names) + 32)
-        require_memory(size, torch.device("cpu"), f"A buffer of {kept:,} steps", remedy)
         model = algorithm(policy, env, seed=seed, device=device, **keywords)
     except InputError:
         raise
-    except (TypeError, ValueError, AssertionError) as error:
+    except (TypeError, ValueError, AssertionError, LookupError, RuntimeError) as error:
+        reason = " ".join(str(error).split())
         raise InputError(
-            f"{agent.algorithm} refuses the settings of '{agent.name}': {error}"
+            f"{agent.algorithm} refuses the settings of '{agent.name}': {reason}"
         ) from None
     if isinstance(model, EpisodicAlgorithm):
         steps = int(env.tensor_env._episode_slots.max()) * env.num_envs
-        size = steps * model._bytes_per_step()
-        require_memory(size, device, f"A rollout of {steps:,} steps", "Lower num_envs.")
+        units = sum(value for name, value in keywords.items() if name.endswith("_width"))
+        # Such units may be computed for each vehicle, and kept with their gradients.
+        unit_bytes = 16 * units * (env.tensor_env._scaling.vehicles + 1)
+        size, remedy = steps * (model._bytes_per_step() + unit_bytes), "Lower num_envs or a width."
+        require_memory(size, device, f"A rollout of {steps:,} steps", remedy)
     check_storable(model.policy)
     return model
 
 
-def _keywords(agent: Agent) -> dict[str, Any]:
-    """Turn what TOML can say into what SB3 takes."""
+def _require_room(chosen: dict[str, Any], env: StationVecEnv) -> None:
+    """Refuse a buffer, a network or a minibatch that would not fit, before SB3 allocates it."""
+
+    def count(name: str) -> int:
+        return chosen[name] if isinstance(chosen.get(name), int) else 0
+
+    features, device = len(env.feature_names), env.tensor_env.device
+    kept = count("buffer_size") or count("n_steps") * env.num_envs
+    what, remedy = f"A buffer of {kept:,} steps", "Lower num_envs, n_steps or buffer_size."
+    require_memory(kept * (8 * features + 32), torch.device("cpu"), what, remedy)
+
+    policy_kwargs = chosen.get("policy_kwargs")
+    named = chosen | (policy_kwargs if isinstance(policy_kwargs, dict) else {})
+    sizes = {name: named[name] for name in named if name.endswith(_WIDTHS)}
+    widths = [features, *numbers_in(sizes)]
+    if len(widths) > MAX_LAYERS // 2:
+        raise InputError(
+            f"The networks have {len(widths):,} layers; the limit is {MAX_LAYERS // 2}."
+        )
+    weights = sum(a * b for a, b in pairwise(widths)) + 8 * sizes.get("lstm_hidden_size", 0) ** 2
+    remedy = f"Lower {' or '.join(sizes) or 'the number of features'}."
+    require_memory(weights * _BYTES_PER_WEIGHT, device, f"{weights:,.0f} weights", remedy)
+
+    # A replay buffer is sampled with replacement; a rollout gives at most all its steps.
+    rows = count("batch_size") if count("buffer_size") else min(count("batch_size") or kept, kept)
+    what, remedy = f"A minibatch of {rows:,} steps", "Lower batch_size or n_steps."
+    require_memory(rows * 16 * (sum(widths) + 64), device, what, remedy)
+
+
+def model_keywords(agent: Agent) -> dict[str, Any]:
+    """Turn what TOML can say into what SB3 takes, or say what is wrong with it."""
+    algorithm = algorithm_class(agent.algorithm)
     keywords: dict[str, Any] = dict(agent.hyperparameters)
-    if isinstance(keywords.get("train_freq"), list):
-        keywords["train_freq"] = tuple(keywords["train_freq"])
-    if isinstance(keywords.get("action_noise"), int | float):
-        sigma = np.full(1, keywords["action_noise"])
-        keywords["action_noise"] = NormalActionNoise(np.zeros(1), sigma)
-    policy_kwargs = keywords.get("policy_kwargs")
-    if isinstance(policy_kwargs, dict):
-        keywords["policy_kwargs"] = policy_kwargs = dict(policy_kwargs)
+    if type(sigma := keywords.get("action_noise")) in (int, float):
+        check_range("action_noise", sigma)
+        keywords["action_noise"] = NormalActionNoise(np.zeros(1), np.full(1, sigma))
+    known = [*hyperparameter_keys(agent), "train.seed", "train.device"]
+    for name in keywords.keys() - known:
+        if elsewhere := [key for key in known if key.endswith(f".{name}")]:
+            raise InputError(f"Unknown hyperparameter '{name}'. Did you mean '{elsewhere[0]}'?")
+    keywords = checked(keywords, algorithm)
+    if isinstance(keywords.get("train_freq"), tuple) and keywords["train_freq"][1] == "episode":
+        raise InputError("train_freq must count steps: the stations' episodes do not end together.")
+    if policy_kwargs := dict(keywords.get("policy_kwargs") or {}):
         if "activation_fn" in policy_kwargs:
             name = str(policy_kwargs["activation_fn"])
             if name not in ACTIVATIONS:
                 raise unknown_name("activation_fn", name, ACTIVATIONS)
             policy_kwargs["activation_fn"] = ACTIVATIONS[name]
+        policy = _policy_class(agent, algorithm)
+        keywords["policy_kwargs"] = checked(policy_kwargs, policy) if policy else policy_kwargs
     if agent.learning_rate_decay == "linear":
         first = keywords.get("learning_rate")
         if not isinstance(first, int | float):

@@ -91,7 +91,7 @@ def _on_slots(
     stamps_us = np.array([instant_us(quote.time, zone) for quote in quotes if quote.time], np.int64)
     if len(stamps_us):
         gaps_us = np.diff(np.unique(stamps_us))
-        interval_us = min(np.median(gaps_us), HOUR_US) if len(gaps_us) else HOUR_US
+        interval_us = min(int(np.median(gaps_us.tolist())), HOUR_US) if len(gaps_us) else HOUR_US
     else:
         stamps_us = edges_us[0] + (first_slot + np.arange(len(price))) * slot_us
         interval_us = slot_us

@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, model_validator
 
-from evcs_torch._config import decode_text, validate
+from evcs_torch._config import decode_text, syntax_error, validate
 from evcs_torch._errors import InputError, unknown_name
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -20,8 +20,8 @@ _DATE_AND_TIME = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d")
 
 
 def _is_blank(value: Any) -> bool:
-    """None, empty text, or what NumPy and pandas put for a missing value."""
-    return str(value).strip().lower() in ("", "none", "nan", "nat", "<na>")
+    """None, or what people, NumPy and pandas put for a missing value."""
+    return str(value).strip().lower() in ("", "none", "null", "n/a", "na", "nan", "nat", "<na>")
 
 
 def _number(value: Any) -> float | None:
@@ -148,10 +148,10 @@ def check_state(fields: Any) -> LiveState:
         raise InputError("The state must be an object with time, prices and vehicles.")
     for name in fields.keys() - LiveState.model_fields.keys():
         raise unknown_name("field", name, LiveState.model_fields)
-    # A limit that is lost on the way must not turn into no limit.
-    if str(fields.get("cap_kw")).lower() in ("nan", "-inf"):
-        raise InputError(f"cap_kw = {fields['cap_kw']}: must be a number, or left out.")
     state = validate(LiveState, fields)
+    # A limit that is lost on the way must not turn into no limit.
+    if state.cap_kw is None and str(fields.get("cap_kw")) not in ("None", "inf"):
+        raise InputError(f"cap_kw = {fields['cap_kw']!r}: must be a number, or left out.")
     if not 1900 <= state.time.year <= 2200:
         raise InputError(f"time = {state.time.isoformat()}: must lie between 1900 and 2200.")
     _refuse_repeats("vehicle id", [str(vehicle.id) for vehicle in state.vehicles])
@@ -166,7 +166,7 @@ def read_state(content: bytes, source: object) -> LiveState:
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{source} is not valid JSON: {error}.") from None
+        raise syntax_error(source, "JSON", text, error) from None
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

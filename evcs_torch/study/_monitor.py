@@ -123,8 +123,8 @@ class Monitor(BaseCallback):
             self._episode_reward = float(reward)
         for name, weight in actor.named_weights(self._manifest.feature_names).items():
             logger.record(f"weights/{name}", weight)
-        if hasattr(self.model.policy, "log_std"):
-            logger.record("train/sigma", self.model.policy.log_std.exp().mean().item())
+        if (log_std := getattr(self.model.policy, "log_std", None)) is not None:
+            logger.record("train/sigma", log_std.exp().mean().item())
         if steps > self._logged_steps:
             logger.record("time/fps", (steps - self._logged_steps) / (now - self._logged_at))
         logger.dump(steps)

@@ -7,9 +7,15 @@ from typing import Any
 from pydantic import Field
 
 from evcs_torch._config import find_toml, merge, nest, read_toml, setting_keys, validate
-from evcs_torch._errors import InputError, unknown_name
+from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
-from evcs_torch.agents._recipe import Agent, algorithm_class, hyperparameter_keys, required_action
+from evcs_torch.agents._recipe import (
+    Agent,
+    algorithm_class,
+    hyperparameter_keys,
+    model_keywords,
+    required_action,
+)
 from evcs_torch.envs._station import Station, station_tables, with_paths
 from evcs_torch.envs._task import Task
 
@@ -54,11 +60,7 @@ def change(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
     keywords = hyperparameter_keys(agent)
     changes = nest(overrides, own + [f"agent.hyperparameters.{key}" for key in keywords])
     settings = validate(Settings, merge(tables, with_paths(changes, Path())))
-    for key in flatten(settings.agent.hyperparameters, depth=2):
-        if key not in keywords and (
-            key.startswith("policy_kwargs.") or key.split(".")[0] not in keywords
-        ):
-            raise unknown_name(f"{agent.algorithm} hyperparameter", key, keywords)
+    model_keywords(settings.agent)  # so that a slip is found before any data is read
 
     action, asked = required_action(algorithm_class(agent.algorithm)), settings.task.action
     if action and changes.get("task", {}).get("action", action) != action:
@@ -71,7 +73,7 @@ def change(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
 
 def flatten(tables: Mapping[str, Any], depth: int = 9) -> dict[str, Any]:
     """Nested tables as dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in tables.items():
         if isinstance(value, Mapping) and value and depth > 1:
             flat |= {f"{key}.{inner}": each for inner, each in flatten(value, depth - 1).items()}

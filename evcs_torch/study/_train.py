@@ -7,10 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from filelock import FileLock, Timeout
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from evcs_torch._errors import InputError
 from evcs_torch.agents._extract import actor_of
@@ -27,7 +27,9 @@ from evcs_torch.study._monitor import Monitor, NotFiniteError, restore_learner
 from evcs_torch.study._progress import training_progress
 from evcs_torch.study._run import Checkpoint, Manifest, Progress, Run
 from evcs_torch.study._settings import Settings, change, flatten, resolve
+from evcs_torch.study._tensorboard import tensorboard_logger
 
+_LOCK_SECONDS = 3
 # A run may go on elsewhere, and its data may have moved: the hashes say if it is the same.
 _FREE_TO_CHANGE = {"train.device", "train.backend", "description", "agent.description"}
 _FREE_TO_CHANGE |= {f"data.{field}" for field in PATH_FIELDS}
@@ -66,6 +68,12 @@ def train(
                 "what is imported. If it is yours, resume with the --env and --agent it began with."
             )
         resolved = change(stored.model_dump(mode="json"), settings)
+        for field in PATH_FIELDS:
+            if gone := [path for path in getattr(resolved.data, field) if not Path(path).is_file()]:
+                raise InputError(
+                    f"Resuming needs the run's data, and {gone[0]} is gone. Say where it is now "
+                    f"with --set data.{field}=FILE."
+                )
     else:
         # Whoever names files here names the test files to `evaluate`.
         own_files = any(key.rpartition(".")[2] in ("sessions", "prices") for key in settings)
@@ -152,7 +160,7 @@ def locked(folder: Path) -> Iterator[None]:
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder / ".lock")
     try:
-        lock.acquire(timeout=3)
+        lock.acquire(timeout=_LOCK_SECONDS)
     except Timeout:
         raise InputError(f"Another process is writing to {folder}.") from None
     try:
@@ -169,12 +177,27 @@ def _prepare(folder: Path, manifest: Manifest, resume: bool) -> Checkpoint | Non
         stored = _run.read_manifest(folder)
         if difference := first_difference(stored, manifest.settings, manifest.data_sha256):
             raise InputError(f"Cannot resume the run in {folder}: {difference}.")
-        return _run.read_checkpoint(folder, stored) if (folder / _run.WEIGHTS).exists() else None
-    if _run.holds_run(folder):
-        (folder / _run.WEIGHTS).unlink(missing_ok=True)
-        shutil.rmtree(folder / _run.TENSORBOARD, ignore_errors=True)
+        if not (folder / _run.WEIGHTS).exists():
+            _run.write_manifest(folder, manifest)  # no checksum vouches for the stored one yet
+            return None
+        checkpoint = _run.read_checkpoint(folder, stored)
+        if checkpoint.progress.status == "training" and not _same_inputs(stored, manifest):
+            raise InputError(
+                f"Cannot resume the run in {folder}: its data now give other features. It began "
+                f"with evcs-torch {stored.versions.get('evcs-torch')}; resume it with that."
+            )
+        return checkpoint
+    replacing = _run.holds_run(folder)
     _run.write_manifest(folder, manifest)
+    if replacing:
+        shutil.rmtree(folder / _run.TENSORBOARD, ignore_errors=True)
     return None
+
+
+def _same_inputs(old: Manifest, new: Manifest) -> bool:
+    """Training goes on with the new scaling, but the policy will be used with the old."""
+    moments = [each.scaling.context_mean + each.scaling.context_std for each in (old, new)]
+    return old.feature_names == new.feature_names and np.allclose(moments[0], moments[1])
 
 
 def _learn(
@@ -187,28 +210,31 @@ def _learn(
     if checkpoint:
         try:
             restore_learner(model, checkpoint)
-        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
             raise InputError(
                 f"The checkpoint in {folder} does not fit its agent: {error}"
             ) from None
     # Station i draws its days from seed + i, so neighbouring seeds would share most of theirs.
     assert model.env is not None
     model.env.seed(manifest.settings.train.seed * 2**30 + model.num_timesteps)
-    logs = str(folder / _run.TENSORBOARD)
-    model.set_logger(Logger(logs, [TensorBoardOutputFormat(logs)]))
     steps = manifest.settings.agent.steps - model.num_timesteps
     try:
-        # The monitor decides when to log: off-policy algorithms would at every episode's end.
-        model.learn(steps, monitor, log_interval=10**18, reset_num_timesteps=False)
+        with tensorboard_logger(folder / _run.TENSORBOARD) as logger:
+            model.set_logger(logger)
+            # The monitor decides when to log: off-policy algorithms would at every episode's end.
+            model.learn(steps, monitor, log_interval=10**18, reset_num_timesteps=False)
     except (NotFiniteError, ValueError) as error:
         # PyTorch's distributions notice a NaN first, and raise a ValueError.
-        if isinstance(error, ValueError) and "to satisfy the constraint" not in str(error):
+        if isinstance(error, ValueError) and "found invalid values" not in str(error):
             raise
         last = _run.read_checkpoint(folder, manifest)
         diverged = last.progress.model_copy(update={"status": "diverged"})
         _run.write_checkpoint(folder, replace(last, progress=diverged))
-    finally:
-        model.logger.close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error}. Its last checkpoint is whole; put that right and "
+            "go on with --resume."
+        ) from None
 
 
 @contextmanager
