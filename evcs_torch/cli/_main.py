@@ -7,7 +7,16 @@ from importlib import import_module
 
 from evcs_torch._errors import InputError
 
-_COMMAND_MODULES = ("_train", "_evaluate", "_compare", "_dispatch", "_export", "_data", "_station")
+_COMMAND_MODULES = (
+    "_train",
+    "_evaluate",
+    "_compare",
+    "_reproduce",
+    "_dispatch",
+    "_export",
+    "_data",
+    "_station",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,7 +1,7 @@
 """The cells of a study: one run each, with every setting resolved before any of them starts."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -77,10 +77,9 @@ def with_training(settings: Settings, **changes: Any) -> Settings:
     return settings.model_copy(update={"train": settings.train.model_copy(update=changes)})
 
 
-def baselines_for(cells: Sequence[Cell]) -> list[Baseline]:
+def baselines_for(priorities: Iterable[str]) -> list[Baseline]:
     """The rule matters to `immediate` and `latest` under a cap, so they follow the study's."""
-    rules = dict.fromkeys(cell.settings.task.priority for cell in cells)
-    ruled = product(("immediate", "latest"), rules)
+    ruled = product(("immediate", "latest"), dict.fromkeys(priorities))
     return [
         *(Baseline(_with_priority(policy, rule), policy, rule) for policy, rule in ruled),
         *(Baseline(policy, policy, "") for policy in ("planner", "optimal")),

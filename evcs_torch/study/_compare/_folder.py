@@ -12,8 +12,9 @@ from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
 from evcs_torch.data._source import PATH_FIELDS
 from evcs_torch.envs._station import Days, Station
+from evcs_torch.sim._allocation import PRIORITY_RULES
 from evcs_torch.study import _run
-from evcs_torch.study._compare._cells import Cell, Job
+from evcs_torch.study._compare._cells import Cell, Job, baselines_for
 from evcs_torch.study._compare._results import STUDY_FORMAT, Result, read_stored, write_stored
 from evcs_torch.study._settings import flatten
 from evcs_torch.study._train import first_difference
@@ -52,7 +53,8 @@ def run_files(run: Path) -> list[Path]:
 
 def stored_result(folder: Path, job: Job, test_days: int) -> Result | None:
     path, remedy = result_path(folder, job), "Delete it, and it is worked out again."
-    if not path.is_file():
+    # Without its run, nothing says what settings a result came from.
+    if not path.is_file() or (isinstance(job, Cell) and not _run.holds_run(path.parent)):
         return None
     result = read_stored(path, Result, remedy)
     lists = (result.day_cost, result.day_immediate_cost, result.day_optimal_cost)
@@ -94,7 +96,7 @@ def claim(
         ):
             raise InputError(
                 f"{run} was trained with other settings: {difference}. Delete that run to train "
-                f"it again. Or: {_START_AGAIN[0].lower()}{_START_AGAIN[1:]}"
+                "it again, start the whole study again with --overwrite, or choose another --out."
             )
     write_stored(folder / RECORD, record, indent=2)
 
@@ -137,9 +139,8 @@ def _clear(folder: Path, wanted: Record) -> None:
             for emptied in (run / _run.TENSORBOARD, run):
                 with suppress(OSError):
                     emptied.rmdir()
-    for policy in ("immediate", "latest", "planner", "optimal"):
-        for path in (folder / BASELINES).glob(f"{policy}*.json"):
-            path.unlink()
+    for baseline in baselines_for(PRIORITY_RULES):
+        result_path(folder, baseline).unlink(missing_ok=True)
     for path in folder.iterdir():
         if path.name in outputs:
             path.unlink()

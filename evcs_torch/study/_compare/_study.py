@@ -74,7 +74,8 @@ def run_study(
             "or raise split.test_share."
         )
     _rehearse(cells, days)
-    study = Study(folder, days, test, cells, baselines_for(cells), {}, {})
+    baselines = baselines_for(cell.settings.task.priority for cell in cells)
+    study = Study(folder, days, test, cells, baselines, {}, {})
     hashes = data_hashes(cells[0].settings.data)
     with locked(folder):
         claim(folder, cells, days, hashes, outputs, overwrite)

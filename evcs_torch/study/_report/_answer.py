@@ -2,7 +2,6 @@
 
 import pandas as pd
 
-from evcs_torch.study._report._bootstrap import Estimate
 from evcs_torch.study._report._matrix import Difference, Matrix, Pool
 
 # What `laxity` is measured against, most telling first.
@@ -53,14 +52,14 @@ def table_text(matrix: Matrix) -> str:
         printable(row.label): {column: _cell(pool) for column, pool in row.pools.items()}
         for row in matrix.rows
     }
-    baselines = pd.Series({pool.label: _cell(pool) for pool in matrix.baselines})
-    figure = "Share of the attainable saving captured"
-    if all(pool.captured is None for pool in matrix.baselines):
-        figure = "Cost"
     return (
-        f"{figure}, mean of seeds (energy unmet)\n\n"
-        f"{pd.DataFrame(runs).T.to_string(col_space=17)}\n\n{baselines.to_string()}"
+        "Share of the attainable saving captured, mean of seeds (energy unmet)\n\n"
+        f"{pd.DataFrame(runs).T.to_string(col_space=17)}\n\n{pools_text(matrix.baselines)}"
     )
+
+
+def pools_text(pools: list[Pool]) -> str:
+    return pd.Series({pool.label: _cell(pool) for pool in pools}).to_string()
 
 
 def printable(text: str) -> str:
@@ -68,18 +67,10 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
-def with_interval(estimate: Estimate, sign: str = "+") -> str:
-    text = f"{estimate.mean:{sign}z.3f}"
-    if estimate.interval is None:
-        return text
-    low, high = estimate.interval
-    return f"{text} [{low:{sign}z.3f}, {high:{sign}z.3f}]"
-
-
 def _cell(pool: Pool) -> str:
     if not pool.runs:
         return "failed"
-    value = f"{pool.captured.mean:z.3f}" if pool.captured else f"{pool.mean('cost'):,.2f}"
+    value = f"{pool.captured.mean:z.3f}" if pool.captured else f"cost {pool.mean('cost'):,.2f}"
     failed = f", {pool.failed} failed" if pool.failed else ""
     return f"{value} ({pool.mean('unmet_kwh'):,.1f} kWh{failed})"
 

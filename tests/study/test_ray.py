@@ -1,0 +1,64 @@
+import os
+import socket
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import studies
+from studies import recipe, tiny_study
+
+import evcs_torch
+from evcs_torch import InputError
+from evcs_torch.study._run import open_run
+
+
+def test_ray_gives_the_local_results_and_returns_the_runs(tmp_path, monkeypatch):
+    ray = pytest.importorskip("ray")
+    agent, folder, home = recipe(tmp_path / "agent.toml"), tmp_path / "ray", os.environ["HOME"]
+    local, _ = tiny_study(tmp_path / "local", agent, seeds=3)
+    with monkeypatch.context() as patch:  # leave a run half done, for Ray to go on with
+        patch.setenv("TROUBLE_0", "raise")
+        tiny_study(folder, agent)
+    (folder / "baselines/latest.json").unlink()
+    begun = open_run(folder / "runs/unreliable_laxity_seed0").checkpoint.progress.history
+    monkeypatch.setenv("TROUBLE_1", "raise")
+    monkeypatch.setenv("PYTHONPATH", str(Path(studies.__file__).parent))
+    addresses, put = [], ray.put
+
+    def note_addresses(value):
+        addresses.extend(node["NodeManagerAddress"] for node in ray.nodes())
+        return put(value)
+
+    monkeypatch.setattr(ray, "put", note_addresses)
+
+    table, ran_here = tiny_study(folder, agent, seeds=3, ray=True, workers=1, device="cpu")
+
+    assert (ran_here, addresses) == ([], ["127.0.0.1"])
+    assert table.status.tolist() == ["finished", "failed", "finished"]
+    pd.testing.assert_frame_equal(
+        *(each.drop(index=1, columns="seconds") for each in (table, local)), check_dtype=False
+    )
+    assert (folder / "baselines.csv").read_text() == (tmp_path / "local/baselines.csv").read_text()
+    history = open_run(folder / "runs/unreliable_laxity_seed0").checkpoint.progress.history
+    assert history[: len(begun)] == begun
+    returned = folder / "runs/unreliable_laxity_seed2"
+    assert evcs_torch.evaluate(returned).cost == local.cost[2]
+    assert list(returned.rglob("events.out.tfevents.*"))
+    assert not ray.is_initialized()
+    assert os.environ["HOME"] == home
+
+
+def test_a_cluster_that_is_not_there_is_named(tmp_path):
+    pytest.importorskip("ray")
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{closed.getsockname()[1]}"
+        with pytest.raises(InputError, match=f"Cannot reach a Ray cluster at '{address}'"):
+            tiny_study(tmp_path, ray=address)
+
+
+def test_without_the_extra_the_message_says_what_to_install(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ray", None)
+    with pytest.raises(InputError, match="Install the `ray` extra"):
+        tiny_study(tmp_path, ray=True)
