@@ -29,7 +29,9 @@ class EpisodicAlgorithm(BaseAlgorithm):
 
     action_form: str | None = None  # for those that can work with only one
 
-    def __init__(self, policy: Any, env: Any, _init_setup_model: bool = True, **kwargs: Any) -> None:
+    def __init__(
+        self, policy: Any, env: Any, _init_setup_model: bool = True, **kwargs: Any
+    ) -> None:
         if env is not None and kwargs.get("device", "auto") == "auto":
             kwargs["device"] = tensor_env_of(env).device
         super().__init__(policy, env, support_multi_env=True, **kwargs)
@@ -42,6 +44,9 @@ class EpisodicAlgorithm(BaseAlgorithm):
     def _iterate(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> None:
         """Call `_play` once, and update the policy."""
         raise NotImplementedError
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_episode_means"]
 
     def _bytes_per_step(self) -> int:
         """What an iteration keeps in memory for each step of each station."""
@@ -76,6 +81,8 @@ class EpisodicAlgorithm(BaseAlgorithm):
                 seed = np.random.default_rng([entropy, self._n_updates]).integers(2**62)
                 self._iterate(env, torch.Generator(env.device).manual_seed(int(seed)), callback)
                 self._n_updates += 1
+                for name, mean in self._episode_means.items():
+                    self.logger.record(f"rollout/{name}", mean.item())
                 if log_interval and self._n_updates % log_interval == 0:
                     self.dump_logs()
         except _StoppedError:
@@ -118,8 +125,7 @@ class EpisodicAlgorithm(BaseAlgorithm):
             if not callback.on_step():
                 raise _StoppedError
         callback.on_rollout_end()
-        self.logger.record("rollout/ep_rew_mean", reward.mean().item())
-        self.logger.record("rollout/ep_cost_mean", cost.mean().item())
+        self._episode_means = {"ep_rew_mean": reward.mean(), "ep_cost_mean": cost.mean()}
 
 
 def tensor_env_of(env: Any) -> StationEnv:

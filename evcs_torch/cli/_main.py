@@ -10,6 +10,7 @@ from evcs_torch._errors import InputError
 _COMMAND_MODULES = (
     "_train",
     "_evaluate",
+    "_bench",
     "_compare",
     "_reproduce",
     "_dispatch",

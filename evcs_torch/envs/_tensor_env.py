@@ -109,6 +109,19 @@ class StationEnv:
         }
         return obs, flow.reward, flow.terminated, torch.zeros_like(flow.terminated), info
 
+    @property
+    def state(self) -> Any:
+        """A copy of the present state, for `transition`: a tuple of tensors, otherwise opaque."""
+        return State._make(tensor.clone() for tensor in self._state)
+
+    def transition(self, state: Any, action: Tensor) -> tuple[Any, Tensor, Tensor, Tensor]:
+        """`step` as a pure function, for compiling or capturing a whole rollout.
+
+        Returns the next state, the observation, the reward and `terminated`.
+        """
+        state, obs, flow, _, _ = self._pure_step(state, action)
+        return state, obs, flow.reward, flow.terminated
+
     def close(self) -> None:
         """There is nothing to release; this is here for code that expects it."""
 

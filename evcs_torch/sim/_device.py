@@ -1,5 +1,7 @@
 """Choosing a device, and refusing work that would not fit on it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
@@ -27,6 +29,17 @@ def resolve_device(name: str | torch.device) -> torch.device:
             "device(s). Use device cpu or auto."
         )
     return torch.device("cpu") if device.type == "cpu" else device
+
+
+@contextmanager
+def cpu_threads(count: int) -> Iterator[None]:
+    """Use `count` threads, in PyTorch and in the fused kernel."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def require_memory(size_bytes: float, device: torch.device, what: str, remedy: str) -> None:

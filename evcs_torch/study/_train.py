@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from filelock import FileLock, Timeout
 from stable_baselines3.common.base_class import BaseAlgorithm
 
@@ -21,7 +20,7 @@ from evcs_torch.envs._sb3 import StationVecEnv
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._station import Days, split_days
 from evcs_torch.envs._tensor_env import StationEnv
-from evcs_torch.sim._device import resolve_device
+from evcs_torch.sim._device import cpu_threads, resolve_device
 from evcs_torch.study import _run
 from evcs_torch.study._monitor import Monitor, NotFiniteError, restore_learner
 from evcs_torch.study._progress import training_progress
@@ -97,7 +96,7 @@ def fit(
 ) -> Run:
     """Train on `days.train` and select on `days.validation`. Reads no data file."""
     agent, training = settings.agent, settings.train
-    with _threads(training.threads):
+    with cpu_threads(training.threads):
         scaling = fit_scaling(days.train, settings.task)
         timeline = augment(days.train, agent.augment, training.seed)
         batch = StationEnv(
@@ -235,13 +234,3 @@ def _learn(
             f"Cannot write to {folder}: {error}. Its last checkpoint is whole; put that right and "
             "go on with --resume."
         ) from None
-
-
-@contextmanager
-def _threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)

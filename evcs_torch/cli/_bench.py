@@ -1,0 +1,37 @@
+"""`evcs bench`"""
+
+import argparse
+import json
+from typing import Any
+
+from evcs_torch._errors import InputError
+from evcs_torch.cli._flags import add_setting_flags, settings_from
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("bench", help="time the simulator against a plain eager baseline")
+    parser.add_argument("--device", default="cpu", help="cpu (default), auto, cuda or cuda:N")
+    parser.add_argument("--num-envs", type=int, default=4096, help="days at once (default: 4096)")
+    parser.add_argument("--repeats", type=int, default=5, help="the best counts (default: 5)")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add_setting_flags(parser, training=False)
+    parser.set_defaults(run=_run)
+
+
+def _run(args: argparse.Namespace) -> None:
+    from evcs_torch.envs._station import load_station
+    from evcs_torch.study._bench._measure import bench
+
+    if args.repeats < 1 or args.num_envs < 8 or args.num_envs % 8:
+        raise InputError("--repeats must be at least 1, and --num-envs a positive multiple of 8.")
+    station = load_station(args.env or "workplace", settings_from(args))
+    result = bench(station, args.device, args.num_envs, args.repeats)
+    if args.json:
+        print(json.dumps(result))
+        return
+    rate, days = result["steps_per_second"], "generated days" if result["generated"] else "days"
+    print(f"{args.num_envs:,} {days} at once on {result['device']}, PyTorch {result['torch']}")
+    print(f"env.step {rate['step']:,.0f} steps/s; plain eager baseline {rate['baseline']:,.0f}\n")
+    for figure in result["figures"].values():
+        target = f"target {figure['target']}" if figure["target"] else ""
+        print(f"{figure['what']:<36}{figure['value']:>7.3g} {figure['unit']:<16}{target}".rstrip())

@@ -1,0 +1,1 @@
+"""Measuring the simulator's speed as ratios, which carry over between machines better than rates."""

@@ -1,0 +1,199 @@
+"""Running the benchmarks in one process, and setting each beside its target."""
+
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import psutil
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from evcs_torch.agents._extract import actor_of
+from evcs_torch.agents._linear import LinearGaussianPolicy
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._replay import Replay
+from evcs_torch.envs._scaling import fit_scaling
+from evcs_torch.envs._station import Station, whole_timeline
+from evcs_torch.envs._task import Task
+from evcs_torch.envs._tensor_env import StationEnv
+from evcs_torch.sim._device import cpu_threads, resolve_device
+from evcs_torch.study._bench import _workloads as workloads
+from evcs_torch.study._bench._workloads import Work
+from evcs_torch.study._judge import Judge, replay_actor
+from evcs_torch.study._progress import progress_bar
+
+
+class Figure(NamedTuple):
+    key: str
+    what: str
+    value: float
+    unit: str
+    target: str = ""
+
+
+def bench(station: Station, device_name: str, num_envs: int, repeats: int) -> dict[str, Any]:
+    """The machine, each workload's steps per second, and the figures that follow from them."""
+    device, timeline = resolve_device(device_name), whole_timeline(station)
+    task = station.task.model_copy(update={"action": "fraction"})
+
+    def env(
+        days: Timeline = timeline, task: Task = task, size: int = num_envs, **more: Any
+    ) -> StationEnv:
+        return StationEnv(days, task, fit_scaling(days, task), size, device, **more)
+
+    with cpu_threads(1), progress_bar("bench", repeats + 1, show=True) as update:
+        plain, full = env(), env(workloads.full_station(64))
+        work = {"step": workloads.stepping(plain)}
+        work["step"]()
+        memory_gb = psutil.Process().memory_info().rss / 1e9
+        more_days, more_ports = env(size=10 * num_envs), env(workloads.full_station(640))
+        work |= {
+            "baseline": workloads.plain_eager(num_envs, device),
+            "rich": workloads.stepping(env(task=task.model_copy(update={"context": "rich"}))),
+            "full": workloads.stepping(full),
+            "sb3": workloads.stepping_through_sb3(env()),
+            "reinforce": workloads.reinforcing(env()),
+            "more_days": workloads.stepping(more_days),
+            "more_ports": workloads.stepping(more_ports),
+        }
+        if device.type == "cpu":
+            work["two_threads"] = partial(_on_two_threads, work["step"])
+            work["tensor"] = workloads.stepping(env(backend="tensor"))
+        else:
+            work |= {
+                name: workloads.stepping(env(backend=name)) for name in ("compiled", "cuda-graphs")
+            }
+        # Taking turns lets every workload meet the same disturbances. The first turn warms up.
+        rate = dict.fromkeys(work, 0.0)
+        for turn in range(repeats + 1):
+            for name, run in work.items():
+                update(turn, name)
+                steps, seconds = _timed(run, device)
+                rate[name] = max(rate[name], steps / seconds * bool(turn))
+        update(repeats + 1, "")
+        figures = [
+            *_speed_ratios(rate),
+            Figure(
+                "days_memory",
+                "10 x the days: memory",
+                _bytes(more_days) / _bytes(plain),
+                "x",
+                "<= 12",
+            ),
+            Figure(
+                "ports_memory",
+                "10 x the ports: memory",
+                _bytes(more_ports) / _bytes(full),
+                "x",
+                "<= 12",
+            ),
+            Figure("memory_gb", "Process memory while stepping", memory_gb, "GB", "< 1"),
+            Figure(
+                "evaluate_s", "Evaluating a year", _evaluation_seconds(timeline, task), "s", "< 5"
+            ),
+            Figure("help_s", "evcs --help", _help_seconds(), "s", "< 0.5"),
+            Figure(
+                "operations",
+                "Tensor operations in an eager step",
+                _operations(env(backend="tensor")),
+                "",
+            ),
+        ]
+    is_cpu = device.type == "cpu"
+    return {
+        "device": platform.processor() or platform.machine()
+        if is_cpu
+        else torch.cuda.get_device_name(device),
+        "torch": torch.__version__,
+        "num_envs": num_envs,
+        "generated": timeline.generated,
+        "steps_per_second": rate,
+        "figures": {figure.key: figure._asdict() for figure in figures},
+    }
+
+
+def _speed_ratios(rate: dict[str, float]) -> list[Figure]:
+    rows = [
+        ("step", "baseline", "env.step", ">= 20"),
+        ("rich", "baseline", "env.step, rich context", ""),
+        ("full", "baseline", "env.step, 64 ports always full", ">= 10"),
+        ("tensor", "baseline", "env.step, tensor path", ""),
+        ("compiled", "baseline", "env.step, compiled", ""),
+        ("cuda-graphs", "baseline", "env.step, CUDA graphs", ""),
+        ("two_threads", "step", "Two threads", ">= 1.7"),
+        ("sb3", "step", "Through the SB3 VecEnv", ">= 0.5"),
+        ("reinforce", "step", "Linear REINFORCE, end to end", ">= 0.33"),
+    ]
+    units = {"baseline": "x the baseline", "step": "x env.step"}
+    days_time, ports_time = 10 * rate["step"] / rate["more_days"], rate["full"] / rate["more_ports"]
+    return [
+        *(
+            Figure(k, what, rate[k] / rate[of], units[of], goal)
+            for k, of, what, goal in rows
+            if k in rate
+        ),
+        Figure("days_time", "10 x the days: time", days_time, "x", "<= 12"),
+        Figure("ports_time", "10 x the ports: time", ports_time, "x", "<= 12"),
+    ]
+
+
+def _on_two_threads(work: Work) -> int:
+    with cpu_threads(2):
+        return work()
+
+
+def _timed(work: Callable[[], Any], device: torch.device | None = None) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = work()
+    if device and device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return result, time.perf_counter() - start
+
+
+def _bytes(env: StationEnv) -> int:
+    """What the calendar, the state and one step's results take."""
+    results = env.step(torch.zeros(env.num_envs, 1, device=env.device))
+    return sum(each.nbytes for each in tree_leaves([env._world, env._context, env._state, results]))
+
+
+def _evaluation_seconds(timeline: Timeline, task: Task) -> float:
+    """A linear policy on the rich context, with both reference bills; scaled to 365 days."""
+    task = task.model_copy(update={"context": "rich"})
+    scaling = fit_scaling(timeline, task)
+
+    def evaluate() -> None:
+        replay = Replay(timeline, task, scaling)
+        spaces = replay._env.single_observation_space, replay._env.single_action_space
+        actor = actor_of(LinearGaussianPolicy(*spaces, lambda _: 0.0))
+        Judge(timeline)(replay_actor(replay, actor))
+
+    return _timed(evaluate)[1] * 365 / timeline.used.sum()
+
+
+def _help_seconds() -> float:
+    command = [sys.executable, "-m", "evcs_torch", "--help"]
+    run = partial(subprocess.run, command, check=True, capture_output=True)
+    return min(_timed(run)[1] for _ in range(3))
+
+
+def _operations(env: StationEnv) -> int:
+    """How many operations of a step do work. On a GPU each launches at least one kernel."""
+    counted = []
+
+    class Counter(TorchDispatchMode):
+        def __torch_dispatch__(
+            self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+        ) -> Any:
+            counted.append(not func.is_view)
+            return func(*args, **(kwargs or {}))
+
+    env.reset(seed=0)
+    action = torch.zeros(env.num_envs, 1, device=env.device)
+    with Counter():
+        env.step(action)
+    return sum(counted)

@@ -1,0 +1,125 @@
+"""The tensor path is fit for a GPU. All but the last test show that without one."""
+
+import pytest
+import torch
+from stations import env_of, random_timeline
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+from evcs_torch import InputError, make
+from evcs_torch.sim._device import resolve_device
+
+EVERYTHING = {"cap_kw": 40.0, "demand_charge_per_kw": 5.0}
+TASKS = [
+    {"representation": "laxity", "context": "rich"},
+    {"representation": "vehicles", "action": "levels", "priority": "demand-ratio"},
+    {"representation": "laxity-demand", "action": "total", "reward": "saving"},
+    {"representation": "totals", "action": "per-vehicle"},
+]
+
+
+def zero_action(env):
+    return torch.zeros(env.num_envs, *env.single_action_space.shape, device=env.device)
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_a_step_never_reads_a_value_or_mixes_in_a_cpu_tensor(task):
+    env = env_of(random_timeline(0, **EVERYTHING), 4, "tensor", "meta", **task)
+    env.reset(seed=0)
+    action = zero_action(env)
+    with FakeTensorMode(allow_non_fake_inputs=True) as mode:
+        env._state = tree_map(mode.from_tensor, env._state)
+        results = tree_leaves(env.step(action))
+        with pytest.raises(RuntimeError):
+            results[1].sum().item()  # the check can fail
+        with pytest.raises(RuntimeError):
+            results[1] + torch.ones(4)
+    assert {result.device.type for result in results} == {"meta"}
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_a_step_is_one_graph_that_is_traced_once(task):
+    env, graphs = env_of(random_timeline(0, **EVERYTHING), 4, "tensor", **task), []
+
+    def keep(graph, inputs):
+        graphs.append(graph)
+        return graph.forward
+
+    torch.compiler.reset()
+    env._transition = torch.compile(env._pure_step, fullgraph=True, dynamic=False, backend=keep)
+    for seed in range(2):
+        env.reset(seed=seed)
+        for _ in range(3):
+            env.step(zero_action(env))
+    assert len(graphs) == 1
+
+
+def test_a_rollout_with_a_policy_in_it_is_one_graph():
+    env = env_of(random_timeline(0, per_day=200), 4, "tensor")
+    policy = torch.nn.Linear(len(env.feature_names), 1).requires_grad_(False)
+
+    def rollout(state, obs):
+        total = 0
+        for _ in range(3):
+            state, obs, reward, _ = env.transition(state, policy(obs))
+            total = total + reward
+        return total
+
+    torch.compiler.reset()
+    obs, _ = env.reset(seed=0)
+    compiled = torch.compile(rollout, fullgraph=True, backend="aot_eager")(env.state, obs)
+    expected = 0
+    for _ in range(3):
+        obs, reward, *_ = env.step(policy(obs))
+        expected += reward
+    assert expected.any()
+    torch.testing.assert_close(compiled, expected)
+
+
+def assert_runs_like_the_kernel(backend, device):
+    timeline = random_timeline(0, cap_kw=40.0)
+    torch.compiler.reset()
+    env, kernel = env_of(timeline, 8, backend, device), env_of(timeline, 8)
+    env.reset(seed=0), kernel.reset(seed=0)
+    actions = torch.rand(130, 8, 1, generator=torch.Generator().manual_seed(0)) * 2 - 1
+    results = [env.step(action.to(device)) for action in actions]  # none may be written over
+    for action, result in zip(actions, results, strict=True):
+        torch.testing.assert_close(result, kernel.step(action), check_device=False)
+
+
+def test_inductor_compiles_the_step_to_the_same_results():
+    assert_runs_like_the_kernel("cuda-graphs", "cpu")
+
+
+def test_auto_takes_cuda_when_there_is_one(monkeypatch):
+    for count, expected in ((0, "cpu"), (2, "cuda")):
+        monkeypatch.setattr(torch.cuda, "is_available", lambda count=count: count > 0)
+        monkeypatch.setattr(torch.cuda, "device_count", lambda count=count: count)
+        assert resolve_device("auto").type == expected
+
+
+@pytest.mark.parametrize(
+    ("device", "message"), [("cuda:99", "'cuda:99' is not available"), ("gpu", "not supported")]
+)
+def test_an_absent_device_gets_a_clear_error(device, message):
+    with pytest.raises(InputError, match=message):
+        make("paper", device=device)
+
+
+def test_a_batch_beyond_memory_is_refused_before_it_is_allocated():
+    with pytest.raises(InputError, match=r"10,000,000,000 stations would take about .* GB"):
+        env_of(random_timeline(0), 10**10)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("backend", ["tensor", "compiled", "cuda-graphs"])
+def test_cuda_gives_the_cpu_results_without_waiting_for_the_host(backend):
+    assert_runs_like_the_kernel(backend, "cuda")
+    env = env_of(random_timeline(0, **EVERYTHING), 8, "tensor", "cuda")
+    env.reset(seed=0)
+    action = zero_action(env)
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        env.step(action)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
