@@ -10,6 +10,7 @@ from studies import recipe, tiny_study
 
 import evcs_torch
 from evcs_torch import InputError
+from evcs_torch.study._compare._ray import local_instance
 from evcs_torch.study._run import open_run
 
 
@@ -47,6 +48,9 @@ def test_ray_gives_the_local_results_and_returns_the_runs(tmp_path, monkeypatch)
     assert list(returned.rglob("events.out.tfevents.*"))
     assert not ray.is_initialized()
     assert os.environ["HOME"] == home
+
+    with local_instance():  # a second in one process, as `evcs reproduce` starts
+        assert ray.get(ray.remote(lambda: 6 * 7).remote()) == 42
 
 
 def test_a_cluster_that_is_not_there_is_named(tmp_path):

@@ -1,5 +1,6 @@
 """Running jobs as Ray tasks. Data goes out, and files come back, through the object store."""
 
+import atexit
 import logging
 import os
 import pickle
@@ -8,7 +9,7 @@ import socket
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -126,27 +127,36 @@ def local_instance() -> Iterator[Any]:
     """A Ray instance on the loopback address that contacts no other. Yields its context."""
     import ray
 
-    with TemporaryDirectory(prefix="evcs-") as home:
-        # Without this file in the home folder Ray asks the clouds' metadata services where it is
-        # running, even with usage statistics off.
-        Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
-        environment = ONE_THREAD | {
-            "HOME": home,
-            "USERPROFILE": home,
-            "PYTHONUSERBASE": site.getuserbase(),
-            "RAY_USAGE_STATS_ENABLED": "0",
-            # Otherwise Ray swaps 127.0.0.1 for the address by which it reaches a public DNS server.
-            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-        }
-        with (
-            mock.patch.dict(os.environ, environment),
-            mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),  # read on import
-            ray.init(
-                "local",
-                include_dashboard=False,
-                resources={"TPU": 0},  # a TPU that it found would be looked up in the metadata
-                logging_level=logging.WARNING,
-                _node_ip_address="127.0.0.1",
-            ) as context,
-        ):
-            yield context
+    environment = ONE_THREAD | {
+        "HOME": _quiet_home().name,
+        "USERPROFILE": _quiet_home().name,
+        "PYTHONUSERBASE": site.getuserbase(),
+        "RAY_USAGE_STATS_ENABLED": "0",
+        # Otherwise Ray swaps 127.0.0.1 for the address by which it reaches a public DNS server.
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    }
+    with (
+        mock.patch.dict(os.environ, environment),
+        mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False),  # read on import
+        ray.init(
+            "local",
+            include_dashboard=False,
+            resources={"TPU": 0},  # a TPU that it found would be looked up in the metadata
+            logging_level=logging.WARNING,
+            _node_ip_address="127.0.0.1",
+        ) as context,
+    ):
+        yield context
+
+
+@cache
+def _quiet_home() -> TemporaryDirectory[str]:
+    """A home folder with an empty cluster file.
+
+    Without that file Ray asks the clouds' metadata services where it is running, even with usage
+    statistics off. One serves the whole process, which remembers the token that Ray keeps there.
+    """
+    home = TemporaryDirectory(prefix="evcs-")
+    atexit.register(home.cleanup)
+    Path(home.name, "ray_bootstrap_config.yaml").write_text("{}\n")
+    return home

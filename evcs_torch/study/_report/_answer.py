@@ -102,7 +102,7 @@ def _against(other: str, differences: list[Difference]) -> str:
             if each.estimate and each.estimate.verdict == verdict
         ]:
             clauses.append(f"{phrase} {', '.join(named)}")
-    return f"Against {other} ({_OTHERS[other]}), laxity is {'; '.join(clauses)}."
+    return f"Against {other} ({_OTHERS[other]}), its captured share is {'; '.join(clauses)}."
 
 
 def _best(matrix: Matrix) -> str:

@@ -10,14 +10,14 @@ from evcs_torch.study._report._figures import day_profiles, learning_curves
 from evcs_torch.study._report._matrix import Matrix, Pool
 from evcs_torch.study._report._page import write_page
 
-_MOST_WEIGHTS = 60  # enough for the rich context and the laxity counts
+_MOST_WEIGHTS = 80  # enough for the rich context and the laxity counts
 _LARGEST_WEIGHTS = 20
 
 
 class Weights(NamedTuple):
     label: str
     shown: dict[str, list[float]]  # by feature, then by seed
-    count: int
+    features: int
     reach: float  # the largest size among them
 
 

@@ -18,8 +18,9 @@ _COMMON = {
 # The total is in vehicles and starts at 0, below a floor of some 50: with less noise than this,
 # no action would differ from the floor, and nothing would be learned.
 _ALGORITHM_2 = {"task.action": "total", "sigma": 30, "agent.steps": 1_000_000}
-# A step of QE costs as much as thirty of the others, and its five weights settle far sooner.
+# A step of QE takes about thirty times as long, and it has only five weights to learn.
 _QE = {"agent.steps": 80_000, "agent.num_envs": 16}
+_QE_RATES = (0.0002, 0.002, 0.02, 0.2)
 
 
 class Method(NamedTuple):
@@ -63,7 +64,7 @@ ALGORITHM_2 = (
     ),
 )
 QE = (
-    Method("qe-binary", "QE, binary", "feature-q", _QE | {"binary": True}, (0.002, 0.02, 0.2)),
-    Method("qe-real", "QE, real-valued", "feature-q", _QE | {"binary": False}, (0.002, 0.02, 0.2)),
+    Method("qe-binary", "QE, binary", "feature-q", _QE | {"binary": True}, _QE_RATES),
+    Method("qe-real", "QE, real-valued", "feature-q", _QE | {"binary": False}, _QE_RATES),
 )
 METHODS = ALGORITHM_2 + QE
