@@ -79,7 +79,7 @@ class Observer:
             table = (table - scaling.context_mean) / scaling.context_std
         else:
             table = np.stack([feature.values for feature in features], 1)
-        return torch.from_numpy(np.concatenate([table, table[-1:]], dtype=np.float32))
+        return torch.from_numpy(np.ascontiguousarray(np.vstack([table, table[-1]]), np.float32))
 
     def observe(self, context: Tensor, state: State) -> Tensor:
         """(num_envs, features)"""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evcs_torch.sim._kernel import COUNTS, EACH_VEHICLE, TOTALS, Columns
+from evcs_torch.sim._kernel import COUNTS, EACH_VEHICLE, TOTALS, Columns, lowest_ticks
 from evcs_torch.sim._state import TICK_BITS, TICKS_PER_SLOT, State
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def _counts(task: "Task", sizes: Sizes, device: torch.device, demands: int) -> R
         counts = torch.zeros(len(column), len(names), device=column.device)
         return counts.scatter_add(1, column, (state.need > 0) * scale)
 
-    fused = Columns(COUNTS, scale, 0.0, column_of_laxity, demands)
+    fused = Columns(COUNTS, scale, 0.0, column_of_laxity, demands, lowest_ticks(lows))
     return Representation(names, [scale] * len(names), describe, fused)
 
 

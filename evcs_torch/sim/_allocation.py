@@ -22,7 +22,7 @@ def allocate(least: Tensor, most: Tensor, priority: Tensor, need: Tensor, total:
 
 def score_priority(score: Tensor) -> Tensor:
     """Turn real scores, such as a network's, into priorities. The highest score goes first."""
-    return (score.nan_to_num().clamp(-1000, 1000) * -(2**20)).int()
+    return (score.nan_to_num().clamp(-500, 500) * -(2**20)).int()
 
 
 def _demand_ratio(state: State) -> Tensor:

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evcs_torch.sim._kernel import SCRATCH_ROWS, Layout, Output, step_in_parallel, step_stations
+from evcs_torch.sim._kernel import Layout, Output, step_in_parallel, step_stations
+from evcs_torch.sim._kernel_allocation import SCRATCH_ROWS
 from evcs_torch.sim._state import Flow, Rules, State, World
 
 _STATIONS_PER_THREAD = 256  # below this, waking a thread costs more than it saves
@@ -25,7 +26,11 @@ class FusedStep:
         self._num_envs, self._ports = state.laxity.shape
         self._features = layout.context.shape[1] + layout.width + bool(layout.peak_scale)
         threads = max(1, min(self._num_envs // _STATIONS_PER_THREAD, os.cpu_count() or 1))
-        self._scratch = np.zeros((threads, SCRATCH_ROWS, self._ports + _THREAD_GAP), np.int32)
+        # Unlike NumPy, PyTorch starts an array on a cache line, where vector loads are fastest.
+        shape = (threads, SCRATCH_ROWS, self._ports + _THREAD_GAP)
+        self._scratch = torch.zeros(shape, dtype=torch.int32).numpy()
+        self._final_obs = np.zeros((self._num_envs, self._features), np.float32)
+        self._serial: Any = None
         self._change = np.zeros((threads, rules.look_ahead_slots + _THREAD_GAP), np.int64)
 
     def __call__(
@@ -37,21 +42,35 @@ class FusedStep:
             raise ValueError(f"Expected actions and priorities for {rows} stations.")
         output = Output(
             np.empty((rows, self._features), np.float32),
-            np.zeros((rows, self._features), np.float32),
+            self._final_obs,
             np.empty((4, rows), np.float32),
             np.empty(rows, np.bool_),
             np.zeros((rows * record, ports), np.int32),
         )
         actions = np.ascontiguousarray(action.numpy(), np.float32).reshape(rows, -1)
-        inputs = (*self._constants, actions, np.ascontiguousarray(priority.numpy()), output)
+        inputs = (
+            *self._constants,
+            actions,
+            np.ascontiguousarray(priority.numpy(), np.int32),
+            output,
+        )
         threads = min(torch.get_num_threads(), len(self._scratch))
         # OpenMP's threads do not survive a fork.
         if threads > 1 and os.getpid() == _IMPORTING_PROCESS:
             _start_threads()
             step_in_parallel(*inputs, self._scratch[:threads], self._change[:threads])
         else:
-            step_stations(0, rows, *inputs, self._scratch[0], self._change[0])
+            arguments = (0, rows, *inputs, self._scratch[0], self._change[0])
+            # The types never change, and working them out anew takes longer than a small step.
+            self._serial = self._serial or step_stations.compile(
+                tuple(map(numba.typeof, arguments))
+            )
+            self._serial(*arguments)
         obs, final_obs, figures, terminated, energy = output
+        if np.count_nonzero(terminated):
+            self._final_obs = np.zeros(obs.shape, np.float32)
+        else:  # one zero stands for them all, and the untouched buffer serves again
+            final_obs = np.ndarray(obs.shape, np.float32, bytearray(4), strides=(0, 0))
         flow = Flow._make(map(torch.from_numpy, (*figures, terminated)))
         return torch.from_numpy(obs), flow, torch.from_numpy(final_obs), torch.from_numpy(energy)
 

@@ -1,7 +1,6 @@
 """The step of `_step.py` and its observation, fused into one CPU loop over stations.
 
-It updates the same tensors in place and gives the same integers. Nothing is sorted: a station
-only needs to know at which priority its total runs out, and bisection finds that.
+It updates the same tensors in place and gives the same integers.
 """
 
 from typing import Any, NamedTuple
@@ -10,7 +9,8 @@ import numpy as np
 from numba import njit, prange
 
 from evcs_torch.sim import _lanes as lanes
-from evcs_torch.sim._lanes import WIDTH, load, prefetch, store, where
+from evcs_torch.sim._kernel_allocation import ENERGY, ROOM, spend
+from evcs_torch.sim._lanes import OPTIONS, WIDTH, inlined, load, prefetch, store, where
 from evcs_torch.sim._state import (
     ARRIVALS_END,
     END,
@@ -29,14 +29,7 @@ from evcs_torch.sim._state import (
 
 # How the kernel describes the vehicles. With NOTHING it leaves those columns at zero.
 NOTHING, COUNTS, EACH_VEHICLE, TOTALS = range(4)
-# The rows of a thread's scratch space.
-_ENERGY, _ROOM, _KEY = range(3)
-SCRATCH_ROWS = 3
-_LOWEST, _HIGHEST = -(2**31), 2**31 - 1
-
-# Without reference counting (`_nrt`), taking a row of an array costs nothing.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "nogil": True}
-_inlined = njit(forceinline=True, **_OPTIONS)
+_BATCH = 8
 
 
 class Columns(NamedTuple):
@@ -48,6 +41,14 @@ class Columns(NamedTuple):
     # For COUNTS: the first column of each whole laxity, the last standing for all beyond it.
     laxity_column: np.ndarray = np.zeros(1, np.int64)
     demand_columns: int = 1
+    lowest_ticks: np.ndarray = np.zeros(WIDTH, np.int32)
+
+
+def lowest_ticks(lowest_laxity: list[int]) -> np.ndarray:
+    """(WIDTH,) where each of the first laxity groups starts. No vehicle reaches the spare lanes."""
+    return np.array([*(low << TICK_BITS for low in lowest_laxity), *[2**31 - 1] * WIDTH], np.int32)[
+        :WIDTH
+    ]
 
 
 class Layout(NamedTuple):
@@ -62,6 +63,7 @@ class Layout(NamedTuple):
     parking_scale: float
     laxity_column: np.ndarray
     demand_columns: int
+    lowest_ticks: np.ndarray
 
 
 class Output(NamedTuple):
@@ -72,62 +74,7 @@ class Output(NamedTuple):
     energy: np.ndarray  # (num_envs, ports), or no rows when it is not wanted
 
 
-@_inlined
-def _threshold(key: Any, room: Any, count: int, budget: int) -> int:
-    """The lowest key at which the room of the vehicles up to it covers `budget`."""
-    lows, highs = lanes.full(_HIGHEST), lanes.full(_LOWEST)
-    for at in range(0, count, WIDTH):
-        keys, open_ = load(key, at), load(room, at) > 0
-        lows = lanes.minimum(lows, where(open_, keys, _HIGHEST))
-        highs = lanes.maximum(highs, where(open_, keys, _LOWEST))
-    low, high = np.int64(lanes.lowest(lows)), np.int64(lanes.highest(highs))
-    while low < high:
-        middle = (low + high) >> 1
-        covered, lows, highs = lanes.full(0), lanes.full(_HIGHEST), lanes.full(_LOWEST)
-        for at in range(0, count, WIDTH):
-            keys, rooms = load(key, at), load(room, at)
-            covered = covered + where(keys <= middle, rooms, 0)
-            highs = where((keys <= middle) & (rooms > 0), lanes.maximum(highs, keys), highs)
-            lows = where((keys > middle) & (rooms > 0), lanes.minimum(lows, keys), lows)
-        enough, below, above = (
-            lanes.total(covered) >= budget,
-            lanes.highest(highs),
-            lanes.lowest(lows),
-        )
-        low, high = (low if enough else above), (below if enough else high)
-    return int(low)
-
-
-@_inlined
-def _spend(scratch: Any, priority: Any, need: Any, count: int, budget: int) -> None:
-    """Add `budget` to the energy row, filling the room row in order of priority."""
-    energy, room, key = scratch[_ENERGY], scratch[_ROOM], scratch[_KEY]
-    rooms = lanes.full(0)
-    for at in range(0, count, WIDTH):
-        store(key, at, load(priority, at))
-        rooms = rooms + load(room, at)
-    # Each round settles all but the vehicles tied at the threshold: by priority, need, position.
-    for tie_break in range(3):
-        if budget <= 0 or budget >= lanes.total(rooms):
-            break
-        threshold = _threshold(key, room, count, budget)
-        spent, rooms, tied = lanes.full(0), lanes.full(0), 0
-        for at in range(0, count, WIDTH):
-            keys = load(key, at)
-            given, rest = where(keys < threshold, load(room, at), 0), load(room, at)
-            rest = where(keys == threshold, rest, 0)
-            store(energy, at, load(energy, at) + given)
-            store(room, at, rest)
-            store(key, at, load(need, at) * -1 if tie_break == 0 else lanes.positions() + at)
-            spent, rooms, tied = spent + given, rooms + rest, tied + lanes.count(rest > 0)
-        budget -= lanes.total(spent)
-        if tied == 1:
-            break
-    for at in range(0, count, WIDTH):
-        store(energy, at, load(energy, at) + lanes.minimum(load(room, at), max(budget, 0)))
-
-
-@_inlined
+@inlined
 def _project(rules: Any, floor: int, ceiling: int, action: float) -> int:
     span = ceiling - floor
     amount = 1e30 if np.isnan(action) else min(max(np.float64(action), -1e30), 1e30)
@@ -136,34 +83,34 @@ def _project(rules: Any, floor: int, ceiling: int, action: float) -> int:
     return floor + int(extra / rules.quantum + 0.5) * rules.quantum
 
 
-@_inlined
+@inlined
 def _deliver(rules: Any, state: Any, env: int, action: Any, priority: Any, scratch: Any) -> None:
     need, rate, forced = state.vehicles[env, NEED], state.vehicles[env, RATE], state.forced[env]
     energy, room, count, floor = (
-        scratch[_ENERGY],
-        scratch[_ROOM],
+        scratch[ENERGY],
+        scratch[ROOM],
         state.count[env],
         state.floor[env],
     )
-    forced_total = lanes.full(0)
     for at in range(0, count, WIDTH):
         store(energy, at, load(forced, at))
         store(room, at, lanes.minimum(load(need, at), load(rate, at)) - load(forced, at))
-        forced_total = forced_total + load(forced, at)
-    if rules.cap and floor != lanes.total(forced_total):
-        budget = floor - lanes.total(forced_total)
+    ceiling = state.ceiling[env]
+    all_room = ceiling - floor
+    if rules.cap:
+        budget = floor - _sum(forced, count)
         if budget < 0:
             budget = floor
             for at in range(0, count, WIDTH):
                 store(energy, at, lanes.full(0))
                 store(room, at, load(forced, at))
-        _spend(scratch, state.laxity[env], need, count, budget)
+        spend(scratch, state.laxity[env], need, count, budget, _sum(room, count))
         for at in range(0, count, WIDTH):
             store(room, at, lanes.minimum(load(need, at), load(rate, at)) - load(energy, at))
     if action.shape[1] == 1:
-        total = _project(rules, floor, state.ceiling[env], action[env, 0])
+        total = _project(rules, floor, ceiling, action[env, 0])
     else:
-        total = state.ceiling[env]
+        total = ceiling
         for port in range(count):
             share = action[env, port]
             share = np.float32(1 if np.isnan(share) else min(max(share, 0), 1))
@@ -171,10 +118,20 @@ def _deliver(rules: Any, state: Any, env: int, action: Any, priority: Any, scrat
             if rules.quantum > 1:
                 wish = rate[port] if share >= 0.5 else 0
             room[port] = max(min(wish - energy[port], room[port]), 0)
-    _spend(scratch, priority[env], need, count, total - floor)
+    if rules.cap or action.shape[1] > 1:
+        all_room = _sum(room, count)
+    spend(scratch, priority[env], need, count, total - floor, all_room)
 
 
-@_inlined
+@inlined
+def _sum(row: Any, count: int) -> int:
+    sums = lanes.full(0)
+    for at in range(0, count, WIDTH):
+        sums = sums + load(row, at)
+    return lanes.total(sums)
+
+
+@inlined
 def _saving(world: Any, rules: Any, vehicles: Any, count: int, slot: int, energy: Any) -> float:
     saving = 0.0
     for port in range(count):
@@ -186,12 +143,12 @@ def _saving(world: Any, rules: Any, vehicles: Any, count: int, slot: int, energy
     return saving
 
 
-@_inlined
+@inlined
 def _charge(state: Any, env: int, energy: Any) -> tuple[int, int]:
     """Apply `energy` and close up the vehicles that stay. Returns the total and what is unmet."""
-    vehicles, kept = state.vehicles[env], 0
+    vehicles, count, kept = state.vehicles[env], state.count[env], 0
     totals, unmet = lanes.full(0), 0
-    for at in range(0, state.count[env], WIDTH):
+    for at in range(0, count, WIDTH):
         need = load(vehicles[NEED], at) - load(energy, at)
         slots_left = load(vehicles[SLOTS_LEFT], at) - 1
         totals = totals + load(energy, at)
@@ -202,16 +159,18 @@ def _charge(state: Any, env: int, energy: Any) -> tuple[int, int]:
         staying = (need > 0) & (slots_left > 0)
         rate, stay = load(vehicles[RATE], at), load(vehicles[STAY], at)
         for row, values in ((NEED, need), (RATE, rate), (SLOTS_LEFT, slots_left), (STAY, stay)):
-            store(vehicles[row], at, lanes.full(0))
             store(vehicles[row], kept, lanes.pack(values, staying))
-        store(state.laxity[env], at, lanes.full(0))
-        store(state.forced[env], at, lanes.full(0))
         kept += lanes.count(staying)
+    for at in range(kept, count, WIDTH):
+        for row in range(4):
+            lanes.store_some(vehicles[row], at, lanes.full(0), count - at)
+        lanes.store_some(state.laxity[env], at, lanes.full(0), count - at)
+        lanes.store_some(state.forced[env], at, lanes.full(0), count - at)
     state.count[env] = kept
     return lanes.total(totals), unmet
 
 
-@_inlined
+@inlined
 def _next_slot(world: Any, state: Any, env: int) -> bool:
     """Move the clock on, to a new episode if this one is over, and plug in the arrivals."""
     slot, episode = state.slot[env] + 1, state.episode[env]
@@ -233,7 +192,7 @@ def _next_slot(world: Any, state: Any, env: int) -> bool:
     return terminated
 
 
-@_inlined
+@inlined
 def _capped_floor(rules: Any, vehicles: Any, count: int, change: Any) -> int:
     horizon = 0
     for port in range(count):
@@ -255,7 +214,7 @@ def _capped_floor(rules: Any, vehicles: Any, count: int, change: Any) -> int:
     return (due + rules.quantum - 1) // rules.quantum * rules.quantum
 
 
-@_inlined
+@inlined
 def _set_bounds(rules: Any, state: Any, env: int, change: Any) -> None:
     vehicles, count = state.vehicles[env], state.count[env]
     floors, ceilings, rates = lanes.full(0), lanes.full(0), lanes.full(0)
@@ -278,7 +237,7 @@ def _set_bounds(rules: Any, state: Any, env: int, change: Any) -> None:
     state.floor[env], state.ceiling[env] = min(floor, ceiling), ceiling
 
 
-@_inlined
+@inlined
 def _observe(layout: Any, state: Any, env: int, obs: Any) -> None:
     context, vehicles, count = (
         layout.context[state.slot[env]],
@@ -286,17 +245,28 @@ def _observe(layout: Any, state: Any, env: int, obs: Any) -> None:
         state.count[env],
     )
     first, scale = len(context), np.float32(layout.scale)
-    for column in range(first):
-        obs[column] = context[column]
-    for column in range(first, len(obs)):
-        obs[column] = 0
-    if layout.kind == COUNTS:
+    for at in range(0, len(obs), WIDTH):
+        lanes.store_some(obs, at, lanes.load_some(context, at, first - at), len(obs) - at)
+    if layout.peak_scale:
+        obs[first + layout.width] = state.peak[env] * layout.peak_scale
+    if not count:
+        return
+    if layout.kind == COUNTS and layout.width <= WIDTH and layout.demand_columns == 1:
+        # With a lane for each group, count the vehicles at or above its lowest laxity.
+        laxity, lows, above = state.laxity[env], load(layout.lowest_ticks, 0), lanes.full(0)
+        for eighth in range((count + 7) >> 3):
+            for offset in range(8):
+                above = where(lows <= laxity[np.uint32(8 * eighth + offset)], above + 1, above)
+        above = where(lanes.positions() > 0, above, count)  # the padding is no vehicle
+        counts = lanes.to_float(above - lanes.following(above))
+        lanes.store_some(obs, first, counts * scale, layout.width)
+    elif layout.kind == COUNTS:
         top = len(layout.laxity_column) - 1
         for port in range(count):
-            laxity = state.laxity[env, port]
-            column = first + layout.laxity_column[np.uint64(min(max(laxity >> TICK_BITS, 0), top))]
+            ticks = state.laxity[env, port]
+            column = first + layout.laxity_column[np.uint64(min(max(ticks >> TICK_BITS, 0), top))]
             if layout.demand_columns > 1:
-                work = (vehicles[SLOTS_LEFT, port] << TICK_BITS) - laxity
+                work = (vehicles[SLOTS_LEFT, port] << TICK_BITS) - ticks
                 column += min(max((work - 1) >> TICK_BITS, 0), layout.demand_columns - 1)
             obs[np.uint64(column)] += scale
     elif layout.kind == EACH_VEHICLE:
@@ -308,30 +278,60 @@ def _observe(layout: Any, state: Any, env: int, obs: Any) -> None:
     elif layout.kind == TOTALS:
         obs[first] = state.floor[env] * layout.scale
         obs[first + 1] = state.ceiling[env] * layout.scale
-    if layout.peak_scale:
-        obs[first + layout.width] = state.peak[env] * layout.peak_scale
 
 
-@_inlined
-def _prefetch(world: Any, layout: Any, state: Any, env: int, end: int) -> None:
+@inlined
+def _prefetch(layout: Any, state: Any, env: int, end: int) -> None:
     """Stations are at unrelated slots, so the CPU cannot guess what the next ones will read."""
     if env + 4 < end:
-        slot = state.slot[env + 4]
-        for column in range(0, layout.context.shape[1] + WIDTH - 1, WIDTH):
-            prefetch(layout.context[slot + 1], column)
-        prefetch(world.price, slot)
-        prefetch(world.first_stay, slot + 1)
-        prefetch(world.month_start, slot + 1)
-        prefetch(world.episodes[state.episode[env + 4]], 0)
-        prefetch(world.stays[world.first_stay[state.slot[env + 2] + 1]], 0)
-        for at in range(0, state.count[env + 2], WIDTH):
+        for column in range(0, layout.context.shape[1] + WIDTH, WIDTH):
+            prefetch(layout.context[state.slot[env + 4] + 1], column)
+        for at in range(0, state.count[env + 4], WIDTH):
             for row in range(4):
-                prefetch(state.vehicles[env + 2, row], at)
-            prefetch(state.laxity[env + 2], at)
-            prefetch(state.forced[env + 2], at)
+                prefetch(state.vehicles[env + 4, row], at)
+            prefetch(state.laxity[env + 4], at)
+            prefetch(state.forced[env + 4], at)
 
 
-@njit(cache=True, **_OPTIONS)
+@inlined
+def _advance(
+    world: Any,
+    rules: Any,
+    layout: Any,
+    state: Any,
+    env: int,
+    action: Any,
+    priority: Any,
+    output: Any,
+    scratch: Any,
+) -> None:
+    energy = scratch[ENERGY]
+    slot, count = state.slot[env], state.count[env]
+    total, unmet, saving = 0, 0, 0.0
+    if count:
+        _deliver(rules, state, env, action, priority, scratch)
+        if rules.reward_saving:
+            saving = _saving(world, rules, state.vehicles[env], count, slot, energy)
+        if len(output.energy):
+            for at in range(0, count, WIDTH):
+                store(output.energy[env], at, load(energy, at))
+        total, unmet = _charge(state, env, energy)
+    peak_cost = 0.0
+    if total > state.peak[env]:
+        peak_cost = (total - state.peak[env]) * world.peak_price[slot]
+        state.peak[env] = total
+    cost = total * world.price[slot] + peak_cost
+    reward = saving - peak_cost if rules.reward_saving else -cost - unmet * rules.unmet_price
+    output.figures[0, env], output.figures[1, env] = reward * rules.reward_scale, cost
+    output.figures[2, env] = total * rules.kw_per_unit
+    output.figures[3, env] = unmet * (1 / UNITS_PER_KWH)
+    output.terminated[env] = _next_slot(world, state, env)
+    if output.terminated[env]:
+        for column in range(layout.context.shape[1]):
+            output.final_obs[env, column] = layout.context[slot + 1, column]
+
+
+@njit(cache=True, **OPTIONS)
 def step_stations(
     first: int,
     end: int,
@@ -346,34 +346,18 @@ def step_stations(
     change: Any,
 ) -> None:
     """Advance stations `first` up to `end`. `action` is (num_envs, 1) or (num_envs, ports)."""
-    energy = scratch[_ENERGY]
-    for env in range(first, end):
-        _prefetch(world, layout, state, env, end)
-        slot, count = state.slot[env], state.count[env]
-        total, unmet, saving = 0, 0, 0.0
-        if count:
-            _deliver(rules, state, env, action, priority, scratch)
-            if rules.reward_saving:
-                saving = _saving(world, rules, state.vehicles[env], count, slot, energy)
-            if len(output.energy):
-                for at in range(0, count, WIDTH):
-                    store(output.energy[env], at, load(energy, at))
-            total, unmet = _charge(state, env, energy)
-        peak_cost = 0.0
-        if total > state.peak[env]:
-            peak_cost = (total - state.peak[env]) * world.peak_price[slot]
-            state.peak[env] = total
-        cost = total * world.price[slot] + peak_cost
-        reward = saving - peak_cost if rules.reward_saving else -cost - unmet * rules.unmet_price
-        output.figures[0, env], output.figures[1, env] = reward * rules.reward_scale, cost
-        output.figures[2, env] = total * rules.kw_per_unit
-        output.figures[3, env] = unmet * (1 / UNITS_PER_KWH)
-        output.terminated[env] = _next_slot(world, state, env)
-        if output.terminated[env]:
-            for column in range(layout.context.shape[1]):
-                output.final_obs[env, column] = layout.context[slot + 1, column]
-        _set_bounds(rules, state, env, change)
-        _observe(layout, state, env, output.obs[env])
+    # Loading what was just stored in pieces stalls a CPU, so a few stations move on before any
+    # is looked at again.
+    for batch in range(max(first, 0), end, _BATCH):
+        for env in range(batch, min(batch + _BATCH, end)):
+            _prefetch(layout, state, env, end)
+            _advance(world, rules, layout, state, env, action, priority, output, scratch)
+        for env in range(batch, min(batch + _BATCH, end)):
+            if state.count[env]:
+                _set_bounds(rules, state, env, change)
+            else:
+                state.floor[env] = state.ceiling[env] = 0
+            _observe(layout, state, env, output.obs[env])
 
 
 @njit(cache=True, parallel=True)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import extending, njit, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
@@ -17,6 +17,9 @@ from evcs_torch.sim._world import PORT_MULTIPLE as WIDTH
 
 # An intrinsic is called without its first parameter, which a type checker cannot know.
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
+# Without reference counting (`_nrt`), taking a row of an array costs nothing.
+OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "nogil": True}
+inlined: Callable[[Callable[..., Any]], Any] = njit(forceinline=True, **OPTIONS)
 
 
 class _Lanes(types.Type):
@@ -34,6 +37,7 @@ class _LanesModel(models.PrimitiveModel):
 _INTS = _Lanes(types.int32, ir.IntType(32))
 _FLOATS = _Lanes(types.float32, ir.FloatType())
 _MASK = _Lanes(types.boolean, ir.IntType(1))
+_ALIGNMENT = ir.IntType(32)(4)
 
 
 def _spread(context: Any, builder: Any, value: Any, source: Any, lanes: _Lanes) -> Any:
@@ -104,12 +108,17 @@ _define(operator.truediv, (_FLOATS,), _binary(ir.IRBuilder.fdiv))
 _define(operator.lt, (_INTS,), _compare("<"))
 _define(operator.le, (_INTS,), _compare("<="))
 _define(operator.eq, (_INTS,), _compare("=="))
+_define(operator.ge, (_INTS,), _compare(">="))
 _define(operator.gt, (_INTS,), _compare(">"))
 
 minimum, maximum = _pick("llvm.smin"), _pick("llvm.smax")
 total, lowest, highest = _reduce("add"), _reduce("smin"), _reduce("smax")
 to_float = _unary(lambda builder, x: builder.sitofp(x, _FLOATS.vector), _FLOATS)
 to_int = _unary(lambda builder, x: builder.fptosi(x, _INTS.vector), _INTS)
+following = _unary(  # each lane takes the next one's value, and the last takes 0
+    lambda builder, x: builder.shuffle_vector(x, x.type(None), x.type(list(range(1, WIDTH + 1)))),
+    _INTS,
+)
 count = _unary(
     lambda builder, mask: builder.zext(
         builder.ctpop(builder.bitcast(mask, ir.IntType(WIDTH))), ir.IntType(64)
@@ -155,6 +164,8 @@ def pack(_: Any, lanes: Any, mask: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: _Lanes) -> Any:
+    if signature.args[0].layout != "C":
+        raise TypeError("Lanes are read from and written to contiguous arrays only.")
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     return builder.bitcast(builder.gep(data, [values[1]]), lanes.vector.as_pointer())
 
@@ -177,6 +188,35 @@ def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.int64, lanes), generate
+
+
+def _first(context: Any, builder: Any, count: Any) -> Any:
+    limit = _spread(context, builder, count, types.int64, _INTS)
+    return builder.icmp_signed("<", _INTS.vector(list(range(WIDTH))), limit)
+
+
+@intrinsic
+def load_some(_: Any, array: Any, start: Any, count: Any) -> Any:
+    """Up to `count` floats, then zeros. Nothing beyond them is touched."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values, _FLOATS)
+        operands = address, _ALIGNMENT, _first(context, builder, values[2]), _FLOATS.vector(None)
+        return _call(builder, f"llvm.masked.load.v{WIDTH}f32.p0", _FLOATS.vector, *operands)
+
+    return _FLOATS(array, types.int64, types.int64), generate
+
+
+@intrinsic
+def store_some(_: Any, array: Any, start: Any, lanes: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values, lanes)
+        element = "f32" if lanes is _FLOATS else "i32"
+        operands = values[2], address, _ALIGNMENT, _first(context, builder, values[3])
+        _call(builder, f"llvm.masked.store.v{WIDTH}{element}.p0", ir.VoidType(), *operands)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, lanes, types.int64), generate
 
 
 @intrinsic

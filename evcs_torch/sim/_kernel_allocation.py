@@ -1,0 +1,108 @@
+"""`allocate` for one station, in the CPU kernel.
+
+Nothing is sorted. It is enough to find the marginal vehicle, at which the total runs out: those
+ahead of it are filled, and those behind get nothing.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from evcs_torch.sim import _lanes as lanes
+from evcs_torch.sim._lanes import WIDTH, inlined, load, store, where
+
+# The rows of a thread's scratch space: for every vehicle, then for those that may be marginal.
+ENERGY, ROOM, _PRIORITY, _NEED, _ROOM, _PORT = range(6)
+SCRATCH_ROWS = 6
+_LOWEST, _HIGHEST = -(2**31), 2**31 - 1
+
+
+@inlined
+def spend(scratch: Any, priority: Any, need: Any, count: int, budget: int, all_room: int) -> None:
+    """Add `budget` to the energy row, filling the room row in order of priority."""
+    energy, room = scratch[ENERGY], scratch[ROOM]
+    if budget <= 0:
+        return
+    if budget >= all_room:
+        for at in range(0, count, WIDTH):
+            store(energy, at, load(energy, at) + load(room, at))
+    elif count <= WIDTH:
+        rest = _rest(priority, need, room, 0, count, budget)
+        store(energy, 0, load(energy, 0) + lanes.minimum(lanes.maximum(rest, 0), load(room, 0)))
+    else:
+        port, last_gift = _marginal(scratch, priority, need, count, budget)
+        for at in range(0, count, WIDTH):
+            ports, priorities = lanes.positions() + at, load(priority, at)
+            ahead = _is_ahead(priorities, load(need, at), ports < port, priority[port], need[port])
+            given = where(ports == port, lanes.full(last_gift), where(ahead, load(room, at), 0))
+            store(energy, at, load(energy, at) + given)
+
+
+@inlined
+def _is_ahead(priority: Any, need: Any, earlier: Any, rival_priority: Any, rival_need: Any) -> Any:
+    """The lower priority goes first, then the larger need, then the earlier port."""
+    wins_tie = where(earlier, need + 1, need) > rival_need
+    return where(wins_tie, priority - 1, priority) < rival_priority
+
+
+@inlined
+def _rest(priority: Any, need: Any, room: Any, at: int, count: int, budget: int) -> Any:
+    """For the vehicles from `at`: what is left of `budget` once all ahead of each are filled."""
+    own_priority, own_need, ports = load(priority, at), load(need, at), lanes.positions() + at
+    rest = lanes.full(budget)
+    for eighth in range((count + 7) >> 3):  # rows are padded, and a fixed length is unrolled
+        for offset in range(8):
+            rival = np.uint32(8 * eighth + offset)
+            keys = lanes.full(priority[rival]), lanes.full(need[rival])
+            ahead = _is_ahead(keys[0], keys[1], ports > rival, own_priority, own_need)
+            rest = where(ahead, rest - room[rival], rest)
+    return rest
+
+
+@inlined
+def _marginal(scratch: Any, priority: Any, need: Any, count: int, budget: int) -> tuple[int, int]:
+    """The port of the last vehicle to get anything, and what it gets."""
+    room, ports, first_round = scratch[ROOM], scratch[_PORT], True
+    while count > WIDTH:
+        low, high, budget = _band(priority, room, count, budget)
+        kept = 0
+        for at in range(0, count, WIDTH):
+            priorities, needs, rooms = load(priority, at), load(need, at), load(room, at)
+            places = lanes.positions() + at if first_round else load(ports, at)
+            inside = (priorities > low) & (priorities <= high) & (rooms > 0)
+            store(scratch[_PRIORITY], kept, lanes.pack(priorities, inside))
+            store(scratch[_NEED], kept, lanes.pack(needs, inside))
+            store(scratch[_ROOM], kept, lanes.pack(rooms, inside))
+            store(ports, kept, lanes.pack(places, inside))
+            kept += lanes.count(inside)
+        store(scratch[_ROOM], kept, lanes.full(0))
+        priority, need, room = scratch[_PRIORITY], scratch[_NEED], scratch[_ROOM]
+        count, first_round = kept, False
+        if high - low == 1:  # they are all tied
+            break
+    port, gift = lanes.full(0), lanes.full(0)
+    for at in range(0, count, WIDTH):
+        rest = _rest(priority, need, room, at, count, budget)
+        is_marginal = (rest > 0) & (rest <= load(room, at))
+        port, gift = where(is_marginal, load(ports, at), port), where(is_marginal, rest, gift)
+    return lanes.highest(port), lanes.highest(gift)
+
+
+@inlined
+def _band(priority: Any, room: Any, count: int, budget: int) -> tuple[int, int, int]:
+    """Of sixteen bands of priority, the (low, high] where `budget` runs out, and what reaches it."""
+    lows, highs = lanes.full(_HIGHEST), lanes.full(_LOWEST)
+    for at in range(0, count, WIDTH):
+        priorities, has_room = load(priority, at), load(room, at) > 0
+        lows = where(has_room, lanes.minimum(lows, priorities), lows)
+        highs = where(has_room, lanes.maximum(highs, priorities), highs)
+    low, high = np.int64(lanes.lowest(lows)) - 1, np.int64(lanes.highest(highs))
+    width = (high - low + WIDTH - 1) >> 4
+    edges, covered = (lanes.positions() + 1) * width + low, lanes.full(0)
+    for block in range((count + WIDTH - 1) >> 4):
+        for offset in range(WIDTH):
+            port = np.uint32(WIDTH * block + offset)
+            covered = where(edges >= priority[port], covered + room[port], covered)
+    short = covered < budget
+    low += lanes.count(short) * width
+    return low, low + width, budget - lanes.highest(where(short, covered, 0))
