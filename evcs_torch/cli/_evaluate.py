@@ -34,11 +34,9 @@ def _run(args: argparse.Namespace) -> None:
     from evcs_torch.study._evaluate import evaluate
 
     settings = settings_from(args)
-    given = [*vars(args).values(), *([value] for value in settings.values())]
-    inputs = [item for value in given if isinstance(value, list) for item in value]
-    if args.schedule and any(
-        Path(str(p)).resolve() == Path(args.schedule).resolve() for p in inputs
-    ):
+    given = [*settings.values(), args.train_sessions, args.train_prices]
+    inputs = [item for each in given for item in (each if isinstance(each, list) else [each])]
+    if args.schedule and Path(args.schedule).resolve() in [Path(str(p)).resolve() for p in inputs]:
         raise InputError(f"--schedule {args.schedule} would replace an input file.")
     history = {"train_sessions": args.train_sessions, "train_prices": args.train_prices}
     result = evaluate(args.policy, args.env, **history, **settings)

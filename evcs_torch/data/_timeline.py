@@ -89,6 +89,8 @@ def tariff_price(site: Site, times: pd.DatetimeIndex) -> np.ndarray:
         hour = (times.hour + times.minute / 60).to_numpy()
         after, before = hour >= period.start_hour, hour < period.end_hour
         in_hours = after & before if period.start_hour < period.end_hour else after | before
-        on_day = np.isin(times.day_of_week + 1, period.weekdays) & np.isin(times.month, period.months)
+        on_day = np.isin(times.day_of_week + 1, period.weekdays) & np.isin(
+            times.month, period.months
+        )
         price += period.price_per_mwh * (in_hours & on_day)
     return price

@@ -13,7 +13,7 @@ from evcs_torch.envs._context import context_features, squash
 from evcs_torch.envs._representations import REPRESENTATIONS, Sizes
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._task import Task
-from evcs_torch.sim._kernel import NOTHING, Columns, Layout
+from evcs_torch.sim._kernel._observation import NOTHING, Columns, Layout
 from evcs_torch.sim._state import UNITS_PER_KWH, State
 
 CPU = torch.device("cpu")

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evcs_torch.sim._kernel import COUNTS, EACH_VEHICLE, TOTALS, Columns, lowest_ticks
+from evcs_torch.sim._kernel._observation import COUNTS, EACH_VEHICLE, TOTALS, Columns, lowest_ticks
 from evcs_torch.sim._state import TICK_BITS, TICKS_PER_SLOT, State
 
 if TYPE_CHECKING:

@@ -42,6 +42,7 @@ def with_reward(rules: Rules, site: Site, task: Task, scaling: Scaling) -> Rules
     usual_swing = scaling.price_per_mwh / 1000 * usual_slot_kwh
     return rules._replace(
         unmet_price=unmet_penalty_per_kwh(site, scaling) / UNITS_PER_KWH,
+        track_peak=site.demand_charge_per_kw > 0 or scaling.demand_charge,
         reward_saving=task.reward == "saving",
         reward_scale=1 / usual_swing if task.scale_reward else 1.0,
     )

@@ -168,7 +168,7 @@ class StationEnv:
         new_state, flow, energy = _step.step(self._world, self._rules, state, amount, priority)
         obs = self._observer.observe(self._context, new_state)
         # An episode ends with the station empty, so only the context is left to see.
-        last_context = self._context[state.slot + 1] * flow.terminated[:, None]
+        last_context = self._context[1:][state.slot] * flow.terminated[:, None]
         final_obs = torch.nn.functional.pad(last_context, (0, obs.shape[1] - last_context.shape[1]))
         return new_state, obs, flow, final_obs, energy
 

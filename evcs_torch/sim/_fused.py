@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from evcs_torch.sim._kernel import Layout, Output, step_in_parallel, step_stations
-from evcs_torch.sim._kernel_allocation import SCRATCH_ROWS
+from evcs_torch.sim._kernel._allocation import SCRATCH_ROWS
+from evcs_torch.sim._kernel._observation import Layout
+from evcs_torch.sim._kernel._stations import Output, step_in_parallel, step_stations
 from evcs_torch.sim._state import Flow, Rules, State, World
 
 _STATIONS_PER_THREAD = 256  # below this, waking a thread costs more than it saves
@@ -66,7 +67,7 @@ class FusedStep:
                 tuple(map(numba.typeof, arguments))
             )
             self._serial(*arguments)
-        obs, final_obs, figures, terminated, energy = output
+        obs, final_obs, figures, terminated, energy, _ = output
         if np.count_nonzero(terminated):
             self._final_obs = np.zeros(obs.shape, np.float32)
         else:  # one zero stands for them all, and the untouched buffer serves again

@@ -80,6 +80,7 @@ class Rules(NamedTuple):
     action_scale: float = 0.5
     action_offset: float = 0.5
     raw_total: bool = False
+    track_peak: bool = False
     unmet_price: float = 0.0
     reward_saving: bool = False
     reward_scale: float = 1.0

@@ -29,7 +29,8 @@ def init(
     world: World, rules: Rules, ports: int, random: Tensor, episode: Tensor | None = None
 ) -> State:
     """Start a station for each generator state in `random`, on a drawn or a given episode."""
-    random, episode, slot, peak = _draw_episode(world, random, episode)
+    random, episode, slot = _draw_episode(world, random, episode)
+    peak = _start_peak(world, random, episode)
     vehicles = torch.zeros(len(random), 4, ports, dtype=torch.int32, device=random.device)
     none, zero = vehicles[:, 0], torch.zeros_like(random)
     empty = State(vehicles, none, none, zero, zero, zero, peak, slot, episode, random)
@@ -45,30 +46,35 @@ def step(
     need, slots_left = state.need - energy, state.slots_left - 1
     unmet = (need * (slots_left == 0)).sum(1)
 
-    peak = state.peak.maximum(total)
-    peak_cost = (peak - state.peak) * world.peak_price[state.slot]
-    cost = total * world.price[state.slot] + peak_cost
-    if rules.reward_saving:
-        reward = _saving(world, rules, state, energy) - peak_cost
-    else:
-        reward = -cost - unmet.double() * rules.unmet_price
-
-    staying = (need > 0) & (slots_left > 0)
-    vehicles = torch.stack([need, state.rate, slots_left, state.stay], 1) * staying[:, None]
-    place = (staying.cumsum(1) - staying.long())[:, None].expand_as(vehicles)
     slot = state.slot + 1
-    terminated = slot == world.episodes[state.episode, END]
-    new_random, new_episode, new_slot, new_peak = _draw_episode(world, state.random)
+    terminated = slot == world.episodes[:, END][state.episode]
+    new_random, new_episode, new_slot = _draw_episode(world, state.random)
+
+    cost = total * world.price[state.slot]
+    if rules.reward_saving:
+        loss = -_saving(world, rules, state, energy)
+    else:
+        loss = cost.add(unmet, alpha=rules.unmet_price)
+    if rules.track_peak:
+        peak = state.peak.maximum(total)
+        peak_cost = (peak - state.peak) * world.peak_price[state.slot]
+        cost, loss = cost + peak_cost, loss + peak_cost
+        new_peak = _start_peak(world, new_random, new_episode)
+        state = state._replace(peak=new_peak.where(terminated, peak * ~world.month_start[slot]))
+
+    staying = need.minimum(slots_left) > 0
+    vehicles = torch.stack([need, state.rate, slots_left, state.stay], 1) * staying[:, None]
+    stayed = staying.cumsum(1)
+    place = (stayed - 1).clamp(min=0)[:, None].expand_as(vehicles)
     state = state._replace(
         vehicles=torch.zeros_like(vehicles).scatter_add(2, place, vehicles),
-        count=staying.sum(1),
-        peak=torch.where(terminated, new_peak, peak * ~world.month_start[slot]),
+        count=stayed[:, -1],
         slot=torch.where(terminated, new_slot, slot),
         episode=torch.where(terminated, new_episode, state.episode),
         random=torch.where(terminated, new_random, state.random),
     )
     flow = Flow(
-        reward=(reward * rules.reward_scale).float(),
+        reward=(loss * -rules.reward_scale).float(),
         cost=cost.float(),
         power_kw=total * rules.kw_per_unit,
         unmet_kwh=unmet / UNITS_PER_KWH,
@@ -102,8 +108,9 @@ def _project(rules: Rules, state: State, action: Tensor) -> Tensor:
     amount = action.double().nan_to_num(1e30, 1e30, -1e30) * rules.action_scale
     amount = amount + rules.action_offset
     extra = amount - state.floor if rules.raw_total else amount * span
-    quanta = (extra.clamp(min=0).minimum(span) / rules.quantum + 0.5).long()
-    return state.floor + quanta * rules.quantum
+    extra = extra.clamp(min=0).minimum(span)
+    quanta = (extra / rules.quantum if rules.quantum > 1 else extra) + 0.5
+    return state.floor.add(quanta.long(), alpha=rules.quantum)
 
 
 def _saving(world: World, rules: Rules, state: State, energy: Tensor) -> Tensor:
@@ -121,19 +128,22 @@ def _saving(world: World, rules: Rules, state: State, energy: Tensor) -> Tensor:
 
 def _draw_episode(
     world: World, random: Tensor, episode: Tensor | None = None
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The next generator state, and an episode with its first slot and its month's peak so far."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The next generator state, and an episode with its first slot."""
     random = random * RANDOM_MULTIPLIER % RANDOM_MODULUS
     if episode is None:
         episode = random % len(world.episodes)
-    row = world.episodes[episode]
-    return random, episode, row[:, START].contiguous(), row[:, HIGHEST_START_PEAK] * random >> 31
+    return random, episode, world.episodes[:, START][episode]
+
+
+def _start_peak(world: World, random: Tensor, episode: Tensor) -> Tensor:
+    return world.episodes[:, HIGHEST_START_PEAK][episode] * random >> 31
 
 
 def _arrive(world: World, state: State) -> State:
-    is_open = state.slot < world.episodes[state.episode, ARRIVALS_END]
+    is_open = state.slot < world.episodes[:, ARRIVALS_END][state.episode]
     first = world.first_stay[state.slot]
-    count = state.count + (world.first_stay[state.slot + 1] - first) * is_open
+    count = state.count + (world.first_stay[1:][state.slot] - first) * is_open
     port = torch.arange(state.vehicles.shape[2], device=first.device)
     is_new = (port >= state.count[:, None]) & (port < count[:, None])
     stay = torch.where(is_new, (first - state.count)[:, None] + port, -1)

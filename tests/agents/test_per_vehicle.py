@@ -33,12 +33,12 @@ def test_gains_are_what_a_twin_that_chose_otherwise_would_have_paid():
     episodes = model._collect(env, 0, callback)
     assert (episodes.energy[:6, 0] / 1e5).tolist() == [0, 2, 0, 2, 0, 0]
     gain = model._choices(env, episodes).gain * env._scaling.price_per_mwh
-    # Charging at 60 or 50 would spare the slot at 10; skipping 30 or 10 would force the last, at 40.
+    # Charging at 60 or 50 would spare the slot at 10; skipping 30 or 10 would force the one at 40.
     assert gain.tolist() == pytest.approx([10 - 60, 40 - 30, 10 - 50, 40 - 10], abs=1e-3)
 
 
 def test_under_a_binding_cap_energy_costs_what_the_refused_vehicle_pays_later():
-    # In slot 0, at 10, the first vehicle is refused; it charges at 90. The second could wait for 50.
+    # In slot 0, at 10, the first vehicle is refused; it charges at 90. The second can wait for 50.
     closing = torch.tensor([[0.0, 0], [0, 1], [1, 0]])
     refused = torch.tensor([[1.0, 0], [0, 0], [0, 0]])
     price, calm = torch.tensor([[10.0], [50], [90]]), torch.zeros(3, 1, dtype=bool)

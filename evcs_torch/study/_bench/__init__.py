@@ -1,1 +1,1 @@
-"""Measuring the simulator's speed as ratios, which carry over between machines better than rates."""
+"""Measuring speed as ratios, which carry over between machines better than rates do."""

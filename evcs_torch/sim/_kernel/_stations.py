@@ -1,16 +1,16 @@
-"""The step of `_step.py` and its observation, fused into one CPU loop over stations.
+"""The loop over stations: what `sim/_step.py` and `sim/_bounds.py` do, a station at a time."""
 
-It updates the same tensors in place and gives the same integers.
-"""
-
+import hashlib
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit, prange
 
-from evcs_torch.sim import _lanes as lanes
-from evcs_torch.sim._kernel_allocation import ENERGY, ROOM, spend
-from evcs_torch.sim._lanes import OPTIONS, WIDTH, inlined, load, prefetch, store, where
+from evcs_torch.sim._kernel import _lanes as lanes
+from evcs_torch.sim._kernel._allocation import ENERGY, deliver
+from evcs_torch.sim._kernel._lanes import OPTIONS, WIDTH, inlined, load, prefetch, store, where
+from evcs_torch.sim._kernel._observation import observe
 from evcs_torch.sim._state import (
     ARRIVALS_END,
     END,
@@ -27,43 +27,12 @@ from evcs_torch.sim._state import (
     UNITS_PER_KWH,
 )
 
-# How the kernel describes the vehicles. With NOTHING it leaves those columns at zero.
-NOTHING, COUNTS, EACH_VEHICLE, TOTALS = range(4)
 _BATCH = 8
 
 
-class Columns(NamedTuple):
-    """How to describe the vehicles."""
-
-    kind: int
-    scale: float = 1.0
-    parking_scale: float = 1.0  # for EACH_VEHICLE
-    # For COUNTS: the first column of each whole laxity, the last standing for all beyond it.
-    laxity_column: np.ndarray = np.zeros(1, np.int64)
-    demand_columns: int = 1
-    lowest_ticks: np.ndarray = np.zeros(WIDTH, np.int32)
-
-
-def lowest_ticks(lowest_laxity: list[int]) -> np.ndarray:
-    """(WIDTH,) where each of the first laxity groups starts. No vehicle reaches the spare lanes."""
-    return np.array([*(low << TICK_BITS for low in lowest_laxity), *[2**31 - 1] * WIDTH], np.int32)[
-        :WIDTH
-    ]
-
-
-class Layout(NamedTuple):
-    """An observation: a row of `context`, `width` columns on the vehicles, then the peak."""
-
-    context: np.ndarray  # (slots + 1, context features) float32
-    width: int
-    peak_scale: float  # 0 when there is no such column
-    # The fields of `Columns`: numba's threads cannot be handed nested tuples.
-    kind: int
-    scale: float
-    parking_scale: float
-    laxity_column: np.ndarray
-    demand_columns: int
-    lowest_ticks: np.ndarray
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
 
 
 class Output(NamedTuple):
@@ -72,63 +41,9 @@ class Output(NamedTuple):
     figures: np.ndarray  # (4, num_envs): reward, cost, power and unmet energy
     terminated: np.ndarray
     energy: np.ndarray  # (num_envs, ports), or no rows when it is not wanted
-
-
-@inlined
-def _project(rules: Any, floor: int, ceiling: int, action: float) -> int:
-    span = ceiling - floor
-    amount = 1e30 if np.isnan(action) else min(max(np.float64(action), -1e30), 1e30)
-    amount = amount * rules.action_scale + rules.action_offset
-    extra = min(max(amount - floor if rules.raw_total else amount * span, 0.0), span)
-    return floor + int(extra / rules.quantum + 0.5) * rules.quantum
-
-
-@inlined
-def _deliver(rules: Any, state: Any, env: int, action: Any, priority: Any, scratch: Any) -> None:
-    need, rate, forced = state.vehicles[env, NEED], state.vehicles[env, RATE], state.forced[env]
-    energy, room, count, floor = (
-        scratch[ENERGY],
-        scratch[ROOM],
-        state.count[env],
-        state.floor[env],
-    )
-    for at in range(0, count, WIDTH):
-        store(energy, at, load(forced, at))
-        store(room, at, lanes.minimum(load(need, at), load(rate, at)) - load(forced, at))
-    ceiling = state.ceiling[env]
-    all_room = ceiling - floor
-    if rules.cap:
-        budget = floor - _sum(forced, count)
-        if budget < 0:
-            budget = floor
-            for at in range(0, count, WIDTH):
-                store(energy, at, lanes.full(0))
-                store(room, at, load(forced, at))
-        spend(scratch, state.laxity[env], need, count, budget, _sum(room, count))
-        for at in range(0, count, WIDTH):
-            store(room, at, lanes.minimum(load(need, at), load(rate, at)) - load(energy, at))
-    if action.shape[1] == 1:
-        total = _project(rules, floor, ceiling, action[env, 0])
-    else:
-        total = ceiling
-        for port in range(count):
-            share = action[env, port]
-            share = np.float32(1 if np.isnan(share) else min(max(share, 0), 1))
-            wish = int(share * np.float32(rate[port]) + np.float32(0.5))
-            if rules.quantum > 1:
-                wish = rate[port] if share >= 0.5 else 0
-            room[port] = max(min(wish - energy[port], room[port]), 0)
-    if rules.cap or action.shape[1] > 1:
-        all_room = _sum(room, count)
-    spend(scratch, priority[env], need, count, total - floor, all_room)
-
-
-@inlined
-def _sum(row: Any, count: int) -> int:
-    sums = lanes.full(0)
-    for at in range(0, count, WIDTH):
-        sums = sums + load(row, at)
-    return lanes.total(sums)
+    # numba's cache watches only this file, but is keyed by the types of the arguments. This
+    # one's type names a hash of every source, so that no edit leaves a stale kernel in use.
+    version: np.ndarray = np.zeros(0, [(_source_digest(), np.int8)])
 
 
 @inlined
@@ -171,7 +86,7 @@ def _charge(state: Any, env: int, energy: Any) -> tuple[int, int]:
 
 
 @inlined
-def _next_slot(world: Any, state: Any, env: int) -> bool:
+def _next_slot(world: Any, rules: Any, state: Any, env: int) -> bool:
     """Move the clock on, to a new episode if this one is over, and plug in the arrivals."""
     slot, episode = state.slot[env] + 1, state.episode[env]
     terminated = slot == world.episodes[episode, END]
@@ -181,7 +96,7 @@ def _next_slot(world: Any, state: Any, env: int) -> bool:
         slot = world.episodes[episode, START]
         state.random[env], state.episode[env] = random, episode
         state.peak[env] = world.episodes[episode, HIGHEST_START_PEAK] * random >> 31
-    elif world.month_start[slot]:
+    elif rules.track_peak and world.month_start[slot]:
         state.peak[env] = 0
     state.slot[env] = slot
     if slot < world.episodes[episode, ARRIVALS_END]:
@@ -238,54 +153,14 @@ def _set_bounds(rules: Any, state: Any, env: int, change: Any) -> None:
 
 
 @inlined
-def _observe(layout: Any, state: Any, env: int, obs: Any) -> None:
-    context, vehicles, count = (
-        layout.context[state.slot[env]],
-        state.vehicles[env],
-        state.count[env],
-    )
-    first, scale = len(context), np.float32(layout.scale)
-    for at in range(0, len(obs), WIDTH):
-        lanes.store_some(obs, at, lanes.load_some(context, at, first - at), len(obs) - at)
-    if layout.peak_scale:
-        obs[first + layout.width] = state.peak[env] * layout.peak_scale
-    if not count:
-        return
-    if layout.kind == COUNTS and layout.width <= WIDTH and layout.demand_columns == 1:
-        # With a lane for each group, count the vehicles at or above its lowest laxity.
-        laxity, lows, above = state.laxity[env], load(layout.lowest_ticks, 0), lanes.full(0)
-        for eighth in range((count + 7) >> 3):
-            for offset in range(8):
-                above = where(lows <= laxity[np.uint32(8 * eighth + offset)], above + 1, above)
-        above = where(lanes.positions() > 0, above, count)  # the padding is no vehicle
-        counts = lanes.to_float(above - lanes.following(above))
-        lanes.store_some(obs, first, counts * scale, layout.width)
-    elif layout.kind == COUNTS:
-        top = len(layout.laxity_column) - 1
-        for port in range(count):
-            ticks = state.laxity[env, port]
-            column = first + layout.laxity_column[np.uint64(min(max(ticks >> TICK_BITS, 0), top))]
-            if layout.demand_columns > 1:
-                work = (vehicles[SLOTS_LEFT, port] << TICK_BITS) - ticks
-                column += min(max((work - 1) >> TICK_BITS, 0), layout.demand_columns - 1)
-            obs[np.uint64(column)] += scale
-    elif layout.kind == EACH_VEHICLE:
-        half = layout.width // 2
-        for port in range(min(count, half)):
-            work = (vehicles[SLOTS_LEFT, port] << TICK_BITS) - state.laxity[env, port]
-            obs[first + port] = work * layout.scale
-            obs[first + half + port] = vehicles[SLOTS_LEFT, port] * layout.parking_scale
-    elif layout.kind == TOTALS:
-        obs[first] = state.floor[env] * layout.scale
-        obs[first + 1] = state.ceiling[env] * layout.scale
-
-
-@inlined
-def _prefetch(layout: Any, state: Any, env: int, end: int) -> None:
+def _prefetch(world: Any, layout: Any, state: Any, env: int, end: int) -> None:
     """Stations are at unrelated slots, so the CPU cannot guess what the next ones will read."""
     if env + 4 < end:
         for column in range(0, layout.context.shape[1] + WIDTH, WIDTH):
             prefetch(layout.context[state.slot[env + 4] + 1], column)
+        prefetch(world.price, state.slot[env + 4])
+        prefetch(world.first_stay, state.slot[env + 4] + 1)
+        prefetch(world.stays[world.first_stay[state.slot[env + 2] + 1]], 0)
         for at in range(0, state.count[env + 4], WIDTH):
             for row in range(4):
                 prefetch(state.vehicles[env + 4, row], at)
@@ -309,7 +184,7 @@ def _advance(
     slot, count = state.slot[env], state.count[env]
     total, unmet, saving = 0, 0, 0.0
     if count:
-        _deliver(rules, state, env, action, priority, scratch)
+        deliver(rules, state, env, action, priority, scratch)
         if rules.reward_saving:
             saving = _saving(world, rules, state.vehicles[env], count, slot, energy)
         if len(output.energy):
@@ -317,7 +192,7 @@ def _advance(
                 store(output.energy[env], at, load(energy, at))
         total, unmet = _charge(state, env, energy)
     peak_cost = 0.0
-    if total > state.peak[env]:
+    if rules.track_peak and total > state.peak[env]:
         peak_cost = (total - state.peak[env]) * world.peak_price[slot]
         state.peak[env] = total
     cost = total * world.price[slot] + peak_cost
@@ -325,7 +200,7 @@ def _advance(
     output.figures[0, env], output.figures[1, env] = reward * rules.reward_scale, cost
     output.figures[2, env] = total * rules.kw_per_unit
     output.figures[3, env] = unmet * (1 / UNITS_PER_KWH)
-    output.terminated[env] = _next_slot(world, state, env)
+    output.terminated[env] = _next_slot(world, rules, state, env)
     if output.terminated[env]:
         for column in range(layout.context.shape[1]):
             output.final_obs[env, column] = layout.context[slot + 1, column]
@@ -350,14 +225,14 @@ def step_stations(
     # is looked at again.
     for batch in range(max(first, 0), end, _BATCH):
         for env in range(batch, min(batch + _BATCH, end)):
-            _prefetch(layout, state, env, end)
+            _prefetch(world, layout, state, env, end)
             _advance(world, rules, layout, state, env, action, priority, output, scratch)
         for env in range(batch, min(batch + _BATCH, end)):
             if state.count[env]:
                 _set_bounds(rules, state, env, change)
             else:
                 state.floor[env] = state.ceiling[env] = 0
-            _observe(layout, state, env, output.obs[env])
+            observe(layout, state, env, output.obs[env])
 
 
 @njit(cache=True, parallel=True)

@@ -1,4 +1,4 @@
-"""`allocate` for one station, in the CPU kernel.
+"""`deliver` and `allocate` for one station.
 
 Nothing is sorted. It is enough to find the marginal vehicle, at which the total runs out: those
 ahead of it are filled, and those behind get nothing.
@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from evcs_torch.sim import _lanes as lanes
-from evcs_torch.sim._lanes import WIDTH, inlined, load, store, where
+from evcs_torch.sim._kernel import _lanes as lanes
+from evcs_torch.sim._kernel._lanes import WIDTH, inlined, load, store, where
+from evcs_torch.sim._state import NEED, RATE
 
 # The rows of a thread's scratch space: for every vehicle, then for those that may be marginal.
 ENERGY, ROOM, _PRIORITY, _NEED, _ROOM, _PORT = range(6)
@@ -18,7 +19,66 @@ _LOWEST, _HIGHEST = -(2**31), 2**31 - 1
 
 
 @inlined
-def spend(scratch: Any, priority: Any, need: Any, count: int, budget: int, all_room: int) -> None:
+def _project(rules: Any, floor: int, ceiling: int, action: float) -> int:
+    span = ceiling - floor
+    amount = 1e30 if np.isnan(action) else min(max(np.float64(action), -1e30), 1e30)
+    amount = amount * rules.action_scale + rules.action_offset
+    extra = min(max(amount - floor if rules.raw_total else amount * span, 0.0), span)
+    if rules.quantum == 1:
+        return floor + int(extra + 0.5)
+    return floor + int(extra / rules.quantum + 0.5) * rules.quantum
+
+
+@inlined
+def deliver(rules: Any, state: Any, env: int, action: Any, priority: Any, scratch: Any) -> None:
+    need, rate, forced = state.vehicles[env, NEED], state.vehicles[env, RATE], state.forced[env]
+    energy, room, count, floor = (
+        scratch[ENERGY],
+        scratch[ROOM],
+        state.count[env],
+        state.floor[env],
+    )
+    for at in range(0, count, WIDTH):
+        store(energy, at, load(forced, at))
+        store(room, at, lanes.minimum(load(need, at), load(rate, at)) - load(forced, at))
+    ceiling = state.ceiling[env]
+    all_room = ceiling - floor
+    if rules.cap:
+        budget = floor - _sum(forced, count)
+        if budget < 0:
+            budget = floor
+            for at in range(0, count, WIDTH):
+                store(energy, at, lanes.full(0))
+                store(room, at, load(forced, at))
+        _spend(scratch, state.laxity[env], need, count, budget, _sum(room, count))
+        for at in range(0, count, WIDTH):
+            store(room, at, lanes.minimum(load(need, at), load(rate, at)) - load(energy, at))
+    if action.shape[1] == 1:
+        total = _project(rules, floor, ceiling, action[env, 0])
+    else:
+        total = ceiling
+        for port in range(count):
+            share = action[env, port]
+            share = np.float32(1 if np.isnan(share) else min(max(share, 0), 1))
+            wish = int(share * np.float32(rate[port]) + np.float32(0.5))
+            if rules.quantum > 1:
+                wish = rate[port] if share >= 0.5 else 0
+            room[port] = max(min(wish - energy[port], room[port]), 0)
+    if rules.cap or action.shape[1] > 1:
+        all_room = _sum(room, count)
+    _spend(scratch, priority[env], need, count, total - floor, all_room)
+
+
+@inlined
+def _sum(row: Any, count: int) -> int:
+    sums = lanes.full(0)
+    for at in range(0, count, WIDTH):
+        sums = sums + load(row, at)
+    return lanes.total(sums)
+
+
+@inlined
+def _spend(scratch: Any, priority: Any, need: Any, count: int, budget: int, all_room: int) -> None:
     """Add `budget` to the energy row, filling the room row in order of priority."""
     energy, room = scratch[ENERGY], scratch[ROOM]
     if budget <= 0:
@@ -90,7 +150,7 @@ def _marginal(scratch: Any, priority: Any, need: Any, count: int, budget: int) -
 
 @inlined
 def _band(priority: Any, room: Any, count: int, budget: int) -> tuple[int, int, int]:
-    """Of sixteen bands of priority, the (low, high] where `budget` runs out, and what reaches it."""
+    """Of 16 bands of priority, the (low, high] where `budget` runs out, and what reaches it."""
     lows, highs = lanes.full(_HIGHEST), lanes.full(_LOWEST)
     for at in range(0, count, WIDTH):
         priorities, has_room = load(priority, at), load(room, at) > 0
