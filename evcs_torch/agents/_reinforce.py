@@ -32,7 +32,7 @@ class Reinforce(EpisodicAlgorithm):
         env: The result of `make_sb3`. Each update uses one episode of every station.
         learning_rate: A number, or a function of the share of training that remains.
         gamma: The discount on later rewards.
-        update: `"paper"` normalises each episode's returns and takes a plain gradient step.
+        update: `"paper"` normalises the batch's returns and takes a plain gradient step.
             `"same-day"` plays each day `repeats` times, subtracts their mean return, which
             removes the luck of the day, and steps with Adam.
         repeats: How many stations play the same day; it must divide their number.
@@ -138,8 +138,10 @@ class Reinforce(EpisodicAlgorithm):
         for slot in reversed(range(len(returns) - 1)):
             returns[slot].add_(returns[slot + 1], alpha=self.gamma)
         if self.update == "paper":
-            centred = (returns - returns.sum(0) / playing.sum(0)) * playing
-            return centred / ((centred**2).sum(0) / playing.sum(0) + 1e-12).sqrt()
+            # Over the whole batch: an episode's own mean falls the later it charges, and
+            # subtracting that would teach every policy to wait.
+            centred = (returns - returns.sum() / playing.sum()) * playing
+            return centred / ((centred**2).sum() / playing.sum() + 1e-12).sqrt()
         by_day = returns.unflatten(1, (-1, self.repeats))
         # Where the floor meets the ceiling the action changes nothing, and would only add noise.
         centred = (by_day - by_day.mean(2, keepdim=True)).flatten(1) * (playing & rollout.free)

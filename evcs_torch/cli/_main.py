@@ -20,15 +20,19 @@ _COMMAND_MODULES = (
 )
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run `evcs`. Returns 0 on success and 2 for a mistake in the input."""
+def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="evcs", description="Learn to run an EV charging station."
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in _COMMAND_MODULES:
         import_module(f"evcs_torch.cli.{name}").register(commands)
-    args = parser.parse_args(argv)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `evcs`. Returns 0 on success and 2 for a mistake in the input."""
+    args = build_parser().parse_args(argv)
     args.argv = list(sys.argv[1:] if argv is None else argv)  # reports quote their command
     try:
         return args.run(args) or 0

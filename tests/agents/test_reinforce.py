@@ -38,10 +38,13 @@ def test_the_paper_update_follows_the_closed_form_gradient(gamma):
     (rollout,) = rollouts
     lengths, gradient = rollout.playing.sum(0).tolist(), np.zeros_like(mu)
     assert len(set(lengths)) > 1
+    returns = [
+        np.array([sum(gamma**k * r[t + k] for k in range(length - t)) for t in range(length)])
+        for length, r in zip(lengths, rollout.reward.T.double().numpy(), strict=True)
+    ]
     for env, length in enumerate(lengths):
-        s, a, r = (part[:length, env].double().numpy() for part in rollout[:3])
-        q = np.array([sum(gamma**k * r[t + k] for k in range(length - t)) for t in range(length)])
-        q = (q - q.mean()) / q.std()
+        s, a = (part[:length, env].double().numpy() for part in rollout[:2])
+        q = (returns[env] - np.concatenate(returns).mean()) / np.concatenate(returns).std()
         for t in range(length):
             state = np.append(s[t], 1)
             gradient += q[t] * (a[t, 0] - mu @ state) / sigma**2 * state / len(lengths)

@@ -15,9 +15,9 @@ _COMMON = {
     "generator.days": DAYS,
     "train.validations": 10,
 }
-# The total is in vehicles and starts at 0, below a floor of some 50: with less noise than this,
+# The total is in vehicles and starts at 0, below a floor of some 50: with little noise,
 # no action would differ from the floor, and nothing would be learned.
-_ALGORITHM_2 = {"task.action": "total", "sigma": 30, "agent.steps": 1_000_000}
+_ALGORITHM_2 = {"task.action": "total", "sigma": 60, "agent.steps": 1_000_000}
 # A step of QE takes about thirty times as long, and it has only five weights to learn.
 _QE = {"agent.steps": 80_000, "agent.num_envs": 16}
 _QE_RATES = (0.0002, 0.002, 0.02, 0.2)
@@ -44,7 +44,9 @@ _PLAIN_UPDATE = {
     "task.reward": "cost",
     "task.tame_spikes": False,
     "agent.augment": 0,
-    "agent.num_envs": 64,
+    # With no baseline for the luck of the day, its gradient needs far more episodes.
+    "agent.num_envs": 256,
+    "agent.steps": 8_000_000,
 }
 _DEFAULT_UPDATE = {"update": "same-day", "agent.num_envs": 64}
 ALGORITHM_2 = (
@@ -53,7 +55,7 @@ ALGORITHM_2 = (
         "Algorithm 2, the paper's update",
         "linear",
         _ALGORITHM_2 | _PLAIN_UPDATE,
-        (10, 30, 100, 300, 1000),
+        (100, 300, 1000, 3000),
     ),
     Method(
         "alg2-default",
@@ -64,7 +66,7 @@ ALGORITHM_2 = (
     ),
 )
 QE = (
-    Method("qe-binary", "QE, binary", "feature-q", _QE | {"binary": True}, _QE_RATES),
-    Method("qe-real", "QE, real-valued", "feature-q", _QE | {"binary": False}, _QE_RATES),
+    Method("qe-binary", "QE, binary", "feature-q-binary", _QE, _QE_RATES),
+    Method("qe-real", "QE, real-valued", "feature-q", _QE, _QE_RATES),
 )
 METHODS = ALGORITHM_2 + QE

@@ -1,0 +1,74 @@
+"""The manual's examples run, its commands parse, and its links and names are real."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import evcs_torch
+from evcs_torch._config import bundled, setting_keys
+from evcs_torch.cli._main import build_parser
+from evcs_torch.study._settings import Settings
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+
+
+def blocks(page, *languages):
+    found = re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(encoding="utf-8"), re.S | re.M)
+    return [(language, code) for language, code in found if language in languages]
+
+
+def pages_with(*languages):
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if blocks(page, *languages)], ids=lambda page: page.name
+    )
+
+
+@pages_with("bash", "python")
+def test_examples_run_in_order_from_an_empty_folder(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    names = {}
+    for language, code in blocks(page, "bash", "python"):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        else:
+            result = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
+            assert result.returncode == 0, result.stderr
+
+
+@pages_with("console")
+def test_commands_that_take_long_or_need_files_at_least_parse(page):
+    text = "".join(code for _, code in blocks(page, "console")).replace("\\\n", " ")
+    variables = dict(re.findall(r'^\$ (\w+)="(.*)"$', text, re.M))
+    for command in re.findall(r"^\$ evcs (.*)$", text, re.M):
+        command = re.sub(r"\$(\w+)", lambda match: variables[match[1]], command)
+        assert callable(build_parser().parse_args(shlex.split(command, comments=True)).run)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)$", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_every_public_name_setting_and_recipe_is_in_the_manual():
+    settings = [key.rpartition(".")[2] for key in setting_keys(Settings)]
+    names = [*evcs_torch.__all__, *settings, *bundled("agents"), *bundled("envs")]
+    assert [n for n in names if n not in MANUAL and f"--{n.replace('_', '-')}" not in MANUAL] == []
+
+
+def test_every_module_is_private():
+    modules = (ROOT / "evcs_torch").rglob("*.py")
+    assert [path for path in modules if not path.name.startswith("_")] == []
+    assert [name for name in dir(evcs_torch) if name[0] != "_"] == sorted(evcs_torch.__all__)
