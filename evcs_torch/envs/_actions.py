@@ -36,7 +36,8 @@ def split_action(task: Task, state: State, action: Tensor) -> tuple[Tensor, Tens
     and a score, of which the highest is served first when the cap binds.
     """
     num_envs, ports = state.laxity.shape
-    action = action.float()
+    if action.dtype != torch.float32:
+        action = action.float()
     if task.action == "per-vehicle":
         if action.shape != (num_envs, ports, 2):
             raise ValueError(f"Expected actions of shape {(num_envs, ports, 2)}: {action.shape}.")

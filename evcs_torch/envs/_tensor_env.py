@@ -100,7 +100,9 @@ class StationEnv:
         `cost`, `power_kw`, `unmet_kwh` and `final_obs`, which is the last observation of the
         episode where `terminated`, and zero elsewhere.
         """
-        obs, flow, final_obs = self._advance(torch.as_tensor(action, device=self.device).detach())
+        if not isinstance(action, Tensor) or action.device != self.device or action.requires_grad:
+            action = torch.as_tensor(action, device=self.device).detach()
+        obs, flow, final_obs = self._advance(action)
         info = {
             "cost": flow.cost,
             "power_kw": flow.power_kw,
@@ -124,6 +126,15 @@ class StationEnv:
 
     def close(self) -> None:
         """There is nothing to release; this is here for code that expects it."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_fused"}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        """The kernel holds views of the state, so a copy needs a kernel of its own."""
+        vars(self).update(attributes)
+        if self._started:
+            self._adopt(self._state)
 
     def _start_seeded(self, seed: int, repeat: int = 1) -> tuple[Tensor, int]:
         """Reset, with each day given to `repeat` stations in a row. Also returns the longest."""

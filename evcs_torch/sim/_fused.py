@@ -32,6 +32,7 @@ class FusedStep:
         self._scratch = torch.zeros(shape, dtype=torch.int32).numpy()
         self._final_obs = np.zeros((self._num_envs, self._features), np.float32)
         self._serial: Any = None
+        self._laxity = state.laxity, state.laxity.numpy()  # the usual priority, converted once
         self._change = np.zeros((threads, rules.look_ahead_slots + _THREAD_GAP), np.int64)
 
     def __call__(
@@ -49,12 +50,9 @@ class FusedStep:
             np.zeros((rows * record, ports), np.int32),
         )
         actions = np.ascontiguousarray(action.numpy(), np.float32).reshape(rows, -1)
-        inputs = (
-            *self._constants,
-            actions,
-            np.ascontiguousarray(priority.numpy(), np.int32),
-            output,
-        )
+        is_laxity = priority is self._laxity[0]
+        order = self._laxity[1] if is_laxity else np.ascontiguousarray(priority.numpy(), np.int32)
+        inputs = (*self._constants, actions, order, output)
         threads = min(torch.get_num_threads(), len(self._scratch))
         # OpenMP's threads do not survive a fork.
         if threads > 1 and os.getpid() == _IMPORTING_PROCESS:

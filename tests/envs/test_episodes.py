@@ -1,5 +1,7 @@
 """Episodes for training, and the gapless replay for evaluation."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 import torch
@@ -56,6 +58,17 @@ def test_every_station_keeps_the_contract(station):
     assert torch.equal(run(1), run(1))
     assert not torch.equal(run(1), run(2))
     assert torch.equal(state, torch.get_rng_state())
+
+
+@BACKENDS
+def test_a_deep_copy_goes_on_alike_and_alone(backend):
+    env = env_of(random_timeline(0, per_day=100), 4, backend)
+    env.reset(seed=0)
+    env.step(torch.zeros(4, 1))
+    twin = deepcopy(env)
+    one, other = ([each.step(torch.zeros(4, 1)) for _ in range(60)] for each in (env, twin))
+    torch.testing.assert_close(one, other)
+    assert torch.equal(env._state.vehicles, twin._state.vehicles)
 
 
 def test_days_are_drawn_evenly():
