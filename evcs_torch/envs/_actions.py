@@ -1,6 +1,7 @@
 """The forms that an action can take, and what each asks of the simulator."""
 
 import numpy as np
+import torch
 from gymnasium import spaces
 from torch import Tensor
 
