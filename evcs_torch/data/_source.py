@@ -67,7 +67,10 @@ def load_timeline(data: DataSettings, generator: GeneratorSettings, site: Site) 
     if sessions is None:
         rates = weekly_rates(generator.vehicles)
         if data.arrival_counts:
-            rates, how = counted_rates(read_counts(data.arrival_counts, data), generator.vehicles)
+            counts = read_counts(data.arrival_counts, data)
+            if blank := counts.isna().to_numpy().sum():
+                notes.append(f"Left out {blank:,} count(s) that are blank or not a number.")
+            rates, how = counted_rates(counts, generator.vehicles)
             notes.append(f"Arrivals follow the counts times {data.arrival_scale:g}: {how}.")
         days, zone = _arrival_period(prices, generator)
         sessions = generate_stays(generator, rates * data.arrival_scale, site, days, zone, stay_rng)

@@ -175,3 +175,10 @@ def test_the_benchmark_comes_through_untouched(reference_data, folder, days):
         assert (laid == pd.DatetimeIndex(pd.to_datetime(time, utc=True))).all()
     assert timeline.market_price.tolist() == pd.read_csv(files["prices"]).price.tolist()
     assert (timeline.used.sum(), timeline.notes, timeline.generated) == (days, (), False)
+
+
+def test_counts_that_cannot_be_read_are_reported(tmp_path):
+    rows = (f"2024-01-01 {hour:02}:00,{'n/a' if hour == 7 else 3},2\n" for hour in range(24))
+    (tmp_path / "counts.csv").write_text("time,cars,vans\n" + "".join(rows))
+    notes = generated(days=5, data={"arrival_counts": tmp_path / "counts.csv"}).notes
+    assert "Left out 1 count(s) that are blank or not a number." in notes
