@@ -4,6 +4,7 @@ import os
 import re
 import threading
 import time
+import warnings
 from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -69,6 +70,8 @@ class _Worker:
 
     def submit(self, job: Job, shared: Shared, folder: Path) -> Future:
         if self._pool is None:
+            # A run needs more memory than a baseline before it, which loky takes for a leak.
+            warnings.filterwarnings("ignore", "A worker was restarted", module="loky")
             self._pool = loky.ProcessPoolExecutor(
                 1, initializer=_end_with, initargs=(os.getpid(),), env=ONE_THREAD
             )
