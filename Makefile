@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 
 # The main job, small. Running it again picks up where it stopped.
 run: .venv/installed
-	$(BIN)/evcs compare --agents linear mlp --seeds 2 --steps 2e6 --set validations=8 --out runs/demo
+	$(BIN)/evcs compare --agents linear mlp --seeds 2 --steps 4e6 --set num_envs=256 --out runs/demo
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal

@@ -48,7 +48,7 @@ _PLAIN_UPDATE = {
     "agent.num_envs": 256,
     "agent.steps": 8_000_000,
 }
-_DEFAULT_UPDATE = {"update": "same-day", "agent.num_envs": 64}
+_DEFAULT_UPDATE = {"update": "same-day", "agent.num_envs": 64, "agent.augment": 4}
 ALGORITHM_2 = (
     Method(
         "alg2-paper",
