@@ -47,7 +47,7 @@ def test_examples_run_in_order_from_an_empty_folder(page, tmp_path, monkeypatch)
 def test_commands_that_take_long_or_need_files_at_least_parse(page):
     text = "".join(code for _, code in blocks(page, "console")).replace("\\\n", " ")
     variables = dict(re.findall(r'^\$ (\w+)="(.*)"$', text, re.M))
-    for command in re.findall(r"^\$ evcs (.*)$", text, re.M):
+    for command in re.findall(r"^\$ evcs ([^<\n]*)", text, re.M):
         command = re.sub(r"\$(\w+)", lambda match: variables[match[1]], command)
         assert callable(build_parser().parse_args(shlex.split(command, comments=True)).run)
 

@@ -28,7 +28,7 @@ def acn_scheduler(run: str | Path, prices: Any, day_ahead: Any = None) -> Any:
             from acnportal.algorithms import SortedSchedulingAlgo, least_laxity_first
     except ImportError as error:
         raise InputError(
-            f'ACN-Sim needs the acnportal extra ({error}): pip install "evcs-torch[acnportal]"'
+            f'ACN-Sim needs the acnportal extra ({error}): pip install ".[acnportal]" in a checkout'
         ) from None
     policy = _Policy(load(run), prices, day_ahead)
 

@@ -90,7 +90,7 @@ def export(folder: str | Path, out: str | Path, overwrite: bool = False) -> dict
             "simulator. Use `evcs dispatch` or evcs_torch.load() instead."
         )
     if not (find_spec("onnx") and find_spec("onnxscript")):
-        raise InputError('Exporting needs the onnx extra: pip install "evcs-torch[onnx]"')
+        raise InputError('Exporting needs the onnx extra: pip install ".[onnx]" in a checkout')
 
     site = manifest.settings.site
     scaler = _Scaler(Observer(site, manifest.settings.task, manifest.scaling).transform)

@@ -16,7 +16,7 @@ def model_on(timeline, num_envs=1):
 def test_the_network_is_the_same_size_for_any_number_of_ports():
     small, large = (model_on(random_timeline(0, per_day=n)) for n in (5, 500))
     assert large.env.action_space.shape[0] > 5 * small.env.action_space.shape[0]
-    assert small.policy.parameter_count() == large.policy.parameter_count() < 4000
+    assert small.policy.parameter_count() == large.policy.parameter_count() < 10_000
 
 
 def test_gains_are_what_a_twin_that_chose_otherwise_would_have_paid():

@@ -24,7 +24,7 @@ TOY_BUDGETS = {
     "sac": OFF_POLICY,
     "td3": OFF_POLICY,
     "dqn": OFF_POLICY | {"target_update_interval": 1000},
-    "tqc": OFF_POLICY | {"steps": 28_000},
+    "tqc": OFF_POLICY,
     "feature-q": {"steps": 20_000},
     "feature-q-binary": {"steps": 20_000},
     "per-vehicle": {"steps": 12_000, "minibatches": 16},

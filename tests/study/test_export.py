@@ -134,7 +134,7 @@ def test_what_cannot_be_exported(tmp_path, capsys, monkeypatch):
 
     assert "no network to export" in message("feature-q")
     monkeypatch.setattr("evcs_torch.study._export.find_spec", lambda name: None)
-    assert "evcs-torch[onnx]" in message("linear")
+    assert ".[onnx]" in message("linear")
     pytest.importorskip("sb3_contrib")
     assert "LSTM" in message("ppo", algorithm="sb3_contrib.RecurrentPPO", policy="MlpLstmPolicy")
     with pytest.raises(evcs_torch.InputError, match="LSTM"):
