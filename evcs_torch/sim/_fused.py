@@ -31,7 +31,7 @@ class FusedStep:
         shape = (threads, SCRATCH_ROWS, self._ports + _THREAD_GAP)
         self._scratch = torch.zeros(shape, dtype=torch.int32).numpy()
         self._final_obs = np.zeros((self._num_envs, self._features), np.float32)
-        self._serial: Any = None
+        self._compiled: dict[Any, Any] = {}
         self._laxity = state.laxity, state.laxity.numpy()  # the usual priority, converted once
         self._change = np.zeros((threads, rules.look_ahead_slots + _THREAD_GAP), np.int64)
 
@@ -57,14 +57,9 @@ class FusedStep:
         # OpenMP's threads do not survive a fork.
         if threads > 1 and os.getpid() == _IMPORTING_PROCESS:
             _start_threads()
-            step_in_parallel(*inputs, self._scratch[:threads], self._change[:threads])
+            self._run(step_in_parallel, *inputs, self._scratch[:threads], self._change[:threads])
         else:
-            arguments = (0, rows, *inputs, self._scratch[0], self._change[0])
-            # The types never change, and working them out anew takes longer than a small step.
-            self._serial = self._serial or step_stations.compile(
-                tuple(map(numba.typeof, arguments))
-            )
-            self._serial(*arguments)
+            self._run(step_stations, 0, rows, *inputs, self._scratch[0], self._change[0])
         obs, final_obs, figures, terminated, energy, _ = output
         if np.count_nonzero(terminated):
             self._final_obs = np.zeros(obs.shape, np.float32)
@@ -72,6 +67,12 @@ class FusedStep:
             final_obs = np.ndarray(obs.shape, np.float32, bytearray(4), strides=(0, 0))
         flow = Flow._make(map(torch.from_numpy, (*figures, terminated)))
         return torch.from_numpy(obs), flow, torch.from_numpy(final_obs), torch.from_numpy(energy)
+
+    def _run(self, kernel: Any, *arguments: Any) -> None:
+        """The types never change, and working them out anew takes longer than a small step."""
+        if kernel not in self._compiled:
+            self._compiled[kernel] = kernel.compile(tuple(map(numba.typeof, arguments)))
+        self._compiled[kernel](*arguments)
 
 
 @cache
