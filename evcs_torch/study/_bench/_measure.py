@@ -27,6 +27,8 @@ from evcs_torch.study._bench._workloads import Work
 from evcs_torch.study._judge import Judge, replay_actor
 from evcs_torch.study._progress import progress_bar
 
+_TURN_SECONDS = 0.4  # a second thread takes a tenth of a second or so to get a core of its own
+
 
 class Figure(NamedTuple):
     key: str
@@ -73,8 +75,10 @@ def bench(station: Station, device_name: str, num_envs: int, repeats: int) -> di
         for turn in range(repeats + 1):
             for name, run in work.items():
                 update(turn, name)
-                steps, seconds = _timed(run, device)
-                rate[name] = max(rate[name], steps / seconds * bool(turn))
+                until = time.perf_counter() + _TURN_SECONDS
+                while time.perf_counter() < until:
+                    steps, seconds = _timed(run, device)
+                    rate[name] = max(rate[name], steps / seconds * bool(turn))
         update(repeats + 1, "")
         figures = [
             *_speed_ratios(rate),
