@@ -120,5 +120,5 @@ def test_shorter_periods_meet_every_request(run):
 
 def test_without_the_extra(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "acnportal.algorithms", None)
-    with pytest.raises(evcs_torch.InputError, match=r"evcs-torch\[acnportal\]"):
+    with pytest.raises(evcs_torch.InputError, match=r"\.\[acnportal\]"):
         evcs_torch.acn_scheduler(run, [30])
