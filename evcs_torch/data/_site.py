@@ -2,9 +2,18 @@
 
 from typing import Annotated
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field
 
 from evcs_torch._schema import Section
+
+
+def _divides_an_hour(minutes: int) -> int:
+    if 60 % minutes:
+        raise ValueError("must divide an hour, as 5, 15, 30 and 60 do")
+    return minutes
+
+
+PartOfAnHour = Annotated[int, Field(ge=1, le=60), AfterValidator(_divides_an_hour)]  # in minutes
 
 
 class TariffPeriod(Section):
@@ -23,7 +32,7 @@ class TariffPeriod(Section):
 class Site(Section):
     """The `[site]` table of a station file."""
 
-    slot_minutes: int = Field(15, ge=1, le=60)
+    slot_minutes: PartOfAnHour = 15
     max_kw: float = Field(6.6, ge=0.1, le=5000)  # for stays that give no rate of their own
     whole_slots: bool = False  # the paper's model: one rate, whole-slot requests, on or off
     efficiency: float = Field(1.0, ge=0.1, le=1)  # energy into the battery per energy bought
@@ -36,13 +45,6 @@ class Site(Section):
     tariff: tuple[TariffPeriod, ...] = ()
     demand_charge_per_kw: float = Field(0.0, ge=0)  # on each calendar month's peak
     price_delay_slots: int = Field(0, ge=0, le=288)
-
-    @field_validator("slot_minutes")
-    @classmethod
-    def _divides_an_hour(cls, minutes: int) -> int:
-        if 60 % minutes:
-            raise ValueError("must divide an hour, as 5, 15, 30 and 60 do")
-        return minutes
 
     @property
     def slot_hours(self) -> float:

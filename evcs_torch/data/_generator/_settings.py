@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 
 from evcs_torch._schema import Section
 from evcs_torch.data._calendar import MAX_DAYS
+from evcs_torch.data._site import PartOfAnHour
 
 
 def _listed(value: Any) -> Any:
@@ -67,7 +68,7 @@ class Swing(Section):
 class PriceModel(Section):
     """A Gaussian score with a daily shape and memory, mapped to prices by `levels_per_mwh`."""
 
-    interval_minutes: int = Field(default=60, ge=1, le=60)
+    interval_minutes: PartOfAnHour = 60
     # The prices at evenly spaced scores from -4 to 4: the ends hold the negatives and the spikes.
     levels_per_mwh: Annotated[
         tuple[Signed, ...], BeforeValidator(_listed), AfterValidator(_ascending)
@@ -82,13 +83,6 @@ class PriceModel(Section):
         Swing(share=0.3, half_life_hours=240, period_hours=24),
     )
     day_ahead: bool = False  # also publish a forecast that knows the slow swings
-
-    @field_validator("interval_minutes")
-    @classmethod
-    def _whole_number_an_hour(cls, minutes: int) -> int:
-        if 60 % minutes:
-            raise ValueError("must divide an hour")
-        return minutes
 
 
 class GeneratorSettings(Section):
