@@ -11,21 +11,21 @@ from typing import Any as _Any
 import gymnasium as _gymnasium
 
 from evcs_torch._errors import InputError
+from evcs_torch._version import __version__ as __version__
 
 if _TYPE_CHECKING:
     from evcs_torch.agents._feature_q import FeatureQ
     from evcs_torch.agents._linear import LinearGaussianPolicy
     from evcs_torch.agents._per_vehicle import PerVehicle
     from evcs_torch.agents._reinforce import Reinforce
+    from evcs_torch.deploy._acn import acn_scheduler
+    from evcs_torch.deploy._controller import Controller, load
     from evcs_torch.envs._make import make
     from evcs_torch.envs._sb3 import make_sb3
-    from evcs_torch.study._acn import acn_scheduler
+    from evcs_torch.runs._evaluate import evaluate
+    from evcs_torch.runs._train import train
     from evcs_torch.study._compare._compare import compare
-    from evcs_torch.study._controller import Controller, load
-    from evcs_torch.study._evaluate import evaluate
-    from evcs_torch.study._train import train
 
-__version__ = "0.1.0"
 __all__ = [
     "Controller",
     "FeatureQ",
@@ -43,18 +43,18 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Controller": "study._controller",
+    "Controller": "deploy._controller",
     "FeatureQ": "agents._feature_q",
     "LinearGaussianPolicy": "agents._linear",
     "PerVehicle": "agents._per_vehicle",
     "Reinforce": "agents._reinforce",
-    "acn_scheduler": "study._acn",
+    "acn_scheduler": "deploy._acn",
     "compare": "study._compare._compare",
-    "evaluate": "study._evaluate",
-    "load": "study._controller",
+    "evaluate": "runs._evaluate",
+    "load": "deploy._controller",
     "make": "envs._make",
     "make_sb3": "envs._sb3",
-    "train": "study._train",
+    "train": "runs._train",
 }
 
 _gymnasium.register(

@@ -12,7 +12,7 @@ import pytest
 import evcs_torch
 from evcs_torch._config import bundled, setting_keys
 from evcs_torch.cli._main import build_parser
-from evcs_torch.study._settings import Settings
+from evcs_torch.runs._settings import Settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -1,6 +1,7 @@
 """What training leaves behind: a deterministic policy that JSON and tensors describe in full."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Annotated, Any, Literal
 
 import torch
@@ -8,6 +9,8 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from evcs_torch._schema import Section
+from evcs_torch.data._schedule import Schedule
+from evcs_torch.envs._replay import Replay
 from evcs_torch.sim._state import Rules, State
 
 Size = Annotated[int, Field(ge=1, le=10**7)]
@@ -86,3 +89,12 @@ class NetworkActor(Actor):
 def linear_weights(layer: nn.Module, feature_names: Sequence[str]) -> dict[str, float]:
     values = torch.cat([parameter.flatten() for parameter in layer.parameters()])
     return dict(zip([*feature_names, "bias"], values.tolist(), strict=True))
+
+
+def precise(actor: Actor) -> Actor:
+    """A float64 copy, whose decisions do not depend on which stations share its batch."""
+    return deepcopy(actor).double().eval()
+
+
+def replay_actor(replay: Replay, actor: Actor) -> Schedule:
+    return replay(precise(actor).decide)

@@ -39,7 +39,7 @@ def register(commands: Any) -> None:
 
 def _run(args: argparse.Namespace) -> None:
     from evcs_torch._config import MAX_TEXT_BYTES
-    from evcs_torch.study._live_state import read_state
+    from evcs_torch.deploy._live_state import read_state
 
     if args.state == "-":
         state = read_state(sys.stdin.buffer.read(MAX_TEXT_BYTES + 1), "standard input")
@@ -47,6 +47,6 @@ def _run(args: argparse.Namespace) -> None:
         with Path(args.state).expanduser().open("rb") as file:
             state = read_state(file.read(MAX_TEXT_BYTES + 1), args.state)
 
-    from evcs_torch.study._controller import load  # after the state, so that a slip fails at once
+    from evcs_torch.deploy._controller import load  # after the state, so that a slip fails at once
 
     print(json.dumps(load(args.folder)._decide(state), indent=2))

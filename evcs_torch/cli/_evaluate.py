@@ -10,7 +10,7 @@ from evcs_torch._errors import InputError
 from evcs_torch.cli._flags import add_setting, add_setting_flags, settings_from
 
 if TYPE_CHECKING:
-    from evcs_torch.study._judge import Evaluation
+    from evcs_torch.baselines._judge import Evaluation
 
 
 def register(commands: Any) -> None:
@@ -31,7 +31,7 @@ def register(commands: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    from evcs_torch.study._evaluate import evaluate
+    from evcs_torch.runs._evaluate import evaluate
 
     settings = settings_from(args)
     given = [*settings.values(), args.train_sessions, args.train_prices]

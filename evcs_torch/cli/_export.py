@@ -14,7 +14,7 @@ def register(commands: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    from evcs_torch.study._export import export
+    from evcs_torch.deploy._export import export
 
     metadata = export(args.folder, args.out, args.overwrite)
     count = len(json.loads(metadata["feature_names"]))

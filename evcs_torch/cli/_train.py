@@ -22,8 +22,8 @@ def register(commands: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    from evcs_torch.study._run import open_run
-    from evcs_torch.study._train import train
+    from evcs_torch.runs._run import open_run
+    from evcs_torch.runs._train import train
 
     options = {"out": args.out, "resume": args.resume, "overwrite": args.overwrite}
     folder = train(args.env, args.agent, **options, **settings_from(args))

@@ -3,8 +3,10 @@
 Instants are integer microseconds since 1970, and days are local dates counted from 1970.
 """
 
-from datetime import tzinfo
+import re
+from datetime import datetime, timedelta, timezone, tzinfo
 from math import gcd
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,16 @@ DAY_US = 24 * HOUR_US
 MAX_DAYS = 11_000  # thirty years
 
 Zone = tzinfo | str
+
+
+def zone_named(name: str) -> tzinfo:
+    """A zone of the IANA database, or a fixed offset such as UTC-06:00."""
+    try:
+        if re.fullmatch(r"UTC[+-]\d\d:\d\d", name):
+            return timezone(datetime.strptime(name[3:], "%z").utcoffset() or timedelta())
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"'{name}' is not a time zone, such as America/Chicago or UTC.") from None
 
 
 def instants_us(times: pd.DatetimeIndex | pd.Series) -> np.ndarray:

@@ -4,7 +4,7 @@ Trends compare levels, `asinh(price / scale)`. A level is like a logarithm that 
 prices, so a trend is much the same in a dear year and a cheap one, and a spike swamps nothing.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,7 @@ import pandas as pd
 from evcs_torch._errors import InputError
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import tariff_price
-
-if TYPE_CHECKING:
-    from evcs_torch.envs._task import Task
+from evcs_torch.envs._task import Task
 
 _USUAL_DAYS = 14
 _USUAL_FADE_DAYS = 8
@@ -43,7 +41,7 @@ class Extras(NamedTuple):
 
 def context_features(
     site: Site,
-    task: "Task",
+    task: Task,
     extras: Extras,
     times: pd.DatetimeIndex,
     market_price: np.ndarray,

@@ -38,14 +38,15 @@ class Observer:
         self, site: Site, task: Task, scaling: Scaling, device: torch.device = CPU
     ) -> None:
         self._site, self._task, self._scaling = site, task, scaling
-        sizes = Sizes(1, 1, 1, 1 / (UNITS_PER_KWH * site.slot_hours), scaling.ports)
+        kw_per_unit = 1 / (UNITS_PER_KWH * site.slot_hours)
+        sizes = Sizes(1, 1, 1, kw_per_unit, scaling.ports, task.group_edges, task.max_demand)
         if task.normalize:
             sizes = sizes._replace(
                 group_vehicles=2.0 ** max(0, round(np.log2(scaling.vehicles / 4))),
                 stay_slots=scaling.stay_slots,
                 power_kw=scaling.vehicles * scaling.rate_kw / 2,
             )
-        self.vehicles = REPRESENTATIONS[task.representation](task, sizes, device)
+        self.vehicles = REPRESENTATIONS[task.representation](sizes, device)
         self._peak_scale = sizes.kw_per_unit / sizes.power_kw if scaling.demand_charge else 0.0
 
         one_slot, one_price = pd.DatetimeIndex([0], tz="UTC"), np.zeros(1)

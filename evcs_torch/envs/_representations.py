@@ -1,7 +1,7 @@
 """Ways to describe the vehicles at a station with a fixed number of features."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,9 +9,6 @@ from torch import Tensor
 
 from evcs_torch.sim._kernel._observation import COUNTS, EACH_VEHICLE, TOTALS, Columns, lowest_ticks
 from evcs_torch.sim._state import TICK_BITS, TICKS_PER_SLOT, State
-
-if TYPE_CHECKING:
-    from evcs_torch.envs._task import Task
 
 
 class Sizes(NamedTuple):
@@ -22,6 +19,8 @@ class Sizes(NamedTuple):
     power_kw: float
     kw_per_unit: float
     ports: int
+    group_edges: list[int]  # the highest laxity of every group but the top one
+    max_demand: int
 
 
 class Representation(NamedTuple):
@@ -31,8 +30,8 @@ class Representation(NamedTuple):
     fused: Columns | None = None  # the same, for the CPU kernel to write as it steps
 
 
-def _counts(task: "Task", sizes: Sizes, device: torch.device, demands: int) -> Representation:
-    edges = task.group_edges
+def _counts(sizes: Sizes, device: torch.device, demands: int) -> Representation:
+    edges = sizes.group_edges
     lows, top = [0, *(edge + 1 for edge in edges)], max(edges, default=-1) + 1
     names = [
         f"laxity_{low}" if low == high else f"laxity_{low}_{high}"
@@ -55,17 +54,17 @@ def _counts(task: "Task", sizes: Sizes, device: torch.device, demands: int) -> R
     return Representation(names, [scale] * len(names), describe, fused)
 
 
-def _laxity(task: "Task", sizes: Sizes, device: torch.device) -> Representation:
+def _laxity(sizes: Sizes, device: torch.device) -> Representation:
     """The paper's state: the number of vehicles at each laxity."""
-    return _counts(task, sizes, device, demands=1)
+    return _counts(sizes, device, demands=1)
 
 
-def _laxity_demand(task: "Task", sizes: Sizes, device: torch.device) -> Representation:
+def _laxity_demand(sizes: Sizes, device: torch.device) -> Representation:
     """The number at each laxity and demand, which also tells who is about to leave."""
-    return _counts(task, sizes, device, task.max_demand)
+    return _counts(sizes, device, sizes.max_demand)
 
 
-def _vehicles(task: "Task", sizes: Sizes, device: torch.device) -> Representation:
+def _vehicles(sizes: Sizes, device: torch.device) -> Representation:
     """Each waiting vehicle's demand and parking time in slots, in order of arrival."""
     ports, scale = sizes.ports, 1 / sizes.stay_slots
     names = [f"{name}_{port}" for name in ("demand", "parking") for port in range(ports)]
@@ -78,7 +77,7 @@ def _vehicles(task: "Task", sizes: Sizes, device: torch.device) -> Representatio
     return Representation(names, [scale] * len(names), describe, fused)
 
 
-def _totals(task: "Task", sizes: Sizes, device: torch.device) -> Representation:
+def _totals(sizes: Sizes, device: torch.device) -> Representation:
     """Only what must flow now and what can."""
     scale = sizes.kw_per_unit / sizes.power_kw
     return Representation(

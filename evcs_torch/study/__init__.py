@@ -1,1 +1,5 @@
-"""Training, evaluation, comparison, run folders and deployment."""
+"""Many runs at once, and what they add up to.
+
+Start at `_compare`. `_reproduce` is the paper's experiment, `_report` writes the pages of both, and
+`_bench` measures speed.
+"""

@@ -7,12 +7,13 @@ import pytest
 from stations import random_timeline, timeline_of
 
 from evcs_torch._config import bundled
-from evcs_torch.agents._baselines import BASELINES
+from evcs_torch.agents._actor import replay_actor
+from evcs_torch.baselines._judge import Judge
+from evcs_torch.baselines._rules import BASELINES
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._station import Days
-from evcs_torch.study._judge import Judge, replay_actor
-from evcs_torch.study._settings import resolve
-from evcs_torch.study._train import fit
+from evcs_torch.runs._settings import resolve
+from evcs_torch.runs._train import fit
 
 OFF_POLICY = {"steps": 16_000, "learning_starts": 2000, "batch_size": 128, "train_freq": 1}
 TOY_BUDGETS = {

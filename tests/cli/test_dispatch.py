@@ -2,8 +2,8 @@ import io
 import json
 
 import pytest
-from runs import refusal, untrained_run
 from stations import random_timeline
+from tiny_runs import refusal, untrained_run
 
 from evcs_torch.cli._main import main
 

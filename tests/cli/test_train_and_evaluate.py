@@ -109,7 +109,7 @@ def test_test_days_do_not_reach_training(tmp_path):
         small = {"steps": 9000, "num_envs": 16, "validations": 2, "test_share": 0.2}
         out = tmp_path / str(late_price)
         evcs_torch.train("residential", prices=tmp_path / "prices.csv", out=out, **small)
-        history = evcs_torch.study._run.open_run(out).checkpoint.progress.history
+        history = evcs_torch.runs._run.open_run(out).checkpoint.progress.history
         weights.append([(each.weights, each.cost) for each in history])
     assert weights[0] == weights[1]
 

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from stations import timeline_of
 
-from evcs_torch.data._schedule import Schedule, bill
+from evcs_torch.baselines._bill import bill
+from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import tariff_price
 

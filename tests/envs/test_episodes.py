@@ -8,8 +8,8 @@ import torch
 from stations import env_of, random_timeline, timeline_of
 
 from evcs_torch import make
+from evcs_torch.baselines._bill import bill
 from evcs_torch.data._augment import augment
-from evcs_torch.data._schedule import bill
 from evcs_torch.envs._replay import Replay
 
 BACKENDS = pytest.mark.parametrize("backend", ["fused", "tensor"])

@@ -12,8 +12,8 @@ import torch
 from studies import TINY, recipe, tiny_flags, tiny_study
 
 from evcs_torch.cli._main import main
+from evcs_torch.runs._run import open_run
 from evcs_torch.study._compare._local import worker_devices
-from evcs_torch.study._run import open_run
 
 
 def wait_until(condition):

@@ -10,8 +10,8 @@ from studies import recipe, tiny_study
 
 import evcs_torch
 from evcs_torch import InputError
+from evcs_torch.runs._run import open_run
 from evcs_torch.study._compare._ray import local_instance
-from evcs_torch.study._run import open_run
 
 
 def test_ray_gives_the_local_results_and_returns_the_runs(tmp_path, monkeypatch):

@@ -10,11 +10,11 @@ from studies import in_this_process
 from evcs_torch import InputError
 from evcs_torch.cli._main import main
 from evcs_torch.envs._station import load_station
+from evcs_torch.runs._run import open_run
 from evcs_torch.study._report._bootstrap import Estimate
 from evcs_torch.study._reproduce._claims import cheaper, little_loss, weight_findings
 from evcs_torch.study._reproduce._days import paper_days
 from evcs_torch.study._reproduce._measured import PAPER_WEIGHTS
-from evcs_torch.study._run import open_run
 
 FEATURES = ["price", *(f"laxity_{laxity}" for laxity in range(12)), "laxity_12_up"]
 

@@ -1,12 +1,12 @@
 """One reader for the price exports, charging logs and counts that users bring.
 
-A file is unpacked (`_containers`), cut into tables of text (`_tables`), its columns are
-recognised by meaning (`_vocabulary`), and their cells become numbers and instants.
+`files` unpacks a file into sheets, `tables` recognises their columns by meaning, and `time` reads
+their clocks. `prices` and `sessions` build the tidy tables on those.
 """
 
 from evcs_torch.data._reading._counts import read_counts
-from evcs_torch.data._reading._prices import read_prices
-from evcs_torch.data._reading._sessions import read_sessions
-from evcs_torch.data._reading._writing import write_prices, write_sessions
+from evcs_torch.data._reading.files._writing import write_prices, write_sessions
+from evcs_torch.data._reading.prices._read import read_prices
+from evcs_torch.data._reading.sessions._read import read_sessions
 
 __all__ = ["read_counts", "read_prices", "read_sessions", "write_prices", "write_sessions"]

@@ -9,20 +9,20 @@ import pandas as pd
 from evcs_torch._errors import InputError
 from evcs_torch.data._options import ReadOptions
 from evcs_torch.data._reading import _limits as limits
-from evcs_torch.data._reading._clock import in_zone, read_clock, to_utc, zone_column_for
-from evcs_torch.data._reading._labels import read_labels
-from evcs_torch.data._reading._loading import read_each_layout
-from evcs_torch.data._reading._markets import UNKNOWN
-from evcs_torch.data._reading._numbers import read_numbers, report_unreadable
-from evcs_torch.data._reading._sheet import Column, NoTableError, Sheet, listing
-from evcs_torch.data._reading._time_columns import (
+from evcs_torch.data._reading.files._loading import read_each_layout
+from evcs_torch.data._reading.prices._markets import UNKNOWN
+from evcs_torch.data._reading.prices._row_labels import read_labels
+from evcs_torch.data._reading.tables._numbers import read_numbers, report_unreadable
+from evcs_torch.data._reading.tables._sheet import Column, NoTableError, Sheet, listing
+from evcs_torch.data._reading.tables._vocabulary import words
+from evcs_torch.data._reading.time._choose_zone import in_zone, read_clock, to_utc, zone_column_for
+from evcs_torch.data._reading.time._find_columns import (
     When,
     dated_columns,
     interval_columns,
     with_joined_date,
 )
-from evcs_torch.data._reading._vocabulary import words
-from evcs_torch.data._reading._zones import zone_from_flag
+from evcs_torch.data._reading.time._zones import zone_from_flag
 
 _STEPS_S = np.array([1, 5, 10, 15, 20, 30, 60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600])
 _CALENDAR = {"date", "time", "year", "month", "hour", "minute", "second", "weekday", "period"}

@@ -13,19 +13,20 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from evcs_torch.agents._actor import replay_actor
 from evcs_torch.agents._extract import actor_of
 from evcs_torch.agents._linear import LinearGaussianPolicy
+from evcs_torch.baselines._judge import Judge
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._station import Station, whole_timeline
 from evcs_torch.envs._task import Task
 from evcs_torch.envs._tensor_env import StationEnv
+from evcs_torch.runs._progress import progress_bar
 from evcs_torch.sim._device import cpu_threads, resolve_device
 from evcs_torch.study._bench import _workloads as workloads
 from evcs_torch.study._bench._workloads import Work
-from evcs_torch.study._judge import Judge, replay_actor
-from evcs_torch.study._progress import progress_bar
 
 _TURN_SECONDS = 0.4  # a second thread takes a tenth of a second or so to get a core of its own
 

@@ -11,7 +11,7 @@ from evcs_torch._errors import InputError
 from evcs_torch.agents._recipe import algorithm_class, hyperparameter_keys, required_action
 from evcs_torch.envs._station import Station
 from evcs_torch.envs._task import Task
-from evcs_torch.study._settings import Recipe, Settings, flatten, resolve
+from evcs_torch.runs._settings import Recipe, Settings, flatten, resolve
 
 DEFAULT_PRIORITY = Task().priority
 _MAX_CELLS = 100_000

@@ -12,12 +12,12 @@ from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
 from evcs_torch.data._source import PATH_FIELDS
 from evcs_torch.envs._station import Days, Station
+from evcs_torch.runs import _run
+from evcs_torch.runs._settings import flatten
+from evcs_torch.runs._train import first_difference
 from evcs_torch.sim._allocation import PRIORITY_RULES
-from evcs_torch.study import _run
 from evcs_torch.study._compare._cells import Cell, Job, baselines_for
 from evcs_torch.study._compare._results import STUDY_FORMAT, Result, read_stored, write_stored
-from evcs_torch.study._settings import flatten
-from evcs_torch.study._train import first_difference
 
 RECORD, RUNS, BASELINES, RESULT = "study.json", "runs", "baselines", "result.json"
 RESULTS_CSV, BASELINES_CSV, REPORT = "results.csv", "baselines.csv", "report.html"

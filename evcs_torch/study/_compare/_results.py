@@ -11,10 +11,11 @@ from evcs_torch._config import validate
 from evcs_torch._errors import InputError
 from evcs_torch._output import write_atomically
 from evcs_torch._schema import Section
-from evcs_torch.data._schedule import Bill, Schedule, bill
+from evcs_torch.baselines._bill import Bill, bill
+from evcs_torch.baselines._judge import Judge
+from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
-from evcs_torch.study._judge import Judge
-from evcs_torch.study._run import Progress, Run
+from evcs_torch.runs._run import Progress, Run
 
 STUDY_FORMAT = 1
 _Stored = TypeVar("_Stored", bound=BaseModel)

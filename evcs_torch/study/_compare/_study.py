@@ -8,21 +8,21 @@ from pathlib import Path
 
 from evcs_torch._errors import InputError
 from evcs_torch.agents._recipe import build_model
+from evcs_torch.baselines._judge import Judge
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._sb3 import StationVecEnv
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._station import Days
 from evcs_torch.envs._tensor_env import StationEnv
+from evcs_torch.runs._progress import print_notes, progress_bar
+from evcs_torch.runs._run import data_hashes
+from evcs_torch.runs._train import locked
 from evcs_torch.study._compare._cells import Baseline, Cell, Job, baselines_for
 from evcs_torch.study._compare._folder import claim, stored_result
 from evcs_torch.study._compare._local import run_locally, worker_devices
 from evcs_torch.study._compare._ray import ray_runner
 from evcs_torch.study._compare._results import Result
 from evcs_torch.study._compare._work import Endings, Shared
-from evcs_torch.study._judge import Judge
-from evcs_torch.study._progress import print_notes, progress_bar
-from evcs_torch.study._run import data_hashes
-from evcs_torch.study._train import locked
 
 Runner = Callable[[Sequence[Job], Shared, Path], Endings]
 

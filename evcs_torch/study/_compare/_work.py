@@ -5,14 +5,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from evcs_torch._errors import InputError
-from evcs_torch.agents._baselines import BASELINES
+from evcs_torch.agents._actor import replay_actor
+from evcs_torch.baselines._judge import Judge
+from evcs_torch.baselines._rules import BASELINES
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._station import Days
+from evcs_torch.runs._train import fit
 from evcs_torch.study._compare._cells import DEFAULT_PRIORITY, Cell, Job, with_training
 from evcs_torch.study._compare._folder import result_path, run_folder
 from evcs_torch.study._compare._results import result_of, write_stored
-from evcs_torch.study._judge import Judge, replay_actor
-from evcs_torch.study._train import fit
 
 # A worker has a core to itself, and libraries would each start a thread for every core.
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS", "NUMBA")}

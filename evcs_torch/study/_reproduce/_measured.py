@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch.envs._observer import Observer, Transform
+from evcs_torch.runs._run import read_manifest
 from evcs_torch.study._compare._cells import Cell
 from evcs_torch.study._compare._folder import run_folder
 from evcs_torch.study._compare._study import Study
@@ -19,7 +20,6 @@ from evcs_torch.study._reproduce._methods import (
     QE,
     SWEPT_LAXITIES,
 )
-from evcs_torch.study._run import read_manifest
 
 # Table I of the paper: the price, then the laxities from 0 to 12.
 PAPER_WEIGHTS = (

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from evcs_torch.runs._settings import resolve
 from evcs_torch.study._compare._cells import Cell, seeded
 from evcs_torch.study._reproduce._days import DAYS
-from evcs_torch.study._settings import resolve
 
 MAX_LAXITY = 12
 SWEPT_LAXITIES = (0, 2, 4, 8, MAX_LAXITY)

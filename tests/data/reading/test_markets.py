@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from evcs_torch._errors import InputError
-from evcs_torch.data._reading._markets import MARKETS
+from evcs_torch.data._reading.prices._markets import MARKETS
 
 US, EU = ("2024-03-10", "2024-11-03"), ("2024-03-31", "2024-10-27")
 

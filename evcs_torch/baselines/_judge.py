@@ -1,0 +1,108 @@
+"""Billing a schedule beside charging on arrival and perfect foresight."""
+
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from evcs_torch._output import atomic, inert
+from evcs_torch.baselines._bill import bill
+from evcs_torch.baselines._optimum import immediate_schedule, optimal_schedule
+from evcs_torch.data._schedule import Schedule
+from evcs_torch.data._timeline import Timeline
+
+_LEAST_SAVING = 1e-6  # of the immediate bill; with less to gain, a share of it is only rounding
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What a policy cost over a calendar, in the currency of the prices."""
+
+    cost: float
+    immediate_cost: float  # charging on arrival, with no cap
+    optimal_cost: float  # with perfect foresight
+    captured: float | None  # the share of the difference that was saved; None if there is none
+    unmet_kwh: float
+    peak_kw: float
+    demand_cost: float  # the part of `cost` that is the demand charge
+    requested_kwh: float
+    optimal_unmet_kwh: float  # what the cap makes impossible
+    cut_kwh: float  # requested beyond what the stays could hold, and so not in `requested_kwh`
+    turned_away: int
+    turned_away_kwh: float
+    days: int
+    worst_day: str  # whose arrivals cost the most beyond charging them at once
+    worst_day_extra_cost: float
+    generated: bool
+    notes: tuple[str, ...]
+    _timeline: Timeline = field(repr=False, compare=False)
+    _schedule: Schedule = field(repr=False, compare=False)
+
+    def figures(self) -> dict[str, Any]:
+        """Every public field, ready for JSON."""
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
+
+    def schedule(self) -> pd.DataFrame:
+        """A row of `time`, `id` and `kw` for each vehicle in each slot in which it charges."""
+        timeline, schedule = self._timeline, self._schedule
+        order = np.lexsort((schedule.stay, schedule.slot))
+        return pd.DataFrame(
+            {
+                "time": timeline.times[schedule.slot[order]],
+                "id": timeline.stays.id[schedule.stay[order]],
+                "kw": schedule.energy_kwh[order] / timeline.site.slot_hours,
+            }
+        )
+
+    def write_schedule(self, path: str | Path) -> None:
+        """Write `schedule()` as a tidy CSV file."""
+        table = self.schedule()
+        for column, as_text in (("time", pd.Timestamp.isoformat), ("id", inert)):
+            codes, values = table[column].factorize()
+            table[column] = np.array([as_text(value) for value in values], object)[codes]
+        with atomic(path) as scratch:
+            table.to_csv(scratch, index=False, float_format="%.10g")
+
+
+class Judge:
+    """Holds the two reference bills of a calendar, for any number of schedules on it."""
+
+    def __init__(self, timeline: Timeline) -> None:
+        self.timeline = timeline
+        self.immediate = bill(timeline, immediate_schedule(timeline))
+        self.optimal_schedule = optimal_schedule(timeline)
+        self.optimal = bill(timeline, self.optimal_schedule)
+
+    def captured(self, cost: float) -> float | None:
+        attainable = self.immediate.cost - self.optimal.cost
+        if attainable <= _LEAST_SAVING * abs(self.immediate.cost):
+            return None
+        return float((self.immediate.cost - cost) / attainable)
+
+    def __call__(self, schedule: Schedule, notes: tuple[str, ...] = ()) -> Evaluation:
+        timeline, own = self.timeline, bill(self.timeline, schedule)
+        extra = own.day_cost - self.immediate.day_cost
+        worst = int(np.where(timeline.used, extra, -np.inf).argmax())
+        return Evaluation(
+            cost=float(own.cost),
+            immediate_cost=float(self.immediate.cost),
+            optimal_cost=float(self.optimal.cost),
+            captured=self.captured(own.cost),
+            unmet_kwh=own.unmet_kwh,
+            peak_kw=own.peak_kw,
+            demand_cost=float(own.demand_cost),
+            requested_kwh=float(timeline.stays.energy_kwh.sum() * timeline.site.efficiency),
+            optimal_unmet_kwh=self.optimal.unmet_kwh,
+            cut_kwh=float(timeline.cut_kwh.sum()),
+            turned_away=int(timeline.turned_away.sum()),
+            turned_away_kwh=float(timeline.turned_away_kwh.sum()),
+            days=int(timeline.used.sum()),
+            worst_day=timeline.times[timeline.day_start[worst]].date().isoformat(),
+            worst_day_extra_cost=float(extra[worst]),
+            generated=timeline.generated,
+            notes=(*timeline.notes, *notes),
+            _timeline=timeline,
+            _schedule=schedule,
+        )

@@ -1,0 +1,1 @@
+"""The planner and its forecasts of prices and arrivals. Start at `_planner.py`."""

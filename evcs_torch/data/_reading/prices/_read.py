@@ -1,0 +1,142 @@
+"""Price files, from the choice of a series to the tidy table."""
+
+from collections.abc import Sequence
+from datetime import tzinfo
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from evcs_torch._errors import InputError
+from evcs_torch.data._options import ReadOptions
+from evcs_torch.data._reading.files._loading import read_each_layout
+from evcs_torch.data._reading.prices._grid import intervals, on_grid
+from evcs_torch.data._reading.prices._intervals import read_instants
+from evcs_torch.data._reading.prices._markets import UNKNOWN, Market, find_market
+from evcs_torch.data._reading.prices._series import choose_series
+from evcs_torch.data._reading.tables._numbers import cell_suffixes, read_numbers, report_unreadable
+from evcs_torch.data._reading.tables._sheet import Column, Sheet
+from evcs_torch.data._reading.tables._units import PER_MWH, price_unit_from_flag, price_unit_in
+from evcs_torch.data._reading.time._find_columns import (
+    When,
+    interval_columns,
+    is_absolute,
+    with_joined_date,
+)
+from evcs_torch.data._tables import Prices
+
+_TIDY = ["time", "price"]
+_LOWEST_USUAL_PER_MWH = 3.0  # prices that stay below this are more likely to be per kWh
+
+
+def read_prices(paths: Sequence[str | Path], options: ReadOptions) -> Prices:
+    """One series of prices per MWh from these files, folders or archives."""
+    notes: list[str] = []
+    parts = read_each_layout(paths, options, notes, _read_layout)
+    rows, zone = parts[0]
+    if len(parts) > 1:
+        rows = pd.concat([rows for rows, _ in parts]).sort_values("start", kind="stable")
+        rows = _one_price_each(rows, "start", "The files", zone, options, notes)
+        if (rows["start"].to_numpy()[1:] < rows["end"].to_numpy()[:-1]).any():
+            raise InputError("The files overlap at different resolutions. Give one kind at a time.")
+    series = on_grid(rows, zone, notes)
+    minutes = (series.index[1] - series.index[0]).total_seconds() / 60 if len(series) > 1 else 60
+    notes.append(
+        f"Kept {series.count():,} intervals of {minutes:g} minutes, from "
+        f"{series.index[0].isoformat()} to {series.index[-1].isoformat()}. Per MWh, the mean is "
+        f"{series.mean():.4f}, the lowest {series.min():g} and the highest {series.max():g}."
+    )
+    return Prices(series, tuple(dict.fromkeys(notes)))
+
+
+def _read_layout(
+    sheet: Sheet, options: ReadOptions, notes: list[str]
+) -> tuple[pd.DataFrame, tzinfo]:
+    is_tidy = sheet.table.column_names == _TIDY and is_absolute(sheet["time"])
+    if is_tidy:
+        options = options.model_copy(update={"time_column": "time", "price_column": "price"})
+    sheet = with_joined_date(sheet)
+    market = find_market(sheet, options.market)
+    if market is not UNKNOWN:
+        notes.append(f"Market: {market.name}.")
+    when = interval_columns(sheet, options.time_column)
+    sheet, price_name = choose_series(sheet, when, market, options, notes)
+    when, column = When(*(sheet[c.name] for c in when.columns)), sheet[price_name]
+    notes.append(f"Columns: time from {when}, price from '{price_name}'.")
+    price = read_numbers(sheet, column, options.decimal)
+    report_unreadable(sheet, column, np.isnan(price), "a number", "--price-column", notes)
+    if np.isnan(price).all():
+        raise sheet.lacks(f"prices in '{price_name}'", "--price-column")
+    stated = PER_MWH if is_tidy else market.unit
+    factor = _unit_factor(sheet, column, price, market._replace(unit=stated), options, notes)
+    if factor != 1:
+        price = (price * factor).round(9)  # 0.07 * 1000 is not 70 in binary
+    instants = read_instants(sheet, when, price, market, options, notes)
+    rows = pd.DataFrame({"utc": instants.utc, "price": price}).dropna()
+    if dropped := len(sheet) - len(rows):
+        notes.append(f"Dropped {dropped:,} rows with no price or no time.")
+    rows = rows.sort_values("utc", kind="stable")
+    rows = _one_price_each(rows, "utc", sheet.name, instants.zone, options, notes)
+    utc, price = rows["utc"].to_numpy(), rows["price"].to_numpy()
+    return intervals(sheet.name, utc, price, instants.ends), instants.zone
+
+
+def _unit_factor(
+    sheet: Sheet,
+    column: Column,
+    price: np.ndarray,
+    market: Market,
+    options: ReadOptions,
+    notes: list[str],
+) -> float:
+    beside = [v for c in sheet.holding("text") if c.means("unit") for v in c.values()]
+    beside += cell_suffixes(column)[0]
+    if len(units := set(filter(None, map(price_unit_in, beside)))) > 1:
+        raise InputError(
+            f"{sheet.name} has prices {' and '.join(sorted(unit.name for unit in units))}. "
+            "Use one unit, or keep the rows of one with --node UNIT."
+        )
+    for unit, source in (
+        (options.price_unit and price_unit_from_flag(options.price_unit), "as given"),
+        (price_unit_in(column.name), "from the header"),
+        (price_unit_in("\n".join(beside)), "from the cells"),
+        (price_unit_in(sheet.title), "from the title"),
+        (market.unit, f"as {market.name or 'the tidy format'} has them"),
+    ):
+        if unit:
+            notes.append(f"Unit: prices are {unit.name}, {source}.")
+            return unit.factor
+    if (usual := np.nanquantile(np.abs(price), 0.75)) < _LOWEST_USUAL_PER_MWH:
+        raise InputError(
+            f"'{column.name}' in {sheet.name} states no unit, and prices near {usual:.3g} are too "
+            "low to be per MWh. Give --price-unit kWh, cents/kWh or MWh."
+        )
+    notes.append(
+        "Unit: none is stated, so prices were taken as per MWh; --price-unit changes that."
+    )
+    return 1.0
+
+
+def _one_price_each(
+    rows: pd.DataFrame, time: str, name: str, zone: tzinfo, options: ReadOptions, notes: list[str]
+) -> pd.DataFrame:
+    if rows[time].is_unique:
+        return rows
+    different = rows.drop_duplicates([time, "price"])
+    if repeats := len(rows) - len(different):
+        notes.append(f"Dropped {repeats:,} repeated rows.")
+    clashes = different[different.duplicated(time)]
+    if clashes.empty:
+        return different
+    count, first = clashes[time].nunique(), clashes[time].iloc[0]
+    if options.repeated_prices is None:
+        prices = " and ".join(f"{p:g}" for p in different["price"][different[time] == first][:3])
+        at = pd.to_datetime(first, unit="us", utc=True).tz_convert(zone)
+        raise InputError(
+            f"{name}: {count:,} times have more than one price, such as {at:%Y-%m-%d %H:%M} with "
+            f"{prices}, and no column tells them apart. If these are the repeated hour of a clock "
+            "change, check --timezone. Otherwise give --repeated-prices first, last or mean."
+        )
+    notes.append(f"Took the {options.repeated_prices} of the prices at {count:,} repeated times.")
+    rules = dict.fromkeys(rows.columns.drop(time), "first") | {"price": options.repeated_prices}
+    return rows.groupby(time, as_index=False).agg(rules)

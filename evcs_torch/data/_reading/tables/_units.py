@@ -1,0 +1,64 @@
+"""Units of price and energy, as headers, cells and flags spell them."""
+
+import re
+from typing import NamedTuple
+
+from evcs_torch._errors import InputError
+from evcs_torch.data._reading.tables._vocabulary import words
+
+_CENTS = {
+    "c",
+    "ct",
+    "cts",
+    "cent",
+    "cents",
+    "centimes",
+    "p",
+    "pence",
+    "ore",
+    "snt",
+    "rp",
+    "eurocent",
+}
+_KWH_IN = {"wh": 0.001, "kwh": 1.0, "mwh": 1000.0}
+
+
+class Unit(NamedTuple):
+    name: str
+    factor: float  # to the tidy unit
+
+
+PER_MWH = Unit("per MWh", 1.0)
+CENTS_PER_KWH = Unit("in cents per kWh", 10.0)
+
+
+def price_unit_in(text: str) -> Unit | None:
+    for line in text.splitlines():
+        found = set(words(line.replace("¢", " cent ")))
+        cents = found & _CENTS
+        if "mwh" in found:
+            return Unit("in cents per MWh", 0.01) if cents - {"c", "p"} else PER_MWH
+        if "kwh" in found:
+            return CENTS_PER_KWH if cents else Unit("per kWh", 1000.0)
+        if cents - {"c", "p", "ct", "ore", "rp"} or re.search(r"[(\[](ct?|p|[øö]re)[)\]]", line):
+            return CENTS_PER_KWH
+    return None
+
+
+def energy_unit_in(text: str) -> Unit | None:
+    found = words(text)
+    found += ("wh",) * ("watt" in found)
+    name = next((word for word in found if word in _KWH_IN), None)
+    return Unit({"wh": "Wh", "kwh": "kWh", "mwh": "MWh"}[name], _KWH_IN[name]) if name else None
+
+
+def price_unit_from_flag(text: str) -> Unit:
+    if unit := price_unit_in(text) or price_unit_in(f"({text})"):
+        return unit
+    raise InputError(f"Unknown --price-unit '{text}'. Choose from: MWh, kWh, cents/kWh.")
+
+
+def energy_unit_from_flag(text: str) -> Unit:
+    if unit := energy_unit_in(text):
+        return unit
+    raise InputError(f"Unknown --energy-unit '{text}'. Choose from: Wh, kWh, MWh.")

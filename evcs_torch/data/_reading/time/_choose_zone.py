@@ -1,0 +1,156 @@
+"""Which clock a file's times are on, and which clock is the local one."""
+
+import re
+from datetime import tzinfo
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from evcs_torch._errors import InputError
+from evcs_torch.data._reading.tables._sheet import Column, Sheet, listing
+from evcs_torch.data._reading.tables._vocabulary import words
+from evcs_torch.data._reading.time._parsing import Stamps, microseconds
+from evcs_torch.data._reading.time._zones import (
+    ABBREVIATIONS,
+    find_zone,
+    offset_minutes,
+    zone_in_header,
+    zone_with_offsets,
+)
+
+UTC = ZoneInfo("UTC")
+_UTC_LABELS = {"Z", "UTC", "GMT"}
+
+
+class Clock(NamedTuple):
+    """What a file says of the zone of one column of times."""
+
+    east_minutes: np.ndarray  # (rows,) NaN where a row states no offset
+    written: tzinfo | None  # the zone of the rows that state none
+    local: tzinfo | None  # the zone of the place, where the file shows it
+
+
+def read_clock(
+    sheet: Sheet,
+    columns: list[Column],
+    stamps: Stamps,
+    zone_column: Column | None,
+    hint: tzinfo | None,
+) -> Clock:
+    """Gather the evidence: offsets in the cells, a column of zones, the header and the title.
+
+    `hint` is the zone that the user or the market suggests. It chooses among zones that fit.
+    """
+    stated = (zone_in_header(column.name, list(words(column.name))) for column in columns)
+    written = next(filter(None, stated), None) or _zone_in_title(sheet.title)
+    east, region = _from_labels(sheet, stamps.wall, stamps.zone, hint)
+    if typed := getattr(columns[0].cells.type, "tz", None):  # Parquet keeps UTC and a zone's name
+        written, region = UTC, None if typed == "UTC" else find_zone(typed)
+    elif zone_column is not None:
+        cells, which = zone_column.distinct()
+        labels = pd.Categorical(cells.to_pylist()).take(which)
+        is_open = np.isnan(east).all() and str(written) != "UTC"
+        beside, region = _from_labels(sheet, stamps.wall, labels, hint)
+        east = beside if is_open else east
+    if region is not None and str(written) == "UTC":
+        return Clock(east, written, region)
+    written = region or written
+    if str(written) != "UTC" and written is not None:
+        return Clock(east, written, written)
+    known = ~np.isnan(east) & ~np.isnat(stamps.wall)
+    if not east[known].any():
+        return Clock(east, written, None)
+    utc = pd.DatetimeIndex(stamps.wall[known] - microseconds(east[known] * 60))
+    local = zone_with_offsets(utc, east[known], hint)
+    return Clock(east, written or local, local)
+
+
+def zone_column_for(sheet: Sheet, role: tuple[str, ...]) -> Column | None:
+    """A column of time zones: the one for the start or the end, if there are both."""
+    columns = [
+        column
+        for column in sheet.holding("text", "number", "clock")
+        if column.means("zone") and sum(find_zone(cell) is not None for cell in set(column.sample))
+    ]
+    return max(columns, key=lambda column: column.means(*role), default=None)
+
+
+def to_utc(
+    wall: np.ndarray, east_minutes: np.ndarray, zone: tzinfo | None, second_pass: np.ndarray | bool
+) -> np.ndarray:
+    """Naive UTC times; NaT for a time that the clocks skip.
+
+    `second_pass` picks the later of the two moments that a time in autumn's repeated hour names.
+    """
+    utc = wall - microseconds(east_minutes * 60)
+    is_open = np.isnan(east_minutes)
+    if zone is not None and is_open.any():
+        first_pass = ~np.broadcast_to(second_pass, wall.shape)[is_open]
+        local = pd.DatetimeIndex(wall[is_open]).tz_localize(zone, first_pass, "NaT")
+        utc[is_open] = local.tz_convert(None).to_numpy()
+    return utc
+
+
+def in_zone(utc: np.ndarray, zone: tzinfo) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(utc).tz_localize(UTC).tz_convert(zone)
+
+
+def no_zone(sheet: Sheet, column: Column) -> InputError:
+    return InputError(
+        f"{sheet.name} does not say which time zone '{column.name}' is in. "
+        "Give it with --timezone, such as --timezone America/Los_Angeles or --timezone UTC."
+    )
+
+
+def _from_labels(
+    sheet: Sheet, wall: np.ndarray, labels: pd.Categorical, hint: tzinfo | None
+) -> tuple[np.ndarray, tzinfo | None]:
+    """Each row's offset, and the region that labels such as `MDT` or `Europe/Oslo` point to."""
+    labels = labels.remove_unused_categories()
+    names = [name.upper() for name in labels.categories]
+    east = np.array([offset_minutes(name) for name in names], float)[labels.codes]
+    places = {
+        code: zone
+        for code, name in enumerate(names)
+        if offset_minutes(name) is None and (zone := find_zone(name))
+    }
+    if len(set(places.values())) == 1:
+        return east, next(iter(places.values()))
+    if places:
+        if hint is None:
+            raise InputError(
+                f"{sheet.name} has rows in several time zones: "
+                f"{listing(sorted(set(map(str, places.values()))))}. "
+                "Keep one place with --site or --node, or choose one clock with --timezone."
+            )
+        for code, zone in places.items():
+            rows = labels.codes == code
+            utc = to_utc(wall[rows], east[rows], zone, False)
+            east[rows] = (wall[rows] - utc) / np.timedelta64(1, "m")
+        return east, hint
+    seasonal = [name for name in names if name in ABBREVIATIONS and name not in _UTC_LABELS]
+    if not seasonal:
+        return east, None
+    counts = np.bincount(labels.codes)
+    commonest = max(seasonal, key=lambda name: counts[names.index(name)])
+    region = ZoneInfo(ABBREVIATIONS[commonest][1])
+    known = ~np.isnan(east) & ~np.isnat(wall)
+    if len(set(names) - {""}) > 1 or not known.any():
+        return east, region
+    # One label all through can be the name of a zone rather than an offset: "CET", "PST".
+    utc = pd.DatetimeIndex(wall[known] - microseconds(east[known] * 60))
+    for zone in filter(None, (hint, region)):
+        if zone_with_offsets(utc, east[known], zone) == zone:
+            return east, zone
+    is_summer = commonest.endswith(("DT", "EST")) and commonest not in ("EST", "AEST")
+    return np.full_like(east, np.nan), hint or (region if is_summer else find_zone(commonest))
+
+
+def _zone_in_title(title: str) -> tzinfo | None:
+    for line in title.splitlines():
+        about_zone = re.search(r"(?i)time ?zone|zeitzone|\b(times?|hours?)\b.* (in|are)\b", line)
+        if about_zone and (zone := zone_in_header(line, list(words(line)))):
+            return zone
+    return None

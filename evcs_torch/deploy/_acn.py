@@ -1,0 +1,138 @@
+"""A run's policy as a scheduler in Caltech's ACN-Sim."""
+
+import warnings
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from evcs_torch._errors import InputError
+from evcs_torch.data._calendar import in_zone, zone_named
+from evcs_torch.deploy._controller import Controller, load
+from evcs_torch.deploy._live_state import Quote, check_state, instant_us
+
+
+def acn_scheduler(run: str | Path, prices: Any, day_ahead: Any = None) -> Any:
+    """A scheduler for `acnportal.acnsim.Simulator` that follows a run's policy.
+
+    Args:
+        run: A run folder.
+        prices: Market prices per MWh: a list with one for each period from the simulation's
+            start, or time-stamped as for `Controller.dispatch`. The policy sees no later ones.
+        day_ahead: The same, for a policy that was trained with day-ahead prices.
+    """
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "pkg_resources is deprecated")
+            from acnportal.algorithms import SortedSchedulingAlgo, least_laxity_first
+    except ImportError as error:
+        raise InputError(
+            f'ACN-Sim needs the acnportal extra ({error}): pip install ".[acnportal]" in a checkout'
+        ) from None
+    policy = _Policy(load(run), prices, day_ahead)
+
+    class PolicyScheduler(SortedSchedulingAlgo):
+        """The policy sets each session's most; ACN-Sim fits those to its network's limits."""
+
+        def schedule(self, active_sessions: list[Any]) -> dict[str, list[float]]:
+            network = self.interface.infrastructure_info()
+            amps = policy.amps(self.interface, network, active_sessions)
+            for session in active_sessions:
+                session.max_rates = np.minimum(session.max_rates, amps[session.station_id])
+            pilots = super().schedule(active_sessions)
+            policy.record(
+                np.dot([pilots[name][0] for name in network.station_ids], network.voltages)
+            )
+            return pilots
+
+    return PolicyScheduler(least_laxity_first)
+
+
+class _Policy:
+    """Translates between ACN-Sim's periods and amps and the controller's times and kW."""
+
+    def __init__(self, controller: Controller, prices: Any, day_ahead: Any) -> None:
+        self._controller, self._site = controller, controller._site
+        empty = {"time": datetime(2000, 1, 1), "vehicles": []}
+        self._given = check_state(empty | {"prices": prices, "day_ahead": day_ahead})
+        self._start: datetime | None = None
+        self._month, self._peak_kw = 0, 0.0
+
+    def record(self, watts: float) -> None:
+        self._peak_kw = max(self._peak_kw, watts / 1000)
+
+    def amps(self, interface: Any, network: Any, sessions: list[Any]) -> dict[str, float]:
+        if self._start is None or interface.current_time == 0:
+            self._begin(interface)
+        now = self._time(interface.current_time)
+        month = in_zone(np.array([instant_us(now, UTC)]), zone_named(self._zone))[0].month
+        if month != self._month:
+            self._month, self._peak_kw = month, 0.0
+        if not sessions:
+            return {}
+        port = {s.station_id: network.get_station_index(s.station_id) for s in sessions}
+        kw_per_amp = network.voltages / 1000
+        max_kw = network.max_pilot * kw_per_amp
+        max_kw = np.where(np.isfinite(max_kw), max_kw, self._site.max_kw)
+        vehicles = [
+            {
+                "id": session.station_id,
+                # ACN-Sim has no losses, so its demand is what the site buys.
+                "energy_kwh": session.remaining_demand * self._site.efficiency,
+                "arrival": self._time(session.arrival),
+                "departure": self._time(session.estimated_departure),
+                "max_kw": max_kw[port[session.station_id]],
+            }
+            for session in sessions
+        ]
+        fields = {"time": now, "prices": None, "vehicles": vehicles, "timezone": self._zone}
+        fields |= {"month_peak_kw": self._peak_kw, "cap_kw": self._cap_kw(network)}
+        decision = self._controller._decide(check_state(fields).model_copy(update=self._quotes))
+        for warning in decision["warnings"]:
+            warnings.warn(warning, stacklevel=1)
+        return {
+            name: _next_pilot(network, port[name], kw / kw_per_amp[port[name]])
+            for name, kw in decision["kw"].items()
+        }
+
+    def _begin(self, interface: Any) -> None:
+        self._period = timedelta(minutes=interface.period)
+        if timedelta(minutes=self._site.slot_minutes) % self._period:
+            raise InputError(
+                f"The simulation's period of {interface.period:g} minutes must divide the run's "
+                f"slots of {self._site.slot_minutes}."
+            )
+        start = interface.current_datetime - self._period * interface.current_time
+        named = getattr(start.tzinfo, "key", None) or getattr(start.tzinfo, "zone", None)
+        self._zone = named or self._controller.timezone
+        # Counted in UTC, since periods go on evenly when the clocks change.
+        start_us = instant_us(start, zone_named(self._zone))
+        self._start, self._month = datetime.fromtimestamp(start_us / 1e6, UTC), 0
+        self._quotes = {
+            name: tuple(
+                Quote(time=quote.time or self._time(period), price=quote.price)
+                for period, quote in enumerate(getattr(self._given, name))
+            )
+            for name in ("prices", "day_ahead")
+        }
+
+    def _time(self, period: int) -> datetime:
+        assert self._start is not None
+        return self._start + self._period * int(period)
+
+    def _cap_kw(self, network: Any) -> float | None:
+        """The lowest of the run's cap and the network's limits on the sum of all its ports."""
+        caps_kw = [self._site.cap_kw] if self._site.cap_kw else []
+        if len(set(network.phases)) == len(set(network.voltages)) == 1:
+            on_all = (network.constraint_matrix == 1).all(1)
+            caps_kw += list(network.constraint_limits[on_all] * network.voltages[0] / 1000)
+        return min(caps_kw, default=None)
+
+
+def _next_pilot(network: Any, port: int, amps: float) -> float:
+    """A port with fixed levels takes the next one up, since less could miss a deadline."""
+    if network.is_continuous[port]:
+        return amps
+    levels = network.allowable_pilots[port]
+    return min((level for level in levels if level >= amps - 1e-3), default=max(levels))

@@ -1,0 +1,160 @@
+"""A run's policy as one ONNX file, from features in their own units to its action."""
+
+import json
+import logging
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from evcs_torch._errors import InputError
+from evcs_torch._output import write_atomically
+from evcs_torch._version import __version__
+from evcs_torch.agents._actor import NetworkActor
+from evcs_torch.agents._vehicle_network import VehicleNetwork, Vehicles
+from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
+from evcs_torch.data._site import Site
+from evcs_torch.deploy._controller import open_memoryless
+from evcs_torch.envs._observer import Observer, Transform
+from evcs_torch.runs._run import MANIFEST, WEIGHTS, Manifest
+from evcs_torch.sim._state import UNITS_PER_KWH
+from evcs_torch.sim._world import MAX_SLOT_KWH
+
+OPSET = 18
+FEATURE_LIMIT = 1e9  # far beyond any real value, and far below where float32 layers overflow
+VEHICLE_COLUMNS = ("energy_kwh", "slots_left", "max_kw")
+
+
+class _Scaler(nn.Module):
+    """`Observer.transform`. A NaN becomes 0 once scaled: a usual price, or no vehicles."""
+
+    squash: Tensor
+    shift: Tensor
+    scale: Tensor
+
+    def __init__(self, transform: Transform) -> None:
+        super().__init__()
+        for name, values in transform._asdict().items():
+            self.register_buffer(name, torch.tensor(values, dtype=torch.float32))
+
+    def forward(self, features: Tensor) -> Tensor:
+        bounded, is_squashed = features.clamp(-FEATURE_LIMIT, FEATURE_LIMIT), self.squash > 0
+        squashed = torch.asinh(bounded / torch.where(is_squashed, self.squash, 1.0))
+        obs = (torch.where(is_squashed, squashed, bounded) - self.shift) * self.scale
+        return torch.where(features.isnan(), 0.0, obs)
+
+
+class _StationPolicy(nn.Module):
+    def __init__(self, scaler: _Scaler, actor: NetworkActor) -> None:
+        super().__init__()
+        self.scaler, self.actor = scaler, actor
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.actor(self.scaler(features))
+
+
+class _VehiclePolicy(nn.Module):
+    def __init__(self, scaler: _Scaler, actor: VehicleNetwork, site: Site) -> None:
+        super().__init__()
+        self.scaler, self.actor, self.site = scaler, actor, site
+
+    def forward(self, features: Tensor, vehicles: Tensor, station: Tensor) -> Tensor:
+        site, least_kwh = self.site, 1 / UNITS_PER_KWH
+        # As in the controller, a vehicle with an unknown need or departure is due now.
+        energy_kwh, slots_left, max_kw = vehicles[:, 0], vehicles[:, 1], vehicles[:, 2]
+        slots_left = torch.where(energy_kwh.isnan() | slots_left.isnan(), 1.0, slots_left)
+        energy_kwh = torch.where(energy_kwh.isnan(), MAX_STAY_KWH, energy_kwh) / site.efficiency
+        slot_kwh = torch.where(max_kw.isnan(), site.max_kw, max_kw) * site.slot_hours
+        slot_kwh = slot_kwh.clamp(least_kwh, float(MAX_SLOT_KWH))
+        work = energy_kwh.clamp(least_kwh, float(MAX_STAY_KWH)) / slot_kwh
+        slots_left = slots_left.floor().clamp(1.0, float(MAX_STAY_SLOTS))
+        each = Vehicles(station, work, slots_left, slot_kwh * UNITS_PER_KWH)
+        action = self.actor.act(self.scaler(features), each)
+        return torch.stack([action[:, 0].clamp(-1, 1), action[:, 1]], 1)
+
+
+def export(folder: str | Path, out: str | Path, overwrite: bool = False) -> dict[str, str]:
+    """Write the policy of the run in `folder` to `out`. Returns the file's metadata."""
+    out, run = Path(out).expanduser(), open_memoryless(folder)
+    if out.resolve() in {(run.folder / name).resolve() for name in (MANIFEST, WEIGHTS)}:
+        raise InputError(f"{out} is part of the run. Choose another --out.")
+    if out.is_file() and not overwrite:
+        raise InputError(f"{out} exists. Replace it with --overwrite, or choose another --out.")
+    manifest, actor = run.manifest, run.checkpoint.actor
+    if not isinstance(actor, NetworkActor | VehicleNetwork):
+        raise InputError(
+            f"A {manifest.actor.kind} policy has no network to export: it tries each level in the "
+            "simulator. Use `evcs dispatch` or evcs_torch.load() instead."
+        )
+    if not (find_spec("onnx") and find_spec("onnxscript")):
+        raise InputError('Exporting needs the onnx extra: pip install ".[onnx]" in a checkout')
+
+    site = manifest.settings.site
+    scaler = _Scaler(Observer(site, manifest.settings.task, manifest.scaling).transform)
+    inputs = {"features": (torch.zeros(2, len(manifest.feature_names)), "batch")}
+    if isinstance(actor, VehicleNetwork):
+        inputs["vehicles"] = torch.ones(3, len(VEHICLE_COLUMNS)), "vehicle_count"
+        inputs["station"] = torch.tensor([0, 1, 1]), "vehicle_count"
+        model = _to_onnx(_VehiclePolicy(scaler, actor, site), inputs)
+    else:
+        model = _to_onnx(_StationPolicy(scaler, actor), inputs)
+    metadata = _metadata(manifest)
+    for key, value in metadata.items():
+        model.metadata_props.add(key=key, value=value)
+    write_atomically(out, model.SerializeToString())
+    return metadata
+
+
+def _to_onnx(policy: nn.Module, inputs: dict[str, tuple[Tensor, str]]) -> Any:
+    """`inputs` holds an example of each input, and the name of its first axis."""
+    axes = {axis: torch.export.Dim(axis) for _, axis in inputs.values()}
+    # The exporter reports on its own workings, which a user can do nothing about.
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            program = torch.onnx.export(
+                policy.eval(),
+                tuple(example for example, _ in inputs.values()),
+                input_names=list(inputs),
+                output_names=["action"],
+                dynamic_shapes=tuple({0: axes[axis]} for _, axis in inputs.values()),
+                opset_version=OPSET,
+                dynamo=True,
+                verbose=False,
+            )
+    finally:
+        logger.setLevel(level)
+    assert program is not None
+    model = program.model_proto
+    for node in model.graph.node:
+        del node.metadata_props[:]  # stack traces, with this machine's paths
+    return model
+
+
+def _metadata(manifest: Manifest) -> dict[str, str]:
+    task, site, scaling = manifest.settings.task, manifest.settings.site, manifest.scaling
+    meanings = {
+        "fraction": "the station's power, from -1 for its floor to 1 for its ceiling",
+        "levels": f"the station's power, from 0 for its floor to {task.levels - 1} for its ceiling",
+        "total": f"the station's power in units of {scaling.rate_kw:g} kW, still to be held "
+        "between its floor and its ceiling",
+        "per-vehicle": "each vehicle's power, from -1 for none to 1 for its max_kw, and a score, "
+        "of which the highest is served first under a cap",
+    }
+    metadata = {
+        "feature_names": json.dumps(manifest.feature_names),
+        "action_form": task.action,
+        "action_meaning": meanings[task.action],
+        "priority": task.priority,
+        "site": site.model_dump_json(),
+        "timezone": manifest.timezone,
+        "evcs_torch_version": __version__,
+    }
+    if task.action == "per-vehicle":
+        metadata["vehicle_columns"] = json.dumps(VEHICLE_COLUMNS)
+    return metadata

@@ -1,0 +1,111 @@
+"""Laying a live station's prices on slots, whatever their resolution and their gaps."""
+
+from collections.abc import Sequence
+from datetime import tzinfo
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from evcs_torch._errors import InputError
+from evcs_torch.data._calendar import HOUR_US, MINUTE_US, in_zone
+from evcs_torch.deploy._live_state import LiveState, Quote, instant_us
+from evcs_torch.envs._context import AHEAD_HOURS, HISTORY_DAYS
+from evcs_torch.runs._run import Manifest
+
+MAX_PRICE_PER_MWH = 1e9
+
+
+class PriceWindow(NamedTuple):
+    """The slots around the present, as `Observer.context` takes them."""
+
+    times: pd.DatetimeIndex
+    market_price: np.ndarray
+    day_ahead: np.ndarray | None
+    now: int  # the index of the current slot
+
+
+def price_window(
+    manifest: Manifest, state: LiveState, slot_start_us: int, zone: tzinfo, warnings: list[str]
+) -> PriceWindow:
+    site, task = manifest.settings.site, manifest.settings.task
+    day, delay = site.slots_per_day, site.price_delay_slots
+    now = (HISTORY_DAYS + 1) * day + task.price_history + delay
+    edges_us = slot_start_us + np.arange(-now, day + 2) * site.slot_minutes * MINUTE_US
+    times, newest = in_zone(edges_us[:-1], zone), now - delay
+
+    # Training never shows a later price than the newest, so none may fill a gap here.
+    first = now + 1 - len(state.prices)
+    price, known = _on_slots(state.prices, first, edges_us[: newest + 2], zone)
+    looks_back = max(task.price_history, HISTORY_DAYS * day * (task.context == "rich"))
+    if np.isnan(price).all():
+        price[:] = manifest.scaling.usual_price_per_mwh
+        warnings.append(
+            f"No price is known for {times[newest].isoformat()} or before; the usual price in "
+            f"training, {price[0]:g}, stands in."
+        )
+    else:
+        warnings += _history_warnings(known[newest - looks_back :], times[newest], price[-1])
+    price = np.pad(price, (0, len(times) - len(price)), "edge")
+    if not manifest.scaling.day_ahead:
+        return PriceWindow(times, price, None, now)
+
+    forecast, known = _on_slots(state.day_ahead, now, edges_us, zone)
+    hours = AHEAD_HOURS[-1][1]
+    if np.isnan(forecast).all():
+        forecast = price
+        warnings.append("The policy uses day_ahead prices; without any, the price stands in.")
+    elif not known[now : now + hours * day // 24 + 1].all():
+        warnings.append(
+            f"The day_ahead prices do not cover this slot and the {hours} hours after it; the "
+            "last one before each gap is held."
+        )
+    return PriceWindow(times, price, forecast, now)
+
+
+def _history_warnings(known: np.ndarray, newest: pd.Timestamp, held: float) -> list[str]:
+    """`known` covers the slots that the policy looks at, the newest last."""
+    warnings, present = [], np.flatnonzero(known)
+    if not known[-1]:
+        warnings.append(f"No price for {newest.isoformat()}; the last known, {held:g}, is held.")
+    if len(present) and present[0]:
+        warnings.append(
+            f"The policy looks at {len(known):,} slots of prices and got "
+            f"{len(known) - present[0]:,}; the oldest stands in for the rest."
+        )
+    if gaps := int((np.diff(present) - 1).sum()):
+        warnings.append(f"{gaps:,} earlier slot(s) have no price; the one before each is held.")
+    return warnings
+
+
+def _on_slots(
+    quotes: Sequence[Quote], first_slot: int, edges_us: np.ndarray, zone: tzinfo
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each slot's time-weighted mean price, and whether it has a price of its own.
+
+    A price holds until the next, and the first also before it. All are NaN if there is none.
+    Quotes without times are one for each slot, from `first_slot`.
+    """
+    slots, slot_us = len(edges_us) - 1, int(edges_us[1] - edges_us[0])
+    price = np.array([quote.price for quote in quotes], float)
+    stamps_us = np.array([instant_us(quote.time, zone) for quote in quotes if quote.time], np.int64)
+    if len(stamps_us):
+        gaps_us = np.diff(np.unique(stamps_us))
+        interval_us = min(int(np.median(gaps_us.tolist())), HOUR_US) if len(gaps_us) else HOUR_US
+    else:
+        stamps_us = edges_us[0] + (first_slot + np.arange(len(price))) * slot_us
+        interval_us = slot_us
+    usable = np.flatnonzero((np.abs(price) <= MAX_PRICE_PER_MWH) & (stamps_us < edges_us[-1]))
+    if not len(usable):
+        return np.full(slots, np.nan), np.zeros(slots, bool)
+    usable = usable[np.argsort(stamps_us[usable])]
+    stamps_us, price = stamps_us[usable], price[usable]
+    if (clash := (np.diff(stamps_us) == 0) & (np.diff(price) != 0)).any():
+        when = in_zone(stamps_us[1:][clash], zone)[0].isoformat()
+        raise InputError(f"There are two different prices for {when}. Give those of one market.")
+
+    cuts_us = np.union1d(edges_us, stamps_us[stamps_us > edges_us[0]])
+    latest = np.searchsorted(stamps_us, cuts_us[:-1], "right") - 1
+    fresh = (latest >= 0) & (cuts_us[:-1] < stamps_us[latest] + interval_us)
+    slot, share = (cuts_us[:-1] - edges_us[0]) // slot_us, np.diff(cuts_us) / slot_us
+    return np.bincount(slot, share * price[latest.clip(0)]), np.bincount(slot, fresh) > 0

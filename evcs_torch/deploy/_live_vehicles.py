@@ -1,0 +1,97 @@
+"""From the vehicles that a live station reports to the simulator's rows."""
+
+from collections.abc import Sequence
+from datetime import datetime, tzinfo
+from typing import NamedTuple
+
+import numpy as np
+
+from evcs_torch._errors import InputError
+from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS, MAX_VEHICLES
+from evcs_torch.data._calendar import MINUTE_US
+from evcs_torch.data._site import Site
+from evcs_torch.deploy._live_state import Vehicle, instant_us
+from evcs_torch.sim._state import SLOTS_LEFT, UNITS_PER_KWH
+from evcs_torch.sim._world import MAX_SLOT_KWH, slot_energy, vehicle_rows
+
+_ROUNDING_KWH = 1e-3  # a request this far beyond whole slots is a meter's rounding
+_IDS_IN_A_WARNING = 5
+
+
+class Waiting(NamedTuple):
+    """The vehicles that can take energy, in order of arrival."""
+
+    ids: list[str | int]
+    rows: np.ndarray  # (vehicles, 4), as `vehicle_rows` gives them
+    rate_share: np.ndarray  # the vehicle's real rate over the rate in its row
+
+
+def waiting_vehicles(
+    site: Site,
+    vehicles: Sequence[Vehicle],
+    slot_start_us: int,
+    slot_share_left: float,
+    zone: tzinfo,
+    warnings: list[str],
+) -> Waiting:
+    def slots_until(times: list[datetime | None]) -> np.ndarray:
+        since_us = [instant_us(time, zone) - slot_start_us if time else np.nan for time in times]
+        return np.array(since_us, float) / (site.slot_minutes * MINUTE_US)
+
+    def warn(which: np.ndarray, message: str) -> None:
+        if names := [str(name) for name in ids[which & waits]]:
+            more = len(names) - _IDS_IN_A_WARNING
+            listed = ", ".join(names[:_IDS_IN_A_WARNING]) + (f" and {more:,} more" * (more > 0))
+            warnings.append(f"{message}: {listed}.")
+
+    arrival = slots_until([vehicle.arrival for vehicle in vehicles])
+    order = np.argsort(arrival, kind="stable")
+    vehicles, arrival = [vehicles[index] for index in order], arrival[order]
+    ids = np.array([vehicle.id for vehicle in vehicles], object)
+    departure = slots_until([vehicle.departure for vehicle in vehicles])
+    need_kwh = np.array([vehicle.energy_kwh for vehicle in vehicles], float)
+    max_kw = np.array([site.max_kw if v.max_kw is None else v.max_kw for v in vehicles], float)
+    max_kw = np.minimum(max_kw, site.max_kw) if site.whole_slots else max_kw
+    _check_limits(site, max_kw)
+
+    slot_kwh, unknown = max_kw * site.slot_hours, np.isnan(need_kwh)
+    need_kwh = np.where(unknown, slot_kwh, need_kwh.clip(0, MAX_STAY_KWH) / site.efficiency)
+    least_kwh = _ROUNDING_KWH if site.whole_slots else 0.5 / UNITS_PER_KWH
+    waits = (need_kwh > least_kwh) & (slot_energy(site, max_kw) > 0)
+    overdue = departure <= 1 - slot_share_left
+    due_now = unknown | np.isnan(departure) | overdue
+    slots_left = np.where(due_now, 1, np.floor(departure)).clip(1, MAX_STAY_SLOTS).astype(np.int64)
+    room_kwh = slot_kwh * (np.minimum(departure, MAX_STAY_SLOTS) - 1 + slot_share_left)
+    warn(unknown | np.isnan(departure), "No energy_kwh or departure, so taken as due now")
+    warn(overdue, "Past their departure, so taken as due now")
+    warn(~due_now & (need_kwh > room_kwh + _ROUNDING_KWH), "Cannot be full by their departure")
+    share_left = slot_share_left - np.where(due_now, 0, 1 - np.minimum(departure, 1))
+    need_kwh, max_kw, slot_kwh = need_kwh[waits], max_kw[waits], slot_kwh[waits]
+    slots_left, share_left = slots_left[waits], share_left[waits]
+    arrival, due_now = arrival[waits], due_now[waits]
+
+    # What cannot wait for a later slot has only the rest of this one to flow in.
+    pressing_kwh = (need_kwh - slot_kwh * (slots_left - 1)).clip(0, slot_kwh)
+    need_kwh = need_kwh + np.minimum(pressing_kwh / share_left, slot_kwh) - pressing_kwh
+    row_kw = np.full_like(max_kw, site.max_kw) if site.whole_slots else max_kw
+    if site.whole_slots:
+        need_kwh = np.ceil((need_kwh - _ROUNDING_KWH) / slot_kwh) * row_kw * site.slot_hours
+    # As in training, a request is cut to its whole stay, and one that has fallen behind since
+    # keeps the negative laxity that puts it first. With a floor and no cap, none falls behind.
+    stayed = np.nan_to_num(np.floor(-arrival), nan=site.slots_per_day).clip(0, MAX_STAY_SLOTS)
+    can_lag = ~due_now & (site.cap_kw is not None or not site.enforce_floor)
+    stay_slots = slots_left + stayed.astype(np.int64) * can_lag
+    rows = vehicle_rows(site, need_kwh.clip(max=MAX_STAY_KWH), row_kw, stay_slots)
+    rows[:, SLOTS_LEFT] = slots_left
+    return Waiting(ids[waits].tolist(), rows, max_kw / row_kw)
+
+
+def _check_limits(site: Site, max_kw: np.ndarray) -> None:
+    if len(max_kw) > MAX_VEHICLES:
+        raise InputError(f"There are {len(max_kw):,} vehicles; the limit is {MAX_VEHICLES:,}.")
+    total_kw = len(max_kw) * site.max_kw if site.whole_slots else max_kw.sum()
+    if total_kw * site.slot_hours > MAX_SLOT_KWH:
+        raise InputError(
+            f"The vehicles' max_kw add up to {total_kw:,.0f} kW; the limit is "
+            f"{MAX_SLOT_KWH / site.slot_hours:,.0f}. Check that they are in kW, not W."
+        )

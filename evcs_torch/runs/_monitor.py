@@ -1,0 +1,172 @@
+"""Watching a model train: logging, validating, keeping the best and writing checkpoints."""
+
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import HParam
+from stable_baselines3.common.save_util import recursive_getattr
+
+from evcs_torch.agents._actor import Actor, replay_actor
+from evcs_torch.agents._extract import actor_of
+from evcs_torch.baselines._bill import bill
+from evcs_torch.baselines._judge import Judge
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._replay import Replay
+from evcs_torch.envs._rewards import reward_price, unmet_penalty_per_kwh
+from evcs_torch.envs._sb3 import StationVecEnv
+from evcs_torch.runs._run import Checkpoint, Manifest, Progress, Validation, write_checkpoint
+from evcs_torch.runs._settings import flatten
+
+_LOG_POINTS = 100
+_CHECKPOINT_SECONDS = 60
+
+
+class NotFiniteError(Exception):
+    """The model's weights hold a NaN or an infinity."""
+
+
+class Monitor(BaseCallback):
+    """Acts between an update and the next rollout, when every algorithm's state is whole."""
+
+    def __init__(
+        self,
+        folder: Path,
+        manifest: Manifest,
+        env: StationVecEnv,
+        validation_days: Timeline,
+        checkpoint: Checkpoint | None,
+        report: Callable[[Progress], None],
+    ) -> None:
+        super().__init__()
+        self._folder, self._manifest, self._env, self._report = folder, manifest, env, report
+        self._settings, scaling = manifest.settings, manifest.scaling
+        self._judge = Judge(validation_days)
+        self._replay = Replay(validation_days, self._settings.task, scaling)
+        self._price_per_kwh = reward_price(validation_days, self._settings.task, scaling) / 1000
+        self._penalty = unmet_penalty_per_kwh(self._settings.site, scaling)
+        self._best = checkpoint.actor if checkpoint else None
+        self._progress = progress = checkpoint.progress if checkpoint else Progress()
+        self._saved_at = self._logged_at = time.monotonic()
+        self._started_at, self._logged_steps = self._saved_at - progress.seconds, progress.steps
+        self._episode_reward: float | None = None
+
+    def _on_training_start(self) -> None:
+        settings = flatten(self._settings.model_dump(include={"agent", "task", "train", "site"}))
+        plain = {k: v if isinstance(v, int | float | str) else str(v) for k, v in settings.items()}
+        hparams = HParam(plain, {"validation/captured": 0.0, "validation/cost": 0.0})
+        self.logger.record("hparams", hparams)
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_rollout_start(self) -> None:
+        history, steps = self._progress.history, self.model.num_timesteps
+        if not history or self._passed(history[-1].steps, self._settings.train.validations):
+            self._validate()
+            self._save("training")
+        elif time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
+            self._save("training")
+        elif self._passed(self._logged_steps, _LOG_POINTS):
+            self._log(actor_of(self.model.policy))
+            self._report(self._progress.model_copy(update={"steps": steps}))
+
+    def _on_training_end(self) -> None:
+        self._validate()
+        self._save("finished")
+
+    def _passed(self, since_steps: int, marks: int) -> bool:
+        """Whether one of `marks` evenly spaced points of the budget lies since `since_steps`."""
+        budget = self._settings.agent.steps
+        return self.model.num_timesteps * marks // budget > since_steps * marks // budget
+
+    def _validate(self) -> None:
+        require_finite(self.model)
+        actor = actor_of(self.model.policy)
+        schedule = replay_actor(self._replay, actor)
+        result = bill(self._judge.timeline, schedule)
+        captured = self._judge.captured(result.cost)
+        loss = (schedule.energy_kwh * self._price_per_kwh[schedule.slot]).sum() + result.demand_cost
+        self.logger.record("validation/cost", result.cost)
+        self.logger.record("validation/unmet_kwh", result.unmet_kwh)
+        self.logger.record("validation/peak_kw", result.peak_kw)
+        if captured is not None:
+            self.logger.record("validation/captured", captured)
+        self._log(actor)
+        validation = Validation(
+            steps=self.model.num_timesteps,
+            seconds=time.monotonic() - self._started_at,
+            cost=result.cost,
+            captured=captured,
+            unmet_kwh=result.unmet_kwh,
+            loss=loss + self._penalty * result.unmet_kwh,
+            episode_reward=self._episode_reward,
+            weights=actor.named_weights(self._manifest.feature_names),
+        )
+        history = (*self._progress.history, validation)
+        self._progress = self._progress.model_copy(update={"history": history})
+        if self._progress.best is validation:
+            self._best = actor
+
+    def _log(self, actor: Actor) -> None:
+        require_finite(self.model)
+        logger, steps, now = self.logger, self.model.num_timesteps, time.monotonic()
+        for name, value in self._env.take_episode_means().items():
+            logger.record(f"rollout/{name}", value)
+        reward = logger.name_to_value.get("rollout/ep_rew_mean")
+        if reward is not None and math.isfinite(reward):
+            self._episode_reward = float(reward)
+        for name, weight in actor.named_weights(self._manifest.feature_names).items():
+            logger.record(f"weights/{name}", weight)
+        if (log_std := getattr(self.model.policy, "log_std", None)) is not None:
+            logger.record("train/sigma", log_std.exp().mean().item())
+        if steps > self._logged_steps:
+            logger.record("time/fps", (steps - self._logged_steps) / (now - self._logged_at))
+        logger.dump(steps)
+        self._logged_steps, self._logged_at = steps, now
+
+    def _save(self, status: str) -> None:
+        require_finite(self.model)
+        assert self._best is not None
+        self._saved_at = time.monotonic()
+        self._progress = self._progress.model_copy(
+            update={
+                "status": status,
+                "steps": self.model.num_timesteps,
+                "updates": self.model._n_updates,
+                "seconds": self._saved_at - self._started_at,
+            }
+        )
+        learner = learner_state(self.model) if status == "training" else None
+        write_checkpoint(self._folder, Checkpoint(self._progress, self._best, learner))
+        self._report(self._progress)
+
+
+def require_finite(model: BaseAlgorithm) -> None:
+    if not all(tensor.isfinite().all() for tensor in model.policy.state_dict().values()):
+        raise NotFiniteError
+
+
+def learner_state(model: BaseAlgorithm) -> dict[str, Any]:
+    """The networks, the optimizers and such lone tensors as SAC's entropy coefficient."""
+    lone = {name: recursive_getattr(model, name) for name in model._get_torch_save_params()[1]}
+    return {"parameters": model.get_parameters(), "variables": lone}
+
+
+def restore_learner(model: BaseAlgorithm, checkpoint: Checkpoint) -> None:
+    state, progress = checkpoint.learner, checkpoint.progress
+    # The model says which attributes there are, never the file.
+    modules, lone = model._get_torch_save_params()
+    model.set_parameters({name: state["parameters"][name] for name in modules})
+    with torch.no_grad():
+        for name in lone:
+            if state["variables"][name] is not None:
+                recursive_getattr(model, name).copy_(state["variables"][name])
+    model.num_timesteps, model._n_updates = progress.steps, progress.updates
+    if hasattr(model, "learning_starts"):  # a replay buffer is not stored, so it fills again first
+        model.learning_starts += progress.steps

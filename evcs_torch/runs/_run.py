@@ -1,0 +1,274 @@
+"""A run folder: `run.json` says what was trained and `weights.safetensors` holds how far it got.
+
+Reading one parses JSON and tensors. It unpickles nothing and imports nothing that the run names.
+"""
+
+import hashlib
+import json
+import platform
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import safetensors
+import safetensors.torch
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from evcs_torch._config import read_text, validate
+from evcs_torch._errors import InputError
+from evcs_torch._output import atomic, write_atomically
+from evcs_torch._schema import Section
+from evcs_torch._version import __version__
+from evcs_torch.agents._actor import Actor, NetworkActor, NetworkSpec
+from evcs_torch.agents._feature_q import FeatureQActor, FeatureQSpec
+from evcs_torch.agents._recipe import MAX_LAYERS
+from evcs_torch.agents._vehicle_network import VehicleNetwork, VehicleNetworkSpec
+from evcs_torch.data._calendar import zone_named
+from evcs_torch.data._source import PATH_FIELDS, DataSettings
+from evcs_torch.envs._observer import Observer
+from evcs_torch.envs._scaling import Scaling
+from evcs_torch.runs._settings import Settings
+
+RUN_FORMAT = 1
+MANIFEST, WEIGHTS, TENSORBOARD = "run.json", "weights.safetensors", "tensorboard"
+_ACTORS: dict[str, Any] = {
+    "network": NetworkActor,
+    "feature-q": FeatureQActor,
+    "per-vehicle": VehicleNetwork,
+}
+_SIGNS_OF_DAMAGE = (
+    safetensors.SafetensorError,
+    ValueError,
+    LookupError,
+    TypeError,
+    ArithmeticError,
+    RuntimeError,
+)
+_MAX_FEATURES = 1_000_000
+_PACKAGES = ("torch", "numpy", "numba", "gymnasium", "stable-baselines3")
+
+
+class Manifest(Section):
+    """`run.json`. It is written once, before training starts."""
+
+    format: int = RUN_FORMAT
+    settings: Settings
+    scaling: Scaling
+    feature_names: tuple[str, ...]
+    actor: Annotated[NetworkSpec | FeatureQSpec | VehicleNetworkSpec, Field(discriminator="kind")]
+    timezone: str
+    versions: dict[str, str]
+    data_sha256: dict[str, tuple[str, ...]]  # by `[data]` key, a hash for each file
+    notes: tuple[str, ...]
+
+
+class Validation(Section):
+    """How the policy did on the validation days, at one point in training."""
+
+    steps: int
+    seconds: float
+    cost: float
+    captured: float | None
+    unmet_kwh: float
+    loss: float  # what checkpoints are chosen by: the cost as rewards count it, with penalties
+    episode_reward: float | None  # the mean in training, with exploration
+    weights: dict[str, float]  # by feature name, for a policy that has one for each
+
+
+class Progress(Section):
+    status: Literal["training", "finished", "diverged"] = "training"
+    steps: int = Field(0, ge=0, lt=2**62)
+    updates: int = Field(0, ge=0, lt=2**62)
+    seconds: float = 0.0
+    history: tuple[Validation, ...] = ()
+
+    @property
+    def best(self) -> Validation:
+        return min(self.history, key=lambda validation: validation.loss)
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    progress: Progress
+    actor: Actor  # the best on validation days so far
+    learner: Any = None  # what training goes on from: nested dicts and lists of tensors
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    manifest: Manifest
+    checkpoint: Checkpoint
+
+
+def holds_run(folder: Path) -> bool:
+    return (folder / MANIFEST).exists() or (folder / WEIGHTS).exists()
+
+
+def open_run(folder: str | Path) -> Run:
+    folder = Path(folder).expanduser()
+    manifest = read_manifest(folder)
+    if not (folder / WEIGHTS).is_file():
+        raise InputError(
+            f"The run in {folder} has no {WEIGHTS}: it is damaged, or it stopped before its first "
+            "checkpoint and `evcs train --resume` can start it again."
+        )
+    return Run(folder, manifest, read_checkpoint(folder, manifest))
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    """Start a run. The weights of an earlier one go only once the new text is on disk."""
+    with atomic(folder / MANIFEST) as scratch:
+        write_atomically(scratch, manifest.model_dump_json(indent=2) + "\n")
+        (folder / WEIGHTS).unlink(missing_ok=True)
+
+
+def read_manifest(folder: Path) -> Manifest:
+    if not holds_run(folder):
+        raise InputError(f"There is no run in {folder}: it has no {MANIFEST}.")
+    try:
+        tables = _manifest_tables(folder)
+        found = tables["format"]
+        if type(found) is not int or found < 1:
+            raise ValueError(f"{found!r} is not a format")
+        if found <= RUN_FORMAT:
+            manifest = validate(Manifest, tables)
+            _check_parts_agree(manifest)
+            return manifest
+    except _SIGNS_OF_DAMAGE as error:
+        raise _damaged(folder, MANIFEST, error) from None
+    raise InputError(
+        f"The run in {folder} has format {found}, which is newer than this release reads "
+        f"({RUN_FORMAT}). Upgrade evcs-torch."
+    )
+
+
+def _manifest_tables(folder: Path) -> dict[str, Any]:
+    if not (folder / MANIFEST).is_file():
+        raise ValueError("the file is missing")
+    tables = json.loads(read_text(folder / MANIFEST))
+    if not isinstance(tables, dict):
+        raise ValueError("it is not a JSON object")
+    return tables
+
+
+def _manifest_sha256(folder: Path) -> str:
+    """Of the content, so that it outlasts a change of line endings or indentation."""
+    return hashlib.sha256(json.dumps(_manifest_tables(folder), sort_keys=True).encode()).hexdigest()
+
+
+def _check_parts_agree(manifest: Manifest) -> None:
+    """Whoever wrote the file, what it describes must be able to run."""
+    site, task, spec = manifest.settings.site, manifest.settings.task, manifest.actor
+    zone_named(manifest.timezone)
+    if manifest.scaling.vehicles > manifest.scaling.ports or manifest.scaling.rate_kw > 1e6:
+        raise ValueError("its scaling is that of no station")
+    demands = task.max_demand if task.representation == "laxity-demand" else 1
+    if len(task.group_edges) * demands > _MAX_FEATURES:
+        raise ValueError(f"its settings give over {_MAX_FEATURES:,} features")
+    names = tuple(Observer(site, task, manifest.scaling).names)
+    if names != manifest.feature_names or getattr(spec, "inputs", len(names)) != len(names):
+        raise ValueError("its settings do not give its features")
+    levels = task.levels if task.action == "levels" else None
+    if isinstance(spec, NetworkSpec):
+        if max(len(spec.layers), spec.memory[1] if spec.memory else 0) > MAX_LAYERS:
+            raise ValueError(f"its network has over {MAX_LAYERS:,} layers")
+        outputs = [layer for layer in spec.layers if isinstance(layer, int)][-1:]
+        fits = outputs == [levels or 1] and (spec.action_range is None) == bool(levels)
+    else:
+        fits = not isinstance(spec, FeatureQSpec) or spec.levels == levels
+    if not fits or isinstance(spec, VehicleNetworkSpec) != (task.action == "per-vehicle"):
+        raise ValueError(f"its policy does not give '{task.action}' actions")
+
+
+def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
+    """One file, replaced whole, so that its parts always belong together."""
+    tensors = {f"actor.{name}": tensor for name, tensor in checkpoint.actor.state_dict().items()}
+    learner = _take_tensors(checkpoint.learner, tensors)
+    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    content = {"progress": checkpoint.progress.model_dump(), "learner": learner}
+    text = json.dumps(content | {"manifest_sha256": _manifest_sha256(folder)})
+    metadata = {"checkpoint": text, "sha256": _digest(text, tensors)}
+    write_atomically(folder / WEIGHTS, safetensors.torch.save(tensors, metadata))
+
+
+def read_checkpoint(folder: Path, manifest: Manifest) -> Checkpoint:
+    try:
+        if not (folder / WEIGHTS).is_file():
+            raise ValueError("it is not a file")
+        with safetensors.safe_open(folder / WEIGHTS, "pt") as file:
+            metadata = file.metadata() or {}
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        if _digest(metadata["checkpoint"], tensors) != metadata["sha256"]:
+            raise ValueError("its checksum does not match")
+        content = json.loads(metadata["checkpoint"])
+        if "manifest_sha256" in content and content["manifest_sha256"] != _manifest_sha256(folder):
+            raise ValueError(f"{MANIFEST} has been changed, or belongs to another run")
+        # On the meta device, sizes claimed by the manifest allocate nothing.
+        with torch.device("meta"):
+            actor = _ACTORS[manifest.actor.kind](manifest.actor)
+        weights = {name[6:]: tensors[name] for name in tensors if name.startswith("actor.")}
+        actor.load_state_dict(weights, assign=True)
+        progress = validate(Progress, content["progress"])
+        sound = (each.dtype == torch.float32 and each.isfinite().all() for each in weights.values())
+        if not progress.history or not all(sound):
+            raise ValueError("it holds no validated, finite float32 weights")
+        return Checkpoint(progress, actor, _put_tensors(content["learner"], tensors))
+    except _SIGNS_OF_DAMAGE as error:
+        raise _damaged(folder, WEIGHTS, error) from None
+
+
+def package_versions() -> dict[str, str]:
+    ours = {"evcs-torch": __version__, "python": platform.python_version()}
+    return ours | {name: version(name) for name in _PACKAGES}
+
+
+def data_hashes(data: DataSettings) -> dict[str, tuple[str, ...]]:
+    return {
+        field: tuple(map(_file_sha256, getattr(data, field)))
+        for field in PATH_FIELDS
+        if getattr(data, field)
+    }
+
+
+def _file_sha256(path: str) -> str:
+    with Path(path).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _digest(text: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name in sorted(tensors):
+        digest.update(name.encode() + tensors[name].numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _take_tensors(value: Any, tensors: dict[str, Tensor]) -> Any:
+    """Move the tensors in `value` to `tensors`, and return the rest in a form that JSON keeps."""
+    if isinstance(value, Tensor):
+        name = f"learner.{len(tensors)}"
+        tensors[name] = value
+        return {"tensor": name}
+    if isinstance(value, dict):  # as pairs, because an optimizer's keys are integers
+        return {"items": [[key, _take_tensors(each, tensors)] for key, each in value.items()]}
+    if isinstance(value, list | tuple):
+        return [_take_tensors(each, tensors) for each in value]
+    return value
+
+
+def _put_tensors(value: Any, tensors: dict[str, Tensor]) -> Any:
+    if isinstance(value, list):
+        return [_put_tensors(each, tensors) for each in value]
+    if not isinstance(value, dict):
+        return value
+    if "tensor" in value:
+        return tensors[value["tensor"]]
+    return {key: _put_tensors(each, tensors) for key, each in value["items"]}
+
+
+def _damaged(folder: Path, name: str, error: Exception) -> InputError:
+    reason = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
+    return InputError(f"The run in {folder} is damaged: {name}: {' '.join(reason.split()):.300}")

@@ -1,0 +1,236 @@
+"""Training one agent into a run folder."""
+
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from evcs_torch._errors import InputError
+from evcs_torch.agents._extract import actor_of
+from evcs_torch.agents._recipe import build_model, is_trusted
+from evcs_torch.data._augment import augment
+from evcs_torch.data._source import PATH_FIELDS
+from evcs_torch.envs._sb3 import StationVecEnv
+from evcs_torch.envs._scaling import fit_scaling
+from evcs_torch.envs._station import Days, split_days
+from evcs_torch.envs._tensor_env import StationEnv
+from evcs_torch.runs import _run
+from evcs_torch.runs._monitor import Monitor, NotFiniteError, restore_learner
+from evcs_torch.runs._progress import training_progress
+from evcs_torch.runs._run import Checkpoint, Manifest, Progress, Run
+from evcs_torch.runs._settings import Settings, change, flatten, resolve
+from evcs_torch.runs._tensorboard import tensorboard_logger
+from evcs_torch.sim._device import cpu_threads, resolve_device
+
+_LOCK_SECONDS = 3
+# A run may go on elsewhere, and its data may have moved: the hashes say if it is the same.
+_FREE_TO_CHANGE = {"train.device", "train.backend", "description", "agent.description"}
+_FREE_TO_CHANGE |= {f"data.{field}" for field in PATH_FIELDS}
+
+
+def train(
+    env: str | Path | None = None,
+    agent: str | Path | None = None,
+    *,
+    out: str | Path,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+    **settings: Any,
+) -> Path:
+    """Train an agent, and keep the checkpoint that does best on the validation days.
+
+    Args:
+        env: A station's name or file; `workplace` by default.
+        agent: A recipe's name or file; `linear` by default.
+        out: The run folder, which is returned.
+        resume: Go on from the last checkpoint in `out`, if there is one. Without `env` and
+            `agent`, the run's own settings are used.
+        overwrite: Replace a run that is already in `out`.
+        progress: Show progress on standard error.
+        **settings: Any setting, such as `steps`, `seed`, `device`, `representation`,
+            `sessions`, `prices`, `cap_kw` or `learning_rate`.
+    """
+    folder = Path(out).expanduser()
+    refuse_occupied(folder, resume, overwrite)
+    if resume and env is None and agent is None and _run.holds_run(folder):
+        stored = _run.read_manifest(folder).settings
+        if not is_trusted(stored.agent.algorithm):
+            raise InputError(
+                f"The run names the algorithm '{stored.agent.algorithm}', and a run cannot choose "
+                "what is imported. If it is yours, resume with the --env and --agent it began with."
+            )
+        resolved = change(stored.model_dump(mode="json"), settings)
+        for field in PATH_FIELDS:
+            if gone := [path for path in getattr(resolved.data, field) if not Path(path).is_file()]:
+                raise InputError(
+                    f"Resuming needs the run's data, and {gone[0]} is gone. Say where it is now "
+                    f"with --set data.{field}=FILE."
+                )
+    else:
+        # Whoever names files here names the test files to `evaluate`.
+        own_files = any(key.rpartition(".")[2] in ("sessions", "prices") for key in settings)
+        settings = {"split.test_share": 0, **settings} if own_files else settings
+        resolved = resolve(env or "workplace", agent or "linear", settings)
+    resolve_device(resolved.train.device)
+    days = split_days(resolved)
+    with training_progress(resolved, days.train.notes, progress) as report:
+        fit(resolved, days, _run.data_hashes(resolved.data), folder, resume, overwrite, report)
+    return folder
+
+
+def fit(
+    settings: Settings,
+    days: Days,
+    data_sha256: dict[str, tuple[str, ...]],
+    folder: Path,
+    resume: bool = False,
+    overwrite: bool = False,
+    report: Callable[[Progress], None] = lambda progress: None,
+) -> Run:
+    """Train on `days.train` and select on `days.validation`. Reads no data file."""
+    agent, training = settings.agent, settings.train
+    with cpu_threads(training.threads):
+        scaling = fit_scaling(days.train, settings.task)
+        timeline = augment(days.train, agent.augment, training.seed)
+        batch = StationEnv(
+            timeline, settings.task, scaling, agent.num_envs, training.device, training.backend
+        )
+        env = StationVecEnv(batch)
+        model = build_model(agent, env, training.seed)
+        if not len(days.validation.stays.id):
+            raise InputError("No stay lies within the validation days. Raise validation_share.")
+        manifest = Manifest(
+            settings=settings,
+            scaling=scaling,
+            feature_names=batch.feature_names,
+            actor=actor_of(model.policy).spec,
+            timezone=str(timeline.times.tz),
+            versions=_run.package_versions(),
+            data_sha256=data_sha256,
+            notes=timeline.notes,
+        )
+        with locked(folder):
+            refuse_occupied(folder, resume, overwrite)
+            checkpoint = _prepare(folder, manifest, resume)
+            if checkpoint is None or checkpoint.progress.status == "training":
+                monitor = Monitor(folder, manifest, env, days.validation, checkpoint, report)
+                _learn(model, monitor, manifest, folder, checkpoint)
+    run = _run.open_run(folder)
+    if run.checkpoint.progress.status == "diverged":
+        raise InputError(
+            f"Training diverged: the weights were no longer finite (NaN) after step "
+            f"{run.checkpoint.progress.steps:,}. {folder} keeps the last good checkpoint. "
+            "Try a lower learning_rate."
+        )
+    return run
+
+
+def refuse_occupied(folder: Path, resume: bool, overwrite: bool) -> None:
+    if resume and overwrite:
+        raise InputError("Give --resume or --overwrite, not both.")
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; a run needs a folder.")
+    if _run.holds_run(folder) and not (resume or overwrite):
+        raise InputError(
+            f"{folder} already holds a run. Go on with it with --resume, replace it with "
+            "--overwrite, or choose another --out."
+        )
+
+
+def first_difference(stored: Manifest, settings: Settings, data_sha256: Any) -> str | None:
+    """Why the run that `stored` describes is not one with these settings and this data."""
+    old, new = (flatten(each.model_dump(mode="json")) for each in (stored.settings, settings))
+    for key in sorted((old.keys() | new.keys()) - _FREE_TO_CHANGE):
+        if old.get(key) != new.get(key):
+            return f"it has {key} = {old.get(key)!r}, not {new.get(key)!r}"
+    return None if stored.data_sha256 == data_sha256 else "its data files had other contents"
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other processes from writing to `folder`. A kill releases the lock."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=_LOCK_SECONDS)
+    except Timeout:
+        raise InputError(f"Another process is writing to {folder}.") from None
+    try:
+        for leftover in folder.glob(".*.partial*"):
+            leftover.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+def _prepare(folder: Path, manifest: Manifest, resume: bool) -> Checkpoint | None:
+    """The checkpoint to go on from or, having made `folder` a new run, None."""
+    if resume and _run.holds_run(folder):
+        stored = _run.read_manifest(folder)
+        if difference := first_difference(stored, manifest.settings, manifest.data_sha256):
+            raise InputError(f"Cannot resume the run in {folder}: {difference}.")
+        if not (folder / _run.WEIGHTS).exists():
+            _run.write_manifest(folder, manifest)  # no checksum vouches for the stored one yet
+            return None
+        checkpoint = _run.read_checkpoint(folder, stored)
+        if checkpoint.progress.status == "training" and not _same_inputs(stored, manifest):
+            raise InputError(
+                f"Cannot resume the run in {folder}: its data now give other features. It began "
+                f"with evcs-torch {stored.versions.get('evcs-torch')}; resume it with that."
+            )
+        return checkpoint
+    replacing = _run.holds_run(folder)
+    _run.write_manifest(folder, manifest)
+    if replacing:
+        shutil.rmtree(folder / _run.TENSORBOARD, ignore_errors=True)
+    return None
+
+
+def _same_inputs(old: Manifest, new: Manifest) -> bool:
+    """Training goes on with the new scaling, but the policy will be used with the old."""
+    moments = [each.scaling.context_mean + each.scaling.context_std for each in (old, new)]
+    return old.feature_names == new.feature_names and np.allclose(moments[0], moments[1])
+
+
+def _learn(
+    model: BaseAlgorithm,
+    monitor: Monitor,
+    manifest: Manifest,
+    folder: Path,
+    checkpoint: Checkpoint | None,
+) -> None:
+    if checkpoint:
+        try:
+            restore_learner(model, checkpoint)
+        except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+            raise InputError(
+                f"The checkpoint in {folder} does not fit its agent: {error}"
+            ) from None
+    # Station i draws its days from seed + i, so neighbouring seeds would share most of theirs.
+    assert model.env is not None
+    model.env.seed(manifest.settings.train.seed * 2**30 + model.num_timesteps)
+    steps = manifest.settings.agent.steps - model.num_timesteps
+    try:
+        with tensorboard_logger(folder / _run.TENSORBOARD) as logger:
+            model.set_logger(logger)
+            # The monitor decides when to log: off-policy algorithms would at every episode's end.
+            model.learn(steps, monitor, log_interval=10**18, reset_num_timesteps=False)
+    except (NotFiniteError, ValueError) as error:
+        # PyTorch's distributions notice a NaN first, and raise a ValueError.
+        if isinstance(error, ValueError) and "found invalid values" not in str(error):
+            raise
+        last = _run.read_checkpoint(folder, manifest)
+        diverged = last.progress.model_copy(update={"status": "diverged"})
+        _run.write_checkpoint(folder, replace(last, progress=diverged))
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error}. Its last checkpoint is whole; put that right and "
+            "go on with --resume."
+        ) from None
