@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test lint
+.PHONY: run test lint venv
 
 # The main job, small. Running it again picks up where it stopped.
 run: .venv/installed
@@ -17,15 +17,15 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+venv:
+	@$(PYTHON) .ci/make-venv
 
-.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+.venv/installed: pyproject.toml constraints.txt | venv
 	@echo "Installing evcs-torch into .venv; the first time takes a few minutes."
 	$(INSTALL) .
 	touch $@
 
-.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+.venv/installed-dev: pyproject.toml constraints.txt | venv
 	@echo "Installing evcs-torch and its test tools into .venv; the first time takes a few minutes."
 	$(INSTALL) '.[dev]'
 	touch .venv/installed $@

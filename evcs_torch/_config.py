@@ -13,6 +13,9 @@ from evcs_torch._errors import InputError, unknown_name
 
 TOML_FORMAT = 1
 MAX_TEXT_BYTES = 20_000_000
+BACKSLASH_HINT = (
+    "Between double quotes a backslash starts an escape: write a Windows path with / or with \\\\."
+)
 _Model = TypeVar("_Model", bound=BaseModel)
 
 
@@ -59,7 +62,8 @@ def syntax_error(source: object, language: str, text: str, error: Exception) -> 
     number, lines = re.search(r"line (\d+)", str(error)), text.split("\n")
     line = lines[min(int(number[1]), len(lines)) - 1].strip(" \t") if number else ""
     quoted = f" The line is {line!r}." if 0 < len(line) <= 120 else ""
-    return InputError(f"{source} is not valid {language}: {error}.{quoted}")
+    hint = f" {BACKSLASH_HINT}" if "\\" in line else ""
+    return InputError(f"{source} is not valid {language}: {error}.{quoted}{hint}")
 
 
 def read_toml(path: Path) -> dict[str, Any]:

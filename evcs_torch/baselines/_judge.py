@@ -1,5 +1,6 @@
 """Billing a schedule beside charging on arrival and perfect foresight."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._output import atomic, inert
+from evcs_torch._protect import protect
 from evcs_torch.baselines._bill import bill
 from evcs_torch.baselines._optimum import immediate_schedule, optimal_schedule
 from evcs_torch.data._schedule import Schedule
@@ -39,6 +41,7 @@ class Evaluation:
     notes: tuple[str, ...]
     _timeline: Timeline = field(repr=False, compare=False)
     _schedule: Schedule = field(repr=False, compare=False)
+    _inputs: tuple[str, ...] = field(default=(), repr=False, compare=False)  # beyond the timeline's
 
     def figures(self) -> dict[str, Any]:
         """Every public field, ready for JSON."""
@@ -57,7 +60,8 @@ class Evaluation:
         )
 
     def write_schedule(self, path: str | Path) -> None:
-        """Write `schedule()` as a tidy CSV file."""
+        """Write `schedule()` as a tidy CSV file, but never over an input, a run or a study."""
+        protect(path, (*self._timeline.sources, *self._inputs))
         table = self.schedule()
         for column, as_text in (("time", pd.Timestamp.isoformat), ("id", inert)):
             codes, values = table[column].factorize()
@@ -81,7 +85,9 @@ class Judge:
             return None
         return float((self.immediate.cost - cost) / attainable)
 
-    def __call__(self, schedule: Schedule, notes: tuple[str, ...] = ()) -> Evaluation:
+    def __call__(
+        self, schedule: Schedule, notes: Iterable[str] = (), inputs: Iterable[str] = ()
+    ) -> Evaluation:
         timeline, own = self.timeline, bill(self.timeline, schedule)
         extra = own.day_cost - self.immediate.day_cost
         worst = int(np.where(timeline.used, extra, -np.inf).argmax())
@@ -105,4 +111,5 @@ class Judge:
             notes=(*timeline.notes, *notes),
             _timeline=timeline,
             _schedule=schedule,
+            _inputs=tuple(inputs),
         )

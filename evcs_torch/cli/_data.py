@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterable
 from pathlib import Path
 
-from evcs_torch._errors import InputError
+from evcs_torch._protect import protect
 from evcs_torch.cli._reading_flags import add_reading_flags, reading_options
 
 
@@ -32,7 +32,8 @@ def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
 
 
 def _convert_prices(args: argparse.Namespace) -> None:
-    _protect_inputs(args.files, args.out)
+    if args.out:
+        protect(args.out, args.files)
     from evcs_torch.data._options import ReadOptions
     from evcs_torch.data._reading import read_prices, write_prices
 
@@ -46,7 +47,8 @@ def _convert_prices(args: argparse.Namespace) -> None:
 
 
 def _convert_log(args: argparse.Namespace) -> None:
-    _protect_inputs(args.files, args.out)
+    if args.out:
+        protect(args.out, args.files)
     from evcs_torch.data._options import ReadOptions
     from evcs_torch.data._reading import read_sessions, write_sessions
 
@@ -54,14 +56,6 @@ def _convert_log(args: argparse.Namespace) -> None:
     if args.out:
         write_sessions(sessions, args.out)
     _report(sessions.notes, args.out)
-
-
-def _protect_inputs(files: Iterable[Path], out: Path | None) -> None:
-    if out is None or not out.is_file():
-        return
-    for file in files:
-        if file.exists() and (file.samefile(out) or file.samefile(out.resolve().parent)):
-            raise InputError(f"{out} is one of the inputs; give --out another name.")
 
 
 def _report(notes: Iterable[str], out: Path | None) -> None:

@@ -3,10 +3,9 @@
 import argparse
 import json
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from evcs_torch._errors import InputError
+from evcs_torch._protect import protect
 from evcs_torch.cli._flags import add_setting, add_setting_flags, settings_from
 
 if TYPE_CHECKING:
@@ -34,10 +33,8 @@ def _run(args: argparse.Namespace) -> None:
     from evcs_torch.runs._evaluate import evaluate
 
     settings = settings_from(args)
-    given = [*settings.values(), args.train_sessions, args.train_prices]
-    inputs = [item for each in given for item in (each if isinstance(each, list) else [each])]
-    if args.schedule and Path(args.schedule).resolve() in [Path(str(p)).resolve() for p in inputs]:
-        raise InputError(f"--schedule {args.schedule} would replace an input file.")
+    if args.schedule:
+        protect(args.schedule)  # at once; the inputs are known only after they are read
     history = {"train_sessions": args.train_sessions, "train_prices": args.train_prices}
     result = evaluate(args.policy, args.env, **history, **settings)
     if args.schedule:

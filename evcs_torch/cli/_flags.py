@@ -1,7 +1,9 @@
 """The flags that several commands share. Each stands for a setting, as `--set` does."""
 
 import argparse
+import re
 import tomllib
+from pathlib import Path
 from typing import Any
 
 from evcs_torch._errors import InputError
@@ -71,6 +73,8 @@ def _value(text: str) -> Any:
     """A TOML value, `none` to unset a setting, or else plain text."""
     if text.lower() in ("none", "true", "false"):
         return {"none": None, "true": True, "false": False}[text.lower()]
+    if re.fullmatch(r'".*\\.*"', text) and Path(text[1:-1]).exists():
+        return text[1:-1]  # a Windows path, whose backslashes TOML would take for escapes
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:

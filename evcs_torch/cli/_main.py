@@ -1,6 +1,7 @@
 """The entry point. Commands import their heavy modules only when they run."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -32,12 +33,22 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `evcs`. Returns 0 on success and 2 for a mistake in the input."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a name that it cannot show is spelt out
     args = build_parser().parse_args(argv)
     args.argv = list(sys.argv[1:] if argv is None else argv)  # reports quote their command
     try:
         return args.run(args) or 0
     except (InputError, OSError) as error:
         print(f"evcs: error: {error}", file=sys.stderr)
+        return 2
+    except UnicodeEncodeError as error:
+        print(
+            f"evcs: error: {error.object!a:.200} cannot be written as {error.encoding}. "
+            "Set PYTHONUTF8=1, or use a UTF-8 locale.",
+            file=sys.stderr,
+        )
         return 2
     except KeyboardInterrupt:
         print("evcs: interrupted", file=sys.stderr)

@@ -16,6 +16,7 @@ from evcs_torch.data._calendar import (
     hold_last_price,
     in_zone,
     instants_us,
+    interval_us,
     local_days,
     priced_span_us,
     slot_prices,
@@ -101,6 +102,7 @@ def build_timeline(
         *placed.notes,
         *_unpriced_notes(calendar, request_kwh[~priced]),
         *requests.notes,
+        *_delay_notes(prices, site),
     ]
     if np.ptp(span_us) + DAY_US <= np.ptp(priced_span_us(prices.series)):
         notes.append("Only the period that the day-ahead prices also cover is used.")
@@ -222,6 +224,19 @@ def _unpriced_notes(calendar: _Calendar, lost_kwh: np.ndarray) -> list[str]:
             "the days with prices."
         )
     return notes
+
+
+def _delay_notes(prices: Prices, site: Site) -> list[str]:
+    """A delay counts from the start of a slot, so a longer interval shows before it is over."""
+    minutes = interval_us(prices.series) // MINUTE_US
+    delay_minutes = site.price_delay_slots * site.slot_minutes
+    if not 0 < delay_minutes < minutes:
+        return []
+    return [
+        f"Each price holds for {minutes} minutes, and with a delay of {site.price_delay_slots} "
+        f"slot(s) a policy sees it {delay_minutes} minutes in, before its interval is over. If it "
+        f"is published only afterwards, give --price-delay {-(-minutes // site.slot_minutes)}."
+    ]
 
 
 def _carried_notes(sessions: Sessions, prices: Prices, day_ahead: Prices | None) -> list[str]:

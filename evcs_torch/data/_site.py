@@ -45,6 +45,7 @@ class Site(Section):
     tariff: tuple[TariffPeriod, ...] = ()
     demand_charge_per_kw: float = Field(0.0, ge=0)  # on each calendar month's peak
     price_delay_slots: int = Field(0, ge=0, le=288)
+    day_ahead_hour: float = Field(14.0, ge=0, le=24)  # when tomorrow's prices are published
 
     @property
     def slot_hours(self) -> float:

@@ -9,7 +9,7 @@ from pydantic import Field, field_validator
 from evcs_torch._errors import InputError
 from evcs_torch.data._align import build_timeline, check_stays
 from evcs_torch.data._calendar import Zone, days_touched, instants_us, priced_span_us
-from evcs_torch.data._dataset import dataset_named, fetch
+from evcs_torch.data._dataset import cached_tables, dataset_named, fetch
 from evcs_torch.data._generator import GeneratorSettings
 from evcs_torch.data._generator._counts import counted_rates
 from evcs_torch.data._generator._prices import generate_prices
@@ -44,6 +44,11 @@ class DataSettings(ReadOptions):
     arrival_scale: float = Field(default=1.0, gt=0, le=1e9)  # on the counts, or else on those rates
     dataset: str | None = None  # supplies whichever of sessions and prices is not given
 
+    @property
+    def paths(self) -> list[str]:
+        """Every file and folder that is named."""
+        return [path for field in PATH_FIELDS for path in getattr(self, field)]
+
     @field_validator(*PATH_FIELDS, mode="before")
     @classmethod
     def _path_or_paths(cls, value: Any) -> Any:
@@ -74,6 +79,7 @@ def load_timeline(data: DataSettings, generator: GeneratorSettings, site: Site) 
             notes.append(f"Arrivals follow the counts times {data.arrival_scale:g}: {how}.")
         days, zone = _arrival_period(prices, generator)
         sessions = generate_stays(generator, rates * data.arrival_scale, site, days, zone, stay_rng)
+        notes += sessions.notes
         made_up.append("stays")
     elif data.arrival_counts or data.arrival_scale != 1:
         notes.append("Arrival counts and their scale are not used, since the stays are real.")
@@ -84,7 +90,9 @@ def load_timeline(data: DataSettings, generator: GeneratorSettings, site: Site) 
     if made_up:
         notes.insert(0, f"The {' and '.join(made_up)} are generated (seed {generator.seed}).")
     timeline = build_timeline(sessions, prices, site, day_ahead, generated=bool(made_up))
-    return replace(timeline, notes=(*notes, *timeline.notes))
+    cached = cached_tables(data.dataset) if data.dataset else ()
+    sources = (*data.paths, *map(str, cached))
+    return replace(timeline, notes=(*notes, *timeline.notes), sources=sources)
 
 
 def _read(data: DataSettings) -> tuple[Sessions | None, Prices | None, list[str]]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from evcs_torch.data._calendar import DAY_US, MINUTE_US, from_wall_clock_us, instants_us, local_days
 from evcs_torch.data._site import Site
 
 
@@ -38,6 +39,7 @@ class Timeline:
     turned_away_kwh: np.ndarray  # (days,)
     generated: bool = False  # whether the stays or the prices are made up
     notes: tuple[str, ...] = ()
+    sources: tuple[str, ...] = ()  # the files that the station names, which no output may replace
 
     @cached_property
     def day_start(self) -> np.ndarray:
@@ -94,3 +96,12 @@ def tariff_price(site: Site, times: pd.DatetimeIndex) -> np.ndarray:
         )
         price += period.price_per_mwh * (in_hours & on_day)
     return price
+
+
+def published_slots(site: Site, times: pd.DatetimeIndex) -> np.ndarray:
+    """For each of `times`: how many slots, from that one on, have a published day-ahead price."""
+    wall = times.tz_localize(None)
+    has_tomorrow = (wall.hour + wall.minute / 60).to_numpy() >= site.day_ahead_hour
+    end_day = local_days(instants_us(times), times.tz) + 1 + has_tomorrow
+    ahead_us = from_wall_clock_us(end_day * DAY_US, times.tz) - instants_us(times)
+    return ahead_us // (site.slot_minutes * MINUTE_US)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from evcs_torch._errors import InputError
 from evcs_torch._output import write_atomically
+from evcs_torch._protect import protect
 from evcs_torch._version import __version__
 from evcs_torch.agents._actor import NetworkActor
 from evcs_torch.agents._vehicle_network import VehicleNetwork, Vehicles
@@ -19,7 +20,7 @@ from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._controller import open_memoryless
 from evcs_torch.envs._observer import Observer, Transform
-from evcs_torch.runs._run import MANIFEST, WEIGHTS, Manifest
+from evcs_torch.runs._run import Manifest
 from evcs_torch.sim._state import UNITS_PER_KWH
 from evcs_torch.sim._world import MAX_SLOT_KWH
 
@@ -79,8 +80,7 @@ class _VehiclePolicy(nn.Module):
 def export(folder: str | Path, out: str | Path, overwrite: bool = False) -> dict[str, str]:
     """Write the policy of the run in `folder` to `out`. Returns the file's metadata."""
     out, run = Path(out).expanduser(), open_memoryless(folder)
-    if out.resolve() in {(run.folder / name).resolve() for name in (MANIFEST, WEIGHTS)}:
-        raise InputError(f"{out} is part of the run. Choose another --out.")
+    protect(out, run.manifest.settings.data.paths)
     if out.is_file() and not overwrite:
         raise InputError(f"{out} exists. Replace it with --overwrite, or choose another --out.")
     manifest, actor = run.manifest, run.checkpoint.actor

@@ -9,6 +9,7 @@ import pandas as pd
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._calendar import HOUR_US, MINUTE_US, in_zone
+from evcs_torch.data._timeline import published_slots
 from evcs_torch.deploy._live_state import LiveState, Quote, instant_us
 from evcs_torch.envs._context import AHEAD_HOURS, HISTORY_DAYS
 from evcs_torch.runs._run import Manifest
@@ -52,10 +53,11 @@ def price_window(
 
     forecast, known = _on_slots(state.day_ahead, now, edges_us, zone)
     hours = AHEAD_HOURS[-1][1]
+    expected = min(hours * day // 24 + 1, published_slots(site, times[now : now + 1])[0])
     if np.isnan(forecast).all():
         forecast = price
         warnings.append("The policy uses day_ahead prices; without any, the price stands in.")
-    elif not known[now : now + hours * day // 24 + 1].all():
+    elif not known[now : now + expected].all():
         warnings.append(
             f"The day_ahead prices do not cover this slot and the {hours} hours after it; the "
             "last one before each gap is held."

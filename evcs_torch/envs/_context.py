@@ -11,15 +11,14 @@ import pandas as pd
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._site import Site
-from evcs_torch.data._timeline import tariff_price
+from evcs_torch.data._timeline import published_slots, tariff_price
 from evcs_torch.envs._task import Task
 
 _USUAL_DAYS = 14
 _USUAL_FADE_DAYS = 8
 _SPIKE_LEVEL = 4.5  # 45 times the scale
 HISTORY_DAYS = _USUAL_DAYS + 1  # no feature looks further back
-# Windows of the coming hours. Tomorrow's day-ahead prices are out by 14:00, so ten hours ahead
-# are always published.
+# Windows of the coming hours. If tomorrow's day-ahead prices are out by 14:00, all are published.
 AHEAD_HOURS = ((0, 1), (1, 2), (2, 4), (4, 6), (6, 10))
 
 
@@ -72,7 +71,7 @@ def context_features(
             raise InputError("This policy was trained with day-ahead prices. Give --day-ahead.")
         forecast = level(site.market_share * np.pad(day_ahead, (0, day), "edge"))
         features.append(Feature("price_vs_day_ahead", level(seen) - forecast[:slots]))
-        features += _outlook("day_ahead", site, forecast, slots)
+        features += _published_outlook(site, times, forecast)
     if extras.demand_charge:
         days_left = (times.days_in_month - times.day + 1) / times.days_in_month
         features.append(Feature("month_left", days_left.to_numpy()))
@@ -142,6 +141,17 @@ def _outlook(name: str, site: Site, profile: np.ndarray, slots: int) -> list[Fea
         )
         for start, end in AHEAD_HOURS
     ]
+
+
+def _published_outlook(site: Site, times: pd.DatetimeIndex, forecast: np.ndarray) -> list[Feature]:
+    """The outlook of day-ahead prices, with the last published one held for those still to come."""
+    features, hour = _outlook("day_ahead", site, forecast, len(times)), site.slots_per_day // 24
+    published = published_slots(site, times)
+    for feature, (start, end) in zip(features, AHEAD_HOURS, strict=True):
+        early = np.flatnonzero(published <= end * hour)
+        ahead = np.minimum(np.arange(start * hour, end * hour) + 1, published[early, None] - 1)
+        feature.values[early] = forecast[early[:, None] + ahead].mean(1) - forecast[early]
+    return features
 
 
 def _recent_mean(values: np.ndarray, width: int) -> np.ndarray:

@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from evcs_torch._config import find_toml, merge, nest, read_toml, setting_keys, validate
+from evcs_torch._config import (
+    BACKSLASH_HINT,
+    find_toml,
+    merge,
+    nest,
+    read_toml,
+    setting_keys,
+    validate,
+)
 from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
 from evcs_torch.data._generator import GeneratorSettings
@@ -45,7 +53,10 @@ def station_tables(env: str | Path) -> dict[str, Any]:
     """The checked tables of a station file, with its data paths taken from where the file is."""
     path = find_toml(env, "envs", "station")
     tables = read_toml(path)
-    validate(Station, tables, path)
+    data = validate(Station, tables, path).data
+    for name in data.paths:
+        if not name.isprintable() and not (path.parent / name).exists():  # as "C:\new" has become
+            raise InputError(f"{path}: there is no file {name!r}. {BACKSLASH_HINT}")
     return with_paths(tables, path.parent)
 
 

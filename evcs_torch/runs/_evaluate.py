@@ -1,19 +1,21 @@
 """Evaluating a run or a baseline on a calendar."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from evcs_torch._config import merge, nest, setting_keys, validate
+from evcs_torch._config import find_toml, merge, nest, setting_keys, validate
 from evcs_torch._errors import InputError, unknown_name
+from evcs_torch._protect import holds_run
 from evcs_torch.agents._actor import replay_actor
 from evcs_torch.baselines._judge import Evaluation, Judge
 from evcs_torch.baselines._rules import BASELINES
-from evcs_torch.data._source import PATH_FIELDS, load_timeline
+from evcs_torch.data._source import load_timeline
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._station import Station, split_days, station_tables, whole_timeline, with_paths
-from evcs_torch.runs._run import Run, data_hashes, holds_run, open_run
+from evcs_torch.runs._run import Run, data_hashes, open_run
 
 Paths = str | Path | Sequence[str | Path]
 
@@ -51,14 +53,14 @@ def evaluate(
         earlier = validate(type(data), data.model_dump() | files | {"day_ahead": ()})
         history = load_timeline(earlier, station.generator, station.site)
 
-    judge = Judge(timeline)
+    judge = partial(Judge(timeline), inputs=[str(find_toml(env, "envs", "station"))] if env else [])
     if run:
         replay = Replay(timeline, station.task, run.manifest.scaling)
         return judge(
             replay_actor(replay, run.checkpoint.actor), notes + _remarks(run, station, on_files)
         )
     if policy == "optimal":
-        return judge(judge.optimal_schedule, notes)
+        return judge(judge.func.optimal_schedule, notes)
     return judge(BASELINES[str(policy)](timeline, station.task.priority, history), notes)
 
 
@@ -101,8 +103,8 @@ def _days(
     if on_files:
         return whole_timeline(station), None, ()
     if run and station.data == run.manifest.settings.data:
-        paths = [path for field in PATH_FIELDS for path in getattr(station.data, field)]
-        if gone := [path for path in paths if not Path(path).is_file()]:
+        gone = [path for path in station.data.paths if not Path(path).is_file()]
+        if gone:
             raise InputError(
                 f"The run's data file {gone[0]} is gone. Name the days to evaluate with "
                 "--sessions and --prices, or with --env."

@@ -52,7 +52,7 @@ class Monitor(BaseCallback):
         self._penalty = unmet_penalty_per_kwh(self._settings.site, scaling)
         self._best = checkpoint.actor if checkpoint else None
         self._progress = progress = checkpoint.progress if checkpoint else Progress()
-        self._saved_at = self._logged_at = time.monotonic()
+        self._saved_at = self._logged_at = time.perf_counter()
         self._started_at, self._logged_steps = self._saved_at - progress.seconds, progress.steps
         self._episode_reward: float | None = None
 
@@ -70,7 +70,7 @@ class Monitor(BaseCallback):
         if not history or self._passed(history[-1].steps, self._settings.train.validations):
             self._validate()
             self._save("training")
-        elif time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
+        elif time.perf_counter() - self._saved_at > _CHECKPOINT_SECONDS:
             self._save("training")
         elif self._passed(self._logged_steps, _LOG_POINTS):
             self._log(actor_of(self.model.policy))
@@ -100,7 +100,7 @@ class Monitor(BaseCallback):
         self._log(actor)
         validation = Validation(
             steps=self.model.num_timesteps,
-            seconds=time.monotonic() - self._started_at,
+            seconds=time.perf_counter() - self._started_at,
             cost=result.cost,
             captured=captured,
             unmet_kwh=result.unmet_kwh,
@@ -115,7 +115,7 @@ class Monitor(BaseCallback):
 
     def _log(self, actor: Actor) -> None:
         require_finite(self.model)
-        logger, steps, now = self.logger, self.model.num_timesteps, time.monotonic()
+        logger, steps, now = self.logger, self.model.num_timesteps, time.perf_counter()
         for name, value in self._env.take_episode_means().items():
             logger.record(f"rollout/{name}", value)
         reward = logger.name_to_value.get("rollout/ep_rew_mean")
@@ -125,7 +125,7 @@ class Monitor(BaseCallback):
             logger.record(f"weights/{name}", weight)
         if (log_std := getattr(self.model.policy, "log_std", None)) is not None:
             logger.record("train/sigma", log_std.exp().mean().item())
-        if steps > self._logged_steps:
+        if steps > self._logged_steps and now > self._logged_at:
             logger.record("time/fps", (steps - self._logged_steps) / (now - self._logged_at))
         logger.dump(steps)
         self._logged_steps, self._logged_at = steps, now
@@ -133,7 +133,7 @@ class Monitor(BaseCallback):
     def _save(self, status: str) -> None:
         require_finite(self.model)
         assert self._best is not None
-        self._saved_at = time.monotonic()
+        self._saved_at = time.perf_counter()
         self._progress = self._progress.model_copy(
             update={
                 "status": status,

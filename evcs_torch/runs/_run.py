@@ -20,6 +20,7 @@ from torch import Tensor
 from evcs_torch._config import read_text, validate
 from evcs_torch._errors import InputError
 from evcs_torch._output import atomic, write_atomically
+from evcs_torch._protect import MANIFEST, WEIGHTS, holds_run
 from evcs_torch._schema import Section
 from evcs_torch._version import __version__
 from evcs_torch.agents._actor import Actor, NetworkActor, NetworkSpec
@@ -32,8 +33,7 @@ from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.runs._settings import Settings
 
-RUN_FORMAT = 1
-MANIFEST, WEIGHTS, TENSORBOARD = "run.json", "weights.safetensors", "tensorboard"
+RUN_FORMAT = 2  # format 1 lacks some keys, whose defaults give its behaviour
 _ACTORS: dict[str, Any] = {
     "network": NetworkActor,
     "feature-q": FeatureQActor,
@@ -102,10 +102,6 @@ class Run:
     folder: Path
     manifest: Manifest
     checkpoint: Checkpoint
-
-
-def holds_run(folder: Path) -> bool:
-    return (folder / MANIFEST).exists() or (folder / WEIGHTS).exists()
 
 
 def open_run(folder: str | Path) -> Run:

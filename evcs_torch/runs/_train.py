@@ -1,6 +1,6 @@
 """Training one agent into a run folder."""
 
-import shutil
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from evcs_torch._errors import InputError
+from evcs_torch._protect import EVENTS, MANIFEST, TENSORBOARD, WEIGHTS, holds_run, protect_inputs
 from evcs_torch.agents._extract import actor_of
 from evcs_torch.agents._recipe import build_model, is_trusted
 from evcs_torch.data._augment import augment
@@ -59,7 +60,7 @@ def train(
     """
     folder = Path(out).expanduser()
     refuse_occupied(folder, resume, overwrite)
-    if resume and env is None and agent is None and _run.holds_run(folder):
+    if resume and env is None and agent is None and holds_run(folder):
         stored = _run.read_manifest(folder).settings
         if not is_trusted(stored.agent.algorithm):
             raise InputError(
@@ -118,6 +119,7 @@ def fit(
         )
         with locked(folder):
             refuse_occupied(folder, resume, overwrite)
+            protect_inputs([folder / MANIFEST], filter(os.path.isfile, settings.data.paths))
             checkpoint = _prepare(folder, manifest, resume)
             if checkpoint is None or checkpoint.progress.status == "training":
                 monitor = Monitor(folder, manifest, env, days.validation, checkpoint, report)
@@ -137,7 +139,7 @@ def refuse_occupied(folder: Path, resume: bool, overwrite: bool) -> None:
         raise InputError("Give --resume or --overwrite, not both.")
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; a run needs a folder.")
-    if _run.holds_run(folder) and not (resume or overwrite):
+    if holds_run(folder) and not (resume or overwrite):
         raise InputError(
             f"{folder} already holds a run. Go on with it with --resume, replace it with "
             "--overwrite, or choose another --out."
@@ -172,11 +174,11 @@ def locked(folder: Path) -> Iterator[None]:
 
 def _prepare(folder: Path, manifest: Manifest, resume: bool) -> Checkpoint | None:
     """The checkpoint to go on from or, having made `folder` a new run, None."""
-    if resume and _run.holds_run(folder):
+    if resume and holds_run(folder):
         stored = _run.read_manifest(folder)
         if difference := first_difference(stored, manifest.settings, manifest.data_sha256):
             raise InputError(f"Cannot resume the run in {folder}: {difference}.")
-        if not (folder / _run.WEIGHTS).exists():
+        if not (folder / WEIGHTS).exists():
             _run.write_manifest(folder, manifest)  # no checksum vouches for the stored one yet
             return None
         checkpoint = _run.read_checkpoint(folder, stored)
@@ -186,10 +188,11 @@ def _prepare(folder: Path, manifest: Manifest, resume: bool) -> Checkpoint | Non
                 f"with evcs-torch {stored.versions.get('evcs-torch')}; resume it with that."
             )
         return checkpoint
-    replacing = _run.holds_run(folder)
+    replacing = holds_run(folder)
     _run.write_manifest(folder, manifest)
     if replacing:
-        shutil.rmtree(folder / _run.TENSORBOARD, ignore_errors=True)
+        for log in (folder / TENSORBOARD).glob(EVENTS):
+            log.unlink()
     return None
 
 
@@ -218,7 +221,7 @@ def _learn(
     model.env.seed(manifest.settings.train.seed * 2**30 + model.num_timesteps)
     steps = manifest.settings.agent.steps - model.num_timesteps
     try:
-        with tensorboard_logger(folder / _run.TENSORBOARD) as logger:
+        with tensorboard_logger(folder / TENSORBOARD) as logger:
             model.set_logger(logger)
             # The monitor decides when to log: off-policy algorithms would at every episode's end.
             model.learn(steps, monitor, log_interval=10**18, reset_num_timesteps=False)

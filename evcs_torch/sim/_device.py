@@ -2,14 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from typing import Any
 
-import psutil
 import torch
 
 from evcs_torch._errors import InputError
-
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+from evcs_torch.sim._memory import free_bytes
 
 
 def resolve_device(name: str | torch.device) -> torch.device:
@@ -42,15 +40,27 @@ def cpu_threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+@contextmanager
+def repeatable() -> Iterator[None]:
+    """Have CUDA add floats in a fixed order, which `index_add` and its like otherwise do not."""
+    settings: Any = torch.utils.deterministic
+    before = torch.get_deterministic_debug_mode(), settings.fill_uninitialized_memory
+    torch.set_deterministic_debug_mode(before[0] or "warn")
+    settings.fill_uninitialized_memory = False
+    try:
+        yield
+    finally:
+        torch.set_deterministic_debug_mode(before[0])
+        settings.fill_uninitialized_memory = before[1]
+
+
 def require_memory(size_bytes: float, device: torch.device, what: str, remedy: str) -> None:
     """Refuse `what` before it is allocated, if `device` lacks the room."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         free = torch.cuda.mem_get_info(device)[0] + cached
     else:
-        limit = _CONTAINER_LIMIT.read_text().strip() if _CONTAINER_LIMIT.exists() else ""
-        free = psutil.virtual_memory().available
-        free = min(free, int(limit)) if limit.isdigit() else free
+        free = free_bytes()
     if size_bytes > free:
         raise InputError(
             f"{what} would take about {size_bytes / 1e9:,.1f} GB of memory, and {device} has "

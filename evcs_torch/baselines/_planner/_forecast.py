@@ -5,9 +5,8 @@ from functools import lru_cache
 import numpy as np
 
 from evcs_torch.baselines._planner._price_features import PriceFeatures, price_series
-from evcs_torch.data._timeline import Timeline, tariff_price
+from evcs_torch.data._timeline import Timeline, published_slots, tariff_price
 
-DAY_AHEAD_HOUR = 14  # local time at which tomorrow's day-ahead prices are published
 HORIZON_HOURS = (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 11, 14, 19, 24, 36)
 RIDGE = 30.0  # in quarter-hours of data
 FADE_HOURS = 4.0  # before any fit, how fast a surprise in the price is taken to fade
@@ -30,8 +29,7 @@ class Forecast:
         self._corrected = None
         if timeline.day_ahead is not None:
             self._corrected = _Regression(features, first, on_day_ahead=True)
-        last_day = timeline.day_of_slot + (timeline.times.hour >= DAY_AHEAD_HOUR)
-        self._published_until = timeline.day_start[np.minimum(last_day + 1, len(timeline.used))]
+        self._published = published_slots(site, timeline.times)
 
     def prices(self, slot: int, count: int) -> np.ndarray:
         """(count,) per MWh, for `slot` and the slots after it."""
@@ -41,7 +39,7 @@ class Forecast:
         if origin >= 0:
             market[:] = self._fitted.predict(origin, delay + count)[delay:]
         if self._corrected is not None and self._timeline.day_ahead is not None:
-            known = min(count, self._published_until[slot] - slot)
+            known = min(count, self._published[slot], len(self._published) - slot)
             if origin >= 0:
                 market[:known] = self._corrected.predict(origin, delay + known)[delay:]
             else:

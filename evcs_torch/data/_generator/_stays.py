@@ -24,6 +24,7 @@ from evcs_torch.data._site import Site
 from evcs_torch.data._tables import Sessions
 
 _DEFAULT_LAXITY_HOURS = (0.0, 8.0)
+_NOTABLE_ROUNDING = 0.03  # of the energy requested
 
 
 def weekly_rates(vehicles: Sequence[VehicleClass]) -> np.ndarray:
@@ -70,7 +71,7 @@ def generate_stays(
         )
     # Ties are shuffled, or the first class would always take the last free port.
     order = np.argsort(columns[1] + rng.random(len(columns[1])))
-    kind, arrival, slots, energy_kwh, max_kw = (column[order] for column in columns)
+    kind, arrival, slots, energy_kwh, max_kw, drawn_kwh = (column[order] for column in columns)
     names = [vehicles.name for vehicles in settings.vehicles]
     arrival_us = starts_us[arrival]
     table = {
@@ -80,7 +81,16 @@ def generate_stays(
         "energy_kwh": energy_kwh,
         "max_kw": max_kw,
     }
-    return Sessions(pd.DataFrame(table))
+    return Sessions(pd.DataFrame(table), _rounding_notes(energy_kwh.sum() / drawn_kwh.sum(), site))
+
+
+def _rounding_notes(share: float, site: Site) -> tuple[str, ...]:
+    if abs(share - 1) < _NOTABLE_ROUNDING:
+        return ()
+    return (
+        f"site.whole_slots rounded the generated requests to slots of {site.slot_minutes} minutes, "
+        f"so they ask for {abs(share - 1):.0%} {'more' if share > 1 else 'less'} energy.",
+    )
 
 
 def _draw_needs(
@@ -89,11 +99,11 @@ def _draw_needs(
     longest: np.ndarray | float,
     site: Site,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The slots, request and rate of each of `count` arrivals."""
+) -> tuple[np.ndarray, ...]:
+    """The slots, request and rate of each of `count` arrivals, and its request before rounding."""
     score, other = rng.standard_normal((2, count))
     linked = vehicles.correlation * score + np.sqrt(1 - vehicles.correlation**2) * other
-    energy_kwh = _quantile(vehicles.energy_kwh, ndtr(score)).round(3).clip(min=0.001)
+    energy_kwh = drawn_kwh = _quantile(vehicles.energy_kwh, ndtr(score)).round(3).clip(min=0.001)
     hours = vehicles.stay_hours or vehicles.laxity_hours or _DEFAULT_LAXITY_HOURS
     slots = np.rint(_quantile(hours, ndtr(linked)) / site.slot_hours)
 
@@ -112,7 +122,13 @@ def _draw_needs(
     if not vehicles.stay_hours:
         slots += slots_needed(energy_kwh, slot_kwh)
     slots = np.clip(slots, 1, longest).astype(np.int64)
-    return slots, np.minimum(energy_kwh, slots * slot_kwh), choices_kw[choice]
+    room_kwh = slots * slot_kwh
+    return (
+        slots,
+        np.minimum(energy_kwh, room_kwh),
+        choices_kw[choice],
+        np.minimum(drawn_kwh, room_kwh),
+    )
 
 
 def _quantile(quantiles: Sequence[float], share: np.ndarray) -> np.ndarray:

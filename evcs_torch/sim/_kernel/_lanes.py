@@ -157,10 +157,28 @@ def pack(_: Any, lanes: Any, mask: Any) -> Any:
     """The lanes where `mask` holds, in order, followed by zeros."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        # LLVM's own operation is one instruction with AVX-512, and gives wrong lanes with SVE.
+        _, _, features = context.codegen().magic_tuple()
+        if "+avx512f" not in features.split(","):
+            return _pack_lane_by_lane(builder, *values)
         name = f"llvm.experimental.vector.compress.v{WIDTH}i32"
         return _call(builder, name, _INTS.vector, *values, _INTS.vector(None))
 
     return _INTS(lanes, mask), generate
+
+
+def _pack_lane_by_lane(builder: Any, lanes: Any, mask: Any) -> Any:
+    """Write every lane at the next free place, and move that on only past those that are kept."""
+    integer = ir.IntType(32)
+    packed = cgutils.alloca_once(builder, _INTS.vector)
+    builder.store(_INTS.vector(None), packed)
+    items, place = builder.bitcast(packed, integer.as_pointer()), integer(0)
+    kept_or_zero = builder.select(mask, lanes, _INTS.vector(None))
+    steps = builder.zext(mask, _INTS.vector)
+    for lane in map(integer, range(WIDTH)):
+        builder.store(builder.extract_element(kept_or_zero, lane), builder.gep(items, [place]))
+        place = builder.add(place, builder.extract_element(steps, lane))
+    return builder.load(packed)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, lanes: _Lanes) -> Any:

@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from evcs_torch._protect import BASELINES_CSV, REPORT, RESULTS_CSV, RUNS
 from evcs_torch.envs._representations import REPRESENTATIONS
 from evcs_torch.envs._station import split_days
 from evcs_torch.runs._progress import print_notes
 from evcs_torch.study._compare._cells import grid
-from evcs_torch.study._compare._folder import BASELINES_CSV, REPORT, RESULTS_CSV, RUNS
 from evcs_torch.study._compare._study import Runner, Study, choose_runner, notes_of, run_study
 from evcs_torch.study._compare._tables import baseline_table, run_table, write_table
 from evcs_torch.study._report._comparison import write_report

@@ -1,6 +1,7 @@
 """A study's folder: what is where, whether it holds this study, and clearing it."""
 
 import hashlib
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +10,18 @@ from typing import Any
 import numpy as np
 
 from evcs_torch._errors import InputError
+from evcs_torch._protect import (
+    BASELINES,
+    EVENTS,
+    MANIFEST,
+    RECORD,
+    RESULT,
+    RUNS,
+    TENSORBOARD,
+    WEIGHTS,
+    holds_run,
+    protect_inputs,
+)
 from evcs_torch._schema import Section
 from evcs_torch.data._source import PATH_FIELDS
 from evcs_torch.envs._station import Days, Station
@@ -19,8 +32,6 @@ from evcs_torch.sim._allocation import PRIORITY_RULES
 from evcs_torch.study._compare._cells import Cell, Job, baselines_for
 from evcs_torch.study._compare._results import STUDY_FORMAT, Result, read_stored, write_stored
 
-RECORD, RUNS, BASELINES, RESULT = "study.json", "runs", "baselines", "result.json"
-RESULTS_CSV, BASELINES_CSV, REPORT = "results.csv", "baselines.csv", "report.html"
 _START_AGAIN = "Start again with --overwrite, or choose another --out."
 
 
@@ -46,15 +57,15 @@ def result_path(folder: Path, job: Job) -> Path:
 
 def run_files(run: Path) -> list[Path]:
     """What training and the study have written to a run folder, with the result last."""
-    logs = sorted((run / _run.TENSORBOARD).glob("events.out.tfevents.*"))
-    paths = [run / _run.MANIFEST, run / _run.WEIGHTS, *logs, run / RESULT]
+    logs = sorted((run / TENSORBOARD).glob(EVENTS))
+    paths = [run / MANIFEST, run / WEIGHTS, *logs, run / RESULT]
     return [path for path in paths if path.is_file()]
 
 
 def stored_result(folder: Path, job: Job, test_days: int) -> Result | None:
     path, remedy = result_path(folder, job), "Delete it, and it is worked out again."
     # Without its run, nothing says what settings a result came from.
-    if not path.is_file() or (isinstance(job, Cell) and not _run.holds_run(path.parent)):
+    if not path.is_file() or (isinstance(job, Cell) and not holds_run(path.parent)):
         return None
     result = read_stored(path, Result, remedy)
     lists = (result.day_cost, result.day_immediate_cost, result.day_optimal_cost)
@@ -79,6 +90,8 @@ def claim(
         runs=tuple(cell.name for cell in cells),
         outputs=tuple(outputs),
     )
+    written = [folder / name for name in (*outputs, RECORD)]
+    protect_inputs(written, filter(os.path.isfile, record.station.data.paths))
     if overwrite:
         _clear(folder, record)
     elif (folder / RECORD).exists():
@@ -91,7 +104,7 @@ def claim(
         raise InputError(f"{folder} holds {taken[0]} but no {RECORD}. {_START_AGAIN}")
     for cell in cells:
         run = run_folder(folder, cell)
-        if _run.holds_run(run) and (
+        if holds_run(run) and (
             difference := first_difference(_run.read_manifest(run), cell.settings, data_sha256)
         ):
             raise InputError(
@@ -136,7 +149,7 @@ def _clear(folder: Path, wanted: Record) -> None:
         elif run.name in runs or (run / RESULT).is_file():
             for path in [*reversed(run_files(run)), *run.glob(".lock"), *run.glob(".*.partial*")]:
                 path.unlink()
-            for emptied in (run / _run.TENSORBOARD, run):
+            for emptied in (run / TENSORBOARD, run):
                 with suppress(OSError):
                     emptied.rmdir()
     for baseline in baselines_for(PRIORITY_RULES):

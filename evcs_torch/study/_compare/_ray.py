@@ -57,15 +57,20 @@ def _run_on_ray(
         # As bytes, since Ray would hand the arrays over read-only.
         data = ray.put(pickle.dumps(shared))
         # One retry, for a node that is taken away.
-        task = ray.remote(num_cpus=1, max_retries=1)(_work_elsewhere)
+        remote = partial(ray.remote, num_cpus=1, max_retries=1)
+        tasks = {
+            "cpu": remote()(_work_elsewhere),
+            # A worker that has used CUDA keeps its first GPU, and memory on it, until it ends.
+            "cuda": remote(num_gpus=1, max_calls=1)(_work_elsewhere),
+        }
         waiting, running = deque(jobs), dict[Any, Job]()
         try:
             while waiting or running:
                 while waiting and len(running) < (workers or len(jobs)):
                     job = waiting.popleft()
                     on_gpu = has_gpus and device != "cpu" and isinstance(job, Cell)
-                    start = task.options(name=job.name, num_gpus=int(on_gpu)).remote
                     where = "cuda" if on_gpu else "cpu"
+                    start = tasks[where].options(name=job.name).remote
                     running[start(job, data, _pack(folder, job), where)] = job
                 (ended,), _ = ray.wait(list(running))
                 job = running.pop(ended)

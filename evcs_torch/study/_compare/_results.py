@@ -17,7 +17,7 @@ from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.runs._run import Progress, Run
 
-STUDY_FORMAT = 1
+STUDY_FORMAT = 2  # format 1 lacks some keys, whose defaults give its behaviour
 _Stored = TypeVar("_Stored", bound=BaseModel)
 
 
@@ -96,7 +96,7 @@ def read_stored(path: Path, model: type[_Stored], remedy: str) -> _Stored:
     try:
         tables = json.loads(path.read_bytes())
         found = tables["format"]
-        if found == STUDY_FORMAT:
+        if found in range(1, STUDY_FORMAT + 1):
             return validate(model, tables)
         if not (isinstance(found, int) and found > STUDY_FORMAT):
             raise ValueError(f"{found!r} is not a format")

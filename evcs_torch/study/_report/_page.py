@@ -13,8 +13,8 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from evcs_torch._output import write_atomically
+from evcs_torch._protect import REPORT
 from evcs_torch._version import __version__
-from evcs_torch.study._compare._folder import REPORT
 from evcs_torch.study._compare._study import Study
 from evcs_torch.study._report._bootstrap import RESAMPLES
 from evcs_torch.study._report._matrix import dates_of

@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 from evcs_torch._output import write_atomically
+from evcs_torch._protect import BASELINES_CSV, REPORT, RESULTS_CSV
 from evcs_torch.runs._progress import print_notes
 from evcs_torch.study._compare._cells import Cell, check_seeds
-from evcs_torch.study._compare._folder import BASELINES_CSV, REPORT, RESULTS_CSV
 from evcs_torch.study._compare._results import STUDY_FORMAT
 from evcs_torch.study._compare._study import Runner, Study, notes_of, run_study
 from evcs_torch.study._compare._tables import baseline_table, run_table, write_table
