@@ -18,11 +18,15 @@ if _TYPE_CHECKING:
     from evcs_torch.agents._linear import LinearGaussianPolicy
     from evcs_torch.agents._per_vehicle import PerVehicle
     from evcs_torch.agents._reinforce import Reinforce
+    from evcs_torch.agents._set import SetExtractor
     from evcs_torch.deploy._acn import acn_scheduler
     from evcs_torch.deploy._controller import Controller, load
     from evcs_torch.envs._make import make
     from evcs_torch.envs._sb3 import make_sb3
+    from evcs_torch.envs._step_figures import Step
+    from evcs_torch.envs._vehicles import Vehicles
     from evcs_torch.runs._evaluate import evaluate
+    from evcs_torch.runs._run import history
     from evcs_torch.runs._train import train
     from evcs_torch.study._compare._compare import compare
 
@@ -33,9 +37,13 @@ __all__ = [
     "LinearGaussianPolicy",
     "PerVehicle",
     "Reinforce",
+    "SetExtractor",
+    "Step",
+    "Vehicles",
     "acn_scheduler",
     "compare",
     "evaluate",
+    "history",
     "load",
     "make",
     "make_sb3",
@@ -48,9 +56,13 @@ _HOMES = {
     "LinearGaussianPolicy": "agents._linear",
     "PerVehicle": "agents._per_vehicle",
     "Reinforce": "agents._reinforce",
+    "SetExtractor": "agents._set",
+    "Step": "envs._step_figures",
+    "Vehicles": "envs._vehicles",
     "acn_scheduler": "deploy._acn",
     "compare": "study._compare._compare",
     "evaluate": "runs._evaluate",
+    "history": "runs._run",
     "load": "deploy._controller",
     "make": "envs._make",
     "make_sb3": "envs._sb3",

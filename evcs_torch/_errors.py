@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A mistake in what the user gave. The message names the cause; `evcs` exits 2 with it."""
 
 
+class UnknownKeywordError(InputError, TypeError):
+    """A setting that does not exist. Libraries that try keywords out look for Python's words."""
+
+
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one that is."""
     known = list(known)

@@ -1,5 +1,7 @@
 """Small timelines written out by hand or drawn at random, for tests."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -43,9 +45,10 @@ def random_timeline(seed, *, days=3, per_day=20, longest=40, **site):
 
 def env_of(timeline, num_envs=1, backend="fused", device="cpu", **task):
     # Imported here so that tests of the data layer need no PyTorch.
+    from evcs_torch.envs._batch import Batch
     from evcs_torch.envs._scaling import fit_scaling
-    from evcs_torch.envs._task import Task
+    from evcs_torch.envs._task import Task, with_code
     from evcs_torch.envs._tensor_env import StationEnv
 
-    task = Task(**task)
-    return StationEnv(timeline, task, fit_scaling(timeline, task), num_envs, device, backend)
+    task = Task(**with_code(task, Path()))
+    return StationEnv(Batch(timeline, task, fit_scaling(timeline, task), num_envs, device, backend))

@@ -9,6 +9,7 @@ import pytest
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 EXPECTED = {
+    "optuna_search.py": (["4", "150000"], r"[12] pruned.*\nCaptured 0\.\d+ on validation days"),
     "paper_method.py": (["100000", "64"], r"price +-0\.[1-9]"),
     "swap_algorithm.py": (["300"], r"TD3: captured -?\d\.\d+, 0.0 kWh unmet\nDDPG: captured"),
     "study.py": (["1", "1"], r"laxity +vehicles\n.*\nlinear +-?\d\.\d+ +-?\d\.\d+\nppo +-?\d"),

@@ -13,6 +13,8 @@ from evcs_torch._config import validate
 from evcs_torch.agents._extract import actor_of
 from evcs_torch.agents._recipe import build_model
 from evcs_torch.cli._main import main
+from evcs_torch.envs._batch import Batch
+from evcs_torch.envs._fingerprints import fingerprints
 from evcs_torch.envs._sb3 import StationVecEnv
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._tensor_env import StationEnv
@@ -51,7 +53,7 @@ def untrained_run(folder, timeline, agent="linear", **settings):
     site = {f"site.{key}": value for key, value in timeline.site.model_dump().items()}
     settings = resolve("workplace", agent, {"num_envs": 16, **site, **settings})
     scaling = fit_scaling(timeline, settings.task)
-    batch = StationEnv(timeline, settings.task, scaling, 16, "cpu")
+    batch = StationEnv(Batch(timeline, settings.task, scaling, 16, "cpu"))
     actor = actor_of(build_model(settings.agent, StationVecEnv(batch), seed=0).policy)
     random = torch.Generator().manual_seed(1)
     for weights in actor.parameters():
@@ -67,6 +69,7 @@ def untrained_run(folder, timeline, agent="linear", **settings):
         versions={},
         data_sha256={},
         notes=(),
+        fingerprints=fingerprints(settings.task, scaling.ports),
     )
     figures = dict.fromkeys(_run.Validation.model_fields, 0) | {"weights": {}}
     progress = validate(_run.Progress, {"status": "finished", "history": [figures]})

@@ -9,9 +9,10 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from evcs_torch._schema import Section
-from evcs_torch.data._schedule import Schedule
-from evcs_torch.envs._replay import Replay
-from evcs_torch.sim._state import Rules, State
+from evcs_torch.agents._set import PoolSpec, SetPool
+from evcs_torch.envs._replay import Policy
+from evcs_torch.envs._representations import set_rows
+from evcs_torch.envs._vehicles import Vehicles
 
 Size = Annotated[int, Field(ge=1, le=10**7)]
 ACTIVATIONS: dict[str, type[nn.Module]] = {
@@ -21,13 +22,25 @@ ACTIVATIONS: dict[str, type[nn.Module]] = {
 
 
 class Actor(nn.Module):
-    """`spec` says how to build it again; the weights are its `state_dict`."""
+    """`spec` says how to build it again, and `tensors` are its weights."""
 
     spec: Any
 
-    def decide(self, obs: Tensor, state: State, rules: Rules) -> Tensor:
+    def decide(self, obs: Tensor, vehicles: Vehicles) -> Tensor:
         """The action of each station."""
         raise NotImplementedError
+
+    def ready(self) -> Policy:
+        """For one replay or one controller. In float64, a decision does not depend on its batch."""
+        return deepcopy(self).double().eval().decide
+
+    def tensors(self) -> dict[str, Tensor]:
+        return self.state_dict()
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        if any(tensor.dtype != torch.float32 for tensor in tensors.values()):
+            raise ValueError("its weights are not float32")
+        self.load_state_dict(tensors, assign=True)
 
     def named_weights(self, feature_names: Sequence[str]) -> dict[str, float]:
         """The weight of each feature and the bias, if that is all there is to the policy."""
@@ -43,6 +56,9 @@ class NetworkSpec(Section):
     layers: tuple[Size | str, ...]  # the width of a linear layer, or the name of an activation
     action_range: tuple[float, float] | None  # None when the best-valued level is chosen
     memory: tuple[Size, Size] | None = None  # the width and depth of an LSTM that comes first
+    pool: PoolSpec | None = (
+        None  # what sums up the vehicles of the `set` representation, before all
+    )
 
 
 class NetworkActor(Actor):
@@ -51,6 +67,9 @@ class NetworkActor(Actor):
     def __init__(self, spec: NetworkSpec) -> None:
         super().__init__()
         self.spec, self.layers, width = spec, nn.Sequential(), spec.inputs
+        if spec.pool:
+            self.pool = SetPool(spec.pool)
+            width = self.pool.outputs
         if spec.memory:
             self.lstm, width = nn.LSTM(width, *spec.memory), spec.memory[0]
         for layer in spec.layers:
@@ -59,29 +78,31 @@ class NetworkActor(Actor):
             else:
                 self.layers.append(nn.Linear(width, layer))
                 width = layer
-        self._recalled: tuple[Tensor, Tensor, Tensor] | None = None
+        self._recalled: tuple[Tensor, Tensor] | None = None
 
     def forward(self, obs: Tensor) -> Tensor:
-        output = self.layers(obs)
+        """From the observation alone."""
+        return self._act(self.pool(obs) if self.spec.pool else obs)
+
+    def decide(self, obs: Tensor, vehicles: Vehicles) -> Tensor:
+        obs = obs.to(next(self.parameters()).dtype)
+        # From the view, which holds every vehicle though there be more than in training.
+        return self._act(
+            self.pool(obs, set_rows(vehicles).to(obs.dtype)) if self.spec.pool else obs
+        )
+
+    def _act(self, features: Tensor) -> Tensor:
+        output = self.layers(self._remember(features) if self.spec.memory else features)
         return output.clamp(*self.spec.action_range) if self.spec.action_range else output.argmax(1)
 
-    def decide(self, obs: Tensor, state: State, rules: Rules) -> Tensor:
-        obs = obs.to(next(self.parameters()).dtype)
-        return self(self._remember(obs, state.slot) if self.spec.memory else obs)
-
-    def _remember(self, obs: Tensor, slot: Tensor) -> Tensor:
-        """Step the LSTM, from a blank for any station that is not where the last call left it."""
-        memory = None
-        if self._recalled and len(self._recalled[0]) >= len(slot):
-            last_slot, hidden, cell = self._recalled
-            goes_on = (last_slot[: len(slot)] + 1 == slot)[:, None]
-            memory = hidden[:, : len(slot)] * goes_on, cell[:, : len(slot)] * goes_on
-        output, (hidden, cell) = self.lstm(obs[None], memory)
-        self._recalled = slot.clone(), hidden, cell
+    def _remember(self, features: Tensor) -> Tensor:
+        """Step the LSTM. In a replay, the stations that are done drop off the end."""
+        memory = self._recalled and tuple(part[:, : len(features)] for part in self._recalled)
+        output, self._recalled = self.lstm(features[None], memory)
         return output[0]
 
     def named_weights(self, feature_names: Sequence[str]) -> dict[str, float]:
-        if self.spec.layers != (1,) or self.spec.memory:
+        if self.spec.layers != (1,) or self.spec.memory or self.spec.pool:
             return {}
         return linear_weights(self.layers, feature_names)
 
@@ -89,12 +110,3 @@ class NetworkActor(Actor):
 def linear_weights(layer: nn.Module, feature_names: Sequence[str]) -> dict[str, float]:
     values = torch.cat([parameter.flatten() for parameter in layer.parameters()])
     return dict(zip([*feature_names, "bias"], values.tolist(), strict=True))
-
-
-def precise(actor: Actor) -> Actor:
-    """A float64 copy, whose decisions do not depend on which stations share its batch."""
-    return deepcopy(actor).double().eval()
-
-
-def replay_actor(replay: Replay, actor: Actor) -> Schedule:
-    return replay(precise(actor).decide)

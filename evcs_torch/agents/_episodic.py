@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,13 +11,23 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.type_aliases import MaybeCallback
 from torch import Tensor
 
+from evcs_torch.envs._episode_log import EpisodeLog
 from evcs_torch.envs._sb3 import StationVecEnv
 from evcs_torch.envs._tensor_env import StationEnv
-from evcs_torch.sim._state import Flow
+from evcs_torch.sim._device import repeatable
 
 
 class _StoppedError(Exception):
     """A callback returned False."""
+
+
+class Slot(NamedTuple):
+    """One step of a rollout. The tensors are (num_envs,)."""
+
+    reward: Tensor
+    terminated: Tensor
+    playing: Tensor  # whether the station was still in its first episode
+    step: Any  # a `Step`, if details were asked for
 
 
 class EpisodicAlgorithm(BaseAlgorithm):
@@ -28,6 +38,7 @@ class EpisodicAlgorithm(BaseAlgorithm):
     """
 
     action_form: str | None = None  # for those that can work with only one
+    _log: EpisodeLog | None = None  # while there is a callback that may read each step
 
     def __init__(
         self, policy: Any, env: Any, _init_setup_model: bool = True, **kwargs: Any
@@ -46,9 +57,9 @@ class EpisodicAlgorithm(BaseAlgorithm):
         raise NotImplementedError
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_episode_means"]
+        return [*super()._excluded_save_params(), "_episode_means", "_log"]
 
-    def _bytes_per_step(self) -> int:
+    def bytes_per_step(self) -> int:
         """What an iteration keeps in memory for each step of each station."""
         return 16 * len(tensor_env_of(self.env).feature_names)
 
@@ -62,6 +73,9 @@ class EpisodicAlgorithm(BaseAlgorithm):
         progress_bar: bool = False,
     ) -> Self:
         """Train until `total_timesteps` more station-steps are taken, in whole iterations."""
+        # Steps reach a callback as NumPy arrays, which makes a GPU wait for the host.
+        is_read = callback is not None and getattr(callback, "reads_steps", True)
+        self._log = EpisodeLog(self.n_envs) if is_read else None
         total_timesteps, callback = self._setup_learn(
             total_timesteps,
             callback,
@@ -79,7 +93,8 @@ class EpisodicAlgorithm(BaseAlgorithm):
                 self._update_current_progress_remaining(self.num_timesteps, total_timesteps)
                 entropy = self._entropy if self.seed is None else self.seed
                 seed = np.random.default_rng([entropy, self._n_updates]).integers(2**62)
-                self._iterate(env, torch.Generator(env.device).manual_seed(int(seed)), callback)
+                with repeatable():
+                    self._iterate(env, torch.Generator(env.device).manual_seed(int(seed)), callback)
                 self._n_updates += 1
                 for name, mean in self._episode_means.items():
                     self.logger.record(f"rollout/{name}", mean.item())
@@ -104,24 +119,30 @@ class EpisodicAlgorithm(BaseAlgorithm):
         callback: BaseCallback,
         act: Callable[[Tensor], Tensor],
         repeat: int = 1,
-        record: bool = False,
-    ) -> Iterator[tuple[Flow, Tensor, Tensor]]:
-        """Step until the longest episode is over, without waiting for the device.
-
-        Yields each slot's flow, which stations were still in their first episode, and, to
-        `record`, each vehicle's energy.
-        """
-        obs, slots = env._start_seeded(seed, repeat)
+        details: bool = False,
+    ) -> Iterator[Slot]:
+        """Step until the longest episode is over, without waiting for the device."""
+        obs, drawn = env.reset(seed=seed, options={"repeats": repeat})
         playing = torch.ones(env.num_envs, dtype=torch.bool, device=env.device)
         reward, cost = torch.zeros(2, env.num_envs, device=env.device)
-        for _ in range(slots):
+        if self._log:
+            self._log.begin(drawn["day"].numpy())
+        for _ in range(int(drawn["slots"].max())):
             with torch.no_grad():
-                obs, flow, energy = env._advance(act(obs), record)
-            reward.addcmul_(flow.reward, playing)
-            cost.addcmul_(flow.cost, playing)
-            yield flow, playing, energy
-            playing = playing & ~flow.terminated
+                action = act(obs)
+                obs, rewards, terminated, _, info = env.step(action, details=details)
+            reward.addcmul_(rewards, playing)
+            cost.addcmul_(info["cost"], playing)
+            yield Slot(rewards, terminated, playing, info.get("step"))
             self.num_timesteps += env.num_envs
+            if self._log:
+                ended = terminated & playing
+                shown = {"new_obs": obs, "actions": action, "rewards": rewards, "dones": ended}
+                arrays = {name: each.cpu().numpy().copy() for name, each in shown.items()}
+                infos = self._log.infos(arrays["rewards"], arrays["dones"], info)
+                self._update_info_buffer(infos, arrays["dones"])
+                callback.update_locals(arrays | {"infos": infos, "env": self.env})
+            playing = playing & ~terminated
             if not callback.on_step():
                 raise _StoppedError
         callback.on_rollout_end()

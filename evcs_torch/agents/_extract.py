@@ -4,29 +4,33 @@ from collections.abc import Iterator
 from copy import deepcopy
 from typing import Any
 
-import numpy as np
 import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from evcs_torch._errors import InputError
 from evcs_torch.agents._actor import ACTIVATIONS, Actor, NetworkActor, NetworkSpec
+from evcs_torch.agents._set import SetPool
 
 _Affine = tuple[Tensor, Tensor]  # a weight matrix and a bias
 
 
 @torch.no_grad()
 def actor_of(policy: Any) -> Actor:
-    """A copy, on the CPU, of what `policy` does deterministically."""
+    """A copy, on the CPU, of the layers that `policy` has if it is one of the usual kinds.
+
+    Whether they are all that it does is for `Keeper` to find out.
+    """
     if isinstance(policy, Actor):
         return deepcopy(policy).cpu()
     space, layers = policy.action_space, list(_deterministic_path(policy))
     lstm = getattr(policy, "lstm_actor", None)
+    pool = next((each for each in policy.modules() if isinstance(each, SetPool)), None)
     spec = NetworkSpec(
         inputs=policy.observation_space.shape[0],
         layers=tuple(layer if isinstance(layer, str) else len(layer[1]) for layer in layers),
         action_range=(space.low.item(), space.high.item()) if space.shape else None,
         memory=(lstm.hidden_size, lstm.num_layers) if lstm else None,
+        pool=pool.spec if pool else None,
     )
     # Building layers draws random numbers, which must not disturb the training that goes on.
     with torch.random.fork_rng(devices=[]):
@@ -36,28 +40,9 @@ def actor_of(policy: Any) -> Actor:
             module.load_state_dict({"weight": layer[0], "bias": layer[1]})
     if lstm:
         actor.lstm.load_state_dict(lstm.state_dict())
+    if pool:
+        actor.pool.load_state_dict(pool.state_dict())
     return actor
-
-
-@torch.no_grad()
-def check_storable(policy: Any) -> None:
-    """Refuse, before any training, a policy whose actor would not act as it does."""
-    if isinstance(policy, Actor):
-        return
-    shape = (64, *policy.observation_space.shape)
-    obs = np.random.default_rng(0).standard_normal(shape, np.float32)
-    try:
-        actor, inputs = actor_of(policy), torch.from_numpy(obs)
-        assert isinstance(actor, NetworkActor)
-        action = actor(actor.lstm(inputs[None])[0][0] if actor.spec.memory else inputs).numpy()
-        agreeing = np.isclose(action, policy.predict(obs, deterministic=True)[0], atol=1e-3).mean()
-    except (AttributeError, RuntimeError):
-        agreeing = 0
-    if agreeing < 0.9:  # nearly equal values of two levels can swap
-        raise InputError(
-            f"A {type(policy).__name__} with these policy_kwargs cannot be stored in a run: its "
-            "action must be a stack of linear layers and activations on the observation."
-        )
 
 
 def _deterministic_path(policy: Any) -> Iterator[_Affine | str]:
@@ -98,7 +83,7 @@ def _layers(*modules: Any) -> Iterator[_Affine | str]:
         elif name == "Hardtanh":  # gSDE's bound on a mean
             yield from _bounded(module)
         else:
-            raise InputError(f"A network with a {name} layer cannot be stored in a run.")
+            raise TypeError(f"A {name} is not a plain layer.")
 
 
 def _bounded(clip: nn.Hardtanh) -> Iterator[_Affine | str]:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
+from gymnasium import spaces
 from pydantic import Field
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.type_aliases import Schedule
@@ -15,11 +16,9 @@ from torch import Tensor, nn
 
 from evcs_torch._schema import Section
 from evcs_torch.agents._actor import Actor, linear_weights
-from evcs_torch.agents._episodic import EpisodicAlgorithm, tensor_env_of
+from evcs_torch.agents._episodic import EpisodicAlgorithm
 from evcs_torch.envs._tensor_env import StationEnv
-from evcs_torch.sim._allocation import PRIORITY_RULES
-from evcs_torch.sim._state import SLOTS_LEFT, Rules, State
-from evcs_torch.sim._step import deliver
+from evcs_torch.envs._vehicles import Vehicles
 
 FEATURE_NAMES = ("new_arrivals", "charging_bought", "urgency", "discounted_backlog")
 _AVERAGING = 0.002  # per slot: the moving averages span about five days
@@ -28,7 +27,7 @@ _AVERAGING = 0.002  # per slot: the moving averages span about five days
 class FeatureQSpec(Section):
     kind: Literal["feature-q"] = "feature-q"
     levels: int = Field(ge=2, le=1000)
-    priority: str
+    priority: str = ""  # format 1 names the rule, which is the task's
     binary: bool
 
 
@@ -40,31 +39,29 @@ class FeatureQActor(Actor):
 
     def __init__(self, spec: FeatureQSpec) -> None:
         super().__init__()
-        self.spec, self._priority = spec, PRIORITY_RULES[spec.priority]
+        self.spec = spec
         self.weight = nn.Parameter(torch.zeros(len(FEATURE_NAMES) + 1))  # the last is a bias
         self.register_buffer("mean", torch.zeros(len(FEATURE_NAMES)))
         self.register_buffer("square", torch.zeros(len(FEATURE_NAMES)))
 
-    def decide(self, obs: Tensor, state: State, rules: Rules) -> Tensor:
+    def decide(self, obs: Tensor, vehicles: Vehicles) -> Tensor:
         # No action changes the revenue from arrivals, so it has no say in the choice.
-        return self.best_level(self.features(obs, state, rules, obs.new_zeros(len(obs))))
+        return self.best_level(self.features(obs, vehicles))
 
     def named_weights(self, feature_names: Sequence[str]) -> dict[str, float]:
         return linear_weights(self, FEATURE_NAMES)
 
-    def features(self, obs: Tensor, state: State, rules: Rules, arrivals: Tensor) -> Tensor:
-        """(num_envs, levels, 4), of the station as each level would leave it."""
-        num_envs, levels = len(obs), self.spec.levels
-        each = State._make(tensor.repeat_interleave(levels, 0) for tensor in state)
-        level = torch.arange(levels, device=obs.device).repeat(num_envs)
-        energy = deliver(rules, each, level, self._priority(each)).unflatten(0, (num_envs, levels))
-        rate = state.rate.clamp(min=1)[:, None].to(self.weight.dtype)
-        demand, parking = (state.need[:, None] - energy) / rate, state.slots_left[:, None] - 1
-        price = obs[:, :1]
+    def features(self, obs: Tensor, vehicles: Vehicles) -> Tensor:
+        """(num_envs, levels, 4), of the station as each level would leave it, with no arrivals."""
+        levels = torch.arange(self.spec.levels, device=obs.device)[:, None].expand(-1, len(obs))
+        max_kw = vehicles.max_kw.clamp(min=1e-9).to(self.weight.dtype)[:, None]
+        bought = vehicles.power_kw(levels).transpose(0, 1) / max_kw  # in slots at the top rate
+        demand = vehicles.energy_kwh[:, None] / (max_kw * vehicles.slot_hours) - bought
+        price, parking = obs[:, :1], vehicles.slots_left[:, None] - 1
         return torch.stack(
             [
-                arrivals[:, None].expand(-1, levels).to(rate.dtype),
-                -price * (energy / rate).sum(2),
+                torch.zeros_like(bought[..., 0]),
+                -price * bought.sum(2),
                 -0.1 * (demand * (parking.amax(2, keepdim=True) - parking)).sum(2),
                 -(demand * 0.9**parking).sum(2),
             ],
@@ -106,13 +103,22 @@ class FeatureQ(EpisodicAlgorithm):
         exploration: float = 0.2,
         seed: int | None = None,
         device: torch.device | str = "auto",
+        _init_setup_model: bool = True,
     ) -> None:
         self.binary, self.gamma, self.exploration = binary, gamma, exploration
-        super().__init__(FeatureQActor, env, learning_rate=learning_rate, seed=seed, device=device)
+        super().__init__(
+            FeatureQActor,
+            env,
+            _init_setup_model,
+            learning_rate=learning_rate,
+            seed=seed,
+            device=device,
+        )
 
     def _setup_model(self) -> None:
-        task = tensor_env_of(self.env)._task
-        spec = FeatureQSpec(levels=task.levels, priority=task.priority, binary=self.binary)
+        if not isinstance(self.action_space, spaces.Discrete):
+            raise ValueError("FeatureQ needs an environment with action='levels'.")
+        spec = FeatureQSpec(levels=int(self.action_space.n), binary=self.binary)
         self.policy = FeatureQActor(spec).to(self.device)
 
     @torch.no_grad()
@@ -121,18 +127,17 @@ class FeatureQ(EpisodicAlgorithm):
         stations, taken = torch.arange(env.num_envs, device=env.device), []
 
         def act(obs: Tensor) -> Tensor:
-            state = env._state
-            is_new = env._world.stays[state.stay, SLOTS_LEFT] == state.slots_left
-            arrivals = (is_new * state.need / state.rate.clamp(min=1)).sum(1)
-            features = actor.features(obs, state, env._rules, arrivals)
+            features = actor.features(obs, env.vehicles)
             coin, die = torch.rand(2, env.num_envs, generator=random, device=env.device)
             level = (die * actor.spec.levels).long()
             level = torch.where(coin < self.exploration, level, actor.best_level(features))
             taken.append(features[stations, level])
             return level
 
-        steps = self._play(env, random.initial_seed(), callback, act)
-        flows = [flow for flow, _, _ in steps]
+        flows = []
+        for slot in self._play(env, random.initial_seed(), callback, act, details=True):
+            taken[-1][:, 0] = (slot.step.arrived * slot.step.vehicles.demand_slots).sum(1)
+            flows.append(slot._replace(step=None))
         features = torch.stack(taken)
         share = 1 - (1 - _AVERAGING) ** len(flows) if self._n_updates else 1.0
         actor.mean.lerp_(features.mean((0, 1)), share)

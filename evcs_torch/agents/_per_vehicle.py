@@ -1,5 +1,6 @@
 """Training the shared per-vehicle network by policy iteration on marginal costs."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import torch
@@ -12,14 +13,16 @@ from evcs_torch.agents._marginal_cost import Trace, cost_of_waiting, peak_shares
 from evcs_torch.agents._vehicle_network import (
     VehicleNetwork,
     VehicleNetworkSpec,
-    Vehicles,
+    VehicleRows,
+    in_units,
     own_bounds,
 )
 from evcs_torch.envs._tensor_env import StationEnv
-from evcs_torch.sim._state import ARRIVALS_END, START, UNITS_PER_KWH
+from evcs_torch.envs._vehicles import Vehicles
 from evcs_torch.sim._world import slot_energy
 
 _PEAK_SOFTNESS = 0.5  # in vehicles
+_ROUNDING_KW = 1e-3
 _CHUNK = 8192  # vehicles judged at a time: their hidden units then stay in a CPU's cache
 
 
@@ -27,7 +30,7 @@ class _Episodes(NamedTuple):
     """One episode from each station, and the stays that they brought."""
 
     obs: Tensor  # (slots, stations, features)
-    price: Tensor  # (slots, stations), per unit of energy, with the demand charge
+    price: Tensor  # (slots, stations), per MWh, with the demand charge
     overloaded: Tensor  # (slots, stations)
     station: Tensor  # (stays,)
     rate: Tensor  # (stays,)
@@ -40,7 +43,7 @@ class _Choices(NamedTuple):
     """Every slot in which a vehicle had a choice. `vehicles.station` is a row of `obs`."""
 
     obs: Tensor
-    vehicles: Vehicles
+    vehicles: VehicleRows
     gain: Tensor  # what charging now would have saved, per unit of energy, in usual price swings
 
 
@@ -72,19 +75,33 @@ class PerVehicle(EpisodicAlgorithm):
         noise: float = 0.1,
         seed: int | None = None,
         device: torch.device | str = "auto",
+        _init_setup_model: bool = True,
     ) -> None:
-        batch = tensor_env_of(env)
-        site, self.minibatches, self.weight_decay = batch._timeline.site, minibatches, weight_decay
-        self.noise = noise
-        self._spec = VehicleNetworkSpec(
-            inputs=len(batch.feature_names),
-            slots_per_hour=site.slots_per_day // 24,
-            usual_rate=float(slot_energy(site, batch._scaling.rate_kw)),
-            station_width=station_width,
-            vehicle_width=vehicle_width,
-            sharpness=sharpness,
+        self.minibatches, self.weight_decay, self.noise = minibatches, weight_decay, noise
+        if env is not None:  # `load` brings the spec along
+            batch = tensor_env_of(env)
+            for setting in batch.task.own_code.keys() & {"priority", "reward"}:
+                warnings.warn(
+                    f"PerVehicle learns from prices and sets its own priorities, so the {setting} "
+                    "that was given has no effect on it.",
+                    stacklevel=2,
+                )
+            self._spec = VehicleNetworkSpec(
+                inputs=len(batch.feature_names),
+                slots_per_hour=60 // batch.site.slot_minutes,
+                usual_rate=float(slot_energy(batch.site, batch.scaling.rate_kw)),
+                station_width=station_width,
+                vehicle_width=vehicle_width,
+                sharpness=sharpness,
+            )
+        super().__init__(
+            VehicleNetwork,
+            env,
+            _init_setup_model,
+            learning_rate=learning_rate,
+            seed=seed,
+            device=device,
         )
-        super().__init__(VehicleNetwork, env, learning_rate=learning_rate, seed=seed, device=device)
 
     def _setup_model(self) -> None:
         self.policy = VehicleNetwork(self._spec).to(self.device)
@@ -93,8 +110,8 @@ class PerVehicle(EpisodicAlgorithm):
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "optimizer"], []
 
-    def _bytes_per_step(self) -> int:
-        return super()._bytes_per_step() + 200 * tensor_env_of(self.env)._ports
+    def bytes_per_step(self) -> int:
+        return super().bytes_per_step() + 200 * tensor_env_of(self.env).ports
 
     def _iterate(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> None:
         with torch.no_grad():
@@ -107,7 +124,7 @@ class PerVehicle(EpisodicAlgorithm):
         sizes = batches.bincount(minlength=self.minibatches).tolist()
         for batch, own in enumerate(batches.argsort(stable=True).split(sizes)):
             if len(own):
-                vehicles = Vehicles._make(column[own] for column in choices.vehicles)
+                vehicles = VehicleRows._make(column[own] for column in choices.vehicles)
                 vehicles = vehicles._replace(station=place[own] // self.minibatches)
                 obs = choices.obs[order[batch :: self.minibatches]]
                 obs += self.noise * torch.randn(obs.shape, generator=random, device=self.device)
@@ -128,39 +145,43 @@ class PerVehicle(EpisodicAlgorithm):
         return regret.mean() + 0.05 * nn.functional.huber_loss(priority, choices.gain)
 
     def _collect(self, env: StationEnv, seed: int, callback: BaseCallback) -> _Episodes:
-        world, before = env._world, []
+        hours, seen, played, arrivals = env.site.slot_minutes / 60, [], [], []
 
         def act(obs: Tensor) -> Tensor:
-            state = env._state
-            copies = [part.clone() for part in (state.stay, state.slot, state.episode, state.peak)]
-            before.append((obs, state.forced.sum(1) > state.ceiling, *copies))
-            return self.policy.decide(obs, state, env._rules)
+            seen.append(obs)
+            return self.policy.decide(obs, env.vehicles)
 
-        steps = self._play(env, seed, callback, act, record=True)
-        taken = torch.stack([energy * playing[:, None] for _, playing, energy in steps])
-        obs, overloaded, stay, slot, episode, peak = map(torch.stack, zip(*before, strict=True))
-
-        # Give each stay of each station's episode a column.
-        first, end = world.first_stay[world.episodes[episode[0]][:, [START, ARRIVALS_END]]].unbind(
-            1
+        for now, slot in enumerate(self._play(env, seed, callback, act, details=True)):
+            step, playing = slot.step, slot.playing[:, None]
+            taken, stay = in_units(step.vehicle_kw, hours) * playing, step.stay
+            peak_price = step.peak_price_per_kw * 1000 / hours  # per MWh in one slot
+            overloaded = _is_overloaded(step.vehicles) if env.site.cap_kw else slot.playing & False
+            played.append((taken, stay, step.price_per_mwh, peak_price, step.peak_kw, overloaded))
+            arrivals.append(_arrivals(step.vehicles, stay, step.arrived & playing, now))
+        taken, stay, price, peak_price, peak_kw, overloaded = map(
+            torch.stack, zip(*played, strict=True)
         )
-        station = torch.repeat_interleave(end - first)
-        shift = (end - first).cumsum(0) - end
-        index = torch.arange(len(station), device=self.device) - shift[station]
-        need, rate, length, _ = world.stays[index].unbind(1)
-        arrival = torch.searchsorted(world.first_stay, index, right=True) - 1 - slot[0, station]
+
+        # Give each stay of each station's episode a column. A station's numbers count up by one.
+        table = torch.cat(arrivals)
+        station, number, arrival, need, rate, length = table[
+            table[:, 0].argsort(stable=True)
+        ].unbind(1)
+        shift = station.new_zeros(env.num_envs)
+        shift[station] = torch.arange(len(station), device=self.device) - number
         column = (stay + shift[:, None]).where(taken > 0, 0).flatten(1)
         energy = taken.new_zeros(len(taken), len(station) + 1)
         energy = energy.scatter_add(1, column, taken.flatten(1))[:, :-1]
         since = torch.arange(len(taken), device=self.device)[:, None] - arrival
 
-        price = world.price[slot]
-        if env._timeline.site.demand_charge_per_kw:
+        if env.site.demand_charge_per_kw:
             softness = _PEAK_SOFTNESS * self._spec.usual_rate
-            price += world.peak_price[slot] * peak_shares(taken.sum(2), peak[0], softness)
-        need = need - energy.cumsum(0) + energy
+            price += peak_price * peak_shares(taken.sum(2), in_units(peak_kw[0], hours), softness)
+        need = (need - energy.cumsum(0) + energy).clamp(min=0)
         slots_left = (length - since).clamp(min=0) * (since >= 0)
-        return _Episodes(obs, price, overloaded, station, rate, need, slots_left, energy)
+        return _Episodes(
+            torch.stack(seen), price, overloaded, station, rate, need, slots_left, energy
+        )
 
     def _choices(self, env: StationEnv, episodes: _Episodes) -> _Choices:
         policy, present = self.policy, episodes.slots_left.nonzero(as_tuple=True)
@@ -168,11 +189,11 @@ class PerVehicle(EpisodicAlgorithm):
         rate, slots_left = episodes.rate[stay].float(), episodes.slots_left[present].float()
         rows, row = (slot * env.num_envs + episodes.station[stay]).unique(return_inverse=True)
         obs, work = episodes.obs.flatten(0, 1)[rows], episodes.need[present] / rate
-        outlook, vehicles = policy.outlook(obs), Vehicles(row, work, slots_left, rate)
+        outlook, vehicles = policy.outlook(obs), VehicleRows(row, work, slots_left, rate)
 
         def wanted(work: Tensor) -> Tensor:
             columns = (column.split(_CHUNK) for column in vehicles._replace(work=work))
-            chunks = map(Vehicles._make, zip(*columns, strict=True))
+            chunks = map(VehicleRows._make, zip(*columns, strict=True))
             return torch.cat([policy.wanted_slots(policy.judge(outlook, c)[0], c) for c in chunks])
 
         def closing(twin_work: Tensor) -> Tensor:
@@ -184,16 +205,42 @@ class PerVehicle(EpisodicAlgorithm):
 
         own, taken = wanted(work), episodes.energy[present] / rate
         least, most = own_bounds(vehicles)
-        withheld = (own - taken > 1e-3) & (env._rules.cap > 0)
-        swing = env._scaling.price_per_mwh / (1000 * UNITS_PER_KWH)
+        withheld = (own - taken > 1e-3) & (env.site.cap_kw is not None)
+        swing = env.scaling.price_per_mwh
         trace = Trace(
             closing_more=by_slot(closing((work + 1).minimum(slots_left).maximum(work))),
             closing_less=by_slot(closing((work - 1).clamp(min=0))),
             charged=by_slot(((taken - least) / (most - least + 1e-9)).clamp(0, 1)),
             refused=by_slot((own - taken) * rate * withheld),
-            price=(episodes.price / swing).float(),
+            price=episodes.price / swing,
             overloaded=episodes.overloaded,
         )
-        gain = cost_of_waiting(trace, episodes.station, env._rules.unmet_price / swing)[present]
+        unmet_price = 1000 * env.unmet_penalty_per_kwh / swing
+        gain = cost_of_waiting(trace, episodes.station, unmet_price)[present]
         free = (most - least > 1e-3).nonzero()[:, 0]
-        return _Choices(obs, Vehicles._make(column[free] for column in vehicles), gain[free])
+        return _Choices(obs, VehicleRows._make(column[free] for column in vehicles), gain[free])
+
+
+def _arrivals(vehicles: Vehicles, stay: Tensor, arrived: Tensor, slot: int) -> Tensor:
+    """A row for each that has `arrived`: its station, number, slot, need, rate and slots left."""
+    where = arrived.nonzero(as_tuple=True)
+    need, rate = (
+        in_units(vehicles.energy_kwh[where]),
+        in_units(vehicles.max_kw[where], vehicles.slot_hours),
+    )
+    columns = (
+        where[0],
+        stay[where],
+        torch.full_like(need, slot),
+        need,
+        rate,
+        vehicles.slots_left[where],
+    )
+    return torch.stack([column.long() for column in columns], 1)
+
+
+def _is_overloaded(vehicles: Vehicles) -> Tensor:
+    """(stations,) whether what cannot wait for a later slot is more than the cap allows."""
+    max_kw, need_kw = vehicles.max_kw, vehicles.energy_kwh / vehicles.slot_hours
+    due_kw = (need_kw - max_kw * (vehicles.slots_left - 1)).clamp(min=0).minimum(max_kw)
+    return due_kw.sum(1) > vehicles.ceiling_kw + _ROUNDING_KW

@@ -1,28 +1,29 @@
 """An agent's recipe, and the SB3 model that it describes."""
 
 import inspect
-from importlib import import_module
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
 from pydantic import Field, JsonValue
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.utils import LinearSchedule
 
+from evcs_torch._code import bind, failure, target_of
 from evcs_torch._errors import InputError, unknown_name
-from evcs_torch._schema import Section
+from evcs_torch._schema import MayHoldCode, Section
 from evcs_torch.agents._actor import ACTIVATIONS
 from evcs_torch.agents._episodic import EpisodicAlgorithm
-from evcs_torch.agents._extract import check_storable
 from evcs_torch.agents._hyperparameters import check_range, checked, keyword_types, numbers_in
 from evcs_torch.agents._linear import LinearGaussianPolicy
+from evcs_torch.agents._recipe_code import code_in, is_trusted, map_code, names_code
+from evcs_torch.agents._set import SetExtractor
 from evcs_torch.envs._sb3 import StationVecEnv
 from evcs_torch.sim._device import require_memory
 
-TRUSTED_PACKAGES = ("evcs_torch", "stable_baselines3", "sb3_contrib")
 MAX_LAYERS = 1000  # counting activations
 _DISCRETE_ONLY = ("DQN", "QRDQN", "MaskablePPO")
 _WIDTHS = ("_arch", "_width", "_hidden_size", "n_quantiles")  # how such keywords' names end
@@ -34,36 +35,20 @@ class Agent(Section):
 
     name: str = ""  # the recipe file's, unless it is given
     description: str = ""
-    algorithm: str  # an import path, such as stable_baselines3.PPO
-    policy: str = "MlpPolicy"
+    algorithm: Annotated[str, MayHoldCode]  # such as stable_baselines3.PPO, or ideas.py:Mine
+    policy: Annotated[str, MayHoldCode] = "MlpPolicy"
     steps: int = Field(1_000_000, ge=1, le=10**15)  # station-steps, over all stations
     num_envs: int = Field(64, ge=1, le=10**12)
     learning_rate_decay: Literal["none", "linear"] = "none"
     augment: int = Field(0, ge=0, le=64)  # varied copies of the training prices
-    hyperparameters: dict[str, JsonValue] = Field(default_factory=dict)
+    hyperparameters: Annotated[dict[str, JsonValue], MayHoldCode] = Field(default_factory=dict)
 
 
 def algorithm_class(path: str) -> type[BaseAlgorithm]:
-    """Import the algorithm that a user's own recipe names. A stored run must pass `is_trusted`."""
-    module_name, _, name = path.replace(":", ".").rpartition(".")
-    if not module_name:
-        raise InputError(f"The algorithm '{path}' needs its package, as in stable_baselines3.PPO.")
-    try:
-        module = import_module(module_name)
-    except (ImportError, ValueError, TypeError) as error:
-        hint = " Install it with: pip install sb3-contrib" if "sb3_contrib" in path else ""
-        raise InputError(f"Cannot import the algorithm '{path}': {error}.{hint}") from None
-    if not hasattr(module, name):
-        raise unknown_name("algorithm", path, (f"{module_name}.{each}" for each in dir(module)))
-    algorithm = getattr(module, name)
+    algorithm = bind(path, "algorithm").target if is_trusted(path) else target_of(path, "algorithm")
     if not (isinstance(algorithm, type) and issubclass(algorithm, BaseAlgorithm)):
         raise InputError(f"'{path}' is not a Stable-Baselines3 algorithm.")
     return algorithm
-
-
-def is_trusted(path: str) -> bool:
-    """Whether importing `path` can run only this package's code or SB3's."""
-    return path.replace(":", ".").rpartition(".")[0] in TRUSTED_PACKAGES
 
 
 def required_action(algorithm: type[BaseAlgorithm]) -> str | None:
@@ -83,15 +68,22 @@ def hyperparameter_keys(agent: Agent) -> list[str]:
 
 
 def _policy_class(agent: Agent, algorithm: type[BaseAlgorithm]) -> Any:
+    if names_code("policy", agent.policy):
+        policy = target_of(agent.policy, "policy")
+        if not (isinstance(policy, type) and issubclass(policy, BasePolicy)):
+            raise InputError(f"'{agent.policy}' is not a Stable-Baselines3 policy class.")
+        return policy
     known = algorithm.policy_aliases | {"LinearGaussianPolicy": LinearGaussianPolicy}
     if algorithm.policy_aliases and agent.policy not in known:
         raise unknown_name("policy", agent.policy, known)
     return known.get(agent.policy)
 
 
-def build_model(agent: Agent, env: StationVecEnv, seed: int) -> BaseAlgorithm:
+def build_model(agent: Agent, env: StationVecEnv, seed: int | None) -> BaseAlgorithm:
     algorithm, device = algorithm_class(agent.algorithm), env.tensor_env.device
     keywords, policy = model_keywords(agent), _policy_class(agent, algorithm)
+    if policy and "policy_kwargs" in keyword_types(algorithm):
+        keywords = _with_extractor(keywords, env)
     defaults = inspect.signature(algorithm).parameters
     _require_room({name: each.default for name, each in defaults.items()} | keywords, env)
     try:
@@ -99,19 +91,31 @@ def build_model(agent: Agent, env: StationVecEnv, seed: int) -> BaseAlgorithm:
     except InputError:
         raise
     except (TypeError, ValueError, AssertionError, LookupError, RuntimeError) as error:
-        reason = " ".join(str(error).split())
+        reason = failure(error) if code_in(agent.model_dump()) else " ".join(str(error).split())
         raise InputError(
             f"{agent.algorithm} refuses the settings of '{agent.name}': {reason}"
         ) from None
     if isinstance(model, EpisodicAlgorithm):
-        steps = int(env.tensor_env._episode_slots.max()) * env.num_envs
+        steps = env.tensor_env.longest_episode_slots * env.num_envs
         units = sum(value for name, value in keywords.items() if name.endswith("_width"))
         # Such units may be computed for each vehicle, and kept with their gradients.
-        unit_bytes = 16 * units * (env.tensor_env._scaling.vehicles + 1)
-        size, remedy = steps * (model._bytes_per_step() + unit_bytes), "Lower num_envs or a width."
+        unit_bytes = 16 * units * (env.tensor_env.scaling.vehicles + 1)
+        size, remedy = steps * (model.bytes_per_step() + unit_bytes), "Lower num_envs or a width."
         require_memory(size, device, f"A rollout of {steps:,} steps", remedy)
-    check_storable(model.policy)
     return model
+
+
+def _with_extractor(keywords: dict[str, Any], env: StationVecEnv) -> dict[str, Any]:
+    """`set` brings its own extractor, and any extractor that asks gets the features' names."""
+    policy_kwargs = dict(keywords.get("policy_kwargs") or {})
+    if env.task.representation == "set":
+        policy_kwargs.setdefault("features_extractor_class", SetExtractor)
+    extractor = policy_kwargs.get("features_extractor_class")
+    if extractor is None or "feature_names" not in keyword_types(extractor):
+        return keywords
+    own = policy_kwargs.get("features_extractor_kwargs") or {}
+    policy_kwargs["features_extractor_kwargs"] = {"feature_names": env.feature_names, **own}
+    return keywords | {"policy_kwargs": policy_kwargs}
 
 
 def _require_room(chosen: dict[str, Any], env: StationVecEnv) -> None:
@@ -146,7 +150,7 @@ def _require_room(chosen: dict[str, Any], env: StationVecEnv) -> None:
 def model_keywords(agent: Agent) -> dict[str, Any]:
     """Turn what TOML can say into what SB3 takes, or say what is wrong with it."""
     algorithm = algorithm_class(agent.algorithm)
-    keywords: dict[str, Any] = dict(agent.hyperparameters)
+    keywords = map_code(agent.hyperparameters, target_of)
     if type(sigma := keywords.get("action_noise")) in (int, float):
         check_range("action_noise", sigma)
         keywords["action_noise"] = NormalActionNoise(np.zeros(1), np.full(1, sigma))
@@ -158,7 +162,7 @@ def model_keywords(agent: Agent) -> dict[str, Any]:
     if isinstance(keywords.get("train_freq"), tuple) and keywords["train_freq"][1] == "episode":
         raise InputError("train_freq must count steps: the stations' episodes do not end together.")
     if policy_kwargs := dict(keywords.get("policy_kwargs") or {}):
-        if "activation_fn" in policy_kwargs:
+        if "activation_fn" in policy_kwargs and not callable(policy_kwargs["activation_fn"]):
             name = str(policy_kwargs["activation_fn"])
             if name not in ACTIVATIONS:
                 raise unknown_name("activation_fn", name, ACTIVATIONS)

@@ -9,8 +9,9 @@ from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor
 
-from evcs_torch.agents._episodic import EpisodicAlgorithm
+from evcs_torch.agents._episodic import EpisodicAlgorithm, tensor_env_of
 from evcs_torch.agents._linear import LinearGaussianPolicy
+from evcs_torch.agents._set import SetExtractor
 from evcs_torch.envs._tensor_env import StationEnv
 
 
@@ -28,7 +29,7 @@ class Reinforce(EpisodicAlgorithm):
     """Policy gradient without a critic. Rollouts stay on the environment's device.
 
     Args:
-        policy: `LinearGaussianPolicy` or `"MlpPolicy"`.
+        policy: `LinearGaussianPolicy`, `"MlpPolicy"`, or any `ActorCriticPolicy` class.
         env: The result of `make_sb3`. Each update uses one episode of every station.
         learning_rate: A number, or a function of the share of training that remains.
         gamma: The discount on later rewards.
@@ -98,10 +99,14 @@ class Reinforce(EpisodicAlgorithm):
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "policy.optimizer"], []
 
-    def _bytes_per_step(self) -> int:
+    def bytes_per_step(self) -> int:
         layers = self.policy.mlp_extractor.policy_net
         widths = [layer.out_features for layer in layers if isinstance(layer, torch.nn.Linear)]
-        return super()._bytes_per_step() + 12 * sum(widths)
+        env, extractor = tensor_env_of(self.env), self.policy.pi_features_extractor
+        if isinstance(extractor, SetExtractor):  # it has units for each vehicle, or port
+            rows = env.scaling.vehicles if env.device.type == "cpu" else env.ports
+            widths.append(int(rows * extractor.pool.spec.width))
+        return super().bytes_per_step() + 12 * sum(widths)
 
     def _iterate(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> None:
         rollout = self._collect(env, random, callback)
@@ -116,11 +121,12 @@ class Reinforce(EpisodicAlgorithm):
         def act(obs: Tensor) -> Tensor:
             mean = self._mean(obs)
             action = mean + sigma * torch.randn(mean.shape, generator=random, device=mean.device)
-            seen.append((obs, action, env._state.ceiling > env._state.floor))
+            vehicles = env.vehicles
+            seen.append((obs, action, vehicles.ceiling_kw > vehicles.floor_kw))
             return action
 
         steps = self._play(env, random.initial_seed(), callback, act, self.repeats)
-        outcomes = [(flow.reward, playing) for flow, playing, _ in steps]
+        outcomes = [(slot.reward, slot.playing) for slot in steps]
         obs, action, free = map(torch.stack, zip(*seen, strict=True))
         reward, playing = map(torch.stack, zip(*outcomes, strict=True))
         return Rollout(obs, action, reward * playing, playing, free)
@@ -148,4 +154,11 @@ class Reinforce(EpisodicAlgorithm):
         return centred / ((centred**2).mean() + 1e-12).sqrt()
 
     def _mean(self, obs: Tensor) -> Tensor:
-        return self.policy.action_net(self.policy.mlp_extractor.forward_actor(obs))
+        policy, rows = self.policy, obs.flatten(0, -2)
+        if type(policy) in self.policy_aliases.values():  # a distribution would only cost time
+            mean = policy.action_net(
+                policy.mlp_extractor.forward_actor(policy.pi_features_extractor(rows))
+            )
+        else:
+            mean = policy.get_distribution(rows).mode()
+        return mean.unflatten(0, obs.shape[:-1])

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from evcs_torch._schema import Section
 from evcs_torch.agents._actor import Actor, Size
-from evcs_torch.sim._state import Rules, State
+from evcs_torch.envs._vehicles import Vehicles
+from evcs_torch.sim._state import UNITS_PER_KWH
 
 _KNOT_HOURS = (0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 21, 24)
 _VEHICLE_INPUTS = 8
@@ -32,7 +33,7 @@ class Outlook(NamedTuple):
     summary: Tensor  # (stations, vehicle_width)
 
 
-class Vehicles(NamedTuple):
+class VehicleRows(NamedTuple):
     """Any number of vehicles from any stations. Each is (vehicles,)."""
 
     station: Tensor
@@ -68,7 +69,7 @@ class VehicleNetwork(Actor):
         is_cheaper = torch.sigmoid(knots + self.direct(obs)) @ self.spread
         return Outlook(nn.functional.pad(is_cheaper.cumsum(1), (1, 0)), summary)
 
-    def judge(self, outlook: Outlook, vehicles: Vehicles) -> tuple[Tensor, Tensor]:
+    def judge(self, outlook: Outlook, vehicles: VehicleRows) -> tuple[Tensor, Tensor]:
         """How much each vehicle wants to charge now, as a logit, and its priority."""
         day, hour = self.spread.shape[1], self.spec.slots_per_hour
         work, slots_left = vehicles.work, vehicles.slots_left.clamp(min=1)
@@ -91,28 +92,38 @@ class VehicleNetwork(Actor):
         correction, priority = self.vehicle(hidden).unbind(1)
         return margin + correction, priority
 
-    def wanted_slots(self, logit: Tensor, vehicles: Vehicles) -> Tensor:
+    def wanted_slots(self, logit: Tensor, vehicles: VehicleRows) -> Tensor:
         """The share of its top rate that each vehicle asks for, within its own bounds."""
         least, most = own_bounds(vehicles)
         return torch.lerp(least, most, (0.5 + self.spec.sharpness * logit).clamp(0, 1))
 
-    def act(self, obs: Tensor, vehicles: Vehicles) -> Tensor:
+    def act(self, obs: Tensor, vehicles: VehicleRows) -> Tensor:
         """(vehicles, 2): the environment's per-vehicle action."""
         logit, priority = self.judge(self.outlook(obs), vehicles)
         return torch.stack([2 * self.wanted_slots(logit, vehicles) - 1, priority], 1)
 
-    def decide(self, obs: Tensor, state: State, rules: Rules) -> Tensor:
-        dtype = self.spread.dtype
-        station, port = state.need.nonzero(as_tuple=True)
-        action = obs.new_zeros(*state.laxity.shape, 2, dtype=dtype)
+    def decide(self, obs: Tensor, vehicles: Vehicles) -> Tensor:
+        dtype, present = self.spread.dtype, vehicles.present
+        station, port = present.nonzero(as_tuple=True)
+        action = obs.new_zeros(*present.shape, 2, dtype=dtype)
         if len(station):
-            need, rate, slots_left, _ = state.vehicles[station, :, port].to(dtype).unbind(1)
-            vehicles = Vehicles(station, need / rate, slots_left, rate)
-            action[station, port] = self.act(obs.to(dtype), vehicles)
+            columns = vehicles.energy_kwh, vehicles.max_kw, vehicles.slots_left
+            energy_kwh, max_kw, slots_left = (column[station, port] for column in columns)
+            need, rate = (
+                in_units(energy_kwh).to(dtype),
+                in_units(max_kw, vehicles.slot_hours).to(dtype),
+            )
+            rows = VehicleRows(station, need / rate, slots_left.to(dtype), rate)
+            action[station, port] = self.act(obs.to(dtype), rows)
         return action
 
 
-def own_bounds(vehicles: Vehicles) -> tuple[Tensor, Tensor]:
+def in_units(kw: Tensor, hours: float = 1.0) -> Tensor:
+    """Energy as whole hundredths of a watt-hour, in which sums are exact and three slots are 3."""
+    return (kw.double() * (hours * UNITS_PER_KWH)).round().int()
+
+
+def own_bounds(vehicles: VehicleRows) -> tuple[Tensor, Tensor]:
     """The least and the most that each vehicle can take now, in slots at its top rate."""
     most = vehicles.work.clamp(max=1)
     return (vehicles.work - vehicles.slots_left + 1).clamp(min=0).minimum(most), most

@@ -17,7 +17,7 @@ from evcs_torch.sim._state import NEED, RATE, SLOTS_LEFT, UNITS_PER_KWH, Rules, 
 
 
 def _replay(timeline: Timeline, task: Task, decide: Decide) -> Schedule:
-    return Replay(timeline, task, fit_scaling(timeline, task))(decide)
+    return Replay(timeline, task, fit_scaling(timeline, task)).with_state(decide)
 
 
 def _constant(

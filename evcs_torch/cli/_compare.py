@@ -13,8 +13,9 @@ if TYPE_CHECKING:
 
 _AXES = {
     "agents": "recipes' names or TOML files (default: linear mlp)",
-    "representations": "default: vehicles laxity laxity-demand totals",
-    "priorities": "rules that share out the total (default: least-laxity)",
+    "representations": "default: vehicles laxity laxity-demand totals; also set, or ideas.py:name",
+    "priorities": "rules that share out the total (default: least-laxity), or ideas.py:name",
+    "policies": "functions or SB3 models to bill beside the runs, as ideas.py:name",
 }
 
 

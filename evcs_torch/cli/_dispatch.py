@@ -3,8 +3,11 @@
 import argparse
 import json
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
+
+from evcs_torch.cli._flags import add_code_flags, settings_from
 
 _EXAMPLE = """\
 a state:
@@ -34,6 +37,7 @@ def register(commands: Any) -> None:
     )
     parser.add_argument("folder", metavar="RUN", help="a run folder")
     parser.add_argument("state", metavar="STATE.json", help="the state, or - for standard input")
+    add_code_flags(parser, with_set=True)
     parser.set_defaults(run=_run)
 
 
@@ -47,6 +51,10 @@ def _run(args: argparse.Namespace) -> None:
         with Path(args.state).expanduser().open("rb") as file:
             state = read_state(file.read(MAX_TEXT_BYTES + 1), args.state)
 
-    from evcs_torch.deploy._controller import load  # after the state, so that a slip fails at once
+    # After the state, so that a slip fails at once.
+    from evcs_torch.deploy._decider import Decider, deployable
 
-    print(json.dumps(load(args.folder)._decide(state), indent=2))
+    # What a user's code prints must not end up in the JSON.
+    with redirect_stdout(sys.stderr):
+        decision = Decider(*deployable(args.folder, args.trust, settings_from(args))).decide(state)
+    print(json.dumps(decision, indent=2))

@@ -3,28 +3,31 @@
 import argparse
 import json
 import sys
+from contextlib import redirect_stdout
 from typing import TYPE_CHECKING, Any
 
 from evcs_torch._protect import protect
-from evcs_torch.cli._flags import add_setting, add_setting_flags, settings_from
+from evcs_torch.cli._flags import add_code_flags, add_setting_flags, settings_from
 
 if TYPE_CHECKING:
     from evcs_torch.baselines._judge import Evaluation
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("evaluate", help="bill a run or a baseline against the optimum")
+    parser = commands.add_parser("evaluate", help="bill a policy against the optimum")
     parser.add_argument(
         "policy",
-        metavar="RUN|BASELINE",
-        help="a run folder, or immediate, latest, planner, optimal",
+        metavar="POLICY",
+        help="a run folder; immediate, latest, planner or optimal; or ideas.py:name",
     )
     parser.add_argument("--schedule", metavar="OUT.csv", help="write each vehicle's power")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     for name in ("sessions", "prices"):
         text = f"earlier {name} for the planner to learn from"
         parser.add_argument(f"--train-{name}", nargs="+", default=(), metavar="FILE", help=text)
-    add_setting(parser, "--priority", "task.priority", "the rule that shares out the total")
+    text = "default: test, or all of --sessions and --prices"
+    parser.add_argument("--days", choices=("train", "validation", "test", "all"), help=text)
+    add_code_flags(parser)
     add_setting_flags(parser, training=False)
     parser.set_defaults(run=_run)
 
@@ -36,7 +39,10 @@ def _run(args: argparse.Namespace) -> None:
     if args.schedule:
         protect(args.schedule)  # at once; the inputs are known only after they are read
     history = {"train_sessions": args.train_sessions, "train_prices": args.train_prices}
-    result = evaluate(args.policy, args.env, **history, **settings)
+    with redirect_stdout(sys.stderr):  # what a user's code prints must not end up in the JSON
+        result = evaluate(
+            args.policy, args.env, days=args.days, trust=args.trust, **history, **settings
+        )
     if args.schedule:
         result.write_schedule(args.schedule)
     for note in result.notes:

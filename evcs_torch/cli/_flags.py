@@ -41,14 +41,23 @@ def add_setting_flags(parser: argparse.ArgumentParser, *, training: bool) -> Non
     group = parser.add_argument_group("settings")
     for flag, (setting, text, keywords) in (_STATION | (_TRAINING if training else {})).items():
         add_setting(group, flag, setting, text, **keywords)
-    group.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="any setting, such as max_laxity=6 or site.headroom=0.1",
-    )
+    _add_set(group, "any setting, such as max_laxity=6 or site.headroom=0.1")
     add_reading_flags(parser)
+
+
+def add_code_flags(parser: argparse.ArgumentParser, *, with_set: bool = False) -> None:
+    """Add the ways to hand a run the code that it names."""
+    text = "ideas.py:name, or a built-in one: vehicles, laxity, laxity-demand, totals or set"
+    add_setting(parser, "--representation", "task.representation", text, metavar="NAME")
+    text = "the rule that shares out the total: a built-in one, or ideas.py:name"
+    add_setting(parser, "--priority", "task.priority", text)
+    parser.add_argument("--trust", action="store_true", help="import the code that the run names")
+    if with_set:
+        _add_set(parser, "a class that the run names, such as policy=ideas.py:Mine")
+
+
+def _add_set(parser: Any, text: str) -> None:
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help=text)
 
 
 def add_setting(parser: Any, flag: str, setting: str, text: str, **keywords: Any) -> None:

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from evcs_torch.cli._flags import add_setting, add_setting_flags, settings_from
+from evcs_torch.cli._flags import add_code_flags, add_setting, add_setting_flags, settings_from
 
 
 def register(commands: Any) -> None:
@@ -12,9 +12,7 @@ def register(commands: Any) -> None:
     parser.add_argument("--out", required=True, metavar="RUN", help="the run folder")
     parser.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
     parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
-    representations = "vehicles, laxity (default), laxity-demand or totals"
-    add_setting(parser, "--representation", "task.representation", representations, metavar="NAME")
-    add_setting(parser, "--priority", "task.priority", "the rule that shares out the total")
+    add_code_flags(parser)
     add_setting(parser, "--seed", "train.seed", "default: 0", type=int)
     add_setting(parser, "--device", "train.device", "auto (default), cpu, cuda or cuda:N")
     add_setting_flags(parser, training=True)
@@ -26,7 +24,7 @@ def _run(args: argparse.Namespace) -> None:
     from evcs_torch.runs._train import train
 
     options = {"out": args.out, "resume": args.resume, "overwrite": args.overwrite}
-    folder = train(args.env, args.agent, **options, **settings_from(args))
+    folder = train(args.env, args.agent, **options, trust=args.trust, **settings_from(args))
     progress = open_run(folder).checkpoint.progress
     best = progress.best
     captured = "" if best.captured is None else f", captured {best.captured:.3f}"

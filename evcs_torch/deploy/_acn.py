@@ -9,11 +9,13 @@ import numpy as np
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._calendar import in_zone, zone_named
-from evcs_torch.deploy._controller import Controller, load
+from evcs_torch.deploy._decider import Decider, deployable
 from evcs_torch.deploy._live_state import Quote, check_state, instant_us
 
 
-def acn_scheduler(run: str | Path, prices: Any, day_ahead: Any = None) -> Any:
+def acn_scheduler(
+    run: str | Path, prices: Any, day_ahead: Any = None, *, trust: bool = False, **code: Any
+) -> Any:
     """A scheduler for `acnportal.acnsim.Simulator` that follows a run's policy.
 
     Args:
@@ -21,6 +23,7 @@ def acn_scheduler(run: str | Path, prices: Any, day_ahead: Any = None) -> Any:
         prices: Market prices per MWh: a list with one for each period from the simulation's
             start, or time-stamped as for `Controller.dispatch`. The policy sees no later ones.
         day_ahead: The same, for a policy that was trained with day-ahead prices.
+        trust, **code: As for `load`.
     """
     try:
         with warnings.catch_warnings():
@@ -30,7 +33,7 @@ def acn_scheduler(run: str | Path, prices: Any, day_ahead: Any = None) -> Any:
         raise InputError(
             f'ACN-Sim needs the acnportal extra ({error}): pip install ".[acnportal]" in a checkout'
         ) from None
-    policy = _Policy(load(run), prices, day_ahead)
+    policy = _Policy(Decider(*deployable(run, trust, code)), prices, day_ahead)
 
     class PolicyScheduler(SortedSchedulingAlgo):
         """The policy sets each session's most; ACN-Sim fits those to its network's limits."""
@@ -52,8 +55,8 @@ def acn_scheduler(run: str | Path, prices: Any, day_ahead: Any = None) -> Any:
 class _Policy:
     """Translates between ACN-Sim's periods and amps and the controller's times and kW."""
 
-    def __init__(self, controller: Controller, prices: Any, day_ahead: Any) -> None:
-        self._controller, self._site = controller, controller._site
+    def __init__(self, decider: Decider, prices: Any, day_ahead: Any) -> None:
+        self._decider, self._site = decider, decider.site
         empty = {"time": datetime(2000, 1, 1), "vehicles": []}
         self._given = check_state(empty | {"prices": prices, "day_ahead": day_ahead})
         self._start: datetime | None = None
@@ -88,7 +91,7 @@ class _Policy:
         ]
         fields = {"time": now, "prices": None, "vehicles": vehicles, "timezone": self._zone}
         fields |= {"month_peak_kw": self._peak_kw, "cap_kw": self._cap_kw(network)}
-        decision = self._controller._decide(check_state(fields).model_copy(update=self._quotes))
+        decision = self._decider.decide(check_state(fields).model_copy(update=self._quotes))
         for warning in decision["warnings"]:
             warnings.warn(warning, stacklevel=1)
         return {
@@ -105,7 +108,7 @@ class _Policy:
             )
         start = interface.current_datetime - self._period * interface.current_time
         named = getattr(start.tzinfo, "key", None) or getattr(start.tzinfo, "zone", None)
-        self._zone = named or self._controller.timezone
+        self._zone = named or self._decider.timezone
         # Counted in UTC, since periods go on evenly when the clocks change.
         start_us = instant_us(start, zone_named(self._zone))
         self._start, self._month = datetime.fromtimestamp(start_us / 1e6, UTC), 0

@@ -3,22 +3,27 @@
 import json
 import logging
 import warnings
+from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
+from gymnasium import spaces
 from torch import Tensor, nn
 
+from evcs_torch._code import failure, files_of, name_of
 from evcs_torch._errors import InputError
 from evcs_torch._output import write_atomically
 from evcs_torch._protect import protect
 from evcs_torch._version import __version__
 from evcs_torch.agents._actor import NetworkActor
-from evcs_torch.agents._vehicle_network import VehicleNetwork, Vehicles
+from evcs_torch.agents._model_actor import ModelActor
+from evcs_torch.agents._vehicle_network import VehicleNetwork, VehicleRows
 from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
 from evcs_torch.data._site import Site
-from evcs_torch.deploy._controller import open_memoryless
+from evcs_torch.deploy._decider import deployable, open_memoryless
 from evcs_torch.envs._observer import Observer, Transform
 from evcs_torch.runs._run import Manifest
 from evcs_torch.sim._state import UNITS_PER_KWH
@@ -49,12 +54,32 @@ class _Scaler(nn.Module):
 
 
 class _StationPolicy(nn.Module):
-    def __init__(self, scaler: _Scaler, actor: NetworkActor) -> None:
+    def __init__(self, scaler: _Scaler, actor: nn.Module) -> None:
         super().__init__()
         self.scaler, self.actor = scaler, actor
 
     def forward(self, features: Tensor) -> Tensor:
         return self.actor(self.scaler(features))
+
+
+class _Deterministic(nn.Module):
+    """What `predict` does with an SB3 policy, on tensors."""
+
+    def __init__(self, policy: Any) -> None:
+        super().__init__()
+        self.policy = policy
+
+    def forward(self, obs: Tensor) -> Tensor:
+        action, space = self.policy(obs, deterministic=True), self.policy.action_space
+        action = action[0] if isinstance(action, tuple) else action
+        if isinstance(space, spaces.Discrete):
+            return action
+        low, high = space.low.item(), space.high.item()
+        return (
+            low + (action + 1) / 2 * (high - low)
+            if self.policy.squash_output
+            else action.clamp(low, high)
+        )
 
 
 class _VehiclePolicy(nn.Module):
@@ -72,19 +97,34 @@ class _VehiclePolicy(nn.Module):
         slot_kwh = slot_kwh.clamp(least_kwh, float(MAX_SLOT_KWH))
         work = energy_kwh.clamp(least_kwh, float(MAX_STAY_KWH)) / slot_kwh
         slots_left = slots_left.floor().clamp(1.0, float(MAX_STAY_SLOTS))
-        each = Vehicles(station, work, slots_left, slot_kwh * UNITS_PER_KWH)
+        each = VehicleRows(station, work, slots_left, slot_kwh * UNITS_PER_KWH)
         action = self.actor.act(self.scaler(features), each)
         return torch.stack([action[:, 0].clamp(-1, 1), action[:, 1]], 1)
 
 
-def export(folder: str | Path, out: str | Path, overwrite: bool = False) -> dict[str, str]:
+def export(
+    folder: str | Path,
+    out: str | Path,
+    overwrite: bool = False,
+    trust: bool = False,
+    code: Mapping[str, Any] | None = None,
+) -> dict[str, str]:
     """Write the policy of the run in `folder` to `out`. Returns the file's metadata."""
     out, run = Path(out).expanduser(), open_memoryless(folder)
-    protect(out, run.manifest.settings.data.paths)
+    settings = run.manifest.settings
+    protect(
+        out,
+        [
+            *settings.data.paths,
+            *files_of([*settings.task.own_code.values(), *(code or {}).values()]),
+        ],
+    )
     if out.is_file() and not overwrite:
         raise InputError(f"{out} exists. Replace it with --overwrite, or choose another --out.")
     manifest, actor = run.manifest, run.checkpoint.actor
-    if not isinstance(actor, NetworkActor | VehicleNetwork):
+    if isinstance(actor, ModelActor):  # the file takes features, so no other actor needs any code
+        actor = deployable(folder, trust, code or {})[1].actor
+    if not isinstance(actor, NetworkActor | VehicleNetwork | ModelActor):
         raise InputError(
             f"A {manifest.actor.kind} policy has no network to export: it tries each level in the "
             "simulator. Use `evcs dispatch` or evcs_torch.load() instead."
@@ -99,6 +139,8 @@ def export(folder: str | Path, out: str | Path, overwrite: bool = False) -> dict
         inputs["vehicles"] = torch.ones(3, len(VEHICLE_COLUMNS)), "vehicle_count"
         inputs["station"] = torch.tensor([0, 1, 1]), "vehicle_count"
         model = _to_onnx(_VehiclePolicy(scaler, actor, site), inputs)
+    elif isinstance(actor, ModelActor):
+        model = _own_network_to_onnx(scaler, actor, inputs)
     else:
         model = _to_onnx(_StationPolicy(scaler, actor), inputs)
     metadata = _metadata(manifest)
@@ -106,6 +148,19 @@ def export(folder: str | Path, out: str | Path, overwrite: bool = False) -> dict
         model.metadata_props.add(key=key, value=value)
     write_atomically(out, model.SerializeToString())
     return metadata
+
+
+def _own_network_to_onnx(
+    scaler: _Scaler, actor: ModelActor, inputs: dict[str, tuple[Tensor, str]]
+) -> Any:
+    assert actor.model is not None
+    # A distribution's checks of its arguments read values, which cannot be traced.
+    with mock.patch.object(torch.distributions.Distribution, "_validate_args", False):
+        try:
+            return _to_onnx(_StationPolicy(scaler, _Deterministic(actor.model.policy)), inputs)
+        except torch.onnx.OnnxExporterError as error:
+            cause = failure(error.__cause__ or error)
+            raise InputError(f"PyTorch cannot export this run's own network: {cause}") from error
 
 
 def _to_onnx(policy: nn.Module, inputs: dict[str, tuple[Tensor, str]]) -> Any:
@@ -150,7 +205,7 @@ def _metadata(manifest: Manifest) -> dict[str, str]:
         "feature_names": json.dumps(manifest.feature_names),
         "action_form": task.action,
         "action_meaning": meanings[task.action],
-        "priority": task.priority,
+        "priority": name_of(task.priority),
         "site": site.model_dump_json(),
         "timezone": manifest.timezone,
         "evcs_torch_version": __version__,

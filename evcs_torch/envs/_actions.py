@@ -6,43 +6,85 @@ from gymnasium import spaces
 from torch import Tensor
 
 from evcs_torch.data._site import Site
-from evcs_torch.envs._scaling import Scaling
+from evcs_torch.envs._own_functions import OwnFunction
 from evcs_torch.envs._task import Task
-from evcs_torch.sim._allocation import PRIORITY_RULES, score_priority
+from evcs_torch.envs._vehicles import Moment, Vehicles
+from evcs_torch.sim._allocation import PRIORITY_RULES, rank_priority, score_priority
 from evcs_torch.sim._state import Rules, State
+from evcs_torch.sim._step import deliver
 from evcs_torch.sim._world import slot_energy
 
 
-def action_space(task: Task, scaling: Scaling, ports: int) -> spaces.Space:
+def action_space(task: Task, usual_ports: int, ports: int) -> spaces.Space:
     if task.action == "levels":
         return spaces.Discrete(task.levels)
     if task.action == "total":
-        return spaces.Box(0, scaling.ports, (1,), np.float32)
+        return spaces.Box(0, usual_ports, (1,), np.float32)
     return spaces.Box(-1, 1, (ports, 2) if task.action == "per-vehicle" else (1,), np.float32)
 
 
-def with_action_form(rules: Rules, site: Site, task: Task, scaling: Scaling) -> Rules:
+def with_action_form(rules: Rules, site: Site, task: Task, usual_kw: float) -> Rules:
     if task.action == "levels":
         return rules._replace(action_scale=1 / (task.levels - 1), action_offset=0.0)
     if task.action == "total":
-        one_vehicle = float(slot_energy(site, scaling.rate_kw))
+        one_vehicle = float(slot_energy(site, usual_kw))
         return rules._replace(action_scale=one_vehicle, action_offset=0.0, raw_total=True)
     return rules
 
 
-def split_action(task: Task, state: State, action: Tensor) -> tuple[Tensor, Tensor]:
-    """The amount to deliver, and the priorities to deliver it by.
+class Controls:
+    """Turns a task's actions into what the simulator takes, and its states into views."""
 
-    A per-vehicle action is (num_envs, ports, 2): power, from -1 for none to 1 for the top rate,
-    and a score, of which the highest is served first when the cap binds.
-    """
-    num_envs, ports = state.laxity.shape
-    if action.dtype != torch.float32:
-        action = action.float()
-    if task.action == "per-vehicle":
-        if action.shape != (num_envs, ports, 2):
-            raise ValueError(f"Expected actions of shape {(num_envs, ports, 2)}: {action.shape}.")
-        return (action[..., 0] + 1) / 2, score_priority(action[..., 1])
-    if action.numel() != num_envs:
-        raise ValueError(f"Expected actions of shape {(num_envs, 1)}, not {tuple(action.shape)}.")
-    return action.reshape(num_envs), PRIORITY_RULES[task.priority](state)
+    def __init__(self, site: Site, task: Task, rules: Rules) -> None:
+        self._slot_hours, self._rules = site.slot_hours, rules
+        self._is_per_vehicle, self._own_rule = task.action == "per-vehicle", None
+        self._built_in_rule = PRIORITY_RULES.get(task.priority)
+        if self._built_in_rule is None and not self._is_per_vehicle:
+            self._own_rule = OwnFunction("priority", task.priority)
+
+    def moment(self, state: State) -> Moment:
+        return Moment(state, self._slot_hours, self.energies)
+
+    def own_priority(self, state: State) -> Tensor | None:
+        """That of a user's rule. It is apart from `split`, so that it need not be compiled."""
+        if self._own_rule is None:
+            return None
+        return rank_priority(self._own_rule.scores(Vehicles(self.moment(state))))
+
+    def split(
+        self, state: State, action: Tensor, own_priority: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """The amount to deliver, and the priorities to deliver it by.
+
+        A per-vehicle action is (num_envs, ports, 2): power, from -1 for none to 1 for the top rate,
+        and a score, of which the highest is served first when the cap binds.
+        """
+        if self._is_per_vehicle:
+            return (action[..., 0] + 1) / 2, score_priority(action[..., 1])
+        if own_priority is not None:
+            return action, own_priority
+        assert self._built_in_rule is not None
+        return action, self._built_in_rule(state)
+
+    def shaped(self, state: State, action: Tensor) -> Tensor:
+        """`action` in the one shape and type that `split` takes."""
+        num_envs, ports = state.laxity.shape
+        if action.dtype != torch.float32:
+            action = action.float()
+        if self._is_per_vehicle:
+            if action.shape != (num_envs, ports, 2):
+                expected = (num_envs, ports, 2)
+                raise ValueError(f"Expected actions of shape {expected}: {action.shape}.")
+            return action
+        if action.numel() != num_envs:
+            expected_shape, shape = (num_envs, 1), tuple(action.shape)
+            raise ValueError(f"Expected actions of shape {expected_shape}, not {shape}.")
+        return action.reshape(num_envs)
+
+    def energies(self, state: State, actions: Tensor) -> Tensor:
+        """(candidates, num_envs, ports): what each vehicle takes under each candidate action."""
+        candidates, num_envs = len(actions), len(state.count)
+        each = state.take(torch.arange(num_envs, device=state.count.device).repeat(candidates))
+        action = self.shaped(each, actions.to(state.count.device).flatten(0, 1))
+        energy = deliver(self._rules, each, *self.split(each, action, self.own_priority(each)))
+        return energy.unflatten(0, (candidates, num_envs))

@@ -1,5 +1,6 @@
 """One station as a Gymnasium `Env`, and the batch as a native `VectorEnv`."""
 
+import operator
 from pathlib import Path
 from typing import Any
 
@@ -9,67 +10,133 @@ import torch
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from evcs_torch.envs._episode_log import FIGURES
+from evcs_torch.envs._fixed_settings import FixedSettings
 from evcs_torch.envs._make import make
+from evcs_torch.envs._picture import RENDER_FPS
+from evcs_torch.envs._resets import Seed
+from evcs_torch.envs._vehicles import Vehicles
 
-_FIGURES = ("cost", "power_kw", "unmet_kwh")
+_METADATA = {"render_modes": ["rgb_array"], "render_fps": RENDER_FPS}
 
 
-class StationVectorEnv(VectorEnv):
-    """Resets on the step after an episode ends, as `SyncVectorEnv` does by default."""
+class StationVectorEnv(FixedSettings, VectorEnv):
+    """Gives what `SyncVectorEnv` would over single stations, in each of its autoreset modes.
+
+    It takes the arguments of `make`. `station` is `env`, for libraries that use that keyword.
+    """
+
+    metadata = _METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
     def __init__(
         self,
         num_envs: int = 1,
         env: str | Path = "workplace",
-        render_mode: None = None,
+        render_mode: str | None = None,
+        *,
+        station: str | Path | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         **settings: Any,
     ) -> None:
-        self._batch = batch = make(env, num_envs, **settings)
-        self.metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}
-        self.num_envs, self.feature_names = num_envs, batch.feature_names
+        self.autoreset_mode, self.render_mode = AutoresetMode(autoreset_mode), render_mode
+        self.metadata = _METADATA | {"autoreset_mode": self.autoreset_mode}
+        self.tensor_env = batch = make(
+            station or env, num_envs, render_mode=render_mode, **settings
+        )
+        self.num_envs, self.feature_names, self.task = num_envs, batch.feature_names, batch.task
         self.single_observation_space = batch.single_observation_space
         self.single_action_space = batch.single_action_space
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
+        # The batch starts a station's next episode at once. Until that is shown, it has `_ended`.
         self._ended = np.zeros(num_envs, bool)
-        self._obs = np.zeros((num_envs, len(self.feature_names)), np.float32)
-
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        super().reset(seed=seed)
-        # The batch has already drawn the next episode of a station that has just ended one.
-        if seed is not None or not self._ended.all():
-            self._obs = self._batch.reset(seed=seed)[0].cpu().numpy()
-        self._ended[:] = False
-        return self._obs.copy(), {}
-
-    def step(self, actions: np.ndarray) -> tuple[Any, ...]:
-        batch, resting = self._batch, self._ended
-        rows = torch.from_numpy(resting.nonzero()[0]).to(batch.device)
-        saved = [tensor[rows] for tensor in batch._state] if len(rows) else []
-        obs, reward, terminated, _, info = batch.step(torch.tensor(np.asarray(actions)))
-        for tensor, values in zip(batch._state, saved, strict=False):
-            tensor[rows] = values
-        self._obs = np.where(resting[:, None], self._obs, obs.cpu().numpy())
-        self._ended = terminated.cpu().numpy() & ~resting
-        infos = {name: info[name].cpu().numpy() * ~resting for name in _FIGURES}
-        return (
-            np.where(self._ended[:, None], info["final_obs"].cpu().numpy(), self._obs),
-            np.where(resting, 0.0, reward.cpu().double().numpy()),
-            self._ended.copy(),
-            np.zeros(self.num_envs, bool),
-            infos | {f"_{name}": ~resting for name in _FIGURES},
+        self._next_obs, self._final_obs = np.zeros(
+            (2, num_envs, len(self.feature_names)), np.float32
         )
 
+    def reset(
+        self, *, seed: Seed = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        batch, options = self.tensor_env, options or {}
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
+        earlier = batch.state if self._ended.any() else None
+        obs, _ = batch.reset(seed=seed, options=options)
+        mask = np.asarray(options.get("reset_mask", np.ones(self.num_envs, bool)))
+        # A station that has ended keeps the episode that it has drawn, unless one is chosen.
+        drawn = self._ended & mask & _is_none(seed) & _is_none(options.get("day"))
+        if drawn.any():
+            batch.restore(earlier, torch.from_numpy(drawn))
+        self._next_obs = np.where(drawn[:, None], self._next_obs, obs.cpu().numpy())
+        self._ended = self._ended & ~mask
+        return self._shown(), _masked({"day": batch.day.cpu().numpy()}, mask)
 
-class StationGymEnv(gymnasium.Env):
-    """A batch of one. It takes the arguments of `make`."""
+    def step(self, actions: np.ndarray) -> tuple[Any, ...]:
+        batch, resting = self.tensor_env, self._ended
+        if resting.any() and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise RuntimeError("Reset the stations whose episodes have ended, with a reset_mask.")
+        earlier = batch.state if resting.any() else None
+        obs, reward, terminated, _, info = batch.step(torch.tensor(np.asarray(actions)))
+        if earlier is not None:
+            batch.restore(earlier, torch.from_numpy(resting))
+        ended = terminated.cpu().numpy() & ~resting
+        self._next_obs = np.where(resting[:, None], self._next_obs, obs.cpu().numpy())
+        self._final_obs = info["final_obs"].cpu().numpy()
+        figures = {name: info[name].cpu().numpy() for name in FIGURES}
+        if self.autoreset_mode is AutoresetMode.SAME_STEP:
+            begun = ended
+            infos = _masked(figures, ~ended) | self._final_infos(figures, ended)
+        else:
+            begun, self._ended = resting, ended
+            infos = _masked(figures, ~resting)
+        if begun.any():
+            infos |= _masked({"day": batch.day.cpu().numpy()}, begun)
+        rewards = np.where(resting, 0.0, reward.cpu().double().numpy())
+        return self._shown(), rewards, ended.copy(), np.zeros(self.num_envs, bool), infos
+
+    @property
+    def vehicles(self) -> Vehicles:
+        return self.tensor_env.vehicles
+
+    def render(self) -> Any:
+        """A picture for each station."""
+        stations = range(self.num_envs)
+        return tuple(map(self.tensor_env.render, stations)) if self.render_mode else None
+
+    def _shown(self) -> np.ndarray:
+        return np.where(self._ended[:, None], self._final_obs, self._next_obs)
+
+    def _final_infos(self, figures: dict[str, np.ndarray], ended: np.ndarray) -> dict[str, Any]:
+        if not ended.any():
+            return {}
+        final_obs = np.full(self.num_envs, None, object)
+        for station in ended.nonzero()[0]:
+            final_obs[station] = self._final_obs[station].copy()
+        infos = {"final_obs": final_obs, "final_info": _masked(figures, ended)}
+        return infos | {f"_{name}": ended.copy() for name in infos}
+
+
+def _is_none(choice: Any) -> np.ndarray:
+    """For one choice, or for each of a list."""
+    return np.array([each is None for each in (choice if np.ndim(choice) else [choice])])
+
+
+def _masked(values: dict[str, np.ndarray], mask: np.ndarray) -> dict[str, Any]:
+    """As Gymnasium gives infos: zeros where there is none, and a mask beside each."""
+    infos = {name: each * mask for name, each in values.items()}
+    return infos | {f"_{name}": mask.copy() for name in values}
+
+
+class StationGymEnv(FixedSettings, gymnasium.Env):
+    """A batch of one. It takes the arguments of `StationVectorEnv`."""
+
+    metadata = _METADATA
 
     def __init__(
-        self, env: str | Path = "workplace", render_mode: None = None, **settings: Any
+        self, env: str | Path = "workplace", render_mode: str | None = None, **settings: Any
     ) -> None:
-        self._one = StationVectorEnv(1, env, **{"device": "cpu", **settings})
+        self._one = StationVectorEnv(1, env, render_mode, **{"device": "cpu", **settings})
+        self.render_mode, self.task = render_mode, self._one.task
         self.feature_names = self._one.feature_names
         self.observation_space = self._one.single_observation_space
         self.action_space = self._one.single_action_space
@@ -77,10 +144,19 @@ class StationGymEnv(gymnasium.Env):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        seed = None if seed is None else operator.index(seed)
         super().reset(seed=seed)
-        return self._one.reset(seed=seed)[0][0], {}
+        obs, info = self._one.reset(seed=seed, options={"day": (options or {}).get("day")})
+        return obs[0], {"day": int(info["day"][0])}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         obs, reward, terminated, _, info = self._one.step(np.asarray(action)[None])
-        figures = {name: float(info[name][0]) for name in _FIGURES}
+        figures = {name: float(info[name][0]) for name in FIGURES}
         return obs[0], float(reward[0]), bool(terminated[0]), False, figures
+
+    @property
+    def vehicles(self) -> Vehicles:
+        return self._one.vehicles
+
+    def render(self) -> Any:
+        return self._one.render()[0] if self.render_mode else None

@@ -1,5 +1,6 @@
 """Putting an observation together: the context, the vehicles, then the month's peak."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,16 +8,22 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from evcs_torch._code import Code, is_reference, name_of
 from evcs_torch._errors import InputError
 from evcs_torch.data._site import Site
 from evcs_torch.envs._context import context_features, squash
-from evcs_torch.envs._representations import REPRESENTATIONS, Sizes
+from evcs_torch.envs._own_features import own_features
+from evcs_torch.envs._own_functions import OwnFunction
+from evcs_torch.envs._representations import REPRESENTATIONS, Representation, Sizes
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._task import Task
+from evcs_torch.envs._vehicles import Moment, Vehicles
+from evcs_torch.sim._device import constant
 from evcs_torch.sim._kernel._observation import NOTHING, Columns, Layout
-from evcs_torch.sim._state import UNITS_PER_KWH, State
+from evcs_torch.sim._state import UNITS_PER_KWH
 
 CPU = torch.device("cpu")
+_OTHER_FEATURES = "The scaling was fitted for other features than these settings give."
 
 
 class Transform(NamedTuple):
@@ -46,26 +53,47 @@ class Observer:
                 stay_slots=scaling.stay_slots,
                 power_kw=scaling.vehicles * scaling.rate_kw / 2,
             )
-        self.vehicles = REPRESENTATIONS[task.representation](sizes, device)
+        own = scaling.own if is_reference(task.representation) else None
+        self._own = own
+        if own:
+            self._vehicles = Representation(list(own.names), self._own_features)
+        elif is_reference(task.representation):
+            raise InputError(_OTHER_FEATURES)
+        else:
+            self._vehicles = REPRESENTATIONS[task.representation](sizes, device)
         self._peak_scale = sizes.kw_per_unit / sizes.power_kw if scaling.demand_charge else 0.0
 
         one_slot, one_price = pd.DatetimeIndex([0], tz="UTC"), np.zeros(1)
         context = context_features(site, task, scaling.extras, one_slot, one_price, one_price)
         if not len(context) == len(scaling.context_mean) == len(scaling.context_std):
-            raise InputError("The scaling was fitted for other features than these settings give.")
+            raise InputError(_OTHER_FEATURES)
         peak = ["month_peak_kw"] if self._peak_scale else []
-        self.names = [feature.name for feature in context] + self.vehicles.names + peak
-        self.context_size = len(context)
+        self.names = [feature.name for feature in context] + self._vehicles.names + peak
+        if own and len(set(self.names)) < len(self.names):
+            twice = next(name for name in own.names if self.names.count(name) > 1)
+            raise InputError(
+                f"The representation '{name_of(task.representation)}' has a feature called "
+                f"'{twice}', and so has the rest of the observation. Give it another name."
+            )
+        self.vehicle_columns = slice(len(context), len(self.names) - len(peak))
+        self.is_own, self.is_fused = bool(own), self._vehicles.fused is not None
 
         self.transform = Transform._make(np.tile([[0.0], [0.0], [1.0]], len(self.names)))
+        squashed, shift, scale = self.transform
         if task.normalize:
-            own = slice(len(context))
-            self.transform.squash[own] = [scaling.price_per_mwh * f.is_price for f in context]
-            self.transform.shift[own] = scaling.context_mean
-            self.transform.scale[own] = np.reciprocal(scaling.context_std)
-            self.transform.scale[own.stop :] = self.vehicles.scale + [1 / sizes.power_kw] * len(
-                peak
-            )
+            squashed[: len(context)] = [scaling.price_per_mwh * f.is_price for f in context]
+            shift[: len(context)] = scaling.context_mean
+            scale[: len(context)] = np.reciprocal(scaling.context_std)
+            shift[self.vehicle_columns] = own.mean if own else 0.0
+            scale[self.vehicle_columns] = np.reciprocal(own.std) if own else self._vehicles.scale
+            scale[self.vehicle_columns.stop :] = 1 / sizes.power_kw
+        # A stored run's features can be listed without its code, which only observing needs.
+        is_bound = isinstance(task.representation, Code)
+        self._function = OwnFunction("representation", task.representation) if is_bound else None
+        self._own_shift, self._own_scale = (
+            constant(part[self.vehicle_columns].astype(np.float32), device)
+            for part in (shift, scale)
+        )
 
     def context(
         self, times: pd.DatetimeIndex, market_price: np.ndarray, day_ahead: np.ndarray | None
@@ -82,14 +110,28 @@ class Observer:
             table = np.stack([feature.values for feature in features], 1)
         return torch.from_numpy(np.ascontiguousarray(np.vstack([table, table[-1]]), np.float32))
 
-    def observe(self, context: Tensor, state: State) -> Tensor:
-        """(num_envs, features)"""
-        parts = [context[state.slot], self.vehicles.describe(state)]
+    def observe(self, context: Tensor, moment: Moment, blank: bool = False) -> Tensor:
+        """(num_envs, features). With `blank`, the vehicles' columns are left at 0 for later."""
+        state, width = moment.state, len(self._vehicles.names)
+        described = context.new_zeros(len(state.slot), width) if blank else self.describe(moment)
+        parts = [context[state.slot], described]
         if self._peak_scale:
             parts.append(state.peak[:, None] * self._peak_scale)
         return torch.cat(parts, 1)
 
+    def describe(self, moment: Moment) -> Tensor:
+        """The vehicles' columns of an observation."""
+        if self._own is not None and self._own.ports:
+            moment = replace(moment, state=moment.state.with_ports(self._own.ports))
+        features, scale = self._vehicles.describe(Vehicles(moment)), self._vehicles.scale
+        return features if scale == 1 else features * scale
+
     def layout(self, context: Tensor) -> Layout:
         """The same observation, as the CPU kernel writes it."""
-        columns = self.vehicles.fused or Columns(NOTHING)
-        return Layout(context.numpy(), len(self.vehicles.names), self._peak_scale, *columns)
+        columns = self._vehicles.fused or Columns(NOTHING)
+        return Layout(context.numpy(), len(self._vehicles.names), self._peak_scale, *columns)
+
+    def _own_features(self, vehicles: Vehicles) -> Tensor:
+        assert self._own is not None and self._function is not None
+        features = own_features(self._function, vehicles, self._own.names)
+        return (features - self._own_shift) * self._own_scale

@@ -8,37 +8,46 @@ from torch import Tensor
 
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._batch import Backend, Batch
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._task import Task
-from evcs_torch.envs._tensor_env import Backend, StationEnv
+from evcs_torch.envs._vehicles import Vehicles
 from evcs_torch.sim._episodes import replay_episodes
 from evcs_torch.sim._state import END, START, STAY, UNITS_PER_KWH, Rules, State
 
-Decide = Callable[[Tensor, State, Rules], Tensor]  # from an observation and more, to an action
+Policy = Callable[[Tensor, Vehicles], Tensor]  # from an observation and its vehicles to an action
+Decide = Callable[[Tensor, State, Rules], Tensor]  # the same for a baseline, which may know more
 
 
 class Replay:
-    """Gives the schedule that a policy would have produced, slot after slot with no gap."""
+    """Gives the schedule that a policy would have produced, slot after slot with no gap.
+
+    A row of the batch is one stretch of the calendar. All start together, and since the longest
+    come first, those that are over drop off the end.
+    """
 
     def __init__(
         self, timeline: Timeline, task: Task, scaling: Scaling, backend: Backend = "auto"
     ) -> None:
-        episodes = replay_episodes(timeline)
+        episodes, task = replay_episodes(timeline), task.built_in("reward")
         self._slots = episodes[:, END] - episodes[:, START]
-        self._env = StationEnv(timeline, task, scaling, len(episodes), "cpu", backend, episodes)
+        self.batch = Batch(timeline, task, scaling, len(episodes), "cpu", backend, episodes)
 
-    @torch.inference_mode()
-    def __call__(self, decide: Decide) -> Schedule:
-        env, stretches = self._env, torch.arange(len(self._slots))
-        obs, entries = env._start(stretches + 1, stretches), []
-        # The stretches are sorted longest first, so those still running are always the first.
+    def __call__(self, policy: Policy) -> Schedule:
+        return self.with_state(lambda obs, state, rules: policy(obs, self.batch.vehicles))
+
+    @torch.no_grad()
+    def with_state(self, decide: Decide) -> Schedule:
+        batch, stretches = self.batch, torch.arange(len(self._slots))
+        batch.start(stretches + 1, stretches)
+        obs, entries = batch.observe(), []
         for running in np.searchsorted(-self._slots, -np.arange(self._slots[0])).tolist():
             if running < len(obs):
-                env._adopt(State._make(tensor[:running] for tensor in env._state))
+                batch.adopt(batch.state.take(slice(running)))
                 obs = obs[:running]
-            state = env._state
+            state = batch.state
             slot, stay = state.slot.numpy().copy(), state.vehicles.numpy()[:, STAY].copy()
-            obs, _, energy = env._advance(decide(obs, state, env._rules), record=True)
+            obs, _, _, energy, _ = batch.advance(decide(obs, state, batch.rules), record=True)
             charged = energy.numpy().nonzero()
             entries.append((slot[charged[0]], stay[charged], energy.numpy()[charged]))
         slot, stay, units = map(np.concatenate, zip(*entries, strict=True))

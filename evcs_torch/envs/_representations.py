@@ -1,4 +1,7 @@
-"""Ways to describe the vehicles at a station with a fixed number of features."""
+"""Ways to describe the vehicles at a station with a fixed number of features.
+
+Each `describe` is a function of the same `Vehicles` that a user's own representation gets.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,13 +9,18 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from evcs_torch.envs._vehicles import Vehicles
+from evcs_torch.sim._device import constant
 from evcs_torch.sim._kernel._observation import COUNTS, EACH_VEHICLE, TOTALS, Columns, lowest_ticks
-from evcs_torch.sim._state import TICK_BITS, TICKS_PER_SLOT, State
+from evcs_torch.sim._state import TICKS_PER_SLOT
+
+SET_COLUMNS = ("present", "demand_hours", "laxity_hours", "max_kw")
 
 
 class Sizes(NamedTuple):
-    """What is usual at the station, and so counts as 1 in a scaled feature."""
+    """What is usual at the station, and so counts as 1 in a scaled feature; and how many groups."""
 
     group_vehicles: float  # a power of two, so that scaled counts are exact
     stay_slots: float
@@ -25,9 +33,9 @@ class Sizes(NamedTuple):
 
 class Representation(NamedTuple):
     names: list[str]
-    scale: list[float]  # a feature is its value in the units of its name, times this
-    describe: Callable[[State], Tensor]  # (num_envs, features), scaled
-    fused: Columns | None = None  # the same, for the CPU kernel to write as it steps
+    describe: Callable[[Vehicles], Tensor]  # (num_envs, features), in the units of their names
+    scale: float = 1.0  # an observation holds each feature times this
+    fused: Columns | None = None  # the same, scaled, for the CPU kernel to write as it steps
 
 
 def _counts(sizes: Sizes, device: torch.device, demands: int) -> Representation:
@@ -41,17 +49,17 @@ def _counts(sizes: Sizes, device: torch.device, demands: int) -> Representation:
         labels = [*range(1, demands), f"{demands}_up"]
         names = [f"{name}_demand_{label}" for name in names for label in labels]
     column_of_laxity = np.searchsorted(edges, np.arange(top + 1)) * demands
-    columns, scale = torch.from_numpy(column_of_laxity).to(device), 1 / sizes.group_vehicles
+    columns, scale = constant(column_of_laxity, device), 1 / sizes.group_vehicles
 
-    def describe(state: State) -> Tensor:
-        column = columns[(state.laxity >> TICK_BITS).clamp(0, top)]
+    def describe(vehicles: Vehicles) -> Tensor:
+        column = columns[vehicles.laxity_slots.clamp(0, top).long()]
         if demands > 1:
-            column = column + ((_work_ticks(state) - 1) >> TICK_BITS).clamp(0, demands - 1)
+            column = column + vehicles.demand_slots.ceil().clamp(1, demands).long() - 1
         counts = torch.zeros(len(column), len(names), device=column.device)
-        return counts.scatter_add(1, column, (state.need > 0) * scale)
+        return counts.scatter_add(1, column, vehicles.present.float())
 
     fused = Columns(COUNTS, scale, 0.0, column_of_laxity, demands, lowest_ticks(lows))
-    return Representation(names, [scale] * len(names), describe, fused)
+    return Representation(names, describe, scale, fused)
 
 
 def _laxity(sizes: Sizes, device: torch.device) -> Representation:
@@ -69,27 +77,41 @@ def _vehicles(sizes: Sizes, device: torch.device) -> Representation:
     ports, scale = sizes.ports, 1 / sizes.stay_slots
     names = [f"{name}_{port}" for name in ("demand", "parking") for port in range(ports)]
 
-    def describe(state: State) -> Tensor:
-        both = torch.stack([_work_ticks(state) / TICKS_PER_SLOT, state.slots_left], 1) * scale
-        return torch.nn.functional.pad(both, (0, ports - both.shape[2])).flatten(1)
+    def describe(vehicles: Vehicles) -> Tensor:
+        both = torch.stack([vehicles.demand_slots, vehicles.slots_left], 1)
+        return pad(both, (0, ports - both.shape[2])).flatten(1)
 
-    fused = Columns(EACH_VEHICLE, scale / TICKS_PER_SLOT, scale)
-    return Representation(names, [scale] * len(names), describe, fused)
+    return Representation(
+        names, describe, scale, Columns(EACH_VEHICLE, scale / TICKS_PER_SLOT, scale)
+    )
 
 
 def _totals(sizes: Sizes, device: torch.device) -> Representation:
     """Only what must flow now and what can."""
-    scale = sizes.kw_per_unit / sizes.power_kw
-    return Representation(
-        ["floor_kw", "ceiling_kw"],
-        [1 / sizes.power_kw] * 2,
-        lambda state: torch.stack([state.floor, state.ceiling], 1) * scale,
-        Columns(TOTALS, scale),
-    )
+
+    def describe(vehicles: Vehicles) -> Tensor:
+        return torch.stack([vehicles.floor_kw, vehicles.ceiling_kw], 1)
+
+    fused = Columns(TOTALS, sizes.kw_per_unit / sizes.power_kw)
+    return Representation(["floor_kw", "ceiling_kw"], describe, 1 / sizes.power_kw, fused)
 
 
-def _work_ticks(state: State) -> Tensor:
-    return (state.slots_left << TICK_BITS) - state.laxity
+def set_rows(vehicles: Vehicles) -> Tensor:
+    """(num_envs, SET_COLUMNS, ports)"""
+    demand_hours = vehicles.demand_slots * vehicles.slot_hours
+    columns = vehicles.present.float(), demand_hours, vehicles.laxity_hours, vehicles.max_kw
+    return torch.stack(columns, 1)
+
+
+def _set(sizes: Sizes, device: torch.device) -> Representation:
+    """The vehicles as they are, for a network that learns how to sum them up."""
+    names = [f"set_{name}_{port}" for name in SET_COLUMNS for port in range(sizes.ports)]
+
+    def describe(vehicles: Vehicles) -> Tensor:
+        rows = set_rows(vehicles)
+        return pad(rows, (0, sizes.ports - rows.shape[2])).flatten(1)
+
+    return Representation(names, describe)
 
 
 REPRESENTATIONS = {
@@ -97,4 +119,5 @@ REPRESENTATIONS = {
     "laxity": _laxity,
     "laxity-demand": _laxity_demand,
     "totals": _totals,
+    "set": _set,
 }

@@ -1,6 +1,6 @@
 """The batch as a native Stable-Baselines3 `VecEnv`."""
 
-import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,66 +9,66 @@ import torch
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
+from evcs_torch._errors import unknown_name
+from evcs_torch.envs._episode_log import FIGURES, EpisodeLog
+from evcs_torch.envs._fixed_settings import FixedSettings
 from evcs_torch.envs._make import make
+from evcs_torch.envs._picture import RENDER_FPS
 from evcs_torch.envs._tensor_env import StationEnv
+from evcs_torch.envs._vehicles import Vehicles
+
+_MOST_PICTURES = 4
 
 
-class StationVecEnv(VecEnv):
+class StationVecEnv(FixedSettings, VecEnv):
     """Reports finished episodes as `Monitor` would, so it needs no wrapper."""
 
-    render_mode = None
-
-    def __init__(self, tensor_env: StationEnv) -> None:
+    def __init__(self, tensor_env: StationEnv, info_keywords: Sequence[str] = ()) -> None:
+        for name in set(info_keywords) - set(FIGURES):
+            raise unknown_name("info keyword", name, FIGURES)
         self.tensor_env, self.feature_names = tensor_env, tensor_env.feature_names
+        self.task, self.render_mode = tensor_env.task, tensor_env.render_mode
         spaces = tensor_env.single_observation_space, tensor_env.single_action_space
         super().__init__(tensor_env.num_envs, *spaces)
-        self._steps, self._created = 0, time.time()
-        self._first_step = np.zeros(self.num_envs, int)
-        self._sums = np.zeros((2, self.num_envs))  # the reward and the cost of each episode so far
-        self._ended_count, self._ended_sums = 0, np.zeros(2)
+        self.metadata = {**self.metadata, "render_fps": RENDER_FPS}  # type: ignore[dict-item]
+        self._log = EpisodeLog(self.num_envs, tuple(info_keywords))
 
     def reset(self) -> np.ndarray:
-        obs, _ = self.tensor_env.reset(seed=self._seeds[0])
+        days = [options.get("day") for options in self._options]
+        chosen = days if any(day is not None for day in days) else None
+        obs, info = self.tensor_env.reset(seed=self._seeds[0], options={"day": chosen})
         self._reset_seeds()
         self._reset_options()
-        self._first_step[:], self._sums[:] = self._steps, 0
+        self._begin(info["day"].numpy(), np.arange(self.num_envs))
         return obs.cpu().numpy()
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = torch.tensor(np.asarray(actions), device=self.tensor_env.device)
 
     def step_wait(self) -> VecEnvStepReturn:
-        obs, flow, final_obs = self.tensor_env._advance(self._actions)
-        reward, done = flow.reward.cpu().numpy(), flow.terminated.cpu().numpy()
-        self._steps += 1
-        self._sums[0] += reward
-        self._sums[1] += flow.cost.cpu().numpy()
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        ended = done.nonzero()[0]
-        if len(ended):
-            seconds = time.time() - self._created
-            for env, last_obs, length, total, cost in zip(
-                ended.tolist(),
-                final_obs.cpu().numpy()[ended],
-                (self._steps - self._first_step[ended]).tolist(),
-                *self._sums[:, ended].tolist(),
-                strict=True,
-            ):
-                infos[env] = {
-                    "terminal_observation": last_obs,
-                    "TimeLimit.truncated": False,
-                    "episode": {"r": total, "l": length, "t": seconds, "cost": cost},
-                }
-            self._ended_count += len(ended)
-            self._ended_sums += self._sums[:, ended].sum(1)
-            self._first_step[ended], self._sums[:, ended] = self._steps, 0
+        obs, rewards, terminated, _, info = self.tensor_env.step(self._actions)
+        reward, done = rewards.cpu().numpy(), terminated.cpu().numpy()
+        infos = self._log.infos(reward, done, info)
+        if done.any():
+            self._begin(self.tensor_env.day.cpu().numpy(), done.nonzero()[0])
         return obs.cpu().numpy(), reward, done, infos
+
+    def _begin(self, day: np.ndarray, stations: np.ndarray) -> None:
+        self._log.begin(day, stations)
+        for station, number in zip(stations.tolist(), day[stations].tolist(), strict=True):
+            self.reset_infos[station] = {"day": number}
+
+    @property
+    def vehicles(self) -> Vehicles:
+        return self.tensor_env.vehicles
 
     def take_episode_means(self) -> dict[str, float]:
         """Over all episodes that ended since the last call, where SB3 keeps only the last 100."""
-        count, sums = self._ended_count, self._ended_sums
-        self._ended_count, self._ended_sums = 0, np.zeros(2)
-        return {"ep_rew_mean": sums[0] / count, "ep_cost_mean": sums[1] / count} if count else {}
+        return self._log.take_means()
+
+    def get_images(self) -> Sequence[np.ndarray | None]:
+        """Of the first few stations, which `render` sets side by side."""
+        return [self.tensor_env.render(each) for each in range(min(self.num_envs, _MOST_PICTURES))]
 
     def action_masks(self) -> np.ndarray:
         """For MaskablePPO: every level lies between the floor and the ceiling."""
@@ -99,6 +99,16 @@ class StationVecEnv(VecEnv):
         return len(list(self._get_indices(indices)))
 
 
-def make_sb3(env: str | Path = "workplace", num_envs: int = 256, **settings: Any) -> VecEnv:
-    """Build a `VecEnv` for any SB3 algorithm. It takes the arguments of `make`."""
-    return StationVecEnv(make(env, num_envs, **settings))
+def make_sb3(
+    env: str | Path = "workplace",
+    num_envs: int = 256,
+    *,
+    info_keywords: Sequence[str] = (),
+    **settings: Any,
+) -> VecEnv:
+    """Build a `VecEnv` for any SB3 algorithm. It takes the arguments of `make`.
+
+    An episode's last info holds all its figures. Those of `cost`, `power_kw` and `unmet_kwh` that
+    `info_keywords` names are in every other info too.
+    """
+    return StationVecEnv(make(env, num_envs, **settings), info_keywords)

@@ -5,10 +5,12 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from evcs_torch._code import is_reference
 from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._context import Extras, context_features, squash
+from evcs_torch.envs._own_features import OwnScaling, fit_own_scaling
 from evcs_torch.envs._task import Task
 
 _Positive = Annotated[float, Field(gt=0)]
@@ -31,6 +33,7 @@ class Scaling(Section):
     ports: int = Field(ge=1, le=10_000)  # the most at once
     rate_kw: _Positive
     stay_slots: _Positive
+    own: OwnScaling | None = None  # of a user's representation
 
     @property
     def extras(self) -> Extras:
@@ -69,4 +72,5 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
         ports=int(plugged_in.max()),
         rate_kw=float(np.median(stays.max_kw)),
         stay_slots=(stays.departure - stays.arrival).mean(),
+        own=fit_own_scaling(timeline, task) if is_reference(task.representation) else None,
     )

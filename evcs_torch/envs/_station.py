@@ -22,7 +22,7 @@ from evcs_torch.data._generator import GeneratorSettings
 from evcs_torch.data._site import Site
 from evcs_torch.data._source import PATH_FIELDS, DataSettings, load_timeline
 from evcs_torch.data._timeline import Timeline
-from evcs_torch.envs._task import Task
+from evcs_torch.envs._task import Task, with_code
 
 
 class Split(Section):
@@ -57,11 +57,16 @@ def station_tables(env: str | Path) -> dict[str, Any]:
     for name in data.paths:
         if not name.isprintable() and not (path.parent / name).exists():  # as "C:\new" has become
             raise InputError(f"{path}: there is no file {name!r}. {BACKSLASH_HINT}")
-    return with_paths(tables, path.parent)
+    return anchored(tables, path.parent)
 
 
-def with_paths(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Make each data path a list of absolute ones, so that it holds from any working folder."""
+def anchored(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The user's own tables, made to hold from any working folder. Never for a stored run's.
+
+    Each data path becomes a list of absolute ones, and the functions of the task are imported.
+    """
+    if isinstance(tables.get("task"), Mapping):
+        tables = tables | {"task": with_code(tables["task"], folder)}
     data = dict(tables.get("data", {}))
     for field in set(PATH_FIELDS) & set(data):
         paths = [data[field]] if isinstance(data[field], str | Path) else data[field] or []
@@ -70,9 +75,13 @@ def with_paths(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
     return tables | {"data": data}
 
 
+def station_changes(overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Keywords such as `cap_kw=150` as tables."""
+    return anchored(nest(overrides, list(setting_keys(Station))), Path())
+
+
 def load_station(env: str | Path, overrides: Mapping[str, Any]) -> Station:
-    changes = with_paths(nest(overrides, list(setting_keys(Station))), Path())
-    return validate(Station, merge(station_tables(env), changes))
+    return validate(Station, merge(station_tables(env), station_changes(overrides)))
 
 
 def whole_timeline(station: Station) -> Timeline:

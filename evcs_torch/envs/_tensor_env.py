@@ -1,36 +1,30 @@
 """Thousands of stations stepped together, with tensors in and tensors out."""
 
-from collections.abc import Callable
-from typing import Any, Literal
+import json
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
-from gymnasium import spaces
 from torch import Tensor
 
-from evcs_torch._errors import InputError, unknown_name
-from evcs_torch.data._timeline import Timeline
-from evcs_torch.envs._actions import action_space, split_action, with_action_form
-from evcs_torch.envs._observer import Observer
-from evcs_torch.envs._rewards import peak_price, reward_price, with_reward
-from evcs_torch.envs._scaling import Scaling
-from evcs_torch.envs._task import Task
-from evcs_torch.sim import _step
-from evcs_torch.sim._device import require_memory, resolve_device
-from evcs_torch.sim._episodes import training_episodes
-from evcs_torch.sim._fused import FusedStep
-from evcs_torch.sim._state import END, RANDOM_MODULUS, RANDOM_MULTIPLIER, START, Flow, State
-from evcs_torch.sim._world import build_world, port_count, site_rules
-
-Backend = Literal["auto", "fused", "tensor", "compiled", "cuda-graphs"]
-_BACKENDS = ("auto", "fused", "tensor", "compiled", "cuda-graphs")
-_BYTES_PER_PORT = 160  # the state and the tensor path's temporaries, which a reset also uses
+from evcs_torch._errors import unknown_name
+from evcs_torch.data._site import Site
+from evcs_torch.envs._batch import Batch
+from evcs_torch.envs._fingerprints import fingerprints
+from evcs_torch.envs._fixed_settings import FixedSettings
+from evcs_torch.envs._origin import ATTRIBUTE, Origin, Part
+from evcs_torch.envs._picture import Diary
+from evcs_torch.envs._resets import Resets, Seed
+from evcs_torch.envs._rewards import unmet_penalty_per_kwh
+from evcs_torch.envs._station import Station
+from evcs_torch.envs._vehicles import Vehicles
 
 
-class StationEnv:
+class StationEnv(FixedSettings):
     """A batch of stations, each running episodes drawn from one calendar. Build it with `make`.
 
-    A station whose episode ends starts its next in the same step. Every tensor that is returned
+    A station whose episode ends starts its next in the same step. Every tensor that a step returns
     is new, and stays on `device`.
 
     Attributes:
@@ -39,164 +33,145 @@ class StationEnv:
         feature_names: The name of each column of an observation.
         single_observation_space: The space of one station's observation.
         single_action_space: The space of one station's action.
+        task: The settings of `[task]`, as attributes.
+        scaling: The statistics of the training days, under the names that `run.json` has.
+        longest_episode_slots: The most steps that an episode takes.
+        render_mode: `rgb_array`, or None.
     """
 
     def __init__(
         self,
-        timeline: Timeline,
-        task: Task,
-        scaling: Scaling,
-        num_envs: int,
-        device: str | torch.device = "auto",
-        backend: str = "auto",
-        episodes: np.ndarray | None = None,
+        batch: Batch,
+        station: Station | None = None,
+        days: Part = "train",
+        render_mode: str | None = None,
     ) -> None:
-        if num_envs < 1:
-            raise InputError(f"num_envs must be at least 1, not {num_envs}.")
-        self.num_envs, self.device = num_envs, resolve_device(device)
-        self._backend = _choose_backend(backend, self.device)
-        self._timeline, self._task, self._scaling = timeline, task, scaling
-        site, stays = timeline.site, timeline.stays
-        self._observer = Observer(site, task, scaling, self.device)
-        self._ports = port_count(int(timeline.plugged_in().max()))
-        self.feature_names = tuple(self._observer.names)
-        limit = float(np.finfo(np.float32).max)
-        self.single_observation_space = spaces.Box(-limit, limit, (len(self.feature_names),))
-        self.single_action_space = action_space(task, scaling, self._ports)
+        if render_mode not in (None, "rgb_array"):
+            raise unknown_name("render_mode", str(render_mode), ["rgb_array"])
+        self._batch, self._resets, self.render_mode = batch, Resets(batch), render_mode
+        self.num_envs, self.device = batch.num_envs, batch.device
+        self.task, self.scaling = batch.task, batch.scaling
+        self.feature_names = tuple(batch.observer.names)
+        self.single_observation_space = batch.observation_space
+        self.single_action_space = batch.action_space
+        self.longest_episode_slots = int(self._resets.slots.max())
+        self._day_of_episode = torch.from_numpy(self._resets.days).to(self.device)
+        self._diary = Diary(batch.timeline, batch.episodes, self.num_envs) if render_mode else None
+        station = station or Station(site=batch.timeline.site, task=batch.task)
+        origin = Origin(
+            settings=dict(station),
+            scaling=batch.scaling,
+            fingerprints=fingerprints(batch.task, batch.scaling.ports),
+            days=days,
+            ports=batch.ports,
+        )
+        setattr(
+            self.single_observation_space, ATTRIBUTE, json.dumps(origin.model_dump(mode="json"))
+        )
 
-        rules = site_rules(site, int((stays.departure - stays.arrival).max(initial=1)))
-        self._rules = with_reward(with_action_form(rules, site, task, scaling), site, task, scaling)
-        size = self._ports * _BYTES_PER_PORT + 16 * len(self.feature_names)
-        size += 32 * rules.look_ahead_slots if rules.cap else 0
-        require_memory(num_envs * size, self.device, f"{num_envs:,} stations", "Lower num_envs.")
-        if episodes is None:
-            episodes = training_episodes(timeline, task.episode_days)
-        self._episode_slots = episodes[:, END] - episodes[:, START]
-        prices = reward_price(timeline, task, scaling), peak_price(timeline, task)
-        self._world = build_world(timeline, episodes, *prices, self.device)
-        context = self._observer.context(timeline.times, timeline.market_price, timeline.day_ahead)
-        self._context = context.to(self.device)
+    def reset(
+        self, *, seed: Seed = None, options: Mapping[str, Any] | None = None
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """Start new episodes.
 
-        self._transition: Callable[..., Any] = self._pure_step
-        if self._backend in ("compiled", "cuda-graphs"):
-            mode = "reduce-overhead" if self._backend == "cuda-graphs" else None
-            self._transition = torch.compile(
-                self._pure_step, fullgraph=True, dynamic=False, mode=mode
-            )
-        self._started = False
+        Args:
+            seed: Station `i` draws its days from `seed + i`, or from entry `i` of a list.
+            options: `day` plays that day, or one for each station. `reset_mask` resets only some
+                stations. `repeats` gives each drawn day to so many stations in a row.
 
-    def reset(self, *, seed: int | None = None) -> tuple[Tensor, dict[str, Tensor]]:
-        """Start new episodes. Station `i` draws its days from `seed + i`."""
-        if seed is None and self._started:
-            return self._start(self._state.random), {}
-        if seed is None:
-            seed = int(np.random.default_rng().integers(2**62))
-        return self._start_seeded(seed)[0], {}
+        Returns the observation, and a dict of each episode's `day`, as a number such as 20240305,
+        and its length in `slots`. Those two are on the CPU.
+        """
+        episode = self._resets(seed, options)
+        if self._diary:
+            self._diary.turn_to(self._batch.state, self._resets.mask(options))
+        info = {"day": self._resets.days[episode], "slots": self._resets.slots[episode]}
+        return self._batch.observe(), {name: torch.from_numpy(each) for name, each in info.items()}
 
-    def step(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, dict[str, Tensor]]:
+    def step(
+        self, action: Tensor, *, details: bool = False
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor, dict[str, Any]]:
         """Advance every station by one slot.
 
         Returns the observation, the reward, `terminated`, `truncated` (never true) and a dict of
         `cost`, `power_kw`, `unmet_kwh` and `final_obs`, which is the last observation of the
-        episode where `terminated`, and zero elsewhere.
+        episode where `terminated`, and zero elsewhere. With `details` it also has `step`, a `Step`.
         """
         if not isinstance(action, Tensor) or action.device != self.device or action.requires_grad:
             action = torch.as_tensor(action, device=self.device).detach()
-        obs, flow, final_obs = self._advance(action)
-        info = {
+        if self._diary:
+            self._diary.turn_to(self._batch.state, np.ones(self.num_envs, bool))
+        obs, flow, final_obs, _, step = self._batch.advance(action, details or bool(self._diary))
+        if self._diary and step:
+            self._diary.add(flow.power_kw, step.vehicles.ceiling_kw, step.vehicles.floor_kw)
+        info: dict[str, Any] = {
             "cost": flow.cost,
             "power_kw": flow.power_kw,
             "unmet_kwh": flow.unmet_kwh,
             "final_obs": final_obs,
         }
+        if details:
+            info["step"] = step
         return obs, flow.reward, flow.terminated, torch.zeros_like(flow.terminated), info
 
     @property
+    def vehicles(self) -> Vehicles:
+        """The vehicles that the last observation describes. Later steps leave the view as it is."""
+        return self._batch.vehicles
+
+    @property
+    def day(self) -> Tensor:
+        """(num_envs,) the day on which each station's present episode began, as in 20240305."""
+        return self._day_of_episode[self._batch.state.episode]
+
+    @property
+    def days(self) -> list[int]:
+        """The days on which an episode can begin."""
+        return np.unique(self._resets.days).tolist()
+
+    @property
+    def ports(self) -> int:
+        """The number of columns in `vehicles`, and in a per-vehicle action."""
+        return self._batch.ports
+
+    @property
+    def site(self) -> Site:
+        """The settings of `[site]`, as attributes."""
+        return self._batch.timeline.site
+
+    @property
+    def unmet_penalty_per_kwh(self) -> float:
+        """What the built-in rewards charge for energy that is not delivered."""
+        return unmet_penalty_per_kwh(self.site, self.scaling)
+
+    @property
     def state(self) -> Any:
-        """A copy of the present state, for `transition`: a tuple of tensors, otherwise opaque."""
-        return State._make(tensor.clone() for tensor in self._state)
+        """A copy of the present state: a tuple of tensors by station, otherwise opaque."""
+        return self._batch.state.clone()
+
+    def restore(self, state: Any, stations: Tensor | None = None) -> None:
+        """Go back to an earlier `state`, at every station or at those of a mask."""
+        mask = self._resets.mask({"reset_mask": stations})
+        restored, rows = self._batch.state.clone(), torch.from_numpy(mask).to(self.device)
+        for tensor, earlier in zip(restored, state, strict=True):
+            tensor[rows] = earlier[rows]
+        self._batch.adopt(restored)
+        if self._diary:
+            self._diary.turn_to(restored, mask)
 
     def transition(self, state: Any, action: Tensor) -> tuple[Any, Tensor, Tensor, Tensor]:
         """`step` as a pure function, for compiling or capturing a whole rollout.
 
         Returns the next state, the observation, the reward and `terminated`.
         """
-        state, obs, flow, _, _ = self._pure_step(state, action)
-        return state, obs, flow.reward, flow.terminated
+        state, outcome = self._batch.transition(state, action)
+        return state, outcome.obs, outcome.flow.reward, outcome.flow.terminated
+
+    def render(self, station: int = 0) -> np.ndarray:
+        """A picture of one station's episode so far: (height, width, 3) uint8."""
+        if not (self._diary and self._batch.started):
+            raise RuntimeError("Make the environment with render_mode='rgb_array', and reset it.")
+        return self._diary.draw(station)
 
     def close(self) -> None:
         """There is nothing to release; this is here for code that expects it."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_fused"}
-
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        """The kernel holds views of the state, so a copy needs a kernel of its own."""
-        vars(self).update(attributes)
-        if self._started:
-            self._adopt(self._state)
-
-    def _start_seeded(self, seed: int, repeat: int = 1) -> tuple[Tensor, int]:
-        """Reset, with each day given to `repeat` stations in a row. Also returns the longest."""
-        random = _mix(np.uint64(seed % 2**63) + np.arange(self.num_envs, dtype=np.uint64) // repeat)
-        episode = random * RANDOM_MULTIPLIER % RANDOM_MODULUS % len(self._episode_slots)
-        longest = int(self._episode_slots[episode].max())
-        return self._start(torch.from_numpy(random).to(self.device)), longest
-
-    def _start(self, random: Tensor, episode: Tensor | None = None) -> Tensor:
-        self._adopt(_step.init(self._world, self._rules, self._ports, random, episode))
-        return self._observer.observe(self._context, self._state)
-
-    def _adopt(self, state: State) -> None:
-        self._state, self._started = state, True
-        if self._backend == "fused":
-            layout = self._observer.layout(self._context)
-            self._fused = FusedStep(self._world, self._rules, layout, state)
-
-    def _advance(self, action: Tensor, record: bool = False) -> tuple[Tensor, Flow, Tensor]:
-        """The observation, the flow, and the final observation or, to `record`, the energies."""
-        if not self._started:
-            raise RuntimeError("Call reset() before step().")
-        if self._backend == "fused":
-            amount, priority = split_action(self._task, self._state, action)
-            obs, flow, final_obs, energy = self._fused(amount, priority, record)
-            if self._observer.vehicles.fused is None:
-                obs = self._observer.observe(self._context, self._state)
-            return obs, flow, energy if record else final_obs
-        if self._backend == "cuda-graphs":
-            torch.compiler.cudagraph_mark_step_begin()
-        result = self._transition(self._state, action)
-        if self._backend == "cuda-graphs":
-            # A replayed graph writes over its previous outputs.
-            result = torch.utils._pytree.tree_map(torch.clone, result)
-        self._state, obs, flow, final_obs, energy = result
-        return obs, flow, energy if record else final_obs
-
-    def _pure_step(
-        self, state: State, action: Tensor
-    ) -> tuple[State, Tensor, Flow, Tensor, Tensor]:
-        amount, priority = split_action(self._task, state, action)
-        new_state, flow, energy = _step.step(self._world, self._rules, state, amount, priority)
-        obs = self._observer.observe(self._context, new_state)
-        # An episode ends with the station empty, so only the context is left to see.
-        last_context = self._context[1:][state.slot] * flow.terminated[:, None]
-        final_obs = torch.nn.functional.pad(last_context, (0, obs.shape[1] - last_context.shape[1]))
-        return new_state, obs, flow, final_obs, energy
-
-
-def _choose_backend(backend: str, device: torch.device) -> str:
-    if backend not in _BACKENDS:
-        raise unknown_name("backend", backend, _BACKENDS)
-    if backend == "fused" and device.type != "cpu":
-        raise InputError(f"The fused kernel runs on the CPU only, not on {device}.")
-    if backend == "auto":
-        return "fused" if device.type == "cpu" else "tensor"
-    return backend
-
-
-def _mix(seeds: np.ndarray) -> np.ndarray:
-    """Unrelated generator states from consecutive seeds, by SplitMix64's finaliser."""
-    seeds = seeds + np.uint64(0x9E3779B97F4A7C15)
-    seeds = (seeds ^ seeds >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    seeds = (seeds ^ seeds >> 27) * np.uint64(0x94D049BB133111EB)
-    return ((seeds ^ seeds >> 31) % (RANDOM_MODULUS - 1) + 1).astype(np.int64)

@@ -1,119 +1,146 @@
-"""Evaluating a run or a baseline on a calendar."""
+"""Evaluating a run, a baseline or any other policy on a calendar."""
 
 from collections.abc import Sequence
-from functools import partial
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
-from evcs_torch._config import find_toml, merge, nest, setting_keys, validate
+from evcs_torch._code import files_of
+from evcs_torch._config import find_toml, merge, validate
 from evcs_torch._errors import InputError, unknown_name
 from evcs_torch._protect import holds_run
-from evcs_torch.agents._actor import replay_actor
 from evcs_torch.baselines._judge import Evaluation, Judge
 from evcs_torch.baselines._rules import BASELINES
 from evcs_torch.data._source import load_timeline
 from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._origin import Origin, Part, cannot_change
 from evcs_torch.envs._replay import Replay
-from evcs_torch.envs._station import Station, split_days, station_tables, whole_timeline, with_paths
+from evcs_torch.envs._station import Station, station_changes, station_tables
+from evcs_torch.runs._days import choose_days
+from evcs_torch.runs._own_policy import OwnPolicy
+from evcs_torch.runs._policy import origin_of_run, run_policy, take_classes
 from evcs_torch.runs._run import Run, data_hashes, open_run
 
 Paths = str | Path | Sequence[str | Path]
 
 
 def evaluate(
-    policy: str | Path,
+    policy: Any,
     env: str | Path | None = None,
     *,
+    days: Part | None = None,
+    scaling: Any = None,
+    trust: bool = False,
     train_sessions: Paths = (),
     train_prices: Paths = (),
     **settings: Any,
 ) -> Evaluation:
     """Replay a calendar without gaps under a policy, and bill it.
 
-    With `sessions` or `prices`, every day in them is billed; otherwise the station's test days.
-
     Args:
-        policy: A run folder, or one of `immediate`, `latest`, `planner` and `optimal`.
-        env: A station's name or file. By default a run's own, and `workplace` for a baseline.
-        train_sessions, train_prices: Earlier data for `planner` to fit its forecast to.
-        **settings: Any setting of a station file, such as `sessions`, `prices` or `cap_kw`.
+        policy: A run folder; one of `immediate`, `latest`, `planner` and `optimal`; an SB3 model;
+            or a function `f(obs, vehicles)` that returns actions, also as `ideas.py:f`.
+        env: A station's name or file. By default the one that the policy was trained on, or else
+            `workplace`.
+        days: `train`, `validation`, `test` or `all`. By default every day of `sessions` or
+            `prices` if either is given, and otherwise the test days.
+        scaling: For a function or a model: the environment, `VecNormalize` or run whose
+            observations it expects. A model usually knows.
+        trust: Import the code that the run, the model or `scaling` names.
+        train_sessions, train_prices: Earlier data, for `planner` to fit its forecast to, or to
+            scale a function's observations by.
+        **settings: Any setting of a station file, such as `sessions`, `prices` or `cap_kw`; and
+            any code that a run names, under the name of its setting.
     """
-    run = None if isinstance(policy, str) and policy in BASELINES else _open(policy)
-    if (train_sessions or train_prices) and policy != "planner":
-        raise InputError("--train-sessions and --train-prices are for the planner only.")
-    changes = with_paths(nest(settings, list(setting_keys(Station))), Path())
-    station = _station(run, env, changes)
-    on_files = bool({"sessions", "prices"} & changes["data"].keys())
-    timeline, history, notes = _days(station, on_files, run)
-    if not len(timeline.stays.id):
-        raise InputError("No stay can charge on the days to evaluate. " + " ".join(timeline.notes))
-    if train_sessions or train_prices:
-        data = station.data
-        files = {"sessions": train_sessions or data.sessions, "prices": train_prices or data.prices}
-        earlier = validate(type(data), data.model_dump() | files | {"day_ahead": ()})
-        history = load_timeline(earlier, station.generator, station.site)
-
-    judge = partial(Judge(timeline), inputs=[str(find_toml(env, "envs", "station"))] if env else [])
-    if run:
-        replay = Replay(timeline, station.task, run.manifest.scaling)
-        return judge(
-            replay_actor(replay, run.checkpoint.actor), notes + _remarks(run, station, on_files)
+    if isinstance(days, int | float):  # as for any other setting, the table may be left out
+        days, settings = None, {"generator.days": days, **settings}
+    if days not in (None, *get_args(Part)):
+        raise unknown_name("days", str(days), get_args(Part))
+    baseline = policy if isinstance(policy, str) and policy in BASELINES else None
+    run = _open(policy) if not baseline and _names_a_folder(policy) else None
+    own = None if baseline or run else OwnPolicy(policy, scaling, trust)
+    origin = origin_of_run(run) if run else own.origin if own else None
+    if scaling is not None and not own:
+        raise InputError("scaling is for a function or a model. A run has its own.")
+    if (train_sessions or train_prices) and not (baseline == "planner" or (own and not origin)):
+        raise InputError(
+            "--train-sessions and --train-prices are for the planner only, and for a policy that "
+            "has no scaling of its own."
         )
-    if policy == "optimal":
-        return judge(judge.func.optimal_schedule, notes)
-    return judge(BASELINES[str(policy)](timeline, station.task.priority, history), notes)
+
+    classes, settings = take_classes(run, settings) if run else ({}, settings)
+    changes = station_changes(settings)
+    station, task_changes = _station(origin, env, changes), changes.get("task", {})
+    if run:
+        task, actor = run_policy(run, task_changes, classes, trust)
+    else:
+        task = own.task(station.task, task_changes) if own else station.task
+    on_files = bool({"sessions", "prices"} & changes["data"].keys())
+    timeline, history, notes = choose_days(station, days, on_files, origin)
+    if train_sessions or train_prices:
+        history = _earlier_days(station, train_sessions, train_prices)
+
+    judge = Judge(timeline)
+    if run:
+        schedule = Replay(timeline, task, run.manifest.scaling)(actor.ready())
+        notes += _remarks(run, station, on_files)
+    elif own:
+        schedule = own.schedule(timeline, task, history or timeline)
+        if not origin and history is None:
+            notes += ("The observations are scaled by the days that are billed.",)
+    elif baseline == "optimal":
+        schedule = judge.optimal_schedule
+    else:
+        schedule = BASELINES[str(baseline)](timeline, task.priority, history)
+    inputs = files_of([own and own.code, *task.own_code.values(), *classes.values()])
+    inputs += [str(find_toml(env, "envs", "station"))] if env else []
+    return judge(schedule, notes, [*inputs, *(history.sources if history else ())])
+
+
+def _names_a_folder(policy: Any) -> bool:
+    """Unless it is `ideas.py:f` or `module:f`. A Windows path has a colon too."""
+    if not isinstance(policy, str):
+        return isinstance(policy, PathLike)
+    place, _, name = policy.rpartition(":")
+    is_code = len(place) > 1 and all(part.isidentifier() for part in name.split("."))
+    return not is_code or Path(policy).expanduser().is_dir()
 
 
 def _open(policy: str | Path) -> Run:
     folder = Path(policy).expanduser()
+    if folder.suffix == ".zip" and folder.is_file():
+        raise InputError(
+            f"Loading {folder} could run any code, so it is left to you. Pass the loaded model, or "
+            f"write model = PPO.load({str(policy)!r}) in ideas.py and evaluate ideas.py:model."
+        )
     if not holds_run(folder) and not folder.exists() and len(folder.parts) == 1:
         error = unknown_name("baseline", str(policy), BASELINES)
         raise InputError(f"There is no run folder '{policy}'. {error}")
     return open_run(folder)
 
 
-def _station(run: Run | None, env: str | Path | None, changes: dict[str, Any]) -> Station:
-    if run is None:
+def _station(origin: Origin | None, env: str | Path | None, changes: dict[str, Any]) -> Station:
+    if origin is None:
         return validate(Station, merge(station_tables(env or "workplace"), changes))
-    trained = run.manifest.settings
-    tables = trained.model_dump(include=set(Station.model_fields))
+    trained = origin.settings
+    tables = trained.model_dump()
     if env is not None:
-        tables = station_tables(env) | {"task": tables["task"]}
+        tables = station_tables(env)
     elif {"sessions", "prices"} <= changes["data"].keys():
         tables["data"] = {}  # how the training files were read says nothing about these
     elif "prices" in changes["data"]:
         tables["data"]["day_ahead"] = ()
     station = validate(Station, merge(tables, changes))
-    for key, value in station.task:
-        if key != "priority" and value != getattr(trained.task, key):
-            raise _fixed(key, getattr(trained.task, key))
     if station.site.slot_minutes != trained.site.slot_minutes:
-        raise _fixed("slot_minutes", trained.site.slot_minutes)
+        raise cannot_change("slot_minutes", trained.site.slot_minutes)
     return station
 
 
-def _fixed(key: str, value: Any) -> InputError:
-    return InputError(f"The run was trained with {key} = {value!r}, which cannot change.")
-
-
-def _days(
-    station: Station, on_files: bool, run: Run | None
-) -> tuple[Timeline, Timeline | None, tuple[str, ...]]:
-    """The days to bill, the days before them, and what the reader should know of that choice."""
-    if on_files:
-        return whole_timeline(station), None, ()
-    if run and station.data == run.manifest.settings.data:
-        gone = [path for path in station.data.paths if not Path(path).is_file()]
-        if gone:
-            raise InputError(
-                f"The run's data file {gone[0]} is gone. Name the days to evaluate with "
-                "--sessions and --prices, or with --env."
-            )
-    days = split_days(station)
-    if days.test:
-        return days.test, days.train, ()
-    note = "There are no test days, so these are the validation days, on which a run's checkpoint "
-    return days.validation, days.train, (note + "is chosen. Give --sessions and --prices.",)
+def _earlier_days(station: Station, sessions: Paths, prices: Paths) -> Timeline:
+    data = station.data
+    files = {"sessions": sessions or data.sessions, "prices": prices or data.prices}
+    earlier = validate(type(data), data.model_dump() | files | {"day_ahead": ()})
+    return load_timeline(earlier, station.generator, station.site)
 
 
 def _remarks(run: Run, station: Station, on_files: bool) -> tuple[str, ...]:

@@ -4,27 +4,30 @@ import math
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.logger import HParam
-from stable_baselines3.common.save_util import recursive_getattr
+from stable_baselines3.common.logger import HParam, Image
 
-from evcs_torch.agents._actor import Actor, replay_actor
+from evcs_torch.agents._actor import Actor
 from evcs_torch.agents._extract import actor_of
-from evcs_torch.baselines._bill import bill
+from evcs_torch.agents._keeper import Keeper
+from evcs_torch.baselines._bill import Bill, bill
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._picture import draw_day
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._rewards import reward_price, unmet_penalty_per_kwh
 from evcs_torch.envs._sb3 import StationVecEnv
+from evcs_torch.runs._learner import learner_state, updates_of
 from evcs_torch.runs._run import Checkpoint, Manifest, Progress, Validation, write_checkpoint
 from evcs_torch.runs._settings import flatten
 
 _LOG_POINTS = 100
 _CHECKPOINT_SECONDS = 60
+_PICTURE_SECONDS = 60
 
 
 class NotFiniteError(Exception):
@@ -34,18 +37,21 @@ class NotFiniteError(Exception):
 class Monitor(BaseCallback):
     """Acts between an update and the next rollout, when every algorithm's state is whole."""
 
+    reads_steps = False  # so an on-device learner need not bring each to the host
+
     def __init__(
         self,
         folder: Path,
         manifest: Manifest,
         env: StationVecEnv,
+        keeper: Keeper,
         validation_days: Timeline,
         checkpoint: Checkpoint | None,
         report: Callable[[Progress], None],
     ) -> None:
         super().__init__()
         self._folder, self._manifest, self._env, self._report = folder, manifest, env, report
-        self._settings, scaling = manifest.settings, manifest.scaling
+        self._keeper, self._settings, scaling = keeper, manifest.settings, manifest.scaling
         self._judge = Judge(validation_days)
         self._replay = Replay(validation_days, self._settings.task, scaling)
         self._price_per_kwh = reward_price(validation_days, self._settings.task, scaling) / 1000
@@ -55,6 +61,7 @@ class Monitor(BaseCallback):
         self._saved_at = self._logged_at = time.perf_counter()
         self._started_at, self._logged_steps = self._saved_at - progress.seconds, progress.steps
         self._episode_reward: float | None = None
+        self._drawn_at = self._saved_at
 
     def _on_training_start(self) -> None:
         settings = flatten(self._settings.model_dump(include={"agent", "task", "train", "site"}))
@@ -71,24 +78,29 @@ class Monitor(BaseCallback):
             self._validate()
             self._save("training")
         elif time.perf_counter() - self._saved_at > _CHECKPOINT_SECONDS:
+            require_finite(self.model)
+            self._keeper.actor()  # what is saved to resume from must be storable too
             self._save("training")
         elif self._passed(self._logged_steps, _LOG_POINTS):
-            self._log(actor_of(self.model.policy))
+            self._log(actor_of(self.model.policy) if self._has_named_weights else None)
             self._report(self._progress.model_copy(update={"steps": steps}))
 
     def _on_training_end(self) -> None:
-        self._validate()
-        self._save("finished")
+        self._validate(is_last=True)
+        # A callback may have stopped it early, and then it can be resumed.
+        self._save(
+            "finished" if self.model.num_timesteps >= self._settings.agent.steps else "training"
+        )
 
     def _passed(self, since_steps: int, marks: int) -> bool:
         """Whether one of `marks` evenly spaced points of the budget lies since `since_steps`."""
         budget = self._settings.agent.steps
         return self.model.num_timesteps * marks // budget > since_steps * marks // budget
 
-    def _validate(self) -> None:
+    def _validate(self, is_last: bool = False) -> None:
         require_finite(self.model)
-        actor = actor_of(self.model.policy)
-        schedule = replay_actor(self._replay, actor)
+        actor = self._keeper.actor()
+        schedule = self._replay(actor.ready())
         result = bill(self._judge.timeline, schedule)
         captured = self._judge.captured(result.cost)
         loss = (schedule.energy_kwh * self._price_per_kwh[schedule.slot]).sum() + result.demand_cost
@@ -97,6 +109,9 @@ class Monitor(BaseCallback):
         self.logger.record("validation/peak_kw", result.peak_kw)
         if captured is not None:
             self.logger.record("validation/captured", captured)
+        if is_last or time.perf_counter() - self._drawn_at > _PICTURE_SECONDS:
+            self.logger.record("validation/day", Image(self._picture(result), "HWC"))
+            self._drawn_at = time.perf_counter()
         self._log(actor)
         validation = Validation(
             steps=self.model.num_timesteps,
@@ -113,7 +128,23 @@ class Monitor(BaseCallback):
         if self._progress.best is validation:
             self._best = actor
 
-    def _log(self, actor: Actor) -> None:
+    def _picture(self, own: Bill) -> np.ndarray:
+        """Always the same day: of those on which there is something to save, the median."""
+        judge, timeline = self._judge, self._judge.timeline
+        saving = judge.immediate.day_cost - judge.optimal.day_cost
+        days = np.flatnonzero(saving > 0 if (saving > 0).any() else timeline.used)
+        day = days[np.argsort(saving[days])[len(days) // 2]]
+        slots = range(*timeline.day_start[day : day + 2])
+        bills = {"policy": own, "on arrival": judge.immediate, "optimal": judge.optimal}
+        return draw_day(
+            timeline, slots, {name: each.power_kw[slots] for name, each in bills.items()}
+        )
+
+    @property
+    def _has_named_weights(self) -> bool:
+        return bool(self._progress.history[-1].weights)
+
+    def _log(self, actor: Actor | None) -> None:
         require_finite(self.model)
         logger, steps, now = self.logger, self.model.num_timesteps, time.perf_counter()
         for name, value in self._env.take_episode_means().items():
@@ -121,9 +152,10 @@ class Monitor(BaseCallback):
         reward = logger.name_to_value.get("rollout/ep_rew_mean")
         if reward is not None and math.isfinite(reward):
             self._episode_reward = float(reward)
-        for name, weight in actor.named_weights(self._manifest.feature_names).items():
+        weights = actor.named_weights(self._manifest.feature_names) if actor else {}
+        for name, weight in weights.items():
             logger.record(f"weights/{name}", weight)
-        if (log_std := getattr(self.model.policy, "log_std", None)) is not None:
+        if isinstance(log_std := getattr(self.model.policy, "log_std", None), torch.Tensor):
             logger.record("train/sigma", log_std.exp().mean().item())
         if steps > self._logged_steps and now > self._logged_at:
             logger.record("time/fps", (steps - self._logged_steps) / (now - self._logged_at))
@@ -138,7 +170,7 @@ class Monitor(BaseCallback):
             update={
                 "status": status,
                 "steps": self.model.num_timesteps,
-                "updates": self.model._n_updates,
+                "updates": updates_of(self.model),
                 "seconds": self._saved_at - self._started_at,
             }
         )
@@ -150,23 +182,3 @@ class Monitor(BaseCallback):
 def require_finite(model: BaseAlgorithm) -> None:
     if not all(tensor.isfinite().all() for tensor in model.policy.state_dict().values()):
         raise NotFiniteError
-
-
-def learner_state(model: BaseAlgorithm) -> dict[str, Any]:
-    """The networks, the optimizers and such lone tensors as SAC's entropy coefficient."""
-    lone = {name: recursive_getattr(model, name) for name in model._get_torch_save_params()[1]}
-    return {"parameters": model.get_parameters(), "variables": lone}
-
-
-def restore_learner(model: BaseAlgorithm, checkpoint: Checkpoint) -> None:
-    state, progress = checkpoint.learner, checkpoint.progress
-    # The model says which attributes there are, never the file.
-    modules, lone = model._get_torch_save_params()
-    model.set_parameters({name: state["parameters"][name] for name in modules})
-    with torch.no_grad():
-        for name in lone:
-            if state["variables"][name] is not None:
-                recursive_getattr(model, name).copy_(state["variables"][name])
-    model.num_timesteps, model._n_updates = progress.steps, progress.updates
-    if hasattr(model, "learning_starts"):  # a replay buffer is not stored, so it fills again first
-        model.learning_starts += progress.steps

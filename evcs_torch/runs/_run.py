@@ -11,9 +11,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import pandas as pd
 import safetensors
 import safetensors.torch
-import torch
 from pydantic import Field
 from torch import Tensor
 
@@ -23,22 +23,20 @@ from evcs_torch._output import atomic, write_atomically
 from evcs_torch._protect import MANIFEST, WEIGHTS, holds_run
 from evcs_torch._schema import Section
 from evcs_torch._version import __version__
-from evcs_torch.agents._actor import Actor, NetworkActor, NetworkSpec
-from evcs_torch.agents._feature_q import FeatureQActor, FeatureQSpec
+from evcs_torch.agents._actor import Actor, NetworkSpec
+from evcs_torch.agents._feature_q import FeatureQSpec
+from evcs_torch.agents._keeper import restored_actor
+from evcs_torch.agents._model_actor import ModelSpec
 from evcs_torch.agents._recipe import MAX_LAYERS
-from evcs_torch.agents._vehicle_network import VehicleNetwork, VehicleNetworkSpec
+from evcs_torch.agents._vehicle_network import VehicleNetworkSpec
 from evcs_torch.data._calendar import zone_named
 from evcs_torch.data._source import PATH_FIELDS, DataSettings
+from evcs_torch.envs._fingerprints import Fingerprints
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.runs._settings import Settings
 
 RUN_FORMAT = 2  # format 1 lacks some keys, whose defaults give its behaviour
-_ACTORS: dict[str, Any] = {
-    "network": NetworkActor,
-    "feature-q": FeatureQActor,
-    "per-vehicle": VehicleNetwork,
-}
 _SIGNS_OF_DAMAGE = (
     safetensors.SafetensorError,
     ValueError,
@@ -58,11 +56,14 @@ class Manifest(Section):
     settings: Settings
     scaling: Scaling
     feature_names: tuple[str, ...]
-    actor: Annotated[NetworkSpec | FeatureQSpec | VehicleNetworkSpec, Field(discriminator="kind")]
+    actor: Annotated[
+        NetworkSpec | FeatureQSpec | VehicleNetworkSpec | ModelSpec, Field(discriminator="kind")
+    ]
     timezone: str
     versions: dict[str, str]
     data_sha256: dict[str, tuple[str, ...]]  # by `[data]` key, a hash for each file
     notes: tuple[str, ...]
+    fingerprints: Fingerprints = Field(default_factory=dict)  # of the user's own functions
 
 
 class Validation(Section):
@@ -113,6 +114,18 @@ def open_run(folder: str | Path) -> Run:
             "checkpoint and `evcs train --resume` can start it again."
         )
     return Run(folder, manifest, read_checkpoint(folder, manifest))
+
+
+def history(run: str | Path) -> pd.DataFrame:
+    """A run's validations so far, a row for each. It can be read while the run trains.
+
+    The columns are `steps`, `seconds`, `captured`, `cost`, `unmet_kwh`, `loss` (which chooses the
+    checkpoint), `episode_reward`, and `kept`, which is true of the one whose policy the run holds.
+    """
+    progress = open_run(run).checkpoint.progress
+    rows = [each.model_dump(exclude={"weights"}) for each in progress.history]
+    table = pd.DataFrame(rows).astype({"captured": float, "episode_reward": float})
+    return table.assign(kept=[each is progress.best for each in progress.history])
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
@@ -173,6 +186,8 @@ def _check_parts_agree(manifest: Manifest) -> None:
         if max(len(spec.layers), spec.memory[1] if spec.memory else 0) > MAX_LAYERS:
             raise ValueError(f"its network has over {MAX_LAYERS:,} layers")
         outputs = [layer for layer in spec.layers if isinstance(layer, int)][-1:]
+        if spec.pool and (spec.pool.inputs != spec.inputs or task.representation != "set"):
+            raise ValueError("its network sums up other features than it has")
         fits = outputs == [levels or 1] and (spec.action_range is None) == bool(levels)
     else:
         fits = not isinstance(spec, FeatureQSpec) or spec.levels == levels
@@ -182,7 +197,7 @@ def _check_parts_agree(manifest: Manifest) -> None:
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     """One file, replaced whole, so that its parts always belong together."""
-    tensors = {f"actor.{name}": tensor for name, tensor in checkpoint.actor.state_dict().items()}
+    tensors = {f"actor.{name}": tensor for name, tensor in checkpoint.actor.tensors().items()}
     learner = _take_tensors(checkpoint.learner, tensors)
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     content = {"progress": checkpoint.progress.model_dump(), "learner": learner}
@@ -203,15 +218,11 @@ def read_checkpoint(folder: Path, manifest: Manifest) -> Checkpoint:
         content = json.loads(metadata["checkpoint"])
         if "manifest_sha256" in content and content["manifest_sha256"] != _manifest_sha256(folder):
             raise ValueError(f"{MANIFEST} has been changed, or belongs to another run")
-        # On the meta device, sizes claimed by the manifest allocate nothing.
-        with torch.device("meta"):
-            actor = _ACTORS[manifest.actor.kind](manifest.actor)
         weights = {name[6:]: tensors[name] for name in tensors if name.startswith("actor.")}
-        actor.load_state_dict(weights, assign=True)
+        actor = restored_actor(manifest.actor, weights)
         progress = validate(Progress, content["progress"])
-        sound = (each.dtype == torch.float32 and each.isfinite().all() for each in weights.values())
-        if not progress.history or not all(sound):
-            raise ValueError("it holds no validated, finite float32 weights")
+        if not progress.history or not all(each.isfinite().all() for each in weights.values()):
+            raise ValueError("it holds no validated, finite weights")
         return Checkpoint(progress, actor, _put_tensors(content["learner"], tensors))
     except _SIGNS_OF_DAMAGE as error:
         raise _damaged(folder, WEIGHTS, error) from None

@@ -1,11 +1,13 @@
 """All the settings of a run: a recipe, then a station file, then the user's own changes."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pydantic import Field
 
+from evcs_torch._code import bind, name_of
 from evcs_torch._config import find_toml, merge, nest, read_toml, setting_keys, validate
 from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
@@ -16,7 +18,8 @@ from evcs_torch.agents._recipe import (
     model_keywords,
     required_action,
 )
-from evcs_torch.envs._station import Station, station_tables, with_paths
+from evcs_torch.agents._recipe_code import map_code
+from evcs_torch.envs._station import Station, anchored, station_tables
 from evcs_torch.envs._task import Task
 
 
@@ -47,8 +50,16 @@ def resolve(env: str | Path, agent: str | Path, overrides: Mapping[str, Any]) ->
     path = find_toml(agent, "agents", "agent")
     recipe = read_toml(path)
     validate(Recipe, recipe, path)
-    recipe = merge({"agent": {"name": path.stem}}, recipe)
+    recipe = merge({"agent": {"name": path.stem}}, with_imports(recipe, path.parent))
     return change(merge(recipe, station_tables(env)), overrides)
+
+
+def with_imports(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """`anchored`, and with the classes of the agent imported too. Only for what the user trusts."""
+    tables = anchored(tables, folder)
+    if isinstance(tables.get("agent"), Mapping):
+        tables["agent"] = map_code(tables["agent"], partial(bind, folder=folder))
+    return tables
 
 
 def change(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
@@ -56,10 +67,10 @@ def change(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
     # The algorithm and the policy decide which other names are valid.
     choice = {key: overrides[key] for key in overrides if key.endswith(("algorithm", "policy"))}
     own = [*setting_keys(Recipe), *setting_keys(Station)]
-    agent = validate(Agent, merge(tables, nest(choice, own))["agent"])
+    agent = validate(Agent, merge(tables, with_imports(nest(choice, own), Path()))["agent"])
     keywords = hyperparameter_keys(agent)
     changes = nest(overrides, own + [f"agent.hyperparameters.{key}" for key in keywords])
-    settings = validate(Settings, merge(tables, with_paths(changes, Path())))
+    settings = validate(Settings, merge(tables, with_imports(changes, Path())))
     model_keywords(settings.agent)  # so that a slip is found before any data is read
 
     action, asked = required_action(algorithm_class(agent.algorithm)), settings.task.action
@@ -67,6 +78,11 @@ def change(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
         raise InputError(f"{agent.algorithm} needs the action form '{action}', not '{asked}'.")
     if asked == "per-vehicle" != action:
         raise InputError("Only the per-vehicle agent can be trained with per-vehicle actions.")
+    if action == "per-vehicle" and settings.task.representation == "set":
+        raise InputError(
+            f"'{agent.name}' judges each vehicle itself, and has no use for the representation "
+            "'set'. Give it another."
+        )
     task = settings.task.model_copy(update={"action": action or asked})
     return settings.model_copy(update={"task": task})
 
@@ -80,3 +96,11 @@ def flatten(tables: Mapping[str, Any], depth: int = 9) -> dict[str, Any]:
         else:
             flat[key] = value
     return flat
+
+
+def comparable(settings: Settings) -> dict[str, Any]:
+    """As dotted keys, with the user's code known by its name alone, since its file may move."""
+    tables = settings.model_dump(mode="json")
+    tables["agent"] = map_code(tables["agent"], lambda reference, _: f"…:{name_of(reference)}")
+    tables["task"] |= {key: f"…:{name_of(each)}" for key, each in settings.task.own_code.items()}
+    return flatten(tables)

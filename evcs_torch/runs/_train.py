@@ -10,22 +10,30 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ConvertCallback
+from stable_baselines3.common.type_aliases import MaybeCallback
 
+from evcs_torch._code import bind, target_of
 from evcs_torch._errors import InputError
 from evcs_torch._protect import EVENTS, MANIFEST, TENSORBOARD, WEIGHTS, holds_run, protect_inputs
-from evcs_torch.agents._extract import actor_of
-from evcs_torch.agents._recipe import build_model, is_trusted
+from evcs_torch.agents._keeper import Keeper
+from evcs_torch.agents._recipe import build_model
+from evcs_torch.agents._recipe_code import map_code
 from evcs_torch.data._augment import augment
 from evcs_torch.data._source import PATH_FIELDS
+from evcs_torch.envs._batch import Batch
+from evcs_torch.envs._fingerprints import changed_function, fingerprints
 from evcs_torch.envs._sb3 import StationVecEnv
-from evcs_torch.envs._scaling import fit_scaling
+from evcs_torch.envs._scaling import Scaling, fit_scaling
 from evcs_torch.envs._station import Days, split_days
+from evcs_torch.envs._task import with_code
 from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.runs import _run
-from evcs_torch.runs._monitor import Monitor, NotFiniteError, restore_learner
+from evcs_torch.runs._learner import restore_learner
+from evcs_torch.runs._monitor import Monitor, NotFiniteError
 from evcs_torch.runs._progress import training_progress
 from evcs_torch.runs._run import Checkpoint, Manifest, Progress, Run
-from evcs_torch.runs._settings import Settings, change, flatten, resolve
+from evcs_torch.runs._settings import Settings, change, comparable, resolve
 from evcs_torch.runs._tensorboard import tensorboard_logger
 from evcs_torch.sim._device import cpu_threads, resolve_device
 
@@ -43,6 +51,8 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
+    callback: MaybeCallback = None,
+    trust: bool = False,
     **settings: Any,
 ) -> Path:
     """Train an agent, and keep the checkpoint that does best on the validation days.
@@ -55,19 +65,15 @@ def train(
             `agent`, the run's own settings are used.
         overwrite: Replace a run that is already in `out`.
         progress: Show progress on standard error.
+        callback: An SB3 callback, or a list of them. If one stops training, the run can be resumed.
+        trust: When resuming from a run's own settings, import the code that they name.
         **settings: Any setting, such as `steps`, `seed`, `device`, `representation`,
             `sessions`, `prices`, `cap_kw` or `learning_rate`.
     """
     folder = Path(out).expanduser()
     refuse_occupied(folder, resume, overwrite)
     if resume and env is None and agent is None and holds_run(folder):
-        stored = _run.read_manifest(folder).settings
-        if not is_trusted(stored.agent.algorithm):
-            raise InputError(
-                f"The run names the algorithm '{stored.agent.algorithm}', and a run cannot choose "
-                "what is imported. If it is yours, resume with the --env and --agent it began with."
-            )
-        resolved = change(stored.model_dump(mode="json"), settings)
+        resolved = _stored_settings(folder, settings, trust)
         for field in PATH_FIELDS:
             if gone := [path for path in getattr(resolved.data, field) if not Path(path).is_file()]:
                 raise InputError(
@@ -82,8 +88,36 @@ def train(
     resolve_device(resolved.train.device)
     days = split_days(resolved)
     with training_progress(resolved, days.train.notes, progress) as report:
-        fit(resolved, days, _run.data_hashes(resolved.data), folder, resume, overwrite, report)
+        fit(
+            resolved,
+            days,
+            _run.data_hashes(resolved.data),
+            folder,
+            resume,
+            overwrite,
+            report,
+            callback,
+        )
     return folder
+
+
+def _stored_settings(folder: Path, overrides: dict[str, Any], trust: bool) -> Settings:
+    tables = _run.read_manifest(folder).settings.model_dump(mode="json")
+    given = {key.rpartition(".")[2] for key in overrides}
+    if trust:  # what is given again is not looked for where it used to be
+        tables["agent"] = map_code(
+            tables["agent"], lambda code, key: code if key in given else bind(code, key)
+        )
+        tables["task"] |= with_code(
+            {k: v for k, v in tables["task"].items() if k not in given}, Path()
+        )
+    try:
+        resolved = change(tables, overrides)
+        for setting, reference in resolved.task.own_code.items():
+            target_of(reference, setting)
+    except InputError as error:
+        raise InputError(f"Cannot resume the run in {folder}. {error}") from error.__cause__
+    return resolved
 
 
 def fit(
@@ -94,36 +128,44 @@ def fit(
     resume: bool = False,
     overwrite: bool = False,
     report: Callable[[Progress], None] = lambda progress: None,
+    callback: MaybeCallback = None,
 ) -> Run:
     """Train on `days.train` and select on `days.validation`. Reads no data file."""
     agent, training = settings.agent, settings.train
     with cpu_threads(training.threads):
         scaling = fit_scaling(days.train, settings.task)
         timeline = augment(days.train, agent.augment, training.seed)
-        batch = StationEnv(
+        batch = Batch(
             timeline, settings.task, scaling, agent.num_envs, training.device, training.backend
         )
-        env = StationVecEnv(batch)
+        env = StationVecEnv(StationEnv(batch, settings))
         model = build_model(agent, env, training.seed)
         if not len(days.validation.stays.id):
             raise InputError("No stay lies within the validation days. Raise validation_share.")
+        stored_kind = (
+            _run.read_manifest(folder).actor.kind if resume and holds_run(folder) else None
+        )
+        keeper = Keeper(model, agent, settings.site, settings.task, scaling, stored_kind)
         manifest = Manifest(
             settings=settings,
             scaling=scaling,
-            feature_names=batch.feature_names,
-            actor=actor_of(model.policy).spec,
+            feature_names=env.feature_names,
+            actor=keeper.actor().spec,
             timezone=str(timeline.times.tz),
             versions=_run.package_versions(),
             data_sha256=data_sha256,
             notes=timeline.notes,
+            fingerprints=fingerprints(settings.task, scaling.ports),
         )
         with locked(folder):
             refuse_occupied(folder, resume, overwrite)
             protect_inputs([folder / MANIFEST], filter(os.path.isfile, settings.data.paths))
             checkpoint = _prepare(folder, manifest, resume)
             if checkpoint is None or checkpoint.progress.status == "training":
-                monitor = Monitor(folder, manifest, env, days.validation, checkpoint, report)
-                _learn(model, monitor, manifest, folder, checkpoint)
+                monitor = Monitor(
+                    folder, manifest, env, keeper, days.validation, checkpoint, report
+                )
+                _learn(model, _together(monitor, callback), manifest, folder, checkpoint)
     run = _run.open_run(folder)
     if run.checkpoint.progress.status == "diverged":
         raise InputError(
@@ -148,11 +190,13 @@ def refuse_occupied(folder: Path, resume: bool, overwrite: bool) -> None:
 
 def first_difference(stored: Manifest, settings: Settings, data_sha256: Any) -> str | None:
     """Why the run that `stored` describes is not one with these settings and this data."""
-    old, new = (flatten(each.model_dump(mode="json")) for each in (stored.settings, settings))
+    old, new = comparable(stored.settings), comparable(settings)
     for key in sorted((old.keys() | new.keys()) - _FREE_TO_CHANGE):
         if old.get(key) != new.get(key):
             return f"it has {key} = {old.get(key)!r}, not {new.get(key)!r}"
-    return None if stored.data_sha256 == data_sha256 else "its data files had other contents"
+    if stored.data_sha256 != data_sha256:
+        return "its data files had other contents"
+    return changed_function(settings.task, stored.scaling.ports, stored.fingerprints)
 
 
 @contextmanager
@@ -198,13 +242,32 @@ def _prepare(folder: Path, manifest: Manifest, resume: bool) -> Checkpoint | Non
 
 def _same_inputs(old: Manifest, new: Manifest) -> bool:
     """Training goes on with the new scaling, but the policy will be used with the old."""
-    moments = [each.scaling.context_mean + each.scaling.context_std for each in (old, new)]
-    return old.feature_names == new.feature_names and np.allclose(moments[0], moments[1])
+
+    def moments(scaling: Scaling) -> tuple[float, ...]:
+        own = scaling.own.mean + scaling.own.std if scaling.own else ()
+        return scaling.context_mean + scaling.context_std + own
+
+    return old.feature_names == new.feature_names and np.allclose(
+        moments(old.scaling), moments(new.scaling)
+    )
+
+
+def _together(monitor: Monitor, callback: MaybeCallback) -> BaseCallback:
+    """The monitor goes first, so that the others find each validation already in the history."""
+    if not callback:
+        return monitor
+    own = callback if isinstance(callback, list | tuple) else [callback]
+    return CallbackList(
+        [
+            monitor,
+            *(each if isinstance(each, BaseCallback) else ConvertCallback(each) for each in own),
+        ]
+    )
 
 
 def _learn(
     model: BaseAlgorithm,
-    monitor: Monitor,
+    callback: BaseCallback,
     manifest: Manifest,
     folder: Path,
     checkpoint: Checkpoint | None,
@@ -224,7 +287,7 @@ def _learn(
         with tensorboard_logger(folder / TENSORBOARD) as logger:
             model.set_logger(logger)
             # The monitor decides when to log: off-policy algorithms would at every episode's end.
-            model.learn(steps, monitor, log_interval=10**18, reset_num_timesteps=False)
+            model.learn(steps, callback, log_interval=10**18, reset_num_timesteps=False)
     except (NotFiniteError, ValueError) as error:
         # PyTorch's distributions notice a NaN first, and raise a ValueError.
         if isinstance(error, ValueError) and "found invalid values" not in str(error):

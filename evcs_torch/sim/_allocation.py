@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from evcs_torch.sim._state import TICKS_PER_SLOT, State
@@ -23,6 +24,12 @@ def allocate(least: Tensor, most: Tensor, priority: Tensor, need: Tensor, total:
 def score_priority(score: Tensor) -> Tensor:
     """Turn real scores, such as a network's, into priorities. The highest score goes first."""
     return (score.nan_to_num().clamp(-500, 500) * -(2**20)).int()
+
+
+def rank_priority(score: Tensor) -> Tensor:
+    """Turn scores of any type and size into priorities, with their order and ties kept exactly."""
+    score = score.contiguous()
+    return torch.searchsorted(score.sort(1).values, score, out_int32=True)
 
 
 def _demand_ratio(state: State) -> Tensor:

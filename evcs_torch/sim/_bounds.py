@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from evcs_torch.sim._state import TICK_BITS, TICKS_PER_SLOT, Rules, State
+from evcs_torch.sim._state import NEED, TICK_BITS, TICKS_PER_SLOT, Rules, State
 
 
 def with_bounds(rules: Rules, state: State) -> State:
@@ -39,3 +39,11 @@ def _capped_floor(rules: Rules, state: State) -> Tensor:
     draw = change.scatter_add(1, when, torch.cat([rest, rate - rest, -rate], 1))[:, :-1].cumsum(1)
     due = (draw - rules.future_cap).cumsum(1).amax(1) + rules.future_cap
     return (due + (rules.quantum - 1)) // rules.quantum * rules.quantum
+
+
+def stations_with(rules: Rules, vehicles: Tensor, slot: int = 0, peak: int = 0) -> State:
+    """Stations outside any episode, from their `State.vehicles`."""
+    count, none = (vehicles[:, NEED] > 0).sum(1), torch.zeros_like(vehicles[:, NEED])
+    zero = torch.zeros_like(count)
+    unbounded = State(vehicles, none, none, count, zero, zero, zero + peak, zero + slot, zero, zero)
+    return with_bounds(rules, unbounded)

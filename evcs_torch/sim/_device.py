@@ -1,9 +1,11 @@
 """Choosing a device, and refusing work that would not fit on it."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 
 from evcs_torch._errors import InputError
@@ -27,6 +29,14 @@ def resolve_device(name: str | torch.device) -> torch.device:
             "device(s). Use device cpu or auto."
         )
     return torch.device("cpu") if device.type == "cpu" else device
+
+
+def constant(values: np.ndarray | torch.Tensor, device: torch.device) -> torch.Tensor:
+    """A table on `device` that never moves, so a CUDA graph reads it in place at every replay."""
+    tensor = torch.as_tensor(values).to(device)
+    if "torch._dynamo" in sys.modules:  # it takes seconds to import, and has been if it is needed
+        sys.modules["torch._dynamo"].mark_static_address(tensor)
+    return tensor
 
 
 @contextmanager

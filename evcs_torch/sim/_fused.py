@@ -14,29 +14,39 @@ from evcs_torch.sim._kernel._observation import Layout
 from evcs_torch.sim._kernel._stations import Output, step_in_parallel, step_stations
 from evcs_torch.sim._state import Flow, Rules, State, World
 
-_STATIONS_PER_THREAD = 256  # below this, waking a thread costs more than it saves
+STATIONS_PER_THREAD = 256  # below this, waking a thread costs more than it saves
 _THREAD_GAP = 64  # items between threads' scratch spaces, so that they share no cache line
 _IMPORTING_PROCESS = os.getpid()
+_COMPILED: dict[Any, Any] = {}
 
 
 class FusedStep:
     """Steps `state` in place. The kernel checks no bounds, so shapes are checked here."""
 
     def __init__(self, world: World, rules: Rules, layout: Layout, state: State) -> None:
-        self._constants = (_arrays(world), rules, layout, _arrays(state))
+        self._constants = (
+            _arrays(world),
+            _as_declared(rules),
+            _as_declared(layout),
+            _arrays(state),
+        )
         self._num_envs, self._ports = state.laxity.shape
         self._features = layout.context.shape[1] + layout.width + bool(layout.peak_scale)
-        threads = max(1, min(self._num_envs // _STATIONS_PER_THREAD, os.cpu_count() or 1))
+        threads = max(1, min(self._num_envs // STATIONS_PER_THREAD, os.cpu_count() or 1))
         # Unlike NumPy, PyTorch starts an array on a cache line, where vector loads are fastest.
         shape = (threads, SCRATCH_ROWS, self._ports + _THREAD_GAP)
         self._scratch = torch.zeros(shape, dtype=torch.int32).numpy()
         self._final_obs = np.zeros((self._num_envs, self._features), np.float32)
-        self._compiled: dict[Any, Any] = {}
         self._laxity = state.laxity, state.laxity.numpy()  # the usual priority, converted once
         self._change = np.zeros((threads, rules.look_ahead_slots + _THREAD_GAP), np.int64)
 
+    def threads(self) -> int:
+        """How many the next step will use. OpenMP's threads do not survive a fork."""
+        threads = min(torch.get_num_threads(), len(self._scratch))
+        return threads if threads == 1 or os.getpid() == _IMPORTING_PROCESS else 1
+
     def __call__(
-        self, action: Tensor, priority: Tensor, record: bool = False
+        self, action: Tensor, priority: Tensor, threads: int, record: bool = False
     ) -> tuple[Tensor, Flow, Tensor, Tensor]:
         """Returns new tensors: observation, flow, final observation and, to `record`, energies."""
         rows, ports = self._num_envs, self._ports
@@ -53,13 +63,11 @@ class FusedStep:
         is_laxity = priority is self._laxity[0]
         order = self._laxity[1] if is_laxity else np.ascontiguousarray(priority.numpy(), np.int32)
         inputs = (*self._constants, actions, order, output)
-        threads = min(torch.get_num_threads(), len(self._scratch))
-        # OpenMP's threads do not survive a fork.
-        if threads > 1 and os.getpid() == _IMPORTING_PROCESS:
+        if threads > 1:
             _start_threads()
-            self._run(step_in_parallel, *inputs, self._scratch[:threads], self._change[:threads])
+            _run(step_in_parallel, *inputs, self._scratch[:threads], self._change[:threads])
         else:
-            self._run(step_stations, 0, rows, *inputs, self._scratch[0], self._change[0])
+            _run(step_stations, 0, rows, *inputs, self._scratch[0], self._change[0])
         obs, final_obs, figures, terminated, energy, _ = output
         if np.count_nonzero(terminated):
             self._final_obs = np.zeros(obs.shape, np.float32)
@@ -68,11 +76,21 @@ class FusedStep:
         flow = Flow._make(map(torch.from_numpy, (*figures, terminated)))
         return torch.from_numpy(obs), flow, torch.from_numpy(final_obs), torch.from_numpy(energy)
 
-    def _run(self, kernel: Any, *arguments: Any) -> None:
-        """The types never change, and working them out anew takes longer than a small step."""
-        if kernel not in self._compiled:
-            self._compiled[kernel] = kernel.compile(tuple(map(numba.typeof, arguments)))
-        self._compiled[kernel](*arguments)
+
+def _run(kernel: Any, *arguments: Any) -> None:
+    """The types never change, and working them out anew takes longer than a small step."""
+    if kernel not in _COMPILED:
+        _COMPILED[kernel] = kernel.compile(tuple(map(numba.typeof, arguments)))
+    _COMPILED[kernel](*arguments)
+
+
+def _as_declared(fields: Any) -> Any:
+    """With each scalar of the type that it is declared with, so that one kernel serves all."""
+    types = type(fields).__annotations__.values()
+    pairs = zip(types, fields, strict=True)
+    return fields._make(
+        kind(value) if kind in (int, float, bool) else value for kind, value in pairs
+    )
 
 
 @cache

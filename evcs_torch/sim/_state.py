@@ -7,6 +7,7 @@ Sums are then exact in any order, so the whole-slot model is exact and every dev
 from typing import NamedTuple
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 UNITS_PER_KWH = 100_000
 TICK_BITS = 12
@@ -53,6 +54,19 @@ class State(NamedTuple):
     @property
     def stay(self) -> Tensor:
         return self.vehicles[:, STAY]
+
+    def clone(self) -> "State":
+        return State(*(tensor.clone() for tensor in self))
+
+    def take(self, stations: Tensor | slice) -> "State":
+        return State(*(tensor[stations] for tensor in self))
+
+    def with_ports(self, ports: int) -> "State":
+        """With empty ports added, or with the latest arrivals left out."""
+        more = ports - self.laxity.shape[1]
+        if not more:
+            return self
+        return State(*(pad(each, (0, more)) if each.ndim > 1 else each for each in self))
 
 
 class World(NamedTuple):

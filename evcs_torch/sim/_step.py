@@ -52,13 +52,12 @@ def step(
 
     cost = total * world.price[state.slot]
     if rules.reward_saving:
-        loss = -_saving(world, rules, state, energy)
+        loss = -saving(world, rules, state, energy)
     else:
         loss = cost.add(unmet, alpha=rules.unmet_price)
     if rules.track_peak:
-        peak = state.peak.maximum(total)
-        peak_cost = (peak - state.peak) * world.peak_price[state.slot]
-        cost, loss = cost + peak_cost, loss + peak_cost
+        peak, raising = state.peak.maximum(total), peak_cost(world, state, total)
+        cost, loss = cost + raising, loss + raising
         new_peak = _start_peak(world, new_random, new_episode)
         state = state._replace(peak=new_peak.where(terminated, peak * ~world.month_start[slot]))
 
@@ -113,7 +112,12 @@ def _project(rules: Rules, state: State, action: Tensor) -> Tensor:
     return state.floor.add(quanta.long(), alpha=rules.quantum)
 
 
-def _saving(world: World, rules: Rules, state: State, energy: Tensor) -> Tensor:
+def peak_cost(world: World, state: State, total: Tensor) -> Tensor:
+    """What drawing `total` in this slot adds to the demand charge."""
+    return (total - state.peak).clamp(min=0) * world.peak_price[state.slot]
+
+
+def saving(world: World, rules: Rules, state: State, energy: Tensor) -> Tensor:
     """What this slot saves against spreading each vehicle's need evenly over the rest of its stay.
 
     Over an episode these add up to a constant less the cost, so the best policy is the same; but

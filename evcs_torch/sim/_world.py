@@ -6,6 +6,7 @@ import torch
 from evcs_torch._errors import InputError
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
+from evcs_torch.sim._device import constant
 from evcs_torch.sim._state import UNITS_PER_KWH, Rules, World
 
 PORT_MULTIPLE = 16  # the CPU kernel works on this many vehicles at a time
@@ -83,4 +84,4 @@ def build_world(
         peak_price_per_kw / (UNITS_PER_KWH * site.slot_hours),
         np.diff(timeline.month_of_slot, prepend=-1, append=-1) != 0,
     )
-    return World(*(torch.from_numpy(np.ascontiguousarray(array)).to(device) for array in arrays))
+    return World(*(constant(np.ascontiguousarray(array), device) for array in arrays))

@@ -7,7 +7,6 @@ import pytest
 from stations import random_timeline, timeline_of
 
 from evcs_torch._config import bundled
-from evcs_torch.agents._actor import replay_actor
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.baselines._rules import BASELINES
 from evcs_torch.envs._replay import Replay
@@ -45,7 +44,7 @@ def trained(agent, days, folder, **overrides):
     settings = resolve("workplace", agent, small | overrides)
     run = fit(settings, days, {}, folder)
     actor, scaling = run.checkpoint.actor, run.manifest.scaling
-    return lambda timeline: replay_actor(Replay(timeline, settings.task, scaling), actor)
+    return lambda timeline: Replay(timeline, settings.task, scaling)(actor.ready())
 
 
 @pytest.mark.parametrize("agent", bundled("agents"))
@@ -56,6 +55,15 @@ def test_it_learns_to_charge_when_power_is_cheap(agent, tmp_path):
     # A policy that is blind to the price gets about 0. Binary features tie most levels.
     assert result.captured > (0.3 if agent == "feature-q-binary" else 0.6)
     assert result.unmet_kwh == 0
+
+
+@pytest.mark.parametrize("agent", ["linear", "ppo", "dqn"])
+def test_it_learns_that_through_the_set_network_too(agent, tmp_path):
+    days = toy_days()
+    policy = trained(
+        agent, days, tmp_path, context="price", representation="set", **TOY_BUDGETS[agent]
+    )
+    assert Judge(days.test)(policy(days.test)).captured > 0.6
 
 
 def untrained(agent):

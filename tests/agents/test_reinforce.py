@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from stable_baselines3 import A2C, PPO
-from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
+from stable_baselines3.common.callbacks import BaseCallback, EvalCallback, StopTrainingOnMaxEpisodes
 from stable_baselines3.common.vec_env import VecNormalize
 from stations import env_of, random_timeline
 
@@ -140,3 +140,22 @@ def test_mistakes_are_named():
         Reinforce("MlpPolicy", vec_env(12))
     with pytest.raises(TypeError, match="unwrapped"):
         Reinforce("MlpPolicy", VecNormalize(vec_env()))
+
+
+def test_callbacks_get_the_dones_and_infos_of_each_step():
+    rewards, episodes = [], []
+
+    class Spy(BaseCallback):
+        def _on_step(self):
+            rewards.append(self.locals["rewards"])
+            for station in self.locals["dones"].nonzero()[0]:
+                episodes.append(
+                    (self.locals["infos"][station]["episode"]["r"], sum(rewards)[station])
+                )
+            return True
+
+    Reinforce(LinearGaussianPolicy, vec_env(), seed=0).learn(1, Spy())
+    assert len(episodes) == 8
+    assert all(reported == pytest.approx(summed, rel=1e-4) for reported, summed in episodes)
+    model = Reinforce(LinearGaussianPolicy, vec_env(), seed=0)
+    assert model.learn(10**6, StopTrainingOnMaxEpisodes(2))._n_updates == 1

@@ -73,7 +73,7 @@ def test_captured_and_the_schedule_file(files, capsys, tmp_path):
 def test_a_schedule_never_replaces_an_input(files, capsys):
     before = files[1].read_text()
     assert main(["evaluate", "latest", *map(str, files), "--schedule", str(files[1])]) == 2
-    assert "would replace an input file" in capsys.readouterr().err
+    assert "is one of the inputs" in capsys.readouterr().err
     assert files[1].read_text() == before
 
 

@@ -9,7 +9,6 @@ from stations import timeline_of
 from tiny_runs import untrained_run
 
 import evcs_torch
-from evcs_torch.agents._actor import replay_actor
 from evcs_torch.baselines._rules import BASELINES
 from evcs_torch.envs._replay import Replay
 from evcs_torch.runs._run import open_run
@@ -93,7 +92,7 @@ def test_a_policy_schedules_acn_sim_as_it_does_our_simulator(tmp_path, agent):
     run = open_run(untrained_run(tmp_path, timeline, agent, context="rich"))
     replay = Replay(timeline, run.manifest.settings.task, run.manifest.scaling)
     theirs = simulate(timeline, evcs_torch.acn_scheduler(tmp_path, timeline.market_price), 100)
-    assert_same(theirs, replay_actor(replay, run.checkpoint.actor), atol=0.01)
+    assert_same(theirs, replay(run.checkpoint.actor.ready()), atol=0.01)
 
 
 @pytest.fixture(scope="module")

@@ -7,11 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from stations import random_timeline
-from tiny_runs import untrained_run
+from tiny_runs import forge, untrained_run
 
 import evcs_torch
 from evcs_torch import InputError
-from evcs_torch.agents._actor import replay_actor
 from evcs_torch.data._calendar import zone_named
 from evcs_torch.deploy._live_prices import price_window
 from evcs_torch.deploy._live_state import check_state, instant_us
@@ -97,7 +96,7 @@ def test_slot_by_slot_gives_the_replayed_schedule(tmp_path, agent, site, task):
     timeline = calendar(**site)
     run = open_run(untrained_run(tmp_path, timeline, agent, **task))
     replay = Replay(timeline, run.manifest.settings.task, run.manifest.scaling)
-    schedule = replay_actor(replay, run.checkpoint.actor)
+    schedule = replay(run.checkpoint.actor.ready())
     kw = drive(evcs_torch.load(tmp_path), timeline)
     expected = np.zeros_like(kw)
     expected[schedule.slot, schedule.stay] = schedule.energy_kwh * 4
@@ -123,10 +122,13 @@ def test_a_trained_run_gives_the_schedule_of_evaluate(tmp_path):
 def constant_policy(folder, level, **site):
     """A controller that always asks for the floor (-1) or the ceiling (1)."""
     untrained_run(folder, random_timeline(0, **site), context="price", price_history=0)
-    controller = evcs_torch.load(folder)
-    controller._actor.layers[0].weight.data.zero_()
-    controller._actor.layers[0].bias.data.fill_(level)
-    return controller
+
+    def constant(tensors, content):
+        tensors["actor.layers.0.weight"].zero_()
+        tensors["actor.layers.0.bias"].fill_(level)
+
+    forge(folder, spoil=constant)
+    return evcs_torch.load(folder)
 
 
 @pytest.fixture(scope="module")
@@ -236,7 +238,9 @@ def seen(controller, prices, time=NOW, **more):
     """The prices of the last four slots as the policy gets them, and the warnings."""
     state, warnings = check_state({"time": time, "prices": prices, "vehicles": [], **more}), []
     zone = zone_named("UTC")
-    window = price_window(controller._manifest, state, instant_us(state.time, zone), zone, warnings)
+    window = price_window(
+        controller._decider._manifest, state, instant_us(state.time, zone), zone, warnings
+    )
     return window.market_price[window.now - 3 : window.now + 1].tolist(), " ".join(warnings)
 
 

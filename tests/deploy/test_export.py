@@ -1,4 +1,5 @@
 import json
+from copy import deepcopy
 
 import numpy as np
 import pytest
@@ -7,8 +8,7 @@ from stations import env_of, random_timeline
 from tiny_runs import refusal, untrained_run
 
 import evcs_torch
-from evcs_torch.agents._actor import precise
-from evcs_torch.agents._vehicle_network import Vehicles
+from evcs_torch.agents._vehicle_network import VehicleRows
 from evcs_torch.cli._main import main
 from evcs_torch.envs._observer import Observer
 from evcs_torch.runs._run import open_run
@@ -59,6 +59,8 @@ def extremes(run, features):
         ("a2c", {"price_history": 4}),
         ("sac", {"action": "total", "buffer_size": 99}),
         ("td3", {"buffer_size": 99}),
+        ("mlp", {"representation": "set"}),
+        ("dqn", {"representation": "set", "buffer_size": 99}),
         ("dqn", {"representation": "laxity-demand", "max_demand": 3, "buffer_size": 99}),
     ],
 )
@@ -67,7 +69,7 @@ def test_onnx_runtime_agrees_with_the_policy(tmp_path, agent, settings):
     features, obs, _ = busy_stations(run)
     for inputs, scaled in ((features, obs), (features[:1], obs[:1]), extremes(run, features)):
         (action,) = session.run(["action"], {"features": inputs})
-        expected = precise(run.checkpoint.actor)(scaled.double()).detach().numpy()
+        expected = deepcopy(run.checkpoint.actor).double()(scaled.double()).detach().numpy()
         assert action.shape == expected.shape
         np.testing.assert_allclose(action, expected, atol=1e-4)
     assert len(np.unique(action)) > 1
@@ -86,16 +88,16 @@ def test_onnx_runtime_agrees_with_the_policy(tmp_path, agent, settings):
 
 def test_the_per_vehicle_network(tmp_path):
     run, session = exported(tmp_path, "per-vehicle")
-    actor, (features, obs, env) = precise(run.checkpoint.actor), busy_stations(run)
+    actor, (features, obs, env) = deepcopy(run.checkpoint.actor).double(), busy_stations(run)
 
     def act(features, vehicles, station):
         inputs = {"features": features, "vehicles": np.float32(vehicles).reshape(-1, 3)}
         return session.run(None, inputs | {"station": np.int64(station)})[0]
 
-    station, port = env._state.need.nonzero(as_tuple=True)
-    need, rate, slots_left, _ = env._state.vehicles[station, :, port].numpy().T
+    station, port = env._batch.state.need.nonzero(as_tuple=True)
+    need, rate, slots_left, _ = env._batch.state.vehicles[station, :, port].numpy().T
     vehicles = np.stack([need / 1e5 * 0.9, slots_left, rate / 1e5 * 4], 1)
-    expected = actor.decide(obs, env._state, env._rules)[station, port].detach()
+    expected = actor.decide(obs, env.vehicles)[station, port].detach()
     assert len(vehicles) > 9
     np.testing.assert_allclose(act(features, vehicles, station.numpy()), expected, atol=1e-4)
     assert act(features[:1], [], []).shape == (0, 2)
@@ -104,7 +106,7 @@ def test_the_per_vehicle_network(tmp_path):
     odd = np.array([[9, 10, 8], [0.001, 1, 350], [900, 2, 1], [50, 5000, 3.3]])
     vehicles, station = np.tile(odd, (len(rows), 1)), np.repeat(np.arange(len(rows)), len(odd))
     kwh, slots_left, kw = torch.from_numpy(vehicles).T
-    each = Vehicles(torch.from_numpy(station), kwh / 0.9 / (kw / 4), slots_left, kw / 4 * 1e5)
+    each = VehicleRows(torch.from_numpy(station), kwh / 0.9 / (kw / 4), slots_left, kw / 4 * 1e5)
     expected = actor.act(scaled, each).detach()
     np.testing.assert_allclose(act(rows, vehicles, station), expected, rtol=1e-3, atol=1e-3)
 

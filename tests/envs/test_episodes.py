@@ -68,14 +68,14 @@ def test_a_deep_copy_goes_on_alike_and_alone(backend):
     twin = deepcopy(env)
     one, other = ([each.step(torch.zeros(4, 1)) for _ in range(60)] for each in (env, twin))
     torch.testing.assert_close(one, other)
-    assert torch.equal(env._state.vehicles, twin._state.vehicles)
+    assert torch.equal(env._batch.state.vehicles, twin._batch.state.vehicles)
 
 
 def test_days_are_drawn_evenly():
     env = env_of(random_timeline(0, days=7), 7000)
     for seed in (0, None):
         env.reset(seed=seed)
-        assert np.bincount(env._state.episode) == pytest.approx([1000] * 7, abs=120)
+        assert np.bincount(env._batch.state.episode) == pytest.approx([1000] * 7, abs=120)
 
 
 def test_actions_of_the_wrong_shape_are_refused():
@@ -96,7 +96,7 @@ def test_replaying_stretches_side_by_side_equals_one_pass_through_the_calendar(b
     def policy(obs, *_):
         return (obs[:, -1] - obs[:, 0]).clamp(-1, 1)
 
-    replay = Replay(timeline, env._task, env._scaling, backend)
+    replay = Replay(timeline, env.task, env.scaling, backend)
     result = bill(timeline, replay(policy))
     obs, power_kw, cost = env.reset(seed=0)[0], [], 0
     for _ in range(33 * 96):

@@ -15,7 +15,7 @@ STAYS = [(0, 2, 4, 8), (0, 2, 1, 4), (0, 4, 5, 8), (0, 31, 2, 8)]
 def features(timeline, slot=0, **task):
     env = env_of(timeline, normalize=False, episode_days=len(timeline.used), **task)
     if slot:
-        return dict(zip(env.feature_names, env._context[slot].tolist(), strict=False))
+        return dict(zip(env.feature_names, env._batch.context[slot].tolist(), strict=False))
     return dict(zip(env.feature_names, env.reset(seed=0)[0][0].tolist(), strict=True))
 
 
@@ -92,9 +92,9 @@ def test_context_depends_on_the_known_and_recent_past_alone(delay):
     price, day_ahead = timeline.market_price.copy(), timeline.day_ahead.copy()
     price[now + 1 - delay :] = price[: now - HISTORY_DAYS * 96] = 999
     day_ahead[(HISTORY_DAYS + 2) * 96 :] = 999  # at 13:45 tomorrow's are not out
-    changed = env._observer.context(timeline.times, price, day_ahead)
-    torch.testing.assert_close(changed[now], env._context[now])
-    assert not torch.allclose(changed[now + 1], env._context[now + 1])
+    changed = env._batch.observer.context(timeline.times, price, day_ahead)
+    torch.testing.assert_close(changed[now], env._batch.context[now])
+    assert not torch.allclose(changed[now + 1], env._batch.context[now + 1])
 
 
 def test_the_transform_turns_raw_features_into_the_observation():
@@ -103,7 +103,7 @@ def test_the_transform_turns_raw_features_into_the_observation():
         task = {"context": "rich", "representation": representation}
         scaled, raw = env_of(timeline, 3, **task), env_of(timeline, 3, normalize=False, **task)
         obs, values = scaled.reset(seed=0)[0].numpy(), raw.reset(seed=0)[0].numpy()
-        squash, shift, scale = scaled._observer.transform
+        squash, shift, scale = scaled._batch.observer.transform
         values = np.where(squash > 0, np.arcsinh(values / np.where(squash > 0, squash, 1)), values)
         np.testing.assert_allclose((values - shift) * scale, obs, atol=1e-4)
 

@@ -101,9 +101,9 @@ def test_missing_weights_and_newer_formats(run, capsys):
     (run / WEIGHTS).unlink()
     for command in commands(run)[:3]:
         assert f"has no {WEIGHTS}" in refusal(capsys, *command)
-    (run / MANIFEST).write_text('{"format": 2, "all else": "differs"}')
+    (run / MANIFEST).write_text('{"format": 3, "all else": "differs"}')
     for command in commands(run):
-        assert "format 2, which is newer" in refusal(capsys, *command)
+        assert "format 3, which is newer" in refusal(capsys, *command)
     assert "no run in" in refusal(capsys, "export", run.parent, "--out", run.parent / "x.onnx")
 
 
@@ -186,10 +186,14 @@ def test_a_run_cannot_name_an_import(run, planted, capsys, algorithm):
     [
         ("algorithm", "evcs_torch.train", "not a Stable-Baselines3 algorithm"),
         ("algorithm", "stable_baselines3.planted", "Unknown algorithm"),
-        ("policy", "planted.Policy", "Unknown policy"),
+        ("policy", "planted.Policy", "cannot choose what is imported"),
         ("hyperparameters.env", "planted:Env-v0", "Unknown Reinforce hyperparameter"),
         ("hyperparameters.tensorboard_log", "planted", "Unknown Reinforce hyperparameter"),
-        ("hyperparameters.policy_kwargs", {"activation_fn": "planted.Act"}, "Unknown activation"),
+        (
+            "hyperparameters.policy_kwargs",
+            {"activation_fn": "planted.Act"},
+            "cannot choose what is",
+        ),
         ("hyperparameters.policy_kwargs", {"optimizer_class": "planted.Adam"}, "optimizer_class"),
         ("hyperparameters.policy_kwargs", "__import__('planted')", "policy_kwargs"),
     ],

@@ -15,7 +15,7 @@ import evcs_torch
 from evcs_torch.cli._main import main
 from evcs_torch.runs import _monitor, _train
 
-STEP = "evcs_torch.envs._tensor_env:StationEnv._advance"
+STEP = "evcs_torch.envs._batch:Batch.advance"
 SAVE = "evcs_torch.runs._monitor:write_checkpoint"
 posix = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 

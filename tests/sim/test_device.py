@@ -7,6 +7,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 from evcs_torch import InputError, make
+from evcs_torch.envs._batch import Batch
 from evcs_torch.sim._device import resolve_device
 
 EVERYTHING = {"cap_kw": 40.0, "demand_charge_per_kw": 5.0}
@@ -15,6 +16,7 @@ TASKS = [
     {"representation": "vehicles", "action": "levels", "priority": "demand-ratio"},
     {"representation": "laxity-demand", "action": "total", "reward": "saving"},
     {"representation": "totals", "action": "per-vehicle"},
+    {"representation": "set"},
 ]
 
 
@@ -28,7 +30,7 @@ def test_a_step_never_reads_a_value_or_mixes_in_a_cpu_tensor(task):
     env.reset(seed=0)
     action = zero_action(env)
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
-        env._state = tree_map(mode.from_tensor, env._state)
+        env._batch.adopt(tree_map(mode.from_tensor, env._batch.state))
         results = tree_leaves(env.step(action))
         with pytest.raises(RuntimeError):
             results[1].sum().item()  # the check can fail
@@ -46,7 +48,9 @@ def test_a_step_is_one_graph_that_is_traced_once(task):
         return graph.forward
 
     torch.compiler.reset()
-    env._transition = torch.compile(env._pure_step, fullgraph=True, dynamic=False, backend=keep)
+    env._batch._tensor_step = torch.compile(
+        Batch.built_in_step, fullgraph=True, dynamic=False, backend=keep
+    )
     for seed in range(2):
         env.reset(seed=seed)
         for _ in range(3):
@@ -123,3 +127,23 @@ def test_cuda_gives_the_cpu_results_without_waiting_for_the_host(backend):
         env.step(action)
     finally:
         torch.cuda.set_sync_debug_mode("default")
+
+
+def test_any_number_of_configurations_compile_and_none_copies_its_calendar(monkeypatch):
+    unmarked, compile_ = [], torch.compile
+
+    def note_inputs(graph, inputs):
+        is_static = [getattr(each, "_dynamo_static_input_type", None) for each in inputs]
+        unmarked.append([each for each, mark in zip(inputs, is_static, strict=True) if not mark])
+        return graph.forward
+
+    monkeypatch.setattr(
+        torch, "compile", lambda f, mode, **k: compile_(f, backend=note_inputs, **k)
+    )
+    for num_envs in range(2, 12):
+        env = env_of(random_timeline(0), num_envs, "cuda-graphs")
+        env.reset(seed=0)
+        env.step(zero_action(env))
+        # A CUDA graph copies each input that is not static. Only the stations' own may be so.
+        assert {len(tensor) for tensor in unmarked[-1]} == {num_envs}
+    assert len(unmarked) == 10

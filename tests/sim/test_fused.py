@@ -1,5 +1,7 @@
 """The CPU kernel against the tensor path, state for state."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -7,8 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from stations import env_of, random_timeline
 
+from evcs_torch.envs import _batch
 from evcs_torch.envs._representations import REPRESENTATIONS
+from evcs_torch.sim import _fused
 from evcs_torch.sim._allocation import PRIORITY_RULES
+from evcs_torch.sim._device import cpu_threads
+from evcs_torch.sim._state import State
 
 sites = st.fixed_dictionaries(
     {
@@ -34,12 +40,12 @@ tasks = st.fixed_dictionaries(
 
 def random_actions(env, rng):
     shape = (env.num_envs, *env.single_action_space.shape)
-    if env._task.action == "levels":
-        return torch.from_numpy(rng.integers(0, env._task.levels, shape))
+    if env.task.action == "levels":
+        return torch.from_numpy(rng.integers(0, env.task.levels, shape))
     action = rng.uniform(-1.3, 1.3, shape).round(rng.choice([1, 6]))  # coarse scores tie
     odd = rng.choice([np.nan, np.inf, -np.inf], shape)
     action = np.where(rng.random(shape) < 0.02, odd, action)
-    return torch.from_numpy(action * (20 if env._task.action == "total" else 1))
+    return torch.from_numpy(action * (20 if env.task.action == "total" else 1))
 
 
 def assert_same_run(one, other, steps, seed):
@@ -49,7 +55,9 @@ def assert_same_run(one, other, steps, seed):
         action = random_actions(one, rng)
         *results, info = one.step(action)
         *expected, expected_info = other.step(action)
-        for name, mine, theirs in zip(one._state._fields, one._state, other._state, strict=True):
+        for name, mine, theirs in zip(
+            one._batch.state._fields, one._batch.state, other._batch.state, strict=True
+        ):
             assert torch.equal(mine, theirs), name
         pairs = zip([*results, *info.values()], [*expected, *expected_info.values()], strict=True)
         for mine, theirs in pairs:
@@ -83,3 +91,25 @@ def test_a_representation_the_kernel_does_not_know_is_observed_on_the_tensor_pat
     monkeypatch.setitem(REPRESENTATIONS, "mine", lambda *a: laxity(*a)._replace(fused=None))
     timeline = random_timeline(0)
     assert_same_run(env_of(timeline, 3, representation="mine"), env_of(timeline, 3), 60, seed=0)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_kernel_that_is_wrong_gives_way_to_the_tensor_path(monkeypatch, threads):
+    broken, run = (_fused.step_stations, _fused.step_in_parallel)[threads - 1], _fused._run
+
+    def miscompiled(kernel, *arguments):
+        run(kernel, *arguments)
+        if kernel is broken:  # as where lanes were packed wrongly: the first vehicle is lost
+            next(each for each in arguments if isinstance(each, State)).vehicles[:, 0, 0] = 0
+
+    monkeypatch.setattr(_fused, "_run", miscompiled)
+    monkeypatch.setattr(_batch, "kernel_is_right", cache(_batch.kernel_is_right.__wrapped__))
+    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    timeline = random_timeline(0)
+    with cpu_threads(threads), pytest.warns(RuntimeWarning, match="tensor path takes over"):
+        assert_same_run(env_of(timeline, 600, "fused"), env_of(timeline, 600, "tensor"), 30, seed=0)
+
+
+@pytest.mark.parametrize("threaded", [False, True])
+def test_the_kernel_of_this_machine_passes_its_own_check(threaded):
+    assert _batch.kernel_is_right(_batch.Batch, threaded)

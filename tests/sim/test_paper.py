@@ -25,9 +25,9 @@ def station(vehicles, backend="fused", num_envs=1, action="total", task=None, **
 
 def demands(env):
     """{stay: demand} of the vehicles still waiting."""
-    count = int(env._state.count)
-    needs = (env._state.need[0, :count] / ONE_SLOT).tolist()
-    return dict(zip(env._state.stay[0, :count].tolist(), needs, strict=True))
+    count = int(env._batch.state.count)
+    needs = (env._batch.state.need[0, :count] / ONE_SLOT).tolist()
+    return dict(zip(env._batch.state.stay[0, :count].tolist(), needs, strict=True))
 
 
 @BACKENDS
@@ -35,8 +35,8 @@ def test_table_1_llf_charges_both_vehicles(backend):
     env, _ = station([(3, 4), (2, 4)], backend)
     seen = []
     for total in (2, 1, 0, 2):
-        laxity = (env._state.laxity[0, :2] / TICKS_PER_SLOT).tolist()
-        seen.append((demands(env), env._state.slots_left[0, :2].tolist(), laxity))
+        laxity = (env._batch.state.laxity[0, :2] / TICKS_PER_SLOT).tolist()
+        seen.append((demands(env), env._batch.state.slots_left[0, :2].tolist(), laxity))
         info = env.step(torch.tensor([[total]]))[4]
         assert info["power_kw"].item() == pytest.approx(total * 6.6)  # not one vehicle more
     assert seen == [
@@ -57,7 +57,7 @@ def test_table_2_another_order_leaves_the_first_vehicle_short(backend):
         action = torch.zeros(1, 16, 2)
         action[0, :2, 0] = 2.0 * torch.tensor(charged) - 1
         info = env.step(action)[4]
-        seen.append((demands(env), env._state.laxity[0, 0].item() / TICKS_PER_SLOT))
+        seen.append((demands(env), env._batch.state.laxity[0, 0].item() / TICKS_PER_SLOT))
     assert seen[:3] == [({0: 2, 1: 1}, 1), ({0: 2}, 0), ({0: 2}, -1)]
     assert info["unmet_kwh"].item() == pytest.approx(1.65)
 
@@ -96,7 +96,7 @@ def test_group_transition_equation(backend, seed):
         total = rng.integers(n[0], n.sum() + 1)
         a = np.minimum(n, np.maximum(total - (n.cumsum() - n), 0))  # the paper's min is a max
         x = np.bincount(laxity_on_arrival[stays.arrival == slot].astype(int), minlength=13)
-        state = env._state
+        state = env._batch.state
         laxity = state.laxity[0].numpy() // TICKS_PER_SLOT
         longer = np.bincount(laxity[state.need[0] > ONE_SLOT], minlength=13)
         y = np.maximum(a - longer, 0)  # within a group, those on their last slot are charged last

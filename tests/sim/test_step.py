@@ -90,7 +90,7 @@ def test_engine_equals_a_plain_loop_over_vehicles(backend, cap_kw, rule):
         assert cap_kw or reward.item() == pytest.approx(-cost, abs=1e-4)
         assert terminated.item() == (slot == 95)
         if slot < 95:
-            needs = (env._state.need[0, : len(cars)] / 1e5).tolist()
+            needs = (env._batch.state.need[0, : len(cars)] / 1e5).tolist()
             assert needs == pytest.approx([car.need for car in cars], abs=1e-3)
 
 

@@ -4,9 +4,14 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from stable_baselines3 import PPO
+from studies import in_this_process
 
 import evcs_torch
+from evcs_torch import FeatureQ, PerVehicle, Reinforce
 from evcs_torch.runs._run import open_run
 from evcs_torch.runs._settings import resolve
 
@@ -35,3 +40,43 @@ def test_a_stored_unfinished_run_resumes(tmp_path):
     assert (before.status, after.status) == ("training", "finished")
     assert after.history[: len(before.history)] == before.history
     assert after.steps > before.steps > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "algorithm"),
+    [("ppo-linear", PPO), ("reinforce-linear", Reinforce), ("reinforce-mlp", Reinforce)],
+)
+def test_a_stored_zip_file_predicts_as_it_did(name, algorithm):
+    expected, model = example("sb3/expected.json"), algorithm.load(STORED / "sb3" / name)
+    action, _ = model.predict(np.float32(expected["obs"]), deterministic=True)
+    assert action.ravel() == pytest.approx(expected[name], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "algorithm", "task"),
+    [
+        ("per-vehicle", PerVehicle, {"action": "per-vehicle"}),
+        ("feature-q", FeatureQ, {"action": "levels", "levels": 3}),
+    ],
+)
+def test_a_stored_zip_file_of_the_other_learners_loads_and_is_billed(name, algorithm, task):
+    model = algorithm.load(STORED / "sb3" / name)
+    size = sum(each.double().abs().sum().item() for each in model.policy.parameters())
+    assert size == pytest.approx(example("sb3/expected.json")[name])
+    env = evcs_torch.make_sb3(num_envs=16, device="cpu", **task, **{"generator.days": 12})
+    assert evcs_torch.evaluate(model, scaling=env).unmet_kwh == 0
+
+
+def test_a_stored_study_keeps_its_results_and_takes_another_seed(tmp_path):
+    folder = shutil.copytree(STORED / "study", tmp_path / "study")
+    before = pd.read_csv(folder / "results.csv")
+    settings = {"generator.days": 15, "steps": 6000, "num_envs": 16, "validations": 2}
+    settings |= {"context": "price", "cap_kw": 150, "progress": False, "out": folder}
+    with in_this_process() as trained:
+        table = evcs_torch.compare("workplace", "linear", ["laxity", "totals"], 2, **settings)
+    assert trained == ["linear_laxity_seed1", "linear_totals_seed1"]
+    assert table[table.seed == 0].cost.tolist() == pytest.approx(before.cost.tolist(), rel=1e-12)
+    assert evcs_torch.evaluate(folder / "runs" / before.name[0]).cost == pytest.approx(
+        before.cost[0]
+    )
+    assert "totals" in (folder / "report.html").read_text(encoding="utf-8")

@@ -1,8 +1,10 @@
 import os
 import socket
 import sys
+from functools import partial
 from pathlib import Path
 
+import ideas
 import pandas as pd
 import pytest
 import studies
@@ -11,7 +13,7 @@ from studies import recipe, tiny_study
 import evcs_torch
 from evcs_torch import InputError
 from evcs_torch.runs._run import open_run
-from evcs_torch.study._compare._ray import local_instance
+from evcs_torch.study._compare import _ray
 
 
 def test_ray_gives_the_local_results_and_returns_the_runs(tmp_path, monkeypatch):
@@ -49,8 +51,12 @@ def test_ray_gives_the_local_results_and_returns_the_runs(tmp_path, monkeypatch)
     assert not ray.is_initialized()
     assert os.environ["HOME"] == home
 
-    with local_instance():  # a second in one process, as `evcs reproduce` starts
-        assert ray.get(ray.remote(lambda: 6 * 7).remote()) == 42
+    # A second instance in one process, as `evcs reproduce` starts. Its workers cannot import this.
+    monkeypatch.delenv("PYTHONPATH")
+    own = {"representations": ideas.urgency, "features_extractor_class": ideas.Residual}
+    here, _ = tiny_study(tmp_path / "here", "mlp", **own)
+    there, _ = tiny_study(tmp_path / "there", "mlp", ray=True, workers=1, device="cpu", **own)
+    assert there.cost.tolist() == here.cost.tolist() and there.status[0] == "finished"
 
 
 def test_a_cluster_that_is_not_there_is_named(tmp_path):
@@ -66,3 +72,11 @@ def test_without_the_extra_the_message_says_what_to_install(tmp_path, monkeypatc
     monkeypatch.setitem(sys.modules, "ray", None)
     with pytest.raises(InputError, match="Install the `ray` extra"):
         tiny_study(tmp_path, ray=True)
+
+
+def test_each_run_on_a_gpu_gets_a_new_worker(tmp_path, monkeypatch):
+    ray = pytest.importorskip("ray")
+    monkeypatch.setattr(ray, "init", partial(ray.init, num_gpus=1))  # which Ray takes on trust
+    monkeypatch.setattr(_ray, "_work_elsewhere", lambda job, *_: ({}, str(os.getpid())))
+    table, _ = tiny_study(tmp_path, seeds=3, ray=True, workers=1)
+    assert table.error.str.isdigit().all() and table.error.nunique() == 3

@@ -13,11 +13,11 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from evcs_torch.agents._actor import replay_actor
 from evcs_torch.agents._extract import actor_of
 from evcs_torch.agents._linear import LinearGaussianPolicy
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._batch import Batch
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._station import Station, whole_timeline
@@ -46,8 +46,8 @@ def bench(station: Station, device_name: str, num_envs: int, repeats: int) -> di
 
     def env(
         days: Timeline = timeline, task: Task = task, size: int = num_envs, **more: Any
-    ) -> StationEnv:
-        return StationEnv(days, task, fit_scaling(days, task), size, device, **more)
+    ) -> Batch:
+        return Batch(days, task, fit_scaling(days, task), size, device, **more)
 
     with cpu_threads(1), progress_bar("bench", repeats + 1, show=True) as update:
         plain, full = env(), env(workloads.full_station(64))
@@ -160,10 +160,12 @@ def _timed(work: Callable[[], Any], device: torch.device | None = None) -> tuple
     return result, time.perf_counter() - start
 
 
-def _bytes(env: StationEnv) -> int:
+def _bytes(batch: Batch) -> int:
     """What the calendar, the state and one step's results take."""
-    results = env.step(torch.zeros(env.num_envs, 1, device=env.device))
-    return sum(each.nbytes for each in tree_leaves([env._world, env._context, env._state, results]))
+    results = StationEnv(batch).step(torch.zeros(batch.num_envs, 1, device=batch.device))
+    return sum(
+        each.nbytes for each in tree_leaves([batch.world, batch.context, batch.state, results])
+    )
 
 
 def _evaluation_seconds(timeline: Timeline, task: Task) -> float:
@@ -173,9 +175,9 @@ def _evaluation_seconds(timeline: Timeline, task: Task) -> float:
 
     def evaluate() -> None:
         replay = Replay(timeline, task, scaling)
-        spaces = replay._env.single_observation_space, replay._env.single_action_space
+        spaces = replay.batch.observation_space, replay.batch.action_space
         actor = actor_of(LinearGaussianPolicy(*spaces, lambda _: 0.0))
-        Judge(timeline)(replay_actor(replay, actor))
+        Judge(timeline)(replay(actor.ready()))
 
     return _timed(evaluate)[1] * 365 / timeline.used.sum()
 
@@ -186,9 +188,9 @@ def _help_seconds() -> float:
     return min(_timed(run)[1] for _ in range(3))
 
 
-def _operations(env: StationEnv) -> int:
+def _operations(batch: Batch) -> int:
     """How many operations of a step do work. On a GPU each launches at least one kernel."""
-    counted = []
+    env, counted = StationEnv(batch), []
 
     class Counter(TorchDispatchMode):
         def __torch_dispatch__(

@@ -11,6 +11,7 @@ from evcs_torch.agents._linear import LinearGaussianPolicy
 from evcs_torch.agents._reinforce import Reinforce
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Stays, Timeline
+from evcs_torch.envs._batch import Batch
 from evcs_torch.envs._sb3 import StationVecEnv
 from evcs_torch.envs._tensor_env import StationEnv
 
@@ -46,9 +47,10 @@ def plain_eager(num_envs: int, device: torch.device, ports: int = 64) -> Work:
     return one_day
 
 
-def stepping(env: StationEnv) -> Work:
+def stepping(batch: Batch) -> Work:
     """`env.step` with random actions: observations, rewards and resets included."""
-    actions = _random_actions(env).to(env.device).unbind()
+    env = StationEnv(batch)
+    actions = _random_actions(batch).to(env.device).unbind()
     env.reset(seed=0)
 
     def one_day() -> int:
@@ -59,22 +61,22 @@ def stepping(env: StationEnv) -> Work:
     return one_day
 
 
-def stepping_through_sb3(env: StationEnv) -> Work:
-    vec_env, actions = StationVecEnv(env), _random_actions(env).numpy()
+def stepping_through_sb3(batch: Batch) -> Work:
+    vec_env, actions = StationVecEnv(StationEnv(batch)), _random_actions(batch).numpy()
     vec_env.seed(0)
     vec_env.reset()
 
     def one_day() -> int:
         for action in actions:
             vec_env.step(action)
-        return DAY_SLOTS * env.num_envs
+        return DAY_SLOTS * batch.num_envs
 
     return one_day
 
 
-def reinforcing(env: StationEnv) -> Work:
+def reinforcing(batch: Batch) -> Work:
     """Whole iterations of the linear policy's REINFORCE: reset, rollout and update."""
-    model = Reinforce(LinearGaussianPolicy, StationVecEnv(env), seed=0)
+    model = Reinforce(LinearGaussianPolicy, StationVecEnv(StationEnv(batch)), seed=0)
 
     def one_iteration() -> int:
         before = model.num_timesteps
@@ -99,6 +101,6 @@ def full_station(ports: int, days: int = 32) -> Timeline:
     return Timeline(Site(), times, price, None, by_arrival, np.ones(days, bool), none, none, none)
 
 
-def _random_actions(env: StationEnv) -> Tensor:
+def _random_actions(batch: Batch) -> Tensor:
     random = torch.Generator().manual_seed(0)
-    return torch.rand(DAY_SLOTS, env.num_envs, 1, generator=random) * 2 - 1
+    return torch.rand(DAY_SLOTS, batch.num_envs, 1, generator=random) * 2 - 1

@@ -10,7 +10,7 @@ from evcs_torch._config import nest, setting_keys
 from evcs_torch._errors import InputError
 from evcs_torch.agents._recipe import algorithm_class, hyperparameter_keys, required_action
 from evcs_torch.envs._station import Station
-from evcs_torch.envs._task import Task
+from evcs_torch.envs._task import Task, label, with_code
 from evcs_torch.runs._settings import Recipe, Settings, flatten, resolve
 
 DEFAULT_PRIORITY = Task().priority
@@ -36,8 +36,8 @@ Job = Cell | Baseline
 def grid(
     env: str | Path,
     agents: Sequence[str | Path],
-    representations: Sequence[str],
-    priorities: Sequence[str],
+    representations: Sequence[Any],
+    priorities: Sequence[Any],
     seeds: int,
     settings: Mapping[str, Any],
 ) -> list[Cell]:
@@ -46,20 +46,46 @@ def grid(
         raise InputError("A study needs at least one agent and one representation.")
     check_seeds(seeds, len(agents) * len(representations) * max(len(priorities), 1))
     axes = _AXES | ({"task.priority": "priorities"} if priorities else {})
+    representations, priorities = (
+        _named(representations, "representation"),
+        _named(priorities, "priority"),
+    )
     rules = [{"task.priority": rule} for rule in priorities] or [{}]
     cells, sources = [], dict[str, str | Path]()
     for agent, own in zip(agents, _share_out(env, agents, settings, axes), strict=True):
         for representation, rule in product(representations, rules):
             resolved = resolve(env, agent, own | rule | {"task.representation": representation})
-            label = re.sub(r"[^\w.-]+", "-", resolved.agent.name).strip(".-")[:60] or "agent"
-            if sources.setdefault(label.casefold(), agent) != agent:
+            stem = file_stem(resolved.agent.name) or "agent"
+            if sources.setdefault(stem.casefold(), agent) != agent:
                 raise InputError(
-                    f"The agents {sources[label.casefold()]} and {agent} would both be called "
-                    f"'{label}'. Give one of them another `name` in its [agent] table."
+                    f"The agents {sources[stem.casefold()]} and {agent} would both be called "
+                    f"'{stem}'. Give one of them another `name` in its [agent] table."
                 )
-            name = _with_priority(f"{label}_{representation}", resolved.task.priority)
+            name = _with_priority(
+                f"{stem}_{file_stem(label(representation))}", resolved.task.priority
+            )
             cells += seeded(name, resolved, seeds)
     return cells
+
+
+def _named(choices: Sequence[Any], setting: str) -> list[Any]:
+    """With any functions imported, and each known by a name that no other has."""
+    bound = [with_code({setting: choice}, Path())[setting] for choice in choices]
+    refuse_twins([label(each) for each in bound if isinstance(each, str)], setting)
+    return bound
+
+
+def refuse_twins(names: Sequence[str], kind: str) -> None:
+    stems = [file_stem(name).casefold() for name in names]
+    for name, stem in zip(names, stems, strict=True):
+        if stems.count(stem) > 1:
+            raise InputError(
+                f"More than one {kind} would be called '{name}'. Give each a name of its own."
+            )
+
+
+def file_stem(name: str) -> str:
+    return re.sub(r"[^\w.-]+", "-", name).strip(".-")[:60]
 
 
 def check_seeds(seeds: int, cells_per_seed: int) -> None:
@@ -79,7 +105,7 @@ def with_training(settings: Settings, **changes: Any) -> Settings:
 
 def baselines_for(priorities: Iterable[str]) -> list[Baseline]:
     """The rule matters to `immediate` and `latest` under a cap, so they follow the study's."""
-    ruled = product(("immediate", "latest"), dict.fromkeys(priorities))
+    ruled = product(("immediate", "latest"), {label(rule): rule for rule in priorities}.values())
     return [
         *(Baseline(_with_priority(policy, rule), policy, rule) for policy, rule in ruled),
         *(Baseline(policy, policy, "") for policy in ("planner", "optimal")),
@@ -88,7 +114,7 @@ def baselines_for(priorities: Iterable[str]) -> list[Baseline]:
 
 def _with_priority(name: str, priority: str) -> str:
     """A name does not depend on which other rules are studied, so that more can be added."""
-    return name if priority == DEFAULT_PRIORITY else f"{name}_{priority}"
+    return name if priority == DEFAULT_PRIORITY else f"{name}_{file_stem(label(priority))}"
 
 
 def _share_out(
@@ -112,13 +138,13 @@ def _share_out(
         if full in axes:
             name = axes[full]
             raise InputError(f"A study sets {full} for each run. Give --{name} instead.")
-        takers = [share for share, own in zip(shares, keys, strict=True) if _has(own, key)]
+        takers = [share for share, own in zip(shares, keys, strict=True) if has_setting(own, key)]
         for share in takers or shares:
             share[key] = value
     return shares
 
 
-def _has(keys: list[str], key: str) -> bool:
+def has_setting(keys: list[str], key: str) -> bool:
     try:
         return bool(nest({key: None}, keys))
     except InputError:

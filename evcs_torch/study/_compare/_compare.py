@@ -6,26 +6,29 @@ from typing import Any
 
 import pandas as pd
 
+from evcs_torch._code import bind, name_of
 from evcs_torch._protect import BASELINES_CSV, REPORT, RESULTS_CSV, RUNS
-from evcs_torch.envs._representations import REPRESENTATIONS
 from evcs_torch.envs._station import split_days
 from evcs_torch.runs._progress import print_notes
 from evcs_torch.study._compare._cells import grid
+from evcs_torch.study._compare._guests import entrants
 from evcs_torch.study._compare._study import Runner, Study, choose_runner, notes_of, run_study
 from evcs_torch.study._compare._tables import baseline_table, run_table, write_table
 from evcs_torch.study._report._comparison import write_report
 
 AGENTS = ("linear", "mlp")
+REPRESENTATIONS = ("vehicles", "laxity", "laxity-demand", "totals")
 
 
 def compare(
     env: str | Path = "workplace",
     agents: str | Path | Sequence[str | Path] = AGENTS,
-    representations: str | Sequence[str] = tuple(REPRESENTATIONS),
+    representations: Any = REPRESENTATIONS,
     seeds: int = 3,
     *,
     out: str | Path,
-    priorities: str | Sequence[str] = (),
+    priorities: Any = (),
+    policies: Any = (),
     workers: int | None = None,
     device: str | Sequence[str] = "auto",
     ray: bool | str = False,
@@ -40,10 +43,12 @@ def compare(
     Args:
         env: A station's name or file.
         agents: Recipes' names or files.
-        representations: Any of `vehicles`, `laxity`, `laxity-demand` and `totals`.
+        representations: Any of `vehicles`, `laxity`, `laxity-demand`, `totals` and `set`, or
+            your own functions, also as `ideas.py:f`.
         seeds: How many times to train each, with seeds from 0.
         out: The study's folder, for `results.csv`, `report.html` and the runs.
         priorities: Priority rules to compare as well. By default, each agent's own.
+        policies: Functions or SB3 models to bill beside the runs: a list, or a dict by name.
         workers: How many runs at once. By default, one for each core or each GPU.
         device: One or several to spread the workers over. `auto` is every GPU, or else the CPU.
         ray: Run on Ray: `True` starts it on this machine, and an address joins a cluster.
@@ -52,11 +57,12 @@ def compare(
         **settings: Any setting, as for `train`. It applies to those agents that have it.
 
     Returns:
-        The rows of `results.csv`, one for each run. A run that fails raises nothing: its `status`
-        is `failed`, and its `error` says why.
+        The rows of `results.csv`, one for each run and each of `policies`. A run that fails raises
+        nothing: its `status` is `failed`, and its `error` says why.
     """
     axes = {"agents": _listed(agents), "representations": _listed(representations), "seeds": seeds}
     axes |= {"priorities": _listed(priorities)} if priorities else {}
+    axes |= {"policies": policies} if policies else {}
     given = {"env": env, **axes, "out": out, **settings}
     command = f"evcs_torch.compare({', '.join(map(_keyword, given.items()))})"
     runner = choose_runner(_listed(device), workers, ray)
@@ -77,14 +83,16 @@ def comparison(
     cells = grid(
         env,
         _listed(axes.get("agents", AGENTS)),
-        _listed(axes.get("representations", tuple(REPRESENTATIONS))),
+        _listed(axes.get("representations", REPRESENTATIONS)),
         _listed(axes.get("priorities", ())),
         axes["seeds"],
         settings,
     )
+    guests = entrants(axes.get("policies", ()), env, settings)
     days, outputs = split_days(cells[0].settings), (RESULTS_CSV, BASELINES_CSV, REPORT)
     print_notes(notes_of(days), progress)
-    with run_study(out, cells, days, runner, outputs, overwrite, progress) as study:
+    with run_study(out, cells, days, runner, outputs, overwrite, progress, guests) as study:
+        print_notes([note for guest in study.guests for note in guest.notes], progress)
         write_table(study.folder / RESULTS_CSV, run_table(study))
         write_table(study.folder / BASELINES_CSV, baseline_table(study))
         write_report(study, command)
@@ -97,13 +105,24 @@ def comparison(
 
 def _listed(names: Any) -> list[Any]:
     """One name or several, each once."""
-    return [names] if isinstance(names, str | Path) else list(dict.fromkeys(names))
+    is_one = isinstance(names, str | Path) or callable(names)
+    return [names] if is_one else list(dict.fromkeys(names))
+
+
+class _Bare(str):
+    """A name that is quoted without quotation marks."""
+
+    __repr__ = str.__str__
 
 
 def _keyword(item: tuple[str, Any]) -> str:
     def plain(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return list(map(plain, value))
+        if isinstance(value, Mapping):
+            return {key: plain(each) for key, each in value.items()}
+        if callable(value) or hasattr(value, "predict"):
+            return _Bare(name_of(bind(value, "code")))
         return str(value) if isinstance(value, Path) else value
 
     key, value = item

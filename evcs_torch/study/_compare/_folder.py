@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from evcs_torch._code import is_reference
 from evcs_torch._errors import InputError
 from evcs_torch._protect import (
     BASELINES,
@@ -43,6 +44,7 @@ class Record(Section):
     days_sha256: str
     runs: tuple[str, ...]  # all that were ever started here
     outputs: tuple[str, ...]  # the tables and the report
+    baselines: tuple[str, ...] = ()  # all that were ever worked out here
 
 
 def run_folder(folder: Path, cell: Cell) -> Path:
@@ -89,6 +91,9 @@ def claim(
         days_sha256=_digest(days),
         runs=tuple(cell.name for cell in cells),
         outputs=tuple(outputs),
+        baselines=tuple(
+            each.name for each in baselines_for(c.settings.task.priority for c in cells)
+        ),
     )
     written = [folder / name for name in (*outputs, RECORD)]
     protect_inputs(written, filter(os.path.isfile, record.station.data.paths))
@@ -99,7 +104,8 @@ def claim(
         if difference := _difference(stored, record):
             raise InputError(f"{folder} holds another study: {difference}. {_START_AGAIN}")
         runs = tuple(dict.fromkeys(stored.runs + record.runs))
-        record = record.model_copy(update={"runs": runs})
+        baselines = tuple(dict.fromkeys(stored.baselines + record.baselines))
+        record = record.model_copy(update={"runs": runs, "baselines": baselines})
     elif taken := [name for name in (*outputs, BASELINES) if (folder / name).exists()]:
         raise InputError(f"{folder} holds {taken[0]} but no {RECORD}. {_START_AGAIN}")
     for cell in cells:
@@ -111,6 +117,10 @@ def claim(
                 f"{run} was trained with other settings: {difference}. Delete that run to train "
                 "it again, start the whole study again with --overwrite, or choose another --out."
             )
+    # A user's rule may have been edited since, and its baselines take a moment.
+    for baseline in baselines_for(cell.settings.task.priority for cell in cells):
+        if is_reference(baseline.priority):
+            result_path(folder, baseline).unlink(missing_ok=True)
     write_stored(folder / RECORD, record, indent=2)
 
 
@@ -152,8 +162,11 @@ def _clear(folder: Path, wanted: Record) -> None:
             for emptied in (run / TENSORBOARD, run):
                 with suppress(OSError):
                     emptied.rmdir()
-    for baseline in baselines_for(PRIORITY_RULES):
-        result_path(folder, baseline).unlink(missing_ok=True)
+    baselines = {each.name for each in baselines_for(PRIORITY_RULES)}
+    baselines |= {name for record in records for name in record.baselines}
+    for path in (folder / BASELINES).glob("*.json"):
+        if path.stem in baselines:
+            path.unlink()
     for path in folder.iterdir():
         if path.name in outputs:
             path.unlink()

@@ -1,24 +1,28 @@
 """Running the cells of a study that are not yet finished."""
 
-from collections.abc import Callable, Iterator, Sequence
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from evcs_torch._errors import InputError
 from evcs_torch.agents._recipe import build_model
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._batch import Batch
 from evcs_torch.envs._sb3 import StationVecEnv
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._station import Days
+from evcs_torch.envs._task import label
 from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.runs._progress import print_notes, progress_bar
 from evcs_torch.runs._run import data_hashes
 from evcs_torch.runs._train import locked
 from evcs_torch.study._compare._cells import Baseline, Cell, Job, baselines_for
 from evcs_torch.study._compare._folder import claim, stored_result
+from evcs_torch.study._compare._guests import Entrant, Guest, bill_guest
 from evcs_torch.study._compare._local import run_locally, worker_devices
 from evcs_torch.study._compare._ray import ray_runner
 from evcs_torch.study._compare._results import Result
@@ -36,10 +40,11 @@ class Study:
     baselines: Sequence[Baseline]
     results: dict[str, Result]  # by job name
     errors: dict[str, str]  # for the jobs that have no result
+    guests: Sequence[Guest] = ()
 
     @property
     def notes(self) -> list[str]:
-        return notes_of(self.days)
+        return notes_of(self.days) + [note for guest in self.guests for note in guest.notes]
 
 
 def notes_of(days: Days) -> list[str]:
@@ -63,6 +68,7 @@ def run_study(
     outputs: Sequence[str],
     overwrite: bool,
     progress: bool,
+    policies: Mapping[str, Entrant] | None = None,
 ) -> Iterator[Study]:
     """Finish the cells and their baselines, and hold the folder while `outputs` are written."""
     folder, test = Path(out).expanduser(), days.test
@@ -75,7 +81,9 @@ def run_study(
         )
     _rehearse(cells, days)
     baselines = baselines_for(cell.settings.task.priority for cell in cells)
-    study = Study(folder, days, test, cells, baselines, {}, {})
+    judge = cache(partial(Judge, test))  # only if it is needed, since the optimum can take a while
+    guests = [bill_guest(name, each, days, judge()) for name, each in (policies or {}).items()]
+    study = Study(folder, days, test, cells, baselines, {}, {}, guests)
     hashes = data_hashes(cells[0].settings.data)
     with locked(folder):
         claim(folder, cells, days, hashes, outputs, overwrite)
@@ -85,16 +93,22 @@ def run_study(
         if done := sum(cell.name in study.results for cell in cells):
             print_notes([f"{done} of {len(cells)} runs are already finished."], progress)
         if waiting:
-            _finish(study, runner(waiting, Shared(days, hashes, Judge(test)), folder), progress)
+            _finish(study, runner(waiting, Shared(days, hashes, judge()), folder), progress)
         yield study
 
 
 def _rehearse(cells: Sequence[Cell], days: Days) -> None:
-    """Build each agent once, since only its algorithm can say that a value is wrong."""
-    for settings in {cell.settings.agent.name: cell.settings for cell in cells}.values():
-        scaling = fit_scaling(days.train, settings.task)
-        batch = StationEnv(days.train, settings.task, scaling, settings.agent.num_envs, "cpu")
-        build_model(settings.agent, StationVecEnv(batch), seed=0)
+    """Build each agent once, and once with each piece of the user's code, and send it as a job is.
+
+    Only an algorithm can say that a value is wrong, and only a call that a function is.
+    """
+    trials = {(s.agent.name, *map(label, s.task.own_code.values())): s for _, s in cells}
+    for settings in trials.values():
+        agent, task = settings.agent, settings.task
+        pickle.dumps(settings)
+        scaling = fit_scaling(days.train, task)
+        env = StationEnv(Batch(days.train, task, scaling, agent.num_envs, "cpu"))
+        build_model(agent, StationVecEnv(env), seed=0)
 
 
 def _collect(study: Study, job: Job) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from evcs_torch._output import inert, write_atomically
+from evcs_torch.envs._task import label
 from evcs_torch.study._compare._results import STUDY_FORMAT, Figures
 from evcs_torch.study._compare._study import Study
 
@@ -14,7 +15,7 @@ _COUNTS = ("turned_away", "days", "state_size", "parameters", "steps", "kept_ste
 
 
 def run_table(study: Study) -> pd.DataFrame:
-    """A row for each run. One that failed has its error and no figures."""
+    """A row for each run, then for each of the user's policies. A failed one has no figures."""
     rows = []
     for name, settings in study.cells:
         training: dict[str, Any] = dict.fromkeys(_TRAINING)
@@ -25,18 +26,29 @@ def run_table(study: Study) -> pd.DataFrame:
             training = dict(zip(_TRAINING, values, strict=True))
         axes = {
             "agent": settings.agent.name,
-            "representation": settings.task.representation,
-            "priority": settings.task.priority,
+            "representation": label(settings.task.representation),
+            "priority": label(settings.task.priority),
             "seed": settings.train.seed,
         }
         rows.append(axes | _figures(study, name) | training | _status(study, name))
-    return _table(rows)
+    for name, task, billed, _ in study.guests:
+        axes = {
+            "agent": name,
+            "representation": label(task.representation),
+            "priority": label(task.priority),
+            "seed": None,
+        }
+        status = {"status": "finished", "error": "", "name": name}
+        rows.append(axes | billed.figures.model_dump() | dict.fromkeys(_TRAINING) | status)
+    return _table(rows).astype({"seed": "Int64"} if study.guests else {})
 
 
 def baseline_table(study: Study) -> pd.DataFrame:
     return _table(
         [
-            {"baseline": policy, "priority": rule} | _figures(study, name) | _status(study, name)
+            {"baseline": policy, "priority": label(rule)}
+            | _figures(study, name)
+            | _status(study, name)
             for name, policy, rule in study.baselines
         ]
     )

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from evcs_torch._errors import InputError
-from evcs_torch.agents._actor import replay_actor
+from evcs_torch.agents._recipe_code import code_in
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.baselines._rules import BASELINES
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._station import Days
+from evcs_torch.runs._policy import run_policy
 from evcs_torch.runs._train import fit
 from evcs_torch.study._compare._cells import DEFAULT_PRIORITY, Cell, Job, with_training
 from evcs_torch.study._compare._folder import result_path, run_folder
@@ -35,8 +36,10 @@ def work(job: Job, shared: Shared, folder: Path, device: str) -> str | None:
         if isinstance(job, Cell):
             settings = with_training(job.settings, device=device)
             run = fit(settings, shared.days, shared.data_sha256, run_folder(folder, job), True)
-            replay = Replay(judge.timeline, settings.task, run.manifest.scaling)
-            schedule = replay_actor(replay, run.checkpoint.actor)
+            task, actor = run_policy(
+                run, settings.task.own_code, code_in(dict(settings.agent)), False
+            )
+            schedule = Replay(judge.timeline, task, run.manifest.scaling)(actor.ready())
         elif job.policy == "optimal":
             schedule = judge.optimal_schedule
         else:

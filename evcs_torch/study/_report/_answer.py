@@ -9,6 +9,7 @@ _OTHERS = {
     "vehicles": "the list of vehicles that it aggregates",
     "totals": "only the floor and the ceiling",
     "laxity-demand": "counts by laxity and demand",
+    "set": "an aggregation that is learned",
 }
 _PHRASES = {
     "better": "better for",
@@ -30,7 +31,7 @@ def answer(matrix: Matrix) -> list[str]:
             "on arrival, so there is no share to capture. Compare the costs instead."
         ]
     against = {}
-    for other in _OTHERS:
+    for other in [*_OTHERS, *(c for c in matrix.representations if c not in (*_OTHERS, "laxity"))]:
         if {"laxity", other} <= set(matrix.representations):
             each = (matrix.difference(row, "laxity", other) for row in matrix.learners)
             if measured := [difference for difference in each if difference.estimate]:
@@ -54,12 +55,13 @@ def table_text(matrix: Matrix) -> str:
     }
     return (
         "Share of the attainable saving captured, mean of seeds (energy unmet)\n\n"
-        f"{pd.DataFrame(runs).T.to_string(col_space=17)}\n\n{pools_text(matrix.baselines)}"
+        f"{pd.DataFrame(runs).T.to_string(col_space=17)}\n\n"
+        f"{pools_text(matrix.guests + matrix.baselines)}"
     )
 
 
 def pools_text(pools: list[Pool]) -> str:
-    return pd.Series({pool.label: _cell(pool) for pool in pools}).to_string()
+    return pd.Series({printable(pool.label): _cell(pool) for pool in pools}).to_string()
 
 
 def printable(text: str) -> str:
@@ -102,7 +104,8 @@ def _against(other: str, differences: list[Difference]) -> str:
             if each.estimate and each.estimate.verdict == verdict
         ]:
             clauses.append(f"{phrase} {', '.join(named)}")
-    return f"Against {other} ({_OTHERS[other]}), its captured share is {'; '.join(clauses)}."
+    meaning = _OTHERS.get(other, "your own")
+    return f"Against {other} ({meaning}), its captured share is {'; '.join(clauses)}."
 
 
 def _best(matrix: Matrix) -> str:

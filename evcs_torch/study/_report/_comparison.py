@@ -29,7 +29,7 @@ def write_report(study: Study, command: str) -> None:
     references = {
         pool.label.partition(",")[0]: pool for pool in matrix.baselines[::-1] if pool.runs
     }
-    shown = [*best, *reversed(references.values())]
+    shown = [*best, *matrix.guests, *reversed(references.values())]
     write_page(
         "compare.html",
         study,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._task import label
 from evcs_torch.study._compare._results import Figures, Result, Trained
 from evcs_torch.study._compare._study import Study
 from evcs_torch.study._report._bootstrap import Bootstrap, Estimate
@@ -74,16 +75,18 @@ def dates_of(timeline: Timeline) -> pd.DatetimeIndex:
     return timeline.times[timeline.day_start[:-1][timeline.used]]
 
 
-def pool_of(study: Study, label: str, names: dict[int, str], bootstrap: Bootstrap) -> Pool:
+def pool_of(study: Study, title: str, names: dict[int, str], bootstrap: Bootstrap) -> Pool:
     """Pool the jobs with these `names`, by seed."""
     runs = {seed: study.results[name] for seed, name in names.items() if name in study.results}
-    return Pool(label, runs, len(names) - len(runs), bootstrap.captured(runs))
+    return Pool(title, runs, len(names) - len(runs), bootstrap.captured(runs))
 
 
 def baseline_pools(study: Study, bootstrap: Bootstrap) -> list[Pool]:
     several = len({cell.settings.task.priority for cell in study.cells}) > 1
     return [
-        pool_of(study, f"{policy}, {rule}" if rule and several else policy, {0: name}, bootstrap)
+        pool_of(
+            study, f"{policy}, {label(rule)}" if rule and several else policy, {0: name}, bootstrap
+        )
         for name, policy, rule in study.baselines
     ]
 
@@ -94,17 +97,25 @@ class Matrix:
     def __init__(self, study: Study) -> None:
         self.bootstrap = Bootstrap(dates_of(study.test))
         self.baselines = baseline_pools(study, self.bootstrap)
+        self.guests = [
+            Pool(guest.name, {0: guest.result}, 0, self.bootstrap.captured({0: guest.result}))
+            for guest in study.guests
+        ]
         names: dict[tuple[str, str, str], dict[int, str]] = {}
         for name, settings in study.cells:
-            key = settings.agent.name, settings.task.priority, settings.task.representation
+            key = (
+                settings.agent.name,
+                label(settings.task.priority),
+                label(settings.task.representation),
+            )
             names.setdefault(key, {})[settings.train.seed] = name
         self.priorities = list(dict.fromkeys(priority for _, priority, _ in names))
         self.representations = list(dict.fromkeys(column for _, _, column in names))
         rows: dict[tuple[str, str], Row] = {}
         for (agent, priority, column), seeds in names.items():
-            label = f"{agent}, {priority}" if len(self.priorities) > 1 else agent
-            row = rows.setdefault((agent, priority), Row(label, agent, priority))
-            row.pools[column] = pool_of(study, f"{label}, {column}", seeds, self.bootstrap)
+            title = f"{agent}, {priority}" if len(self.priorities) > 1 else agent
+            row = rows.setdefault((agent, priority), Row(title, agent, priority))
+            row.pools[column] = pool_of(study, f"{title}, {column}", seeds, self.bootstrap)
         self.rows = list(rows.values())
 
     @property

@@ -1,0 +1,263 @@
+"""A batch of stations on one calendar, stepped by whichever backend. Every environment has one."""
+
+import weakref
+from collections.abc import Callable
+from importlib import import_module
+from types import FunctionType
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from evcs_torch._code import is_reference
+from evcs_torch._errors import InputError, unknown_name
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._actions import Controls, action_space, with_action_form
+from evcs_torch.envs._kernel_check import kernel_is_right
+from evcs_torch.envs._observer import Observer
+from evcs_torch.envs._own_functions import OwnFunction
+from evcs_torch.envs._rewards import peak_price, reward_price, with_reward
+from evcs_torch.envs._scaling import Scaling
+from evcs_torch.envs._step_figures import Step
+from evcs_torch.envs._task import Task
+from evcs_torch.envs._vehicles import Moment, Vehicles
+from evcs_torch.sim import _step
+from evcs_torch.sim._bounds import stations_with
+from evcs_torch.sim._device import constant, require_memory, resolve_device
+from evcs_torch.sim._episodes import training_episodes
+from evcs_torch.sim._fused import FusedStep
+from evcs_torch.sim._state import Flow, State
+from evcs_torch.sim._world import build_world, port_count, site_rules
+
+Backend = Literal["auto", "fused", "tensor", "compiled", "cuda-graphs"]
+_BYTES_PER_PORT = 160  # the state and the tensor path's temporaries, which a reset also uses
+
+
+class Outcome(NamedTuple):
+    obs: Tensor
+    flow: Flow
+    final_obs: Tensor
+    energy: Tensor  # of each vehicle; the kernel gives it only to `record`
+    step: Step | None = None
+
+
+class Batch:
+    """Only the built-in part of a step is fused or compiled. Users' functions run around that, as
+    they are written, so any Python works in them on every backend.
+
+    Args:
+        episodes: In place of the training episodes.
+        ports: The least number of columns for vehicles.
+        proven: Use the CPU kernel without checking it first.
+    """
+
+    def __init__(
+        self,
+        timeline: Timeline,
+        task: Task,
+        scaling: Scaling,
+        num_envs: int,
+        device: str | torch.device = "auto",
+        backend: str = "auto",
+        episodes: np.ndarray | None = None,
+        ports: int = 1,
+        proven: bool = False,
+    ) -> None:
+        if num_envs < 1:
+            raise InputError(f"num_envs must be at least 1, not {num_envs}.")
+        self.timeline, self.task, self.scaling = timeline, task, scaling
+        self.num_envs, self.device = num_envs, resolve_device(device)
+        self.backend, self._proven = _choose_backend(backend, self.device), proven
+        is_compiled = self.backend in ("compiled", "cuda-graphs")
+        if is_compiled or self.device.type == "cuda":  # where users compile whole rollouts too
+            import_module("torch._dynamo")  # so that `constant` marks the tables below
+        site, stays = timeline.site, timeline.stays
+        self.observer = Observer(site, task, scaling, self.device)
+        self.ports = port_count(max(int(timeline.plugged_in().max()), scaling.ports, ports))
+        features, limit = len(self.observer.names), float(np.finfo(np.float32).max)
+        self.observation_space = spaces.Box(-limit, limit, (features,))
+        self.action_space = action_space(task, scaling.ports, self.ports)
+
+        rules = site_rules(site, int((stays.departure - stays.arrival).max(initial=1)))
+        rules = with_action_form(rules, site, task, scaling.rate_kw)
+        self.rules = with_reward(rules, site, task, scaling)
+        self._controls = Controls(site, task, self.rules)
+        self._own_reward = OwnFunction("reward", task.reward) if is_reference(task.reward) else None
+        size = self.ports * _BYTES_PER_PORT + 16 * features
+        size += 32 * rules.look_ahead_slots if rules.cap else 0
+        require_memory(num_envs * size, self.device, f"{num_envs:,} stations", "Lower num_envs.")
+        if episodes is None:
+            episodes = training_episodes(timeline, task.episode_days)
+        self.episodes = episodes
+        prices = reward_price(timeline, task, scaling), peak_price(timeline, task)
+        self.world = build_world(timeline, episodes, *prices, self.device)
+        context = self.observer.context(timeline.times, timeline.market_price, timeline.day_ahead)
+        self.context = constant(context, self.device)
+        if self.observer.is_own:
+            nobody = torch.zeros(1, 4, self.ports, dtype=torch.int32, device=self.device)
+            empty = self._controls.moment(stations_with(self.rules, nobody))
+            self._empty_features = self.observer.describe(empty)
+
+        self._tensor_step = _compiled(self.backend) if is_compiled else Batch.built_in_step
+        self._state: State | None = None
+        self._lent: weakref.ref[Moment] | None = None
+
+    @property
+    def started(self) -> bool:
+        return self._state is not None
+
+    @property
+    def state(self) -> State:
+        """The state itself, which the kernel changes in place."""
+        if self._state is None:
+            raise RuntimeError("Call reset() first.")
+        return self._state
+
+    @property
+    def vehicles(self) -> Vehicles:
+        """A view that goes on showing this slot. That costs a copy only if it outlives the slot."""
+        return Vehicles(self._lend())
+
+    def start(
+        self, random: Tensor, episode: Tensor | None = None, only: Tensor | None = None
+    ) -> None:
+        """Begin an episode, drawn or given, at every station or at `only` those of a mask."""
+        fresh = _step.init(self.world, self.rules, self.ports, random, episode)
+        if only is not None:
+            for tensor, kept in zip(fresh, self.state.take(~only), strict=True):
+                tensor[~only] = kept
+        self.adopt(fresh)
+
+    def adopt(self, state: State) -> None:
+        self._release()
+        self._state = state
+        if self.backend == "fused":
+            layout = self.observer.layout(self.context)
+            self._fused = FusedStep(self.world, self.rules, layout, state)
+
+    def observe(self) -> Tensor:
+        return self.observer.observe(self.context, self._controls.moment(self.state))
+
+    def advance(self, action: Tensor, record: bool = False) -> Outcome:
+        """Play one slot. To `record` it is to get each vehicle's energy and the `Step` as well."""
+        state = self.state
+        action, own_priority = (
+            self._controls.shaped(state, action),
+            self._controls.own_priority(state),
+        )
+        before = self._lend() if record or self._own_reward else None
+        self._release()
+        threads = self._kernel_threads()
+        if threads:
+            amount, priority = self._controls.split(state, action, own_priority)
+            outcome = Outcome(*self._fused(amount, priority, threads, before is not None))
+            is_blank = not self.observer.is_fused
+        else:
+            if self.backend == "cuda-graphs":
+                torch.compiler.cudagraph_mark_step_begin()
+            result = self._tensor_step(self, state, action, own_priority)
+            if self.backend == "cuda-graphs":  # a replayed graph writes over its previous outputs
+                result = tree_map(torch.clone, result)
+            state, *parts = result
+            self._state, outcome, is_blank = state, Outcome(*parts), self.observer.is_own
+        return self._finish(outcome, before, state, is_blank) if before or is_blank else outcome
+
+    def transition(self, state: State, action: Tensor) -> tuple[State, Outcome]:
+        """`advance` as a pure function."""
+        action, own_priority = (
+            self._controls.shaped(state, action),
+            self._controls.own_priority(state),
+        )
+        after, obs, flow, final_obs, energy = self.built_in_step(state, action, own_priority)
+        before = self._controls.moment(state) if self._own_reward else None
+        outcome = Outcome(obs, flow, final_obs, energy)
+        return after, self._finish(outcome, before, after, self.observer.is_own)
+
+    def built_in_step(
+        self, state: State, action: Tensor, own_priority: Tensor | None
+    ) -> tuple[State, Tensor, Flow, Tensor, Tensor]:
+        amount, priority = self._controls.split(state, action, own_priority)
+        after, flow, energy = _step.step(self.world, self.rules, state, amount, priority)
+        obs = self.observer.observe(
+            self.context, self._controls.moment(after), self.observer.is_own
+        )
+        # An episode ends with the station empty, so only the context is left to see.
+        last_context = self.context[1:][state.slot] * flow.terminated[:, None]
+        final_obs = torch.nn.functional.pad(last_context, (0, obs.shape[1] - last_context.shape[1]))
+        return after, obs, flow, final_obs, energy
+
+    def _finish(
+        self, outcome: Outcome, before: Moment | None, after: State, is_blank: bool
+    ) -> Outcome:
+        """Add what the built-in step has left out."""
+        obs, flow, final_obs, energy, step = outcome
+        columns = self.observer.vehicle_columns
+        if is_blank:
+            obs[:, columns] = self.observer.describe(self._controls.moment(after))
+        if self.observer.is_own:
+            final_obs = final_obs.clone(memory_format=torch.contiguous_format)
+            final_obs[:, columns] = self._empty_features * flow.terminated[:, None]
+        if before is not None:
+            step = Step(self.world, self.rules, before, energy, flow)
+            if self._own_reward is not None:
+                reward = self._own_reward.rewards(step) * self.rules.reward_scale
+                flow = Flow(reward, *flow[1:])
+        return Outcome(obs, flow, final_obs, energy, step)
+
+    def _kernel_threads(self) -> int:
+        """0 if the kernel is not to be used."""
+        if self.backend != "fused":
+            return 0
+        threads = self._fused.threads()
+        if self._proven or kernel_is_right(Batch, threads > 1):
+            return threads
+        self.backend = "tensor"
+        return 0
+
+    def _lend(self) -> Moment:
+        moment = self._lent() if self._lent else None
+        if moment is None:
+            moment = self._controls.moment(self.state)
+            self._lent = weakref.ref(moment)
+        return moment
+
+    def _release(self) -> None:
+        """Give any view that is still in use a state of its own."""
+        moment, self._lent = self._lent() if self._lent else None, None
+        if moment is not None and self.backend == "fused":
+            moment.state = moment.state.clone()
+
+    def __getstate__(self) -> tuple[tuple[Any, ...], State | None]:
+        """A kernel or a compiled graph cannot be copied, so a copy is built anew."""
+        arguments = self.timeline, self.task, self.scaling, self.num_envs, self.device
+        return (*arguments, self.backend, self.episodes, self.ports), self._state
+
+    def __setstate__(self, saved: tuple[tuple[Any, ...], State | None]) -> None:
+        arguments, state = saved
+        Batch.__init__(self, *arguments)
+        if state is not None:
+            self.adopt(state.clone())
+
+
+def _compiled(backend: str) -> Callable[..., Any]:
+    """`Batch.built_in_step` under `torch.compile`.
+
+    PyTorch allows eight graphs for each code object, so each batch compiles a copy of its own.
+    """
+    step = Batch.built_in_step
+    copy = FunctionType(step.__code__.replace(), step.__globals__, step.__name__)
+    mode = "reduce-overhead" if backend == "cuda-graphs" else None
+    return torch.compile(copy, fullgraph=True, dynamic=False, mode=mode)
+
+
+def _choose_backend(backend: str, device: torch.device) -> str:
+    if backend not in get_args(Backend):
+        raise unknown_name("backend", backend, get_args(Backend))
+    if backend == "fused" and device.type != "cpu":
+        raise InputError(f"The fused kernel runs on the CPU only, not on {device}.")
+    if backend == "auto":
+        return "fused" if device.type == "cpu" else "tensor"
+    return backend

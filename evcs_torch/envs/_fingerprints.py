@@ -1,0 +1,82 @@
+"""Knowing a user's function again by what it returns, wherever its file is and however it reads.
+
+Runs store these numbers, so the stations below must never change.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from evcs_torch._code import name_of
+from evcs_torch.data._site import Site
+from evcs_torch.envs._actions import Controls
+from evcs_torch.envs._own_functions import OwnFunction
+from evcs_torch.envs._step_figures import Step
+from evcs_torch.envs._task import Task
+from evcs_torch.sim._bounds import stations_with
+from evcs_torch.sim._state import Flow, Rules, World
+from evcs_torch.sim._world import port_count
+
+Fingerprints = dict[str, tuple[float, ...]]  # by the setting that names the function
+_STATIONS, _SLOTS, _RATE = 8, 64, 165_000
+_TOLERANCE = 1e-4  # processors round differently
+
+
+def fingerprints(task: Task, usual_ports: int) -> Fingerprints:
+    """Of the functions that `task` names. They must have been imported."""
+    found = {}
+    for setting, reference in task.own_code.items():
+        function, step = OwnFunction(setting, reference), _example_step(port_count(usual_ports))
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            found[setting] = _summary(_result(setting, function, step))
+    return found
+
+
+def changed_function(
+    task: Task, usual_ports: int, stored: Mapping[str, tuple[float, ...]]
+) -> str | None:
+    """Which of the functions of `task`, if any, no longer returns what it did."""
+    for setting, now in fingerprints(task, usual_ports).items():
+        then = stored.get(setting, now)
+        if len(then) != len(now) or not np.allclose(now, then, 0, _TOLERANCE * now[0]):
+            name = name_of(getattr(task, setting))
+            return f"the {setting} '{name}' returns other values than it did in training"
+    return None
+
+
+def _result(setting: str, function: OwnFunction, step: Step) -> Tensor:
+    if setting == "representation":
+        return torch.cat(list(function.features(step.vehicles).values()), 1)
+    return function.scores(step.vehicles) if setting == "priority" else function.rewards(step)
+
+
+def _summary(result: Tensor) -> tuple[float, ...]:
+    """Its size, and three sums with unlike weights. Large values do not drown small ones."""
+    values = np.arcsinh(result.double().nan_to_num(0, 1e30, -1e30).flatten().numpy())
+    weights = np.cos(np.outer([1, 2, 3], np.arange(len(values))))
+    return (float(np.linalg.norm(values)), *(weights @ values).tolist())
+
+
+def _example_step(ports: int) -> Step:
+    """Stations from empty to full, with vehicles of every urgency, and a slot played at each."""
+    station, port = torch.arange(_STATIONS), torch.arange(ports)
+    number = station[:, None] * ports + port
+    slots_left, rate = number * 7 % (_SLOTS - 1) + 1, _RATE * (2 + number % 3) // 3
+    need = (rate * slots_left * (number * 5 % 16 + 1) // 16).clamp(min=1)
+    present = port < station[:, None] * ports // (_STATIONS - 1)
+    vehicles = torch.stack([need, rate, slots_left, number], 1).int() * present[:, None]
+    rules = Rules(unmet_price=1e-5)
+    state = stations_with(rules, vehicles, peak=4 * _RATE)._replace(slot=station)
+    price = (30 + 40 * torch.arange(2 * _SLOTS).double().sin()) * 1e-8
+    stays = vehicles.transpose(1, 2).flatten(0, 1)
+    unused = torch.zeros(0)
+    price_sum = torch.nn.functional.pad(price.cumsum(0), (1, 0))
+    world = World(stays, unused, unused, price, price_sum, 100 * price.abs(), unused)
+    energy = (state.need.minimum(state.rate) * (number % 2)).int()
+    total = energy.sum(1)
+    cost, power_kw = (total * price[station]).float(), total * rules.kw_per_unit
+    flow = Flow(-cost, cost, power_kw, station % 3 * 1.5, station % 4 == 3)
+    return Step(world, rules, Controls(Site(), Task(), rules).moment(state), energy, flow)

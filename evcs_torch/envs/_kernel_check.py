@@ -1,0 +1,74 @@
+"""The CPU kernel proves itself against the tensor path before a process relies on it.
+
+It is compiled for the processor at hand, and a compiler has been known to get that wrong. A kernel
+from the cache on disk is checked too, since nothing says that the process that made it checked it.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils._pytree import tree_leaves
+
+from evcs_torch.data._site import Site
+from evcs_torch.envs._example import example_timeline
+from evcs_torch.envs._scaling import fit_scaling
+from evcs_torch.envs._task import Task
+from evcs_torch.sim._device import cpu_threads
+from evcs_torch.sim._fused import STATIONS_PER_THREAD
+
+_LIMITED = {"cap_kw": 150, "demand_charge_per_kw": 5}
+# Between them they reach each of the kernel's branches, with up to three vectors of vehicles.
+_CASES: list[tuple[dict[str, Any], dict[str, Any]]] = [
+    ({}, {"representation": "laxity"}),
+    (_LIMITED, {"representation": "laxity-demand", "reward": "saving", "priority": "first-come"}),
+    (_LIMITED | {"whole_slots": True}, {"representation": "vehicles", "action": "per-vehicle"}),
+]
+_STEPS = 26  # a day of hours, and into the next episode
+
+
+@cache
+def kernel_is_right(batch_class: Callable[..., Any], threaded: bool) -> bool:
+    """Whether the kernel, or its form for several threads, gives the tensor path's results."""
+    cases, num_envs = (_CASES[1:2], 2 * STATIONS_PER_THREAD) if threaded else (_CASES, 4)
+    with cpu_threads(2 if threaded else 1):
+        if all(_agrees(batch_class, num_envs, site, task) for site, task in cases):
+            return True
+    warnings.warn(
+        "The CPU kernel that was compiled for this processor gives wrong results, so the tensor "
+        "path takes over. That is slower, but right. Please report it, with the output of "
+        "`numba -s`.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return False
+
+
+def _agrees(
+    batch_class: Callable[..., Any], num_envs: int, site: dict[str, Any], settings: dict[str, Any]
+) -> bool:
+    timeline, task = example_timeline(Site(slot_minutes=60, **site), 100), Task(**settings)
+    arguments = timeline, task, fit_scaling(timeline, task), num_envs, "cpu"
+    kernel, tensor = (
+        batch_class(*arguments, "fused", proven=True),
+        batch_class(*arguments, "tensor"),
+    )
+    for batch in (kernel, tensor):
+        batch.start(torch.arange(1, num_envs + 1))
+    actions = np.random.default_rng(0).uniform(
+        -1.2, 1, (_STEPS, num_envs, *tensor.action_space.shape)
+    )
+    for action in torch.from_numpy(actions):
+        mine, theirs = (tree_leaves([b.advance(action)[:3], b.state]) for b in (kernel, tensor))
+        if not all(map(_same, mine, theirs)):
+            return False  # at once, since a wrong state could send the kernel out of bounds
+    return True
+
+
+def _same(one: torch.Tensor, other: torch.Tensor) -> bool:
+    if one.is_floating_point():
+        return torch.allclose(one, other, rtol=1e-4, atol=1e-4)
+    return torch.equal(one, other)

@@ -1,0 +1,116 @@
+"""From the seed and the options of a reset to each station's next episode."""
+
+import operator
+from collections.abc import Mapping, Sequence
+from datetime import date
+from typing import Any
+
+import numpy as np
+import torch
+
+from evcs_torch._errors import InputError
+from evcs_torch.envs._batch import Batch
+from evcs_torch.sim._state import END, RANDOM_MODULUS, RANDOM_MULTIPLIER, START
+
+Seed = int | Sequence[int | None] | None
+
+
+class Resets:
+    """Works on the host, so that a seeded reset never waits for the device.
+
+    Attributes:
+        days: (episodes,) the first day of each, as a number such as 20240305.
+        slots: (episodes,) the length of each.
+    """
+
+    def __init__(self, batch: Batch) -> None:
+        self._batch, episodes = batch, batch.episodes
+        first = batch.timeline.times[episodes[:, START]]
+        self.days = (10_000 * first.year + 100 * first.month + first.day).to_numpy(np.int64)
+        self.slots = episodes[:, END] - episodes[:, START]
+
+    def __call__(self, seed: Seed, options: Mapping[str, Any] | None) -> np.ndarray:
+        """Reset the batch, and return the episode that each station is then in.
+
+        Options that it does not know are ignored, as they are throughout Gymnasium.
+        """
+        batch, options = self._batch, options or {}
+        mask = self.mask(options)
+        random = self._generator_states(seed, options.get("repeats", 1))
+        episode = random * RANDOM_MULTIPLIER % RANDOM_MODULUS % len(self.days)
+        if options.get("day") is not None:
+            episode = self._chosen(options["day"], episode)
+        randoms, episodes = (torch.from_numpy(each).to(batch.device) for each in (random, episode))
+        if mask.all() or not batch.started:
+            batch.start(randoms, episodes)
+            return episode
+        batch.start(randoms, episodes, only=torch.from_numpy(mask).to(batch.device))
+        return batch.state.episode.cpu().numpy().copy()
+
+    def mask(self, options: Mapping[str, Any] | None) -> np.ndarray:
+        """(num_envs,) which stations are to be reset."""
+        num_envs, given = self._batch.num_envs, (options or {}).get("reset_mask")
+        mask = np.ones(num_envs, bool) if given is None else torch.as_tensor(given).cpu().numpy()
+        if mask.shape != (num_envs,) or mask.dtype != bool:
+            raise InputError(f"reset_mask must hold a bool for each of the {num_envs:,} stations.")
+        return mask
+
+    def _generator_states(self, seed: Any, repeats: int) -> np.ndarray:
+        batch = self._batch
+        if operator.index(repeats) < 1:
+            raise InputError(f"repeats must be 1 or more, not {repeats}.")
+        group = np.arange(batch.num_envs) // repeats
+        if seed is not None and not np.ndim(seed):
+            return _mix(_unsigned([seed]) + group.astype(np.uint64))
+        if batch.started:
+            random = batch.state.random.cpu().numpy().copy()
+        else:
+            random = _mix(np.random.default_rng().integers(2**62, size=len(group), dtype=np.uint64))
+        if seed is not None:
+            seeds = self._for_each("seed", seed)
+            given = [station for station, each in enumerate(seeds) if each is not None]
+            random[given] = _mix(_unsigned([seeds[station] for station in given]))
+        return random[group * repeats]
+
+    def _chosen(self, day: Any, drawn: np.ndarray) -> np.ndarray:
+        episode = drawn.copy()
+        known, first = np.unique(self.days, return_index=True)
+        episodes = dict(zip(known.tolist(), first.tolist(), strict=True))
+        for station, each in enumerate(self._for_each("day", day)):
+            if each is None:
+                continue
+            if _day_number(each) not in episodes:
+                raise InputError(
+                    f"No episode starts on the day {each!r}. A day is a date, text such as "
+                    f"'2024-03-05' or a number such as 20240305; env.days lists those there are, "
+                    f"from {known[0]} to {known[-1]}."
+                )
+            episode[station] = episodes[_day_number(each)]
+        return episode
+
+    def _for_each(self, name: str, value: Any) -> list[Any]:
+        num_envs = self._batch.num_envs
+        if isinstance(value, torch.Tensor | np.ndarray | np.generic):
+            value = value.tolist()
+        if isinstance(value, str) or not isinstance(value, Sequence):
+            return [value] * num_envs
+        if len(value) != num_envs:
+            raise InputError(f"Give one {name}, or one for each of the {num_envs:,} stations.")
+        return list(value)
+
+
+def _day_number(day: Any) -> int | None:
+    text = f"{day:%Y%m%d}" if isinstance(day, date) else str(day).strip().replace("-", "")
+    return int(text) if text.isascii() and text.isdigit() else None
+
+
+def _unsigned(seeds: list[Any]) -> np.ndarray:
+    return np.array([operator.index(seed) % 2**63 for seed in seeds], np.uint64)
+
+
+def _mix(seeds: np.ndarray) -> np.ndarray:
+    """Unrelated generator states from consecutive seeds, by SplitMix64's finaliser."""
+    seeds = seeds + np.uint64(0x9E3779B97F4A7C15)
+    seeds = (seeds ^ seeds >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    seeds = (seeds ^ seeds >> 27) * np.uint64(0x94D049BB133111EB)
+    return ((seeds ^ seeds >> 31) % (RANDOM_MODULUS - 1) + 1).astype(np.int64)

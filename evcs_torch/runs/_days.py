@@ -1,0 +1,79 @@
+"""Choosing the days to bill, and saying truly which they are."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from evcs_torch._errors import InputError
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._origin import Origin, Part
+from evcs_torch.envs._station import Days, Station, split_days, whole_timeline
+
+
+class Chosen(NamedTuple):
+    timeline: Timeline
+    history: Timeline | None  # the training days before it
+    notes: tuple[str, ...]
+
+
+def choose_days(
+    station: Station, days: Part | None, on_files: bool, origin: Origin | None
+) -> Chosen:
+    """`origin` is where the policy was trained, and `on_files` whether the user named the data."""
+    trained = origin.settings if origin else None
+    is_home = trained and (station.data, station.generator) == (trained.data, trained.generator)
+    if trained and station.data == trained.data and not on_files:
+        _require_files(station)
+    if days == "all" or (days is None and on_files):
+        notes = ("Every day is billed, those that the policy was trained on too.",)
+        chosen = Chosen(whole_timeline(station), None, notes if is_home and days else ())
+    elif origin and is_home:
+        chosen = _part_at_home(station, days, origin)
+    else:
+        chosen = _part(split_days(station), days, "the station's")
+    if not len(chosen.timeline.stays.id):
+        reasons = " ".join(chosen.timeline.notes)
+        raise InputError(f"No stay can charge on the days to evaluate. {reasons}")
+    return chosen
+
+
+def _require_files(station: Station) -> None:
+    for path in station.data.paths:
+        if not Path(path).exists():
+            raise InputError(
+                f"The run's data file {path} is gone. Name the days to evaluate with "
+                "--sessions and --prices, or with --env."
+            )
+
+
+def _part(parts: Days, days: Part | None, whose: str) -> Chosen:
+    if days == "train":
+        return Chosen(parts.train, None, (f"These are {whose} training days.",))
+    if days in (None, "test") and parts.test:
+        return Chosen(parts.test, parts.train, ())
+    if days == "test":
+        raise InputError("There are no test days: test_share is 0. Give --sessions and --prices.")
+    note = f"are {whose} validation days, on which a run's checkpoint is chosen."
+    if days is None:
+        note = f"There are no test days, so these {note} Give --sessions and --prices."
+    return Chosen(parts.validation, parts.train, (f"These {note}" if days else note,))
+
+
+def _part_at_home(station: Station, days: Part | None, origin: Origin) -> Chosen:
+    """Training and validation days are those that the policy had, whatever split is asked for."""
+    own = asked = split_days(station)
+    if station.split != origin.settings.split:
+        own = split_days(station.model_copy(update={"split": origin.settings.split}))
+    chosen = _part(Days(own.train, own.validation, asked.test), days, "the policy's own")
+    if chosen.timeline is not asked.test:
+        return chosen
+    if station.data.test_sessions or station.data.test_prices:
+        seen = chosen.timeline.used * (origin.days == "test")
+    else:
+        fitted = {"all": own, "train": own[:2], "validation": own[1:2], "test": own[2:]}[
+            origin.days
+        ]
+        seen = chosen.timeline.used & np.any([part.used for part in fitted if part], 0)
+    note = f"The policy was trained or chosen on {seen.sum():,} of these days, so it is flattered."
+    return chosen._replace(notes=(note,)) if seen.any() else chosen

@@ -1,0 +1,53 @@
+"""What training goes on from: a model's networks, optimizers and counters.
+
+SB3 has no public way to reach some of these, so this module alone may use its private names.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.save_util import recursive_getattr
+
+from evcs_torch.runs._run import Checkpoint
+
+
+def updates_of(model: BaseAlgorithm) -> int:
+    return model._n_updates
+
+
+def learner_state(model: BaseAlgorithm) -> dict[str, Any]:
+    """The networks, the optimizers and such lone tensors as SAC's entropy coefficient."""
+    lone = {name: recursive_getattr(model, name) for name in model._get_torch_save_params()[1]}
+    return {"parameters": model.get_parameters(), "variables": lone}
+
+
+def restore_learner(model: BaseAlgorithm, checkpoint: Checkpoint) -> None:
+    state, progress = checkpoint.learner, checkpoint.progress
+    # The model says which attributes there are, never the file.
+    modules, lone = model._get_torch_save_params()
+    model.set_parameters({name: state["parameters"][name] for name in modules})
+    with torch.no_grad():
+        for name in lone:
+            if state["variables"][name] is not None:
+                recursive_getattr(model, name).copy_(state["variables"][name])
+    model.num_timesteps, model._n_updates = progress.steps, progress.updates
+    if hasattr(model, "learning_starts"):  # a replay buffer is not stored, so it fills again first
+        model.learning_starts += progress.steps
+
+
+def was_normalised(model: Any, never_negative: list[int]) -> bool:
+    """Whether a model, perhaps loaded without its environment, has trained under `VecNormalize`.
+
+    An on-policy model keeps a raw observation only then. An off-policy one always does, but what it
+    saw last gives it away: a count that was below its mean has become negative.
+    """
+    if not isinstance(model, BaseAlgorithm) or model._last_original_obs is None:
+        return False
+    if not isinstance(model, OffPolicyAlgorithm):
+        return True
+    return (
+        isinstance(model._last_obs, np.ndarray) and (model._last_obs[:, never_negative] < 0).any()
+    )

@@ -1,0 +1,59 @@
+"""A stored run's policy, ready to act. Any code that it needs is given again, or trusted."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from evcs_torch._code import bind
+from evcs_torch._errors import InputError
+from evcs_torch.agents._actor import Actor
+from evcs_torch.agents._keeper import blank_model
+from evcs_torch.agents._model_actor import ModelActor
+from evcs_torch.agents._recipe_code import code_in, map_code
+from evcs_torch.envs._origin import Origin
+from evcs_torch.envs._task import Task
+from evcs_torch.runs._run import Run
+
+
+class RunPolicy(NamedTuple):
+    task: Task
+    actor: Actor
+
+
+def origin_of_run(run: Run) -> Origin:
+    manifest = run.manifest
+    settings = dict(manifest.settings)
+    return Origin(settings=settings, scaling=manifest.scaling, fingerprints=manifest.fingerprints)
+
+
+def take_classes(run: Run, settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those of `settings` that give a class of the run's recipe again, and the rest."""
+    named, classes, rest = code_in(run.manifest.settings.agent.model_dump()), {}, {}
+    for key, value in settings.items():
+        name = key.rpartition(".")[2]
+        if name in named:
+            classes[name] = bind(value, name)
+        else:
+            rest[key] = value
+    return classes, rest
+
+
+def run_policy(
+    run: Run, task_changes: Mapping[str, Any], classes: Mapping[str, Any], trust: bool
+) -> RunPolicy:
+    """Only the priority rule may differ from the run's. Its reward is never needed."""
+    manifest, actor = run.manifest, run.checkpoint.actor
+    fixed = [key for key in Task.model_fields if key not in ("priority", "reward")]
+    try:
+        task = origin_of_run(run).task_for({**task_changes, "reward": "cost"}, trust, *fixed)
+        if isinstance(actor, ModelActor):
+
+            def given(reference: str, key: str) -> Any:
+                return classes.get(key) or (bind(reference, key) if trust else reference)
+
+            agent = manifest.settings.agent
+            agent = agent.model_copy(update=map_code(dict(agent), given))
+            actor.model = blank_model(agent, manifest.settings.site, task, manifest.scaling)
+            actor.ready()
+    except InputError as error:
+        raise InputError(f"Cannot use the run in {run.folder}. {error}") from error.__cause__
+    return RunPolicy(task, actor)
