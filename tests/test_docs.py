@@ -72,3 +72,11 @@ def test_every_module_is_private():
     modules = (ROOT / "evcs_torch").rglob("*.py")
     assert [path for path in modules if not path.name.startswith("_")] == []
     assert [name for name in dir(evcs_torch) if name[0] != "_"] == sorted(evcs_torch.__all__)
+
+
+def test_the_reference_lists_every_public_name_and_member():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    env = evcs_torch.make(num_envs=1, **{"generator.days": 5})
+    members = [*dir(env), *dir(evcs_torch.Vehicles), *dir(evcs_torch.Step)]
+    names = [*evcs_torch.__all__, *(name for name in members if name[0] != "_")]
+    assert [name for name in names if not re.search(rf"`{name}[`(]", reference)] == []
