@@ -45,6 +45,7 @@ class Reinforce(EpisodicAlgorithm):
         "MlpPolicy": ActorCriticPolicy,
     }
     policy: ActorCriticPolicy
+    _obs: Tensor | None = None  # kept between rollouts: fresh memory costs a fifth of the time
 
     def __init__(
         self,
@@ -96,6 +97,9 @@ class Reinforce(EpisodicAlgorithm):
             **defaults | self.policy_kwargs,
         ).to(self.device)
 
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_obs"]
+
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "policy.optimizer"], []
 
@@ -116,20 +120,24 @@ class Reinforce(EpisodicAlgorithm):
         self.policy.optimizer.step()
 
     def _collect(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> Rollout:
-        sigma, seen = self.policy.log_std.detach().exp(), []
+        sigma, seen = self.policy.log_std.detach().exp(), list[tuple[Tensor, Tensor]]()
+        shape = (env.longest_episode_slots, env.num_envs, len(env.feature_names))
+        if self._obs is None or (self._obs.shape, self._obs.device) != (shape, env.device):
+            self._obs = torch.empty(shape, device=env.device)
+        all_obs = self._obs
 
         def act(obs: Tensor) -> Tensor:
             mean = self._mean(obs)
             action = mean + sigma * torch.randn(mean.shape, generator=random, device=mean.device)
-            vehicles = env.vehicles
-            seen.append((obs, action, vehicles.ceiling_kw > vehicles.floor_kw))
+            all_obs[len(seen)], vehicles = obs, env.vehicles
+            seen.append((action, vehicles.ceiling_kw > vehicles.floor_kw))
             return action
 
         steps = self._play(env, random.initial_seed(), callback, act, self.repeats)
         outcomes = [(slot.reward, slot.playing) for slot in steps]
-        obs, action, free = map(torch.stack, zip(*seen, strict=True))
+        action, free = map(torch.stack, zip(*seen, strict=True))
         reward, playing = map(torch.stack, zip(*outcomes, strict=True))
-        return Rollout(obs, action, reward * playing, playing, free)
+        return Rollout(all_obs[: len(seen)], action, reward * playing, playing, free)
 
     def _objective(self, rollout: Rollout) -> Tensor:
         """Its gradient is the paper's estimate: the sum over slots of Q * grad ln pi(a | s)."""

@@ -26,3 +26,15 @@ class Sessions:
 
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Meter:
+    """The mean kW of each interval, indexed by its start in the site's own time zone.
+
+    The index is sorted, unique and evenly spaced. NaN marks a gap too long to fill.
+    """
+
+    series: pd.Series
+    notes: tuple[str, ...] = ()
+    typical_year: bool = False  # the file names no year, so it stands for any

@@ -48,6 +48,5 @@ def was_normalised(model: Any, never_negative: list[int]) -> bool:
         return False
     if not isinstance(model, OffPolicyAlgorithm):
         return True
-    return (
-        isinstance(model._last_obs, np.ndarray) and (model._last_obs[:, never_negative] < 0).any()
-    )
+    seen = model._last_obs
+    return isinstance(seen, np.ndarray) and bool((seen[:, never_negative] < 0).any())
