@@ -10,8 +10,8 @@ from evcs_torch._errors import InputError
 from evcs_torch.data._options import ReadOptions
 from evcs_torch.data._reading import _limits as limits
 from evcs_torch.data._reading.files._loading import read_each_layout
-from evcs_torch.data._reading.prices._markets import UNKNOWN
-from evcs_torch.data._reading.prices._row_labels import read_labels
+from evcs_torch.data._reading.series._conventions import Conventions
+from evcs_torch.data._reading.series._row_labels import read_labels
 from evcs_torch.data._reading.tables._numbers import read_numbers, report_unreadable
 from evcs_torch.data._reading.tables._sheet import Column, NoTableError, Sheet, listing
 from evcs_torch.data._reading.tables._vocabulary import words
@@ -98,7 +98,7 @@ def _local_times(
     sheet: Sheet, when: When, options: ReadOptions, notes: list[str]
 ) -> tuple[np.ndarray, bool]:
     """The times as written, unless they state a zone and `--timezone` names another."""
-    labels = read_labels(sheet, when, UNKNOWN, options, notes)
+    labels = read_labels(sheet, when, Conventions(), options, notes)
     wall, site = labels.stamps.wall, zone_from_flag(options.timezone, "--timezone")
     if site is not None:
         clock = read_clock(

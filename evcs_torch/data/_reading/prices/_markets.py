@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from evcs_torch._errors import unknown_name
+from evcs_torch.data._reading.series._conventions import Conventions
 from evcs_torch.data._reading.tables._sheet import Sheet
 from evcs_torch.data._reading.tables._units import CENTS_PER_KWH, PER_MWH, Unit
 from evcs_torch.data._reading.tables._vocabulary import key
@@ -20,6 +21,16 @@ class Market(NamedTuple):
     unit: Unit | None = PER_MWH
     price_column: str | None = None  # a pattern, where the name does not say "price"
     repeated_hour: int | None = None  # the number it gives to autumn's extra hour
+
+    @property
+    def conventions(self) -> Conventions:
+        return Conventions(
+            publisher=self.name,
+            zone=self.zone,
+            date_order=self.date_order,
+            stamps=self.stamps,
+            repeated_hour=self.repeated_hour,
+        )
 
 
 UNKNOWN = Market("", (), None, None, unit=None)

@@ -10,10 +10,11 @@ import pandas as pd
 from evcs_torch._errors import InputError
 from evcs_torch.data._options import ReadOptions
 from evcs_torch.data._reading.files._loading import read_each_layout
-from evcs_torch.data._reading.prices._grid import intervals, on_grid
-from evcs_torch.data._reading.prices._intervals import read_instants
 from evcs_torch.data._reading.prices._markets import UNKNOWN, Market, find_market
 from evcs_torch.data._reading.prices._series import choose_series
+from evcs_torch.data._reading.series._grid import intervals, on_grid, refuse_overlap
+from evcs_torch.data._reading.series._instants import Instants, read_instants
+from evcs_torch.data._reading.series._row_labels import closes_whole_days, read_labels
 from evcs_torch.data._reading.tables._numbers import cell_suffixes, read_numbers, report_unreadable
 from evcs_torch.data._reading.tables._sheet import Column, Sheet
 from evcs_torch.data._reading.tables._units import PER_MWH, price_unit_from_flag, price_unit_in
@@ -37,9 +38,8 @@ def read_prices(paths: Sequence[str | Path], options: ReadOptions) -> Prices:
     if len(parts) > 1:
         rows = pd.concat([rows for rows, _ in parts]).sort_values("start", kind="stable")
         rows = _one_price_each(rows, "start", "The files", zone, options, notes)
-        if (rows["start"].to_numpy()[1:] < rows["end"].to_numpy()[:-1]).any():
-            raise InputError("The files overlap at different resolutions. Give one kind at a time.")
-    series = on_grid(rows, zone, notes)
+        refuse_overlap(rows)
+    series = on_grid(rows, zone, "price", notes).rename("price")
     minutes = (series.index[1] - series.index[0]).total_seconds() / 60 if len(series) > 1 else 60
     notes.append(
         f"Kept {series.count():,} intervals of {minutes:g} minutes, from "
@@ -71,14 +71,25 @@ def _read_layout(
     factor = _unit_factor(sheet, column, price, market._replace(unit=stated), options, notes)
     if factor != 1:
         price = (price * factor).round(9)  # 0.07 * 1000 is not 70 in binary
-    instants = read_instants(sheet, when, price, market, options, notes)
-    rows = pd.DataFrame({"utc": instants.utc, "price": price}).dropna()
+    labels = read_labels(sheet, when, market.conventions, options, notes)
+    instants = read_instants(sheet, when, labels, price, market.conventions, options, notes)
+    if labels.midnight is None:
+        assumed = labels.ends is None and market is UNKNOWN
+        notes.append(_describe_stamps(labels.stamps.wall[~np.isnan(price)], instants, assumed))
+    rows = pd.DataFrame({"utc": instants.utc, "value": price}).dropna()
     if dropped := len(sheet) - len(rows):
         notes.append(f"Dropped {dropped:,} rows with no price or no time.")
     rows = rows.sort_values("utc", kind="stable")
     rows = _one_price_each(rows, "utc", sheet.name, instants.zone, options, notes)
-    utc, price = rows["utc"].to_numpy(), rows["price"].to_numpy()
-    return intervals(sheet.name, utc, price, instants.ends), instants.zone
+    utc, price = rows["utc"].to_numpy(), rows["value"].to_numpy()
+    return intervals(sheet.name, utc, price, instants.ends, market.conventions), instants.zone
+
+
+def _describe_stamps(wall: np.ndarray, instants: Instants, assumed: bool) -> str:
+    text = f"Each time marks the {'end' if instants.ends else 'start'} of its interval"
+    if assumed and closes_whole_days(wall, instants.step):
+        return f"{text}, though the last is at midnight: if they are ends, give --stamps end."
+    return text + "."
 
 
 def _unit_factor(
@@ -122,7 +133,7 @@ def _one_price_each(
 ) -> pd.DataFrame:
     if rows[time].is_unique:
         return rows
-    different = rows.drop_duplicates([time, "price"])
+    different = rows.drop_duplicates([time, "value"])
     if repeats := len(rows) - len(different):
         notes.append(f"Dropped {repeats:,} repeated rows.")
     clashes = different[different.duplicated(time)]
@@ -130,7 +141,7 @@ def _one_price_each(
         return different
     count, first = clashes[time].nunique(), clashes[time].iloc[0]
     if options.repeated_prices is None:
-        prices = " and ".join(f"{p:g}" for p in different["price"][different[time] == first][:3])
+        prices = " and ".join(f"{p:g}" for p in different["value"][different[time] == first][:3])
         at = pd.to_datetime(first, unit="us", utc=True).tz_convert(zone)
         raise InputError(
             f"{name}: {count:,} times have more than one price, such as {at:%Y-%m-%d %H:%M} with "
@@ -138,5 +149,5 @@ def _one_price_each(
             "change, check --timezone. Otherwise give --repeated-prices first, last or mean."
         )
     notes.append(f"Took the {options.repeated_prices} of the prices at {count:,} repeated times.")
-    rules = dict.fromkeys(rows.columns.drop(time), "first") | {"price": options.repeated_prices}
+    rules = dict.fromkeys(rows.columns.drop(time), "first") | {"value": options.repeated_prices}
     return rows.groupby(time, as_index=False).agg(rules)

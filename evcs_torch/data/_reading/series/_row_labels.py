@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._options import ReadOptions
-from evcs_torch.data._reading.prices._markets import Market
+from evcs_torch.data._reading.series._conventions import Conventions
 from evcs_torch.data._reading.tables import _patterns as patterns
 from evcs_torch.data._reading.tables._numbers import normal, report_unreadable, to_floats
 from evcs_torch.data._reading.tables._sheet import Column, Sheet
@@ -28,13 +28,15 @@ class Labels(NamedTuple):
     # For numbered intervals, whose labels are their starts: each one's date and length.
     midnight: np.ndarray | None = None
     step_s: int = 0
+    from_one: bool = False
 
 
 def read_labels(
-    sheet: Sheet, when: When, market: Market, options: ReadOptions, notes: list[str]
+    sheet: Sheet, when: When, conventions: Conventions, options: ReadOptions, notes: list[str]
 ) -> Labels:
-    (stamps,) = read_stamps(sheet, [when.day], options.date_order, market.date_order, notes)
-    report_unreadable(sheet, when.day, np.isnat(stamps.wall), "a date", "--time-column", notes)
+    flag = conventions.time_flag
+    (stamps,) = read_stamps(sheet, [when.day], options.date_order, conventions.date_order, notes)
+    report_unreadable(sheet, when.day, np.isnat(stamps.wall), "a date", flag, notes)
     if not any(stamps.zone.categories):
         (wall,) = unswap(sheet.name, [stamps.wall], options.swapped_dates, notes)
         stamps = stamps._replace(wall=wall)
@@ -44,7 +46,7 @@ def read_labels(
     midnight = stamps.wall.astype("datetime64[D]").astype("datetime64[us]")
     if when.clock.content == "clock" or is_day_fraction(when.clock):
         seconds, zone = read_clocks(when.clock)
-        report_unreadable(sheet, when.clock, np.isnan(seconds), "a time", "--time-column", notes)
+        report_unreadable(sheet, when.clock, np.isnan(seconds), "a time", flag, notes)
         ends = _ends(when.clock, options)
         if ends is None and (seconds == 24 * _HOUR_S).any() and not (seconds == 0).any():
             ends = True
@@ -60,9 +62,11 @@ def read_labels(
         number, marked = seconds / _HOUR_S, unmarked
     else:
         number, marked = _numbers(when.clock)
-        report_unreadable(sheet, when.clock, np.isnan(number), "an hour", "--time-column", notes)
-    step_s = _HOUR_S if when.clock.means("hour") else _period_seconds(sheet, when.clock, number)
-    from_one = _counts_from_one(sheet, when.clock, number, market, options)
+        report_unreadable(sheet, when.clock, np.isnan(number), "an hour", flag, notes)
+    step_s = (
+        _HOUR_S if when.clock.means("hour") else _period_seconds(sheet, when.clock, number, flag)
+    )
+    from_one = _counts_from_one(sheet, when.clock, number, conventions, options)
     seconds = (number - from_one) * step_s
     notes.append(
         f"In '{when.clock.name}', {int(from_one)} is the interval that starts at midnight."
@@ -78,8 +82,17 @@ def read_labels(
             seconds += (within - (np.nanmin(within) > 0)) * step_s
     no_zone = pd.Categorical.from_codes(np.zeros(len(sheet), int), [""])
     return Labels(
-        Stamps(midnight + microseconds(seconds), no_zone), False, marked, midnight, step_s
+        Stamps(midnight + microseconds(seconds), no_zone), False, marked, midnight, step_s, from_one
     )
+
+
+def closes_whole_days(wall: np.ndarray, step: np.timedelta64) -> bool:
+    """Whether these times run from one step after a midnight to a midnight, as ends would."""
+    known = wall[~np.isnat(wall)]
+    if not len(known):
+        return False
+    edges = np.array([known.min() - step, known.max()])
+    return bool((edges == edges.astype("datetime64[D]")).all())
 
 
 def _ends(column: Column, options: ReadOptions) -> bool | None:
@@ -96,27 +109,27 @@ def _numbers(column: Column) -> tuple[np.ndarray, np.ndarray]:
     return to_floats(pc.struct_field(parts, "number"))[which], marked[which]
 
 
-def _period_seconds(sheet: Sheet, column: Column, number: np.ndarray) -> int:
+def _period_seconds(sheet: Sheet, column: Column, number: np.ndarray, flag: str) -> int:
     highest = np.nanmax(number)
     for seconds, most in _MOST_PERIODS.items():
         if most * 0.88 <= highest <= most:
             return seconds
     raise InputError(
         f"'{column.name}' in {sheet.name} counts to {highest:.0f}, which is not a whole day of "
-        "5, 15, 30 or 60 minutes. Add a column of times and name it with --time-column."
+        f"5, 15, 30 or 60 minutes. Add a column of times and name it with {flag}."
     )
 
 
 def _counts_from_one(
-    sheet: Sheet, column: Column, number: np.ndarray, market: Market, options: ReadOptions
+    sheet: Sheet, column: Column, number: np.ndarray, conventions: Conventions, options: ReadOptions
 ) -> bool:
     if (stated := _ends(column, options)) is not None and (options.stamps or 0 not in number):
         return stated
     if 0 in number:
         return False
-    if np.nanmax(number) >= 24 or market.name:
+    if np.nanmax(number) >= 24 or conventions.publisher:
         return True
     raise InputError(
         f"In '{column.name}' of {sheet.name}, hour 1 could end at 01:00 or start then. "
-        "Give --stamps end or --stamps start."
+        f"Give {conventions.stamps_flag} end or {conventions.stamps_flag} start."
     )

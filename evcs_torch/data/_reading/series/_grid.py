@@ -1,4 +1,4 @@
-"""Prices at any instants, as an evenly spaced series."""
+"""Values at any instants, as an evenly spaced series."""
 
 from datetime import tzinfo
 
@@ -7,6 +7,7 @@ import pandas as pd
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._reading import _limits as limits
+from evcs_torch.data._reading.series._conventions import Conventions
 from evcs_torch.data._reading.time._choose_zone import in_zone
 
 LONGEST_FILL_HOURS = 3
@@ -22,8 +23,10 @@ def usual_step(times: np.ndarray) -> np.timedelta64:
     return values[np.argmax(counts)] if len(gaps) else np.timedelta64(1, "h")
 
 
-def intervals(name: str, utc: np.ndarray, price: np.ndarray, ends: bool) -> pd.DataFrame:
-    """`start`, `end` and `step` in microseconds, and `price`, from sorted, different instants.
+def intervals(
+    name: str, utc: np.ndarray, value: np.ndarray, ends: bool, conventions: Conventions
+) -> pd.DataFrame:
+    """`start`, `end` and `step` in microseconds, and `value`, from sorted, different instants.
 
     The resolution can change along the way, as Europe's did from 60 minutes to 15.
     """
@@ -33,10 +36,11 @@ def intervals(name: str, utc: np.ndarray, price: np.ndarray, ends: bool) -> pd.D
     allowed = np.isin(minutes, _STEPS_MINUTES)
     if allowed.sum() * 4 < len(gaps) or not len(gaps):
         apart = pd.Timedelta(usual_step(utc)).to_pytimedelta()
-        found = f"its prices are mostly {apart} apart" if len(gaps) else "it has only one price"
+        noun = conventions.noun
+        found = f"its {noun}s are mostly {apart} apart" if len(gaps) else f"it has only one {noun}"
         raise InputError(
-            f"{name} needs a price at least every hour, at a spacing that divides an hour, but "
-            f"{found}. If another column holds the times, name it with --time-column."
+            f"{name} needs a {noun} at least every hour, at a spacing that divides an hour, but "
+            f"{found}. If another column holds the times, name it with {conventions.time_flag}."
         )
     run = np.cumsum(np.diff(minutes, prepend=0) != 0)
     steady = allowed & (np.bincount(run)[run] >= _STEADY_GAPS)
@@ -52,12 +56,18 @@ def intervals(name: str, utc: np.ndarray, price: np.ndarray, ends: bool) -> pd.D
     fits = np.isin(length, np.array([5, 15, 30]) * _MINUTE_US) & (times % length == 0)
     step = np.where(fits & (step % length == 0), length, step)
     start = times - length * ends
-    return pd.DataFrame({"start": start, "end": start + length, "step": step, "price": price})
+    return pd.DataFrame({"start": start, "end": start + length, "step": step, "value": value})
 
 
-def on_grid(rows: pd.DataFrame, zone: tzinfo, notes: list[str]) -> pd.Series:
-    """The prices of sorted intervals at their finest resolution, with short gaps filled."""
-    start, end, price = (rows[name].to_numpy() for name in ("start", "end", "price"))
+def refuse_overlap(rows: pd.DataFrame) -> None:
+    """Stop if sorted intervals, which come from several files, cover the same time twice."""
+    if (rows["start"].to_numpy()[1:] < rows["end"].to_numpy()[:-1]).any():
+        raise InputError("The files overlap at different resolutions. Give one kind at a time.")
+
+
+def on_grid(rows: pd.DataFrame, zone: tzinfo, noun: str, notes: list[str]) -> pd.Series:
+    """The values of sorted intervals at their finest resolution, with short gaps filled."""
+    start, end, value = (rows[name].to_numpy() for name in ("start", "end", "value"))
     steps = np.unique(rows["step"])
     step = int(np.gcd.reduce(steps))
     phases, counts = np.unique(start % step, return_counts=True)
@@ -67,27 +77,27 @@ def on_grid(rows: pd.DataFrame, zone: tzinfo, notes: list[str]) -> pd.Series:
     span = " to ".join(str(np.datetime64(int(t), "us"))[:10] for t in (start[0], start[-1]))
     advice = "Check the first and last dates, or split the file."
     years = size * step / _MINUTE_US / 525_960
-    limits.refuse_above(limits.MAX_YEARS, years, f"The prices span {{}} years, {span}", advice)
-    limits.refuse_above(limits.MAX_INTERVALS, size, "The prices make {} intervals", advice)
+    limits.refuse_above(limits.MAX_YEARS, years, f"The {noun}s span {{}} years, {span}", advice)
+    limits.refuse_above(limits.MAX_INTERVALS, size, f"The {noun}s make {{}} intervals", advice)
     edges = origin + step * np.arange(size + 1)
     if ((start - origin) % step).any() or ((end - origin) % step).any():
-        values = _time_weighted(start - origin, end - origin, price, edges - origin)
-        priced = np.flatnonzero(~np.isnan(values))
-        if len(priced):  # either end may be less than half covered
-            values, edges = values[priced[0] : priced[-1] + 1], edges[priced[0] : priced[-1] + 2]
-        notes.append("Prices at irregular times were averaged over each interval.")
+        values = _time_weighted(start - origin, end - origin, value, edges - origin)
+        known = np.flatnonzero(~np.isnan(values))
+        if len(known):  # either end may be less than half covered
+            values, edges = values[known[0] : known[-1] + 1], edges[known[0] : known[-1] + 2]
+        notes.append(f"{noun.title()}s at irregular times were averaged over each interval.")
     else:
         row = np.searchsorted(start, edges[:-1], side="right") - 1
-        values = np.where(end[row] > edges[:-1], price[row], np.nan)
+        values = np.where(end[row] > edges[:-1], value[row], np.nan)
     if len(steps) > 1:
         sizes = " and ".join(str(size // _MINUTE_US) for size in steps)
         notes.append(f"The resolution changes ({sizes} minutes), so longer intervals were split.")
-    series = pd.Series(values, in_zone(edges[:-1].astype("datetime64[us]"), zone), name="price")
-    return _fill_short_gaps(series.rename_axis("time"), step, notes)
+    series = pd.Series(values, in_zone(edges[:-1].astype("datetime64[us]"), zone))
+    return _fill_short_gaps(series.rename_axis("time"), step, noun, notes)
 
 
 def _time_weighted(
-    start: np.ndarray, end: np.ndarray, price: np.ndarray, edges: np.ndarray
+    start: np.ndarray, end: np.ndarray, value: np.ndarray, edges: np.ndarray
 ) -> np.ndarray:
     knots = np.column_stack([start, end]).ravel()
 
@@ -98,12 +108,12 @@ def _time_weighted(
     seconds = (end - start) / 1e6
     covered = per_interval(seconds)
     return (
-        per_interval(price * seconds) / np.where(covered * 2e6 >= np.diff(edges), covered, np.nan)
+        per_interval(value * seconds) / np.where(covered * 2e6 >= np.diff(edges), covered, np.nan)
     ).round(6)
 
 
-def _fill_short_gaps(series: pd.Series, step_us: int, notes: list[str]) -> pd.Series:
-    """Carry the last price forward, so that no policy sees a later one."""
+def _fill_short_gaps(series: pd.Series, step_us: int, noun: str, notes: list[str]) -> pd.Series:
+    """Carry the last value forward, so that no policy sees a later one."""
     missing = series.isna().to_numpy()
     if not missing.any():
         return series
@@ -113,7 +123,7 @@ def _fill_short_gaps(series: pd.Series, step_us: int, notes: list[str]) -> pd.Se
     if short.any():
         notes.append(
             f"Filled {short.sum():,} missing intervals in {len(np.unique(run[short])):,} short "
-            f"gaps with the price before, first at {series.index[short.argmax()]:%Y-%m-%d %H:%M}."
+            f"gaps with the {noun} before, first at {series.index[short.argmax()]:%Y-%m-%d %H:%M}."
         )
     if long.any():
         days = series.index[long].tz_localize(None).normalize().unique()
