@@ -9,12 +9,13 @@ from evcs_torch.cli._reading_flags import add_reading_flags, reading_options
 
 
 def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
-    about = "convert a price export or a charging log to a tidy CSV file"
+    about = "convert a price export, a charging log or a meter's file to a tidy CSV file"
     data = commands.add_parser("data", help=about, description=about)
     kinds = data.add_subparsers(title="kinds of file", metavar="KIND", required=True)
     for kind, text, run in (
         ("prices", "a market's price export, to time,price", _convert_prices),
         ("sessions", "a charging log, to id,arrival,departure,energy_kwh,max_kw", _convert_log),
+        ("meter", "a meter of load or solar output, to time,kw", _convert_meter),
     ):
         parser = kinds.add_parser(kind, help=text, description=f"Convert {text}.")
         parser.add_argument(
@@ -22,12 +23,15 @@ def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
             nargs="+",
             type=Path,
             metavar="FILE",
-            help="CSV, TSV, Excel, JSON or Parquet; plain, gzipped, zipped or in a folder",
+            help=f"CSV, TSV, Excel, JSON{', Green Button XML' * (kind == 'meter')} or Parquet; "
+            "plain, gzipped, zipped or in a folder",
         )
         parser.add_argument(
             "--out", type=Path, metavar="OUT.csv", help="without it, only report what was read"
         )
-        add_reading_flags(parser, prices=kind == "prices", sessions=kind == "sessions")
+        add_reading_flags(
+            parser, prices=kind == "prices", sessions=kind == "sessions", meters=kind == "meter"
+        )
         parser.set_defaults(run=run)
 
 
@@ -56,6 +60,18 @@ def _convert_log(args: argparse.Namespace) -> None:
     if args.out:
         write_sessions(sessions, args.out)
     _report(sessions.notes, args.out)
+
+
+def _convert_meter(args: argparse.Namespace) -> None:
+    if args.out:
+        protect(args.out, args.files)
+    from evcs_torch.data._options import ReadOptions
+    from evcs_torch.data._reading import read_meter, write_meter
+
+    meter = read_meter(args.files, ReadOptions(**reading_options(args)), flags_win=True)
+    if args.out:
+        write_meter(meter, args.out)
+    _report(meter.notes, args.out)
 
 
 def _report(notes: Iterable[str], out: Path | None) -> None:

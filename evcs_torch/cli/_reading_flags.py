@@ -33,26 +33,49 @@ _SESSIONS: _Flags = {
     "duration_column": ("NAME", "column of time plugged in, in place of a departure"),
     "energy_column": ("NAME", "column of energy delivered"),
     "power_column": ("NAME", "column of each stay's top rate"),
+    "stated_departure_column": ("NAME", "column of the departures that drivers stated"),
+    "stated_energy_column": ("NAME", "column of the energy that drivers asked for"),
+}
+_METERS: _Flags = {
+    "value_column": ("NAME", "a meter's column of power or energy"),
+    "meter_time_column": ("NAME", "a meter's column of times, or DATE+TIME for two"),
+    "meter_unit": ("UNIT", "W, kW, MW, Wh, kWh or MWh"),
+    "meter_values": (("interval", "counter"), "energy of each interval, or a running total"),
+    "meter_stamps": (("start", "end"), "which end of its interval a reading's time marks"),
+    "meter_timezone": ("ZONE", "a meter's clock where it is not the site's, such as UTC+01:00"),
+    "meter_skipped_hour": (("drop",), "for readings in the hour that the clocks skip"),
+    "year": ("YEAR", "the year to lay a typical year on, where nothing else gives one"),
+}
+_PARTICULARS: dict[str, dict[str, Any]] = {
+    "decimal": {"choices": (".", ",")},
+    "year": {"type": int},
 }
 
 
 def add_reading_flags(
-    parser: argparse.ArgumentParser, *, prices: bool = True, sessions: bool = True
+    parser: argparse.ArgumentParser,
+    *,
+    prices: bool = True,
+    sessions: bool = True,
+    meters: bool | None = None,
 ) -> None:
-    """Add the flags for price files, charging logs or both."""
+    """Add the flags for these kinds of file. By default meters go with prices and logs together."""
+    if meters is None:
+        meters = prices and sessions
     group = parser.add_argument_group("reading files")
-    flags = _ANY_FILE | (_PRICES if prices else {}) | (_SESSIONS if sessions else {})
+    flags = dict(_ANY_FILE)
+    for wanted, more in ((prices, _PRICES), (sessions, _SESSIONS), (meters, _METERS)):
+        flags |= more if wanted else {}
     for name, (values, text) in flags.items():
-        flag = "--" + name.replace("_", "-")
-        if isinstance(values, tuple):
-            group.add_argument(flag, choices=values, help=text)
-        elif name == "decimal":
-            group.add_argument(flag, choices=(".", ","), metavar=values, help=text)
-        else:
-            group.add_argument(flag, metavar=values, help=text)
+        spellings = [name]
+        if name.startswith("meter_") and name != "meter_timezone" and not (prices or sessions):
+            spellings.append(name.removeprefix("meter_"))  # no other file can be meant
+        shape: dict[str, Any] = {"choices" if isinstance(values, tuple) else "metavar": values}
+        names = ["--" + spelling.replace("_", "-") for spelling in spellings]
+        group.add_argument(*names, help=text, **shape, **_PARTICULARS.get(name, {}))
 
 
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:
     """The reading flags that were given, as keywords for `ReadOptions`."""
-    given = {name: getattr(args, name, None) for name in _ANY_FILE | _PRICES | _SESSIONS}
+    given = {name: getattr(args, name, None) for name in _ANY_FILE | _PRICES | _SESSIONS | _METERS}
     return {name: value for name, value in given.items() if value is not None}

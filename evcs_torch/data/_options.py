@@ -6,9 +6,9 @@ from evcs_torch._schema import Section
 
 
 class ReadOptions(Section):
-    """One field for each reading flag. One set serves a price file and a log given together.
+    """One field for each reading flag. One set serves prices, a log and meters given together.
 
-    So an option that both could use yields to what a file states itself: `timezone`,
+    So an option that all could use yields to what a file states itself: `timezone`,
     `date_order`, `decimal` and `encoding` apply only to a file that leaves them open.
     """
 
@@ -36,3 +36,14 @@ class ReadOptions(Section):
     duration_column: str | None = None
     energy_column: str | None = None
     power_column: str | None = None
+    stated_departure_column: str | None = None
+    stated_energy_column: str | None = None
+
+    value_column: str | None = None
+    meter_time_column: str | None = None
+    meter_unit: str | None = None
+    meter_values: Literal["interval", "counter"] | None = None
+    meter_stamps: Literal["start", "end"] | None = None
+    meter_timezone: str | None = None
+    meter_skipped_hour: Literal["drop"] | None = None
+    year: int | None = None  # for a typical year, where nothing else gives the period

@@ -1,6 +1,7 @@
 import argparse
 import subprocess
 import sys
+from contextlib import suppress
 
 import pytest
 
@@ -69,3 +70,26 @@ def test_reading_imports_no_torch(export):
         f"sys.exit(main(['data', 'prices', {str(export)!r}]) or 'torch' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("prefix", ["--", "--meter-"])
+def test_a_meter_is_converted_with_flags_that_override_its_header(tmp_path, capsys, prefix):
+    source, out = tmp_path / "meter.csv", tmp_path / "tidy.csv"
+    source.write_text("At,kW\n2024-07-15 00:15,2\n2024-07-15 00:30,-1\n")
+    flags = [f"{prefix}unit=kWh", f"{prefix}stamps=end", f"{prefix}time-column=At"]
+    command = ["data", "meter", str(source), "--timezone", "Europe/Oslo", *flags, "--out"]
+    assert main([*command, str(source)]) == 2
+    assert "one of the inputs" in capsys.readouterr().err
+    assert main([*command, str(out)]) == 0
+    assert out.read_text() == (
+        "time,kw\n2024-07-15T00:00:00+02:00,8.0\n2024-07-15T00:15:00+02:00,-4.0\n"
+    )
+
+
+@pytest.mark.parametrize("command", ["data prices", "data sessions", "reproduce"])
+def test_meter_flags_are_only_where_meters_are_read(capsys, command):
+    with suppress(SystemExit):
+        main([*command.split(), "--help"])
+    shown = capsys.readouterr().out
+    assert "--timezone" in shown
+    assert "--meter-unit" not in shown

@@ -5,6 +5,7 @@ from evcs_torch._errors import InputError
 MAX_FILE_BYTES = 2**30
 MAX_UNPACKED_BYTES = 2 * 2**30  # of all the files of one call together
 MAX_JSON_BYTES = 2**29  # parsed JSON takes several times its size
+MAX_XML_BYTES = 2**27  # and parsed XML more still
 MAX_FILES = 20_000
 MAX_NESTING = 3  # archives within archives
 MAX_COLUMNS = 5_000

@@ -1,7 +1,7 @@
 import pytest
 
 from evcs_torch.data._options import ReadOptions
-from evcs_torch.data._reading import read_prices, read_sessions
+from evcs_torch.data._reading import read_meter, read_prices, read_sessions
 
 
 @pytest.fixture
@@ -30,6 +30,11 @@ def _reader(read, save):
 def prices(save):
     """Read prices from paths or from the contents of files."""
     return _reader(read_prices, save)
+
+
+@pytest.fixture
+def meter(save):
+    return _reader(read_meter, save)
 
 
 @pytest.fixture

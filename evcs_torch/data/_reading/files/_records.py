@@ -3,6 +3,9 @@
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime
+from email.utils import parsedate_to_datetime
 from typing import Any
 
 import pyarrow as pa
@@ -19,9 +22,12 @@ from evcs_torch.data._reading.tables._header import (
     unique_names,
 )
 from evcs_torch.data._reading.tables._sheet import Sheet, cell_kind
+from evcs_torch.data._reading.tables._vocabulary import is_statement, key
 
+FIRST_ENTRY = "[0]."  # in the name of a column that comes from a list within each record
 _Columns = dict[str, list[Any]]
 _MAX_DEPTH = 8
+_WHEN_MADE = "modified|updated|created|timestamp"
 
 
 def read_parquet(name: str, content: bytes) -> Sheet:
@@ -129,7 +135,7 @@ def _tables(name: str, node: Any, depth: int) -> Iterator[_Columns]:
 
 
 def _from_records(name: str, records: list[Any]) -> _Columns:
-    flat = [_flatten(record) for record in records if isinstance(record, dict)]
+    flat = [_flatten_record(record) for record in records if isinstance(record, dict)]
     labels = dict.fromkeys(label for record in flat for label in record)
     check_width(name, len(labels))
     return {label: [record.get(label) for record in flat] for label in labels}
@@ -143,6 +149,32 @@ def _from_rows(rows: list[Any], names: list[str] | None) -> _Columns:
     return {
         label: [row[n] if n < len(row) else None for row in rows] for n, label in enumerate(names)
     }
+
+
+def _flatten_record(record: dict[str, Any]) -> dict[str, Any]:
+    """With a driver's first statement, out of a list such as ACN-Data's `userInputs`."""
+    flat = _flatten(record)
+    if flat is record:
+        return flat
+    for label, entries in record.items():
+        if isinstance(entries, list) and entries and all(isinstance(e, dict) for e in entries):
+            if not any(is_statement(field) for field in entries[0].keys() | entries[-1].keys()):
+                continue
+            for field, value in _earliest(entries).items():
+                if is_statement(field) and _is_plain(value):
+                    flat[f"{label}{FIRST_ENTRY}{field}"] = value
+    return flat
+
+
+def _earliest(entries: list[dict[str, Any]]) -> dict[str, Any]:
+    """By the time at which each was made, where all have one, and otherwise the first."""
+    made = next((field for field in entries[0] if re.match(_WHEN_MADE, key(field))), None)
+    if made is not None:
+        for parse in (parsedate_to_datetime, datetime.fromisoformat, float):
+            with suppress(ValueError, TypeError, OverflowError):
+                times: list[Any] = [parse(str(entry.get(made))) for entry in entries]
+                return entries[times.index(min(times))]
+    return entries[0]
 
 
 def _flatten(record: dict[str, Any], depth: int = 0) -> dict[str, Any]:

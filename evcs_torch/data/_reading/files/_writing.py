@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from evcs_torch._output import atomic, inert
-from evcs_torch.data._tables import Prices, Sessions
+from evcs_torch.data._tables import Meter, Prices, Sessions
 
 # An apostrophe that guards a formula, or guards an id that itself starts with such a guard.
 GUARDED_ID = r"^'('*[=+\-@\t\r])"
@@ -20,9 +20,15 @@ def write_prices(prices: Prices, path: str | Path) -> None:
     _write(pd.DataFrame({"time": prices.series.index, "price": prices.series.to_numpy()}), path)
 
 
+def write_meter(meter: Meter, path: str | Path) -> None:
+    """Write `time,kw`. An interval in a long gap keeps its row, with no power."""
+    _write(pd.DataFrame({"time": meter.series.index, "kw": meter.series.to_numpy()}), path)
+
+
 def write_sessions(sessions: Sessions, path: str | Path) -> None:
-    """Write `id,arrival,departure,energy_kwh,max_kw`, with ids that no spreadsheet will run."""
-    table = sessions.table[["id", "arrival", "departure", "energy_kwh", "max_kw"]]
+    """Write `id,arrival,departure,energy_kwh,max_kw` and any statements, with ids made inert."""
+    stated = [name for name in ("stated_departure", "stated_kwh") if name in sessions.table]
+    table = sessions.table[["id", "arrival", "departure", "energy_kwh", "max_kw", *stated]]
     ids = table["id"].astype(str).str.replace(GUARDED_ID, r"''\1", regex=True)
     unusual = ~ids.str.match(r"\w")
     ids[unusual] = ids[unusual].map(inert)
@@ -41,7 +47,11 @@ def _write(table: pd.DataFrame, path: str | Path) -> None:
 
 def _cells(column: pd.Series) -> pa.Array:
     if isinstance(column.dtype, pd.DatetimeTZDtype):
-        return _iso(pd.DatetimeIndex(column))
+        known = column.notna().to_numpy()
+        if known.all():
+            return _iso(pd.DatetimeIndex(column))
+        filled = column.fillna(pd.Timestamp(0, tz="UTC").tz_convert(column.dtype.tz))
+        return pc.if_else(known, _iso(pd.DatetimeIndex(filled)), "")
     if pd.api.types.is_numeric_dtype(column):
         text = pa.array(column.to_numpy(float), from_pandas=True).cast(pa.string()).fill_null("")
         is_whole = pc.match_substring_regex(text, r"^-?\d+$")

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from evcs_torch.data._options import ReadOptions
-from evcs_torch.data._reading.tables._sheet import Column, Sheet
-from evcs_torch.data._reading.tables._vocabulary import key
+from evcs_torch.data._reading.tables._sheet import Column, NoTableError, Sheet
+from evcs_torch.data._reading.tables._vocabulary import is_statement, key
 from evcs_torch.data._reading.time._find_columns import (
     When,
     dated_columns,
@@ -17,6 +17,7 @@ from evcs_torch.data._reading.time._find_columns import (
 )
 
 ARRIVING, LEAVING = ("arrival", "start"), ("departure", "end")
+USUAL_KWH = (0.1, 300)  # a median outside this is in another unit
 
 
 class LogColumns(NamedTuple):
@@ -53,7 +54,11 @@ def find_log_columns(sheet: Sheet, options: ReadOptions) -> LogColumns:
             stay = _duration(sheet, arrival, plugged_in_only=True)
             departure, duration = (None, stay) if stay else (departure, None)
     if departure is None and duration is None:
-        raise sheet.lacks("departure time or duration", "--departure-column or --duration-column")
+        flags = "--departure-column or --duration-column"
+        stated = [c for c in sheet.columns if is_statement(c.name) and c.means(*LEAVING)]
+        if stated:
+            raise _only_stated(sheet, stated[0], "a stated departure", "the true one", flags)
+        raise sheet.lacks("departure time or duration", flags)
     energy, meter_before = _energy(sheet, options)
     power = _power(sheet, options)
     return LogColumns(arrival, departure, duration, energy, meter_before, power, _id(sheet))
@@ -81,6 +86,8 @@ def _when(
 
     def plays(column: Column) -> bool:
         if role is ARRIVING and column.means(*LEAVING):  # "connection end"
+            return False
+        if role is LEAVING and is_statement(column.name):
             return False
         return column.means(*role) and not column.means("aside", "duration")
 
@@ -135,6 +142,7 @@ def _duration(sheet: Sheet, arrival: When, plugged_in_only: bool = False) -> Col
         column
         for column in sheet.holding("number", "clock", "text")
         if column not in arrival.columns
+        and not is_statement(column.name)
         and not column.means("aside", "money", "price", "watthours", "zone", "start", "end")
         and (
             column.means("duration")
@@ -160,6 +168,8 @@ def _energy(sheet: Sheet, options: ReadOptions) -> tuple[Column, Column | None]:
         if not column.means("price", "money", "other", "id", "kind", "time", "duration")
         and (column.means("energy") or not re.search(r"(?i)/ ?[km]?wh", column.name))
     ]
+    requests = [c for c in numeric if is_statement(c.name)]
+    numeric = [column for column in numeric if column not in requests]
     readings = [c for c in numeric if c.means("meter", "watthours") and c.means("start", "end")]
     energies = [
         column
@@ -182,7 +192,19 @@ def _energy(sheet: Sheet, options: ReadOptions) -> tuple[Column, Column | None]:
     after = [column for column in readings if column.means("end")]
     if len(before) == len(after) == 1:
         return after[0], before[0]
+    for column in requests:
+        if column.means("energy", "watthours"):
+            raise _only_stated(
+                sheet, column, "a requested energy", "the energy delivered", "--energy-column"
+            )
     raise sheet.lacks("column of energy", "--energy-column")
+
+
+def _only_stated(sheet: Sheet, column: Column, stated: str, true: str, flag: str) -> NoTableError:
+    return NoTableError(
+        f"{sheet.name} has only {stated}, '{column.name}', which is not {true}. Name the column "
+        f"that holds {true}, or this one to use it all the same, with {flag}."
+    )
 
 
 def _power(sheet: Sheet, options: ReadOptions) -> Column | None:

@@ -12,9 +12,16 @@ from evcs_torch._errors import InputError
 from evcs_torch.data._options import ReadOptions
 from evcs_torch.data._reading import _limits as limits
 from evcs_torch.data._reading.files._loading import read_each_layout
+from evcs_torch.data._reading.files._records import FIRST_ENTRY
 from evcs_torch.data._reading.files._writing import GUARDED_ID
-from evcs_torch.data._reading.sessions._columns import LogColumns, find_log_columns, site_columns
+from evcs_torch.data._reading.sessions._columns import (
+    USUAL_KWH,
+    LogColumns,
+    find_log_columns,
+    site_columns,
+)
 from evcs_torch.data._reading.sessions._sites import choose_site
+from evcs_torch.data._reading.sessions._statements import STATED, read_statements, with_statements
 from evcs_torch.data._reading.sessions._stay_times import read_stay_times
 from evcs_torch.data._reading.tables._numbers import cell_suffixes, read_numbers, report_unreadable
 from evcs_torch.data._reading.tables._sheet import Sheet
@@ -25,10 +32,18 @@ from evcs_torch.data._reading.time._find_columns import with_joined_date, with_s
 from evcs_torch.data._tables import Sessions
 
 _TIDY = {"arrival", "departure", "energy_kwh"}
-_COLUMN_OPTIONS = ("arrival", "departure", "duration", "energy", "power")
+_COLUMN_OPTIONS = (
+    "arrival",
+    "departure",
+    "duration",
+    "energy",
+    "power",
+    "stated_departure",
+    "stated_energy",
+)
+_IDENTITY = ["id", "arrival", "departure", "energy_kwh", "max_kw", "where"]
 _EARLIEST = np.datetime64("2000-01-02")  # a charger that lost its clock starts in 1970 or 2000
 _LONGEST_STAY = np.timedelta64(366, "D")
-_USUAL_KWH = (0.1, 300)  # a median outside this is in another unit
 _HIGHEST_USUAL_KW = 1000
 _QUIET_DAYS = 14
 _ADVICE = "Keep one site with --site, or split the log."
@@ -53,6 +68,7 @@ def read_sessions(paths: Sequence[str | Path], options: ReadOptions) -> Sessions
     table = rows[["id", "arrival", "departure", "energy_kwh", "max_kw"]].assign(
         arrival=in_zone(arrival, zone), departure=in_zone(departure, zone)
     )
+    table = with_statements(table, rows, zone, notes)
     notes += _describe(table, at_once.max())
     return Sessions(table, tuple(dict.fromkeys(notes)))
 
@@ -61,7 +77,7 @@ def _read_layout(
     sheet: Sheet, options: ReadOptions, notes: list[str]
 ) -> tuple[pd.DataFrame, tzinfo]:
     limits.refuse_above(limits.MAX_STAYS, len(sheet), f"{sheet.name} has {{}} rows", "Split it.")
-    is_tidy = set(sheet.table.column_names) - {"id", "max_kw"} == _TIDY
+    is_tidy = set(sheet.table.column_names) - {"id", "max_kw", *STATED} == _TIDY
     if is_tidy:
         unset = dict.fromkeys(f"{role}_column" for role in _COLUMN_OPTIONS)
         fixed = {f"{name.removesuffix('_kwh')}_column": name for name in _TIDY}
@@ -72,7 +88,7 @@ def _read_layout(
     sheet = choose_site(sheet, options.site, notes)
     columns = find_log_columns(sheet, options)
     notes.append(f"Columns: {columns}.")
-    arrival, departure, zone = read_stay_times(sheet, columns, options, notes)
+    arrival, departure, zone, written = read_stay_times(sheet, columns, options, notes)
     ids = columns.id.cells if columns.id else pc.cast(np.full(len(sheet), ""), "string")
     rows = pd.DataFrame(
         {
@@ -87,6 +103,7 @@ def _read_layout(
     apart = [c for c in sheet.holding("text", "number") if c.means("user")] + site_columns(sheet)
     apart += [c for c in sheet.columns if {"port", "connector"} & set(words(c.name))]
     rows["where"] = np.zeros(len(rows), np.uint64)
+    apart = [column for column in apart if FIRST_ENTRY not in column.name]
     for column in apart:
         rows["where"] = rows["where"] * np.uint64(1_000_003) + column.distinct()[1].astype(
             np.uint64
@@ -94,7 +111,7 @@ def _read_layout(
     on_a_grid = not (arrival[~np.isnat(arrival)].astype(np.int64) % 300_000_000).any()
     if on_a_grid and not apart and columns.id is None:  # then twins are to be expected
         rows["where"] = np.arange(len(rows), dtype=np.uint64)
-    return rows, zone
+    return rows.join(read_statements(sheet, columns, arrival, written, options, notes)), zone
 
 
 def _energy_kwh(
@@ -115,7 +132,7 @@ def _energy_kwh(
     unit = given or energy_unit_in(column.name) or next(filter(None, by_row), None)
     if not unit:
         usual = np.median(energy[energy > 0]) if (energy > 0).any() else 1
-        if not _USUAL_KWH[0] <= usual <= _USUAL_KWH[1]:
+        if not USUAL_KWH[0] <= usual <= USUAL_KWH[1]:
             raise InputError(
                 f"'{column.name}' in {sheet.name} states no unit, and {usual:g} kWh is not a "
                 "usual charge. Give --energy-unit Wh, kWh or MWh."
@@ -161,7 +178,7 @@ def _usable(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         "with no energy stated": rows["energy_kwh"].isna(),
         "with zero energy": rows["energy_kwh"] == 0,
         "with negative energy": rows["energy_kwh"] < 0,
-        "repeating an earlier row": rows.duplicated(),
+        "repeating an earlier row": rows.duplicated(_IDENTITY),
     }
     keep, counts = np.ones(len(rows), bool), []
     for reason, applies in reasons.items():

@@ -27,8 +27,8 @@ _HOUR, _DAY = np.timedelta64(1, "h"), np.timedelta64(1, "D")
 
 def read_stay_times(
     sheet: Sheet, columns: LogColumns, options: ReadOptions, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray, tzinfo]:
-    """Arrivals and departures in naive UTC, and the site's zone."""
+) -> tuple[np.ndarray, np.ndarray, tzinfo, tzinfo]:
+    """Arrivals and departures in naive UTC, the site's zone, and that of times which state none."""
     site = zone_from_flag(options.timezone, "--timezone")
     whens = [columns.arrival] + ([columns.departure] if columns.departure else [])
     stamps = _wall_times(sheet, whens, options, notes)
@@ -54,13 +54,13 @@ def read_stay_times(
     arrival = _instants(sheet, whens[0], stamps[0], clocks[0], written, None, notes)
     if columns.duration is None:
         departure = _instants(sheet, whens[1], stamps[1], clocks[1], written, arrival, notes)
-        return arrival, departure, zone
+        return arrival, departure, zone, written or zone
     seconds = read_durations(sheet, columns.duration, options)
     failed = np.isnan(seconds)
     report_unreadable(sheet, columns.duration, failed, "a duration", "--duration-column", notes)
     if columns.duration.means("charging"):
         notes.append("The log gives only the time spent charging, so stays may have been longer.")
-    return arrival, arrival + microseconds(seconds.round()), zone
+    return arrival, arrival + microseconds(seconds.round()), zone, written or zone
 
 
 def _wall_times(

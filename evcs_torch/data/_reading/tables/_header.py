@@ -16,7 +16,9 @@ from evcs_torch.data._reading.tables._vocabulary import meanings
 
 HEAD_ROWS = 120  # how far down a header is looked for
 HOURS_ACROSS = 23  # this many hour labels make a header of a day's hours
-_UNIT = re.compile(r"(?i)wh|\bkw\b|[$€£]|\b(eur|usd|gbp|nok|sek|dkk|utc|cet|min|h|hours?|s)\b")
+_UNIT = re.compile(
+    r"(?i)wh|\bkw\b|^[(\[]?m?w[)\]]?$|[$€£]|\b(eur|usd|gbp|nok|sek|dkk|utc|cet|min|h|hours?|s)\b"
+)
 _CELLS_AT_ONCE = 500_000
 
 

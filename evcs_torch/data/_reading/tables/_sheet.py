@@ -121,9 +121,12 @@ class Sheet:
         return None
 
     def named(self, name: str, flag: str) -> Column:
-        """The column that a flag names."""
+        """The column that a flag names, with or without what its header has in brackets."""
         if column := self.find(name):
             return column
+        alike = [c for c in self.columns if key(re.split(r"[(\[]", c.name)[0]) == key(name)]
+        if len(alike) == 1:
+            return alike[0]
         raise self.lacks(f"column '{name}'", flag)
 
     def lacks(self, what: str, flag: str) -> NoTableError:

@@ -71,13 +71,18 @@ for _meaning, _words in _SYNONYMS.items():
     for _word in _words.split():
         _MEANINGS.setdefault(_word, set()).add(_meaning)
 _NUMBER = ("number", "no", "nr", "num")  # an id in "Session no", but not in "NO1" or "No. of cars"
-_ENERGY_UNIT = re.compile(
-    r"(?i)[km]whr?|(?<![a-z])[km][-_ .]?w[-_ .·]?h(?:ours?|r)?(?![a-z])"
+_ENERGY_UNIT = re.compile(  # the R of "kWhRequested" is not that of "kWhr"
+    r"(?i)[km]wh(?:r(?!e))?|(?<![a-z])[km][-_ .]?w[-_ .·]?h(?:ours?|r)?(?![a-z])"
     r"|(?:kilo|mega)[-_ ]?watt[-_ ]?(?:hours?|stunden?)"
 )
 _PHRASES = {"time zone": "timezone", "plug in": "plugin", "plugged out": "plugout"}
 # Compounds such as Strompreis and Ladedauer end in the word that matters.
 _HEADS = ("price", "preis", "pris", "prijs", "hinta", "dauer", "energie", "datum", "zeit")
+# What a driver says beforehand. Kept apart from the meanings, which also decide where a header is.
+_STATEMENT = re.compile(
+    r"\b(request|req\b|stated|estimated|expected|planned|desired|wanted|intended|declared|target"
+    r"|scheduled|needed|required|geplant|gewunscht|wunsch|angefordert|prevu|souhait)"
+)
 
 
 def plain(text: str) -> str:
@@ -105,6 +110,15 @@ def words(header: str) -> tuple[str, ...]:
 def is_generic(header: str) -> bool:
     """Whether every word is known, so that none can be the name of a place."""
     return all(word in _MEANINGS for word in words(header))
+
+
+@lru_cache(maxsize=4096)
+def is_statement(header: str) -> bool:
+    """Whether a column holds what was asked for or planned, and not what happened."""
+    text = " ".join(words(header))
+    if meanings(header) & {"energy", "watthours"}:
+        text = text.replace("estimated", "")  # by the charger, of what it delivered
+    return bool(_STATEMENT.search(text))
 
 
 def meanings(header: str) -> frozenset[str]:

@@ -107,26 +107,26 @@ def with_split_ranges(sheet: Sheet) -> Sheet:
     return sheet
 
 
-def interval_columns(sheet: Sheet, named: str | None) -> When:
+def interval_columns(sheet: Sheet, named: str | None, flag: str = "--time-column") -> When:
     """The time of each row of a series: its start where the sheet has that, else its end."""
     if named is not None:
-        when = named_when(sheet, named, "--time-column")
+        when = named_when(sheet, named, flag)
         if when.clock is not None or has_time_of_day(when.day):
             return when
-        return _with_time_of_day(sheet, when.day)
+        return _with_time_of_day(sheet, when.day, flag)
     dated = [column for column in dated_columns(sheet) if not column.means("aside")]
     if not dated:
-        raise sheet.lacks("column of dates", "--time-column")
+        raise sheet.lacks("column of dates", flag)
     if stamps := list(filter(has_time_of_day, dated)):
         ranks = [(not is_absolute(column), *_start_first(column)) for column in stamps]
         best = [column for column, rank in zip(stamps, ranks, strict=True) if rank == min(ranks)]
         if not min(ranks)[0]:  # the same instants, on several clocks
             return When(best[0])
-        return When(sheet.only(best, "the time", "--time-column"))
-    return _with_time_of_day(sheet, min(dated, key=_start_first))
+        return When(sheet.only(best, "the time", flag))
+    return _with_time_of_day(sheet, min(dated, key=_start_first), flag)
 
 
-def _with_time_of_day(sheet: Sheet, day: Column) -> When:
+def _with_time_of_day(sheet: Sheet, day: Column, flag: str) -> When:
     others = [column for column in sheet.columns if column is not day and not column.means("aside")]
     clocks = [c for c in others if c.content == "clock" or is_day_fraction(c)]
     if clocks:
@@ -138,7 +138,7 @@ def _with_time_of_day(sheet: Sheet, day: Column) -> When:
         if not hours and not periods:
             raise NoTableError(
                 f"{sheet.name} has no time of day beside '{day.name}', and a value is needed at "
-                "least every hour. If a column holds the hour, give --time-column DATE+HOUR "
+                f"least every hour. If a column holds the hour, give {flag} DATE+HOUR "
                 f"from: {listing(sheet.table.column_names)}."
             )
         clock = min(hours or periods, key=_start_first)

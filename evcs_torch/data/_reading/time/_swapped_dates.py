@@ -19,7 +19,7 @@ def unswap(
     """The columns of dates as they should be; stops if they look swapped and `choice` is None."""
     if choice == "keep":
         return walls
-    turned = list(map(_turn, walls))
+    turned = list(map(turn, walls))
     before, after = _leaps(walls), _leaps(turned)
     vanish = (before >= _FEWEST_LEAPS) & (after * 3 <= before)
     if not vanish.any() or after.sum() >= before.sum():
@@ -37,7 +37,8 @@ def unswap(
     return turned
 
 
-def _turn(wall: np.ndarray) -> np.ndarray:
+def turn(wall: np.ndarray) -> np.ndarray:
+    """With day and month exchanged wherever they can be."""
     times = pd.DatetimeIndex(wall)
     year, month, day = (part.to_numpy(float) for part in (times.year, times.month, times.day))
     midnight = wall.astype("datetime64[D]")

@@ -147,6 +147,14 @@ def zone_with_offsets(
     return None
 
 
+def zone_with_seasons(winter_minutes: float, summer_minutes: float) -> tzinfo | None:
+    """A familiar zone that is this far east of UTC in each season, if there is one."""
+    if winter_minutes == summer_minutes:
+        return fixed_zone(winter_minutes) if abs(winter_minutes) <= 14 * 60 else None
+    zones = map(ZoneInfo, _COMMON)
+    return next((z for z in zones if seasonal_offsets(z) == [winter_minutes, summer_minutes]), None)
+
+
 def seasonal_offsets(zone: tzinfo) -> list[float]:
     """Minutes east of UTC in winter, then in summer."""
     seasons = (datetime(2024, month, 15, tzinfo=zone).utcoffset() for month in (1, 7))

@@ -1,0 +1,88 @@
+"""Running counters: telling one from energy per interval, and the power between its readings."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from evcs_torch._errors import InputError
+from evcs_torch.data._reading.tables._sheet import Column, Sheet
+from evcs_torch.data._reading.tables._vocabulary import key
+
+_NAMED_COUNTER = re.compile("counter|cumul|kumul|register|lifetime|zahlerstand|meterstand")
+_MAYBE_COUNTER = re.compile("tot|reading|today|daily|yield|index")
+_NAMED_INTERVAL = re.compile("interval|delta")
+_CONVINCING_RISES = 12
+_RISES_PER_RESET = 4  # an hourly counter of a winter day's sun still rises this often
+_FAR_ABOVE = 200  # times the usual step: no load is this steady, and none leaps this far
+_HOUR_US = 3_600_000_000
+
+
+def is_counter(sheet: Sheet, column: Column, readings: np.ndarray) -> bool:
+    """Whether energies, in order of time, are a running total."""
+    name, steps = key(column.name), np.diff(readings)
+    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    if _NAMED_COUNTER.search(name):
+        return True
+    if _NAMED_INTERVAL.search(name) or not rises:
+        return False
+    is_steady = np.median(np.abs(readings)) > _FAR_ABOVE * np.median(np.abs(steps[steps != 0]))
+    if _only_counts_up(readings):
+        is_long = rises >= max(_CONVINCING_RISES, _RISES_PER_RESET * falls)
+        return bool(is_long or is_steady or _MAYBE_COUNTER.search(name))
+    if is_steady or rises >= max(_CONVINCING_RISES, _RISES_PER_RESET * falls):
+        raise InputError(
+            f"'{column.name}' in {sheet.name} could be a running counter that also runs backwards, "
+            "or the energy of each interval. "
+            "Give --meter-values counter or --meter-values interval."
+        )
+    return False
+
+
+def without_dropouts(kwh: np.ndarray) -> np.ndarray:
+    """NaN for the zeros that a logger writes while it cannot reach the meter."""
+    others = pd.Series(np.where(kwh == 0, np.nan, kwh))
+    before, after = others.ffill().to_numpy(), others.bfill().to_numpy()
+    carries_on = (after >= before) & (after - before < before / 2)
+    return np.where((kwh == 0) & carries_on, np.nan, kwh)
+
+
+def power_between(readings: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Intervals of kW, from those that each end with a reading of the counter in kWh.
+
+    What is counted across missing readings has no known time, and spreading it would fill the gap
+    from its future. So such a span gets no row, unless the counter stood still.
+    """
+    time, kwh = readings["end"].to_numpy(), readings["value"].to_numpy()
+    step, length = readings["step"].to_numpy()[1:], np.diff(time)
+    gained, hours = np.diff(kwh), length / _HOUR_US
+    usual = (gained / hours)[gained > 0]
+    usual_kw = np.quantile(usual, 0.99, method="lower") if len(usual) else np.inf
+    breaks = np.abs(gained / hours) > _FAR_ABOVE * usual_kw
+    if _only_counts_up(kwh):
+        breaks |= gained < 0
+    if breaks.any():
+        # A new count that one interval could reach began at zero. Any other hides the interval.
+        restarts = (kwh[1:] > 0) & (kwh[1:] <= 2 * usual_kw * hours) & (kwh[1:] <= kwh[:-1] / 2)
+        gained = np.where(breaks, np.where(restarts, kwh[1:], np.nan), gained)
+        notes.append(
+            f"Took {breaks.sum():,} jumps of the counter for resets or changes of meter; "
+            f"{(breaks & ~restarts).sum():,} of them leave an interval unknown."
+        )
+    across_gap = (length > 1.5 * step) & (gained != 0)
+    if lost_kwh := np.nansum(gained[across_gap]):
+        notes.append(
+            f"Dropped {lost_kwh:,.3f} kWh that the counter gained across missing readings, "
+            "since only a later reading shows it."
+        )
+    kw = np.where(across_gap, np.nan, gained / hours)
+    return pd.DataFrame({"start": time[:-1], "end": time[1:], "step": step, "value": kw}).dropna()
+
+
+def _only_counts_up(readings: np.ndarray) -> bool:
+    """Whether it falls only to start again, but for a new meter or a rare glitch."""
+    steps = np.diff(readings)
+    rises, falls = (steps > 0).sum(), steps < 0
+    slips = (falls & (readings[1:] > readings[:-1] / 2)).sum()
+    allowed = max(rises >= _CONVINCING_RISES, 0.02 * rises)
+    return bool(rises > falls.sum() and slips <= allowed and readings.min() >= 0)
