@@ -32,6 +32,7 @@ def said(found, text):
     [
         ("Load (W)", 0.001),
         ("kW", 1),
+        ("Load (K W)", 1),
         ("Demand [MW]", 1000),
         ("energy_Wh", 0.004),
         ("Verbrauch kWh", 4),
@@ -190,6 +191,24 @@ def test_a_counter_that_runs_both_ways_is_asked_about(meter):
         meter(lines, timezone=BERLIN)
     check(meter(lines, timezone=BERLIN, meter_values="counter"), [2, -1, -3])
     check(meter(lines, timezone=BERLIN, meter_values="interval"), [5000, 5002, 5001, 4998])
+
+
+@pytest.mark.parametrize(
+    ("header", "cycle"), [("kWh", [1, 2, 3, 4, 5, 6, 7]), ("Total kWh", [0, 1, 2.7, 2.75, 0])]
+)
+def test_ramps_many_times_a_day_are_asked_about(meter, header, cycle):
+    with pytest.raises(InputError, match="--meter-values"):
+        meter(rows(header, cycle * 10), timezone=BERLIN)
+
+
+def test_stamps_that_wander_keep_the_energy(meter):
+    lines = [f"2024-07-15 00:{5 * n:02}:0{n % 3},1" for n in range(12)]
+    check(meter(["Time,kWh", *lines], timezone=BERLIN), [12] * 12)
+
+
+def test_gas_is_refused(meter):
+    with pytest.raises(InputError, match="therms, which is not electricity"):
+        meter(rows("Usage,Units", ["1,therms", "3,therms"], minutes=60), timezone=BERLIN)
 
 
 def test_two_meters_in_one_column_are_refused(meter):

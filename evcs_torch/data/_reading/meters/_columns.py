@@ -4,7 +4,7 @@ import re
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._reading.tables._numbers import cell_suffixes
-from evcs_torch.data._reading.tables._sheet import Column, Sheet, listing
+from evcs_torch.data._reading.tables._sheet import Column, NoTableError, Sheet, listing
 from evcs_torch.data._reading.tables._units import MeterUnit, meter_unit_in
 from evcs_torch.data._reading.tables._vocabulary import meanings, words
 from evcs_torch.data._reading.time._find_columns import When, dated_columns
@@ -17,6 +17,7 @@ _OTHER_QUANTITY = re.compile(
     r"(?i)/ ?(m|[km]?w)|[%°$€£]|(?<![a-z])[km]?va(r|rh|h)?(?![a-z])|[(\[](v|a|hz)[)\]]"
     r"|temp(?!s)|volt|current|reactive|apparent|blind|irradia|factor"
 )
+_NOT_ELECTRIC = re.compile(r"(?i)\b(therms?|ccf|m3|m³|gal(lons?)?)(?!\w)")
 _FLOWS = {"net", "import", "export", "production", "yield", "output", "reading", "pv", "solar"}
 # One phase, or the direct current before the inverter: a part of what another column holds.
 _PART = re.compile(r"\b(dc\w*|phs|phase|l [123])\b")
@@ -53,6 +54,8 @@ def stated_unit(sheet: Sheet, column: Column) -> tuple[MeterUnit, str] | None:
         for line in sheet.title.splitlines()
         if "unit" in meanings(line) or _ABOUT_VALUES.search(line)
     ]
+    if other := _NOT_ELECTRIC.search(" ".join([column.name, *beside])):
+        raise NoTableError(f"{sheet.name} has readings in {other[0]}, which is not electricity.")
     if column.means("power") or "demand" in words(column.name):
         above = [line for line in above if "wh" not in line.lower()]  # those of another column
     for texts, source in ((own, "the cells"), (beside, "the cells"), (above, "the title")):

@@ -14,29 +14,38 @@ _MAYBE_COUNTER = re.compile("tot|reading|today|daily|yield|index")
 _NAMED_INTERVAL = re.compile("interval|delta")
 _CONVINCING_RISES = 12
 _RISES_PER_RESET = 4  # an hourly counter of a winter day's sun still rises this often
+_SPARE_FALLS = 2  # beyond a reset a day, for changes of meter
+_MOST_DROPOUTS = 0.2
 _FAR_ABOVE = 200  # times the usual step: no load is this steady, and none leaps this far
 _HOUR_US = 3_600_000_000
 
 
-def is_counter(sheet: Sheet, column: Column, readings: np.ndarray) -> bool:
-    """Whether energies, in order of time, are a running total."""
-    name, steps = key(column.name), np.diff(readings)
-    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+def is_counter(sheet: Sheet, column: Column, energies: pd.Series) -> bool:
+    """Whether energies, indexed and sorted by time, are a running total."""
+    name = key(column.name)
     if _NAMED_COUNTER.search(name):
         return True
+    readings = without_dropouts(energies.to_numpy())
+    # Without its zeros, the energy of a load that is often off could pass for a counter.
+    if np.isnan(readings).mean() > _MOST_DROPOUTS:
+        readings = energies.to_numpy()
+    readings = readings[~np.isnan(readings)]
+    steps = np.diff(readings)
+    rises, falls = (steps > 0).sum(), (steps < 0).sum()
     if _NAMED_INTERVAL.search(name) or not rises:
         return False
     is_steady = np.median(np.abs(readings)) > _FAR_ABOVE * np.median(np.abs(steps[steps != 0]))
-    if _only_counts_up(readings):
-        is_long = rises >= max(_CONVINCING_RISES, _RISES_PER_RESET * falls)
-        return bool(is_long or is_steady or _MAYBE_COUNTER.search(name))
-    if is_steady or rises >= max(_CONVINCING_RISES, _RISES_PER_RESET * falls):
-        raise InputError(
-            f"'{column.name}' in {sheet.name} could be a running counter that also runs backwards, "
-            "or the energy of each interval. "
-            "Give --meter-values counter or --meter-values interval."
-        )
-    return False
+    keeps_rising = rises >= max(_CONVINCING_RISES, _RISES_PER_RESET * falls)
+    counts_up = _only_counts_up(readings)
+    if not (is_steady or keeps_rising or (counts_up and _MAYBE_COUNTER.search(name))):
+        return False
+    days = (energies.index[-1] - energies.index[0]) / pd.Timedelta(days=1)
+    if counts_up and falls <= days + _SPARE_FALLS:
+        return True
+    raise InputError(
+        f"'{column.name}' in {sheet.name} could be a running counter that often falls, or the "
+        "energy of each interval. Give --meter-values counter or --meter-values interval."
+    )
 
 
 def without_dropouts(kwh: np.ndarray) -> np.ndarray:

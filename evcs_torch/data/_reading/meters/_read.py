@@ -139,8 +139,10 @@ def _read_power(sheet: Sheet, options: ReadOptions, flags_win: bool, notes: list
         )
         return _from_counter(sheet, when, labels, values * (unit or KWH).factor, options, notes)
     part = _from_intervals(sheet, when, with_ends_settled(labels, notes), values, options, notes)
-    hours = (part.rows["end"] - part.rows["start"]) / _HOUR_US
-    unit = unit or _unstated_unit(sheet, column, part.rows["step"], notes)
+    # A logger's stamps wander by seconds, which does not shorten what it measured.
+    length, step = part.rows["end"] - part.rows["start"], part.rows["step"]
+    hours = length.where(length < 0.9 * step, step) / _HOUR_US
+    unit = unit or _unstated_unit(sheet, column, step, notes)
     if unit.name != "kW":
         kw = part.rows["value"] * unit.factor / (hours if unit.is_energy else 1)
         part = part._replace(rows=part.rows.assign(value=kw.round(9)))
@@ -184,7 +186,7 @@ def _counts(
     if options.meter_values is not None:
         return options.meter_values == "counter"
     rows = pd.DataFrame({"wall": labels.stamps.wall, "value": values}).dropna()
-    in_order = rows.drop_duplicates("wall").sort_values("wall")["value"].to_numpy()
+    in_order = rows.drop_duplicates("wall").set_index("wall")["value"].sort_index()
     return is_counter(sheet, column, in_order)
 
 

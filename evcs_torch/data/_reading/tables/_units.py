@@ -68,6 +68,7 @@ def meter_unit_in(text: str) -> MeterUnit | None:
     """A unit of power or of energy. One in brackets counts before the rest of a header."""
     for part in (*re.findall(r"[(\[]([^()\[\]]*)", text), text):
         part = re.sub(r"(?i)\bwatt[-_ ]?(hours?|stunden?)", "Wh", part)
+        part = re.sub(r"(?i)(?<![a-z])([km])[-_ .](?=w\b)", r"\1", part)
         if re.search(r"(?i)kwh ?/ ?h\b", part):
             return MeterUnit("kW", 1.0, False)
         found = words(part)
