@@ -1,5 +1,6 @@
 """Small timelines written out by hand or drawn at random, for tests."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +42,23 @@ def random_timeline(seed, *, days=3, per_day=20, longest=40, **site):
         kwh = np.round(rng.uniform(0.05, 1, count) * (departure - arrival) * kw / 4, 3)
     prices = 40 + 30 * np.sin(np.arange(slots) * 2 * np.pi / 96) + rng.normal(0, 15, slots)
     return timeline_of(zip(arrival, departure, kwh, kw, strict=True), prices, days=days, **site)
+
+
+CHARGES = ({"per_kw": 2.0}, {"per_kw": 3.0, "start_hour": 16, "end_hour": 21, "months": [1]})
+
+
+def real_timeline(seed, **options):
+    """A random timeline with a building, solar at noon, and drivers who say other than they do."""
+    timeline, rng = random_timeline(seed, **options), np.random.default_rng(seed + 1)
+    stays, hour = timeline.stays, timeline.times.hour.to_numpy()
+    count, slots = len(stays.id), stays.departure - stays.arrival
+    said = np.where(rng.random(count) < 0.9, 1, np.nan)
+    stays = stays._replace(
+        stated_slots=said * (slots + rng.integers(-10, 11, count)).clip(min=1),
+        stated_kwh=said * (stays.energy_kwh * rng.uniform(0.6, 2.5, count)).round(2),
+    )
+    net_load_kw = 60 - 100 * (abs(hour - 12) < 3) + rng.normal(0, 12, len(hour)).round(2)
+    return replace(timeline, stays=stays, net_load_kw=net_load_kw)
 
 
 def env_of(timeline, num_envs=1, backend="fused", device="cpu", **task):

@@ -9,34 +9,18 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
 from evcs_torch.agents._episodic import EpisodicAlgorithm, tensor_env_of
-from evcs_torch.agents._marginal_cost import Trace, cost_of_waiting, peak_shares
+from evcs_torch.agents._marginal_cost import Trace, cost_of_waiting
+from evcs_torch.agents._stay_records import Episodes, Recorder
 from evcs_torch.agents._vehicle_network import (
     VehicleNetwork,
     VehicleNetworkSpec,
     VehicleRows,
-    in_units,
-    own_bounds,
 )
 from evcs_torch.envs._tensor_env import StationEnv
-from evcs_torch.envs._vehicles import Vehicles
 from evcs_torch.sim._world import slot_energy
 
 _PEAK_SOFTNESS = 0.5  # in vehicles
-_ROUNDING_KW = 1e-3
 _CHUNK = 8192  # vehicles judged at a time: their hidden units then stay in a CPU's cache
-
-
-class _Episodes(NamedTuple):
-    """One episode from each station, and the stays that they brought."""
-
-    obs: Tensor  # (slots, stations, features)
-    price: Tensor  # (slots, stations), per MWh, with the demand charge
-    overloaded: Tensor  # (slots, stations)
-    station: Tensor  # (stays,)
-    rate: Tensor  # (stays,)
-    need: Tensor  # (slots, stays)
-    slots_left: Tensor  # (slots, stays), 0 while the vehicle is away
-    energy: Tensor  # (slots, stays)
 
 
 class _Choices(NamedTuple):
@@ -93,6 +77,7 @@ class PerVehicle(EpisodicAlgorithm):
                 station_width=station_width,
                 vehicle_width=vehicle_width,
                 sharpness=sharpness,
+                trusts_deadlines=batch.site.drivers == "exact" or batch.site.enforce_floor,
             )
         super().__init__(
             VehicleNetwork,
@@ -139,51 +124,23 @@ class PerVehicle(EpisodicAlgorithm):
         The best logit is then positive exactly where charging gains on average.
         """
         logit, priority = self.policy.judge(self.policy.outlook(choices.obs), choices.vehicles)
-        least, most = own_bounds(choices.vehicles)
+        least, most = self.policy.bounds(choices.vehicles)
         stake = (most - least) * choices.vehicles.rate / self._spec.usual_rate * choices.gain.abs()
         regret = stake * nn.functional.softplus(-logit * choices.gain.sign())
         return regret.mean() + 0.05 * nn.functional.huber_loss(priority, choices.gain)
 
-    def _collect(self, env: StationEnv, seed: int, callback: BaseCallback) -> _Episodes:
-        hours, seen, played, arrivals = env.site.slot_minutes / 60, [], [], []
+    def _collect(self, env: StationEnv, seed: int, callback: BaseCallback) -> Episodes:
+        seen, recorder = [], Recorder(env, _PEAK_SOFTNESS * self._spec.usual_rate)
 
         def act(obs: Tensor) -> Tensor:
             seen.append(obs)
             return self.policy.decide(obs, env.vehicles)
 
-        for now, slot in enumerate(self._play(env, seed, callback, act, details=True)):
-            step, playing = slot.step, slot.playing[:, None]
-            taken, stay = in_units(step.vehicle_kw, hours) * playing, step.stay
-            peak_price = step.peak_price_per_kw * 1000 / hours  # per MWh in one slot
-            overloaded = _is_overloaded(step.vehicles) if env.site.cap_kw else slot.playing & False
-            played.append((taken, stay, step.price_per_mwh, peak_price, step.peak_kw, overloaded))
-            arrivals.append(_arrivals(step.vehicles, stay, step.arrived & playing, now))
-        taken, stay, price, peak_price, peak_kw, overloaded = map(
-            torch.stack, zip(*played, strict=True)
-        )
+        for slot in self._play(env, seed, callback, act, details=True):
+            recorder.add(slot.step, slot.playing)
+        return recorder.episodes(torch.stack(seen))
 
-        # Give each stay of each station's episode a column. A station's numbers count up by one.
-        table = torch.cat(arrivals)
-        station, number, arrival, need, rate, length = table[
-            table[:, 0].argsort(stable=True)
-        ].unbind(1)
-        shift = station.new_zeros(env.num_envs)
-        shift[station] = torch.arange(len(station), device=self.device) - number
-        column = (stay + shift[:, None]).where(taken > 0, 0).flatten(1)
-        energy = taken.new_zeros(len(taken), len(station) + 1)
-        energy = energy.scatter_add(1, column, taken.flatten(1))[:, :-1]
-        since = torch.arange(len(taken), device=self.device)[:, None] - arrival
-
-        if env.site.demand_charge_per_kw:
-            softness = _PEAK_SOFTNESS * self._spec.usual_rate
-            price += peak_price * peak_shares(taken.sum(2), in_units(peak_kw[0], hours), softness)
-        need = (need - energy.cumsum(0) + energy).clamp(min=0)
-        slots_left = (length - since).clamp(min=0) * (since >= 0)
-        return _Episodes(
-            torch.stack(seen), price, overloaded, station, rate, need, slots_left, energy
-        )
-
-    def _choices(self, env: StationEnv, episodes: _Episodes) -> _Choices:
+    def _choices(self, env: StationEnv, episodes: Episodes) -> _Choices:
         policy, present = self.policy, episodes.slots_left.nonzero(as_tuple=True)
         slot, stay = present
         rate, slots_left = episodes.rate[stay].float(), episodes.slots_left[present].float()
@@ -198,17 +155,21 @@ class PerVehicle(EpisodicAlgorithm):
 
         def closing(twin_work: Tensor) -> Tensor:
             gap = twin_work - work
-            return torch.where(gap.abs() > 1e-3, (wanted(twin_work) - own) / gap, 1).clamp(0, 1)
+            share = torch.where(gap.abs() > 1e-3, (wanted(twin_work) - own) / gap, 1).clamp(0, 1)
+            # Where that was not foreseen, a twin is full a moment sooner or later, at this price.
+            return share.masked_fill(episodes.filled[present], 1)
 
         def by_slot(values: Tensor) -> Tensor:
             return values.new_zeros(episodes.need.shape).index_put(present, values)
 
         own, taken = wanted(work), episodes.energy[present] / rate
-        least, most = own_bounds(vehicles)
-        withheld = (own - taken > 1e-3) & (env.site.cap_kw is not None)
+        least, most = self.policy.bounds(vehicles)
+        withheld = (own - taken > 1e-3) & env.site.is_capped & ~episodes.filled[present]
         swing = env.scaling.price_per_mwh
+        is_exact = env.site.drivers == "exact"  # a statement need not fit its stay
+        more_work = (work + 1).minimum(slots_left).maximum(work) if is_exact else work + 1
         trace = Trace(
-            closing_more=by_slot(closing((work + 1).minimum(slots_left).maximum(work))),
+            closing_more=by_slot(closing(more_work)),
             closing_less=by_slot(closing((work - 1).clamp(min=0))),
             charged=by_slot(((taken - least) / (most - least + 1e-9)).clamp(0, 1)),
             refused=by_slot((own - taken) * rate * withheld),
@@ -219,28 +180,3 @@ class PerVehicle(EpisodicAlgorithm):
         gain = cost_of_waiting(trace, episodes.station, unmet_price)[present]
         free = (most - least > 1e-3).nonzero()[:, 0]
         return _Choices(obs, VehicleRows._make(column[free] for column in vehicles), gain[free])
-
-
-def _arrivals(vehicles: Vehicles, stay: Tensor, arrived: Tensor, slot: int) -> Tensor:
-    """A row for each that has `arrived`: its station, number, slot, need, rate and slots left."""
-    where = arrived.nonzero(as_tuple=True)
-    need, rate = (
-        in_units(vehicles.energy_kwh[where]),
-        in_units(vehicles.max_kw[where], vehicles.slot_hours),
-    )
-    columns = (
-        where[0],
-        stay[where],
-        torch.full_like(need, slot),
-        need,
-        rate,
-        vehicles.slots_left[where],
-    )
-    return torch.stack([column.long() for column in columns], 1)
-
-
-def _is_overloaded(vehicles: Vehicles) -> Tensor:
-    """(stations,) whether what cannot wait for a later slot is more than the cap allows."""
-    max_kw, need_kw = vehicles.max_kw, vehicles.energy_kwh / vehicles.slot_hours
-    due_kw = (need_kw - max_kw * (vehicles.slots_left - 1)).clamp(min=0).minimum(max_kw)
-    return due_kw.sum(1) > vehicles.ceiling_kw + _ROUNDING_KW

@@ -24,6 +24,7 @@ class VehicleNetworkSpec(Section):
     station_width: Size
     vehicle_width: Size
     sharpness: float = Field(gt=0)
+    trusts_deadlines: bool = True  # false where what drivers say forces nothing
 
 
 class Outlook(NamedTuple):
@@ -94,8 +95,15 @@ class VehicleNetwork(Actor):
 
     def wanted_slots(self, logit: Tensor, vehicles: VehicleRows) -> Tensor:
         """The share of its top rate that each vehicle asks for, within its own bounds."""
-        least, most = own_bounds(vehicles)
+        least, most = self.bounds(vehicles)
         return torch.lerp(least, most, (0.5 + self.spec.sharpness * logit).clamp(0, 1))
+
+    def bounds(self, vehicles: VehicleRows) -> tuple[Tensor, Tensor]:
+        """The least and the most that each vehicle can take now, in slots at its top rate."""
+        most = vehicles.work.clamp(max=1)
+        least = (vehicles.work - vehicles.slots_left + 1).clamp(min=0).minimum(most)
+        # A `.zip` file of release 0.1.0 has a spec without this field.
+        return least * getattr(self.spec, "trusts_deadlines", True), most
 
     def act(self, obs: Tensor, vehicles: VehicleRows) -> Tensor:
         """(vehicles, 2): the environment's per-vehicle action."""
@@ -121,9 +129,3 @@ class VehicleNetwork(Actor):
 def in_units(kw: Tensor, hours: float = 1.0) -> Tensor:
     """Energy as whole hundredths of a watt-hour, in which sums are exact and three slots are 3."""
     return (kw.double() * (hours * UNITS_PER_KWH)).round().int()
-
-
-def own_bounds(vehicles: VehicleRows) -> tuple[Tensor, Tensor]:
-    """The least and the most that each vehicle can take now, in slots at its top rate."""
-    most = vehicles.work.clamp(max=1)
-    return (vehicles.work - vehicles.slots_left + 1).clamp(min=0).minimum(most), most

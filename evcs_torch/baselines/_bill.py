@@ -1,41 +1,120 @@
-"""What a schedule costs, in float64."""
+"""What a schedule costs, in float64. Every bill that is reported comes from here."""
 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
 
+_ROUNDING_KWH = 1e-3  # under a watt-hour is rounding, in the simulator's integers or in the solver
+_NOTABLY_SHORT = 0.1  # of a request
+
+
+class Lines(NamedTuple):
+    """A whole site's bill."""
+
+    energy: np.ndarray  # (slots,) for what it imports
+    export: np.ndarray  # (slots,) for what it exports: negative, unless the export price is
+    peak_kw: np.ndarray  # (months, charges)
+    demand: np.ndarray  # (months, charges)
+
 
 class Bill(NamedTuple):
-    energy_cost: float
+    """What the vehicles add to the site's bill, and what their drivers got."""
+
+    energy_cost: float  # with the exports that are given up
     demand_cost: float
     unmet_kwh: float  # missing from the batteries
-    peak_kw: float
+    peak_kw: float  # of the vehicles
     power_kw: np.ndarray  # (slots,)
     day_cost: np.ndarray  # (days,) the energy cost of each day's arrivals
+    day_unmet_kwh: np.ndarray  # (days,)
+    short_share: float  # of the drivers, left more than a tenth short
+    pauses_per_stay: float
 
     @property
     def cost(self) -> float:
         return self.energy_cost + self.demand_cost
 
 
+def lines(timeline: Timeline, charging_kw: np.ndarray | float) -> Lines:
+    site, net_kw = timeline.site, timeline.base_kw + charging_kw
+    imported_kw, mwh_per_kw = net_kw.clip(min=0), site.slot_hours / 1000
+    peak_kw = np.maximum.reduceat(imported_kw[:, None] * timeline.in_charges, timeline.month_start)
+    return Lines(
+        energy=imported_kw * mwh_per_kw * timeline.price,
+        export=net_kw.clip(max=0) * mwh_per_kw * site.export_price_per_mwh,
+        peak_kw=peak_kw,
+        demand=peak_kw * [charge.per_kw for charge in site.charges],
+    )
+
+
 def bill(timeline: Timeline, schedule: Schedule) -> Bill:
-    """Bill every stay once, and the peak of every calendar month."""
-    site, stays = timeline.site, timeline.stays
-    cost = schedule.energy_kwh * timeline.price[schedule.slot] / 1000
-    arrival_day = timeline.day_of_slot[stays.arrival[schedule.stay]]
-    energy_kwh = np.bincount(schedule.slot, schedule.energy_kwh, len(timeline.times))
-    power_kw = energy_kwh / site.slot_hours
-    month_start = np.flatnonzero(np.diff(timeline.month_of_slot, prepend=-1))
+    """Bill every stay once, and the peaks of every calendar month."""
+    site, stays, days = timeline.site, timeline.stays, len(timeline.used)
+    slot_kwh = np.bincount(schedule.slot, schedule.energy_kwh, len(timeline.times))
+    power_kw = slot_kwh / site.slot_hours
+    whole, alone = lines(timeline, power_kw), lines(timeline, 0.0)
+    slot_cost = (whole.energy - alone.energy) + (whole.export - alone.export)
+    # The vehicles of a slot share what it adds, by their energy.
+    cost = slot_cost[schedule.slot] * (
+        schedule.energy_kwh / slot_kwh[schedule.slot].clip(min=1e-30)
+    )
+    arrival_day = timeline.day_of_slot[stays.arrival]
     short_kwh = stays.energy_kwh - np.bincount(schedule.stay, schedule.energy_kwh, len(stays.id))
+    short_kwh = np.where(short_kwh > _ROUNDING_KWH, short_kwh, 0)
     return Bill(
-        energy_cost=float(cost.sum()),
-        demand_cost=site.demand_charge_per_kw * np.maximum.reduceat(power_kw, month_start).sum(),
-        # Under a watt-hour is rounding, in the simulator's integers or in the solver.
-        unmet_kwh=float(short_kwh[short_kwh > 1e-3].sum() * site.efficiency),
+        energy_cost=float(slot_cost.sum()),
+        demand_cost=float((whole.demand - alone.demand).sum()),
+        unmet_kwh=float(short_kwh.sum() * site.efficiency),
         peak_kw=float(power_kw.max()),
         power_kw=power_kw,
-        day_cost=np.bincount(arrival_day, cost, len(timeline.used)),
+        day_cost=np.bincount(arrival_day[schedule.stay], cost, days),
+        day_unmet_kwh=np.bincount(arrival_day, short_kwh * site.efficiency, days),
+        short_share=int((short_kwh > _NOTABLY_SHORT * stays.energy_kwh).sum())
+        / max(len(stays.id), 1),
+        pauses_per_stay=_pauses(schedule) / max(len(stays.id), 1),
     )
+
+
+def monthly(timeline: Timeline, charging_kw: np.ndarray | float) -> pd.DataFrame:
+    """The whole site's bill for the days that are used, and the demand charges of their months."""
+    whole, starts = lines(timeline, charging_kw), timeline.month_start
+    is_billed = timeline.used[timeline.day_of_slot] | (timeline.plugged_in() > 0)
+    money = {
+        name: np.add.reduceat(getattr(whole, name) * is_billed, starts)
+        for name in ("energy", "export")
+    }
+    money |= {f"demand_{number}": each for number, each in enumerate(whole.demand.T, 1)}
+    peaks = {f"peak_{number}_kw": each for number, each in enumerate(whole.peak_kw.T, 1)}
+    months = pd.Index(timeline.times[starts].strftime("%Y-%m"), name="month")
+    table = pd.DataFrame(money | {"total": sum(money.values())} | peaks, months)
+    return table[np.logical_or.reduceat(is_billed, starts)]
+
+
+def penalty_per_kwh(timeline: Timeline) -> float:
+    """The site's own or, by default, just so high that it never pays to leave a driver short."""
+    if timeline.site.unmet_penalty_per_kwh is not None:
+        return timeline.site.unmet_penalty_per_kwh
+    return 1.01 * dearest_kwh(timeline) or 1.0
+
+
+def dearest_kwh(timeline: Timeline) -> float:
+    """The most that one more kWh in a battery could cost on these days, peaks included."""
+    site, slots = timeline.site, timeline.plugged_in() > 0
+    price = np.abs(timeline.price[slots]).max(initial=0)
+    if (timeline.base_kw[slots] < 0).any():
+        price = max(price, site.export_price_per_mwh)
+    per_kw = (timeline.in_charges[slots] @ np.array([each.per_kw for each in site.charges])).max(
+        initial=0
+    )
+    return float(price / 1000 + per_kw / site.slot_hours) / site.efficiency
+
+
+def _pauses(schedule: Schedule) -> int:
+    """The times that a vehicle stops charging, and later starts again."""
+    order = np.lexsort((schedule.slot, schedule.stay))
+    same_stay = np.diff(schedule.stay[order]) == 0
+    return int((same_stay & (np.diff(schedule.slot[order]) > 1)).sum())

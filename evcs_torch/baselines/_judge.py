@@ -10,7 +10,8 @@ import pandas as pd
 
 from evcs_torch._output import atomic, inert
 from evcs_torch._protect import protect
-from evcs_torch.baselines._bill import bill
+from evcs_torch.baselines._bill import Bill, bill, dearest_kwh, monthly, penalty_per_kwh
+from evcs_torch.baselines._net_optimum import net_optimal_schedule
 from evcs_torch.baselines._optimum import immediate_schedule, optimal_schedule
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
@@ -22,7 +23,11 @@ _LEAST_SAVING = 1e-6  # of the immediate bill; with less to gain, a share of it 
 class Evaluation:
     """What a policy cost over a calendar, in the currency of the prices."""
 
-    cost: float
+    net_captured: float | None  # `captured`, with the penalty on unmet energy counted in
+    net_cost: float
+    optimal_net_cost: float  # the least in hindsight
+    short_share: float  # of the drivers, left over 10% short
+    cost: float  # what the vehicles add to the site's bill
     immediate_cost: float  # charging on arrival, with no cap
     optimal_cost: float  # with perfect foresight
     captured: float | None  # the share of the difference that was saved; None if there is none
@@ -30,10 +35,13 @@ class Evaluation:
     peak_kw: float
     demand_cost: float  # the part of `cost` that is the demand charge
     requested_kwh: float
-    optimal_unmet_kwh: float  # what the cap makes impossible
+    optimal_unmet_kwh: float  # what the cap makes impossible or, at a real site, what does not pay
     cut_kwh: float  # requested beyond what the stays could hold, and so not in `requested_kwh`
     turned_away: int
     turned_away_kwh: float
+    pauses_per_stay: float
+    unmet_penalty_per_kwh: float
+    building_cost: float  # the site's bill with no vehicles
     days: int
     worst_day: str  # whose arrivals cost the most beyond charging them at once
     worst_day_extra_cost: float
@@ -59,6 +67,12 @@ class Evaluation:
             }
         )
 
+    def monthly_bill(self) -> pd.DataFrame:
+        """The whole site's bill by month: `energy`, `export` and each demand charge."""
+        timeline, schedule = self._timeline, self._schedule
+        slot_kwh = np.bincount(schedule.slot, schedule.energy_kwh, len(timeline.times))
+        return monthly(timeline, slot_kwh / timeline.site.slot_hours)
+
     def write_schedule(self, path: str | Path) -> None:
         """Write `schedule()` as a tidy CSV file, but never over an input, a run or a study."""
         protect(path, (*self._timeline.sources, *self._inputs))
@@ -71,16 +85,31 @@ class Evaluation:
 
 
 class Judge:
-    """Holds the two reference bills of a calendar, for any number of schedules on it."""
+    """Holds the reference bills of a calendar, for any number of schedules on it."""
 
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = timeline
         self.immediate = bill(timeline, immediate_schedule(timeline))
-        self.optimal_schedule = optimal_schedule(timeline)
-        self.optimal = bill(timeline, self.optimal_schedule)
+        self.penalty_per_kwh = penalty_per_kwh(timeline)
+        if timeline.is_real:
+            self.optimal_schedule = net_optimal_schedule(timeline, self.penalty_per_kwh)
+        else:
+            self.optimal_schedule = optimal_schedule(timeline)
+        self.optimal = self.net_optimal = bill(timeline, self.optimal_schedule)
+        if not timeline.is_real and self.penalty_per_kwh < dearest_kwh(timeline):
+            self.net_optimal = bill(timeline, net_optimal_schedule(timeline, self.penalty_per_kwh))
 
-    def captured(self, cost: float) -> float | None:
-        attainable = self.immediate.cost - self.optimal.cost
+    def net_cost(self, own: Bill) -> float:
+        return own.cost + self.penalty_per_kwh * own.unmet_kwh
+
+    def captured(self, own: Bill) -> float | None:
+        return self._share(own.cost, self.optimal.cost)
+
+    def net_captured(self, own: Bill) -> float | None:
+        return self._share(self.net_cost(own), self.net_cost(self.net_optimal))
+
+    def _share(self, cost: float, least_cost: float) -> float | None:
+        attainable = self.immediate.cost - least_cost
         if attainable <= _LEAST_SAVING * abs(self.immediate.cost):
             return None
         return float((self.immediate.cost - cost) / attainable)
@@ -92,10 +121,14 @@ class Judge:
         extra = own.day_cost - self.immediate.day_cost
         worst = int(np.where(timeline.used, extra, -np.inf).argmax())
         return Evaluation(
+            net_captured=self.net_captured(own),
+            net_cost=self.net_cost(own),
+            optimal_net_cost=self.net_cost(self.net_optimal),
+            short_share=own.short_share,
             cost=float(own.cost),
             immediate_cost=float(self.immediate.cost),
             optimal_cost=float(self.optimal.cost),
-            captured=self.captured(own.cost),
+            captured=self.captured(own),
             unmet_kwh=own.unmet_kwh,
             peak_kw=own.peak_kw,
             demand_cost=float(own.demand_cost),
@@ -104,6 +137,9 @@ class Judge:
             cut_kwh=float(timeline.cut_kwh.sum()),
             turned_away=int(timeline.turned_away.sum()),
             turned_away_kwh=float(timeline.turned_away_kwh.sum()),
+            pauses_per_stay=own.pauses_per_stay,
+            unmet_penalty_per_kwh=self.penalty_per_kwh,
+            building_cost=float(monthly(timeline, 0.0).total.sum()),
             days=int(timeline.used.sum()),
             worst_day=timeline.times[timeline.day_start[worst]].date().isoformat(),
             worst_day_extra_cost=float(extra[worst]),

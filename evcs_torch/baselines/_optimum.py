@@ -27,7 +27,7 @@ def optimal_schedule(timeline: Timeline) -> Schedule:
     load_kwh = np.bincount(free.slot, free.energy_kwh, len(timeline.times))
     over_cap = load_kwh > slot_cap_kwh(site) + ROUNDING_KWH
     parts = []
-    for block in _independent_blocks(timeline):
+    for block in independent_blocks(timeline):
         stays = timeline.stays.take(block)
         first, end = np.searchsorted(free.stay, [block[0], block[-1] + 1])
         part = Schedule(free.slot[first:end], free.stay[first:end], free.energy_kwh[first:end])
@@ -54,15 +54,10 @@ def cheapest_peak_kw(timeline: Timeline) -> float:
 
 def slot_cap_kwh(site: Site) -> float:
     """The most that the site can draw in a slot: infinite without a cap."""
-    if site.cap_kw is None:
-        return np.inf
-    if site.whole_slots:
-        # In floating point, 19.8 / 6.6 and its like may fall just short of a whole number.
-        return int(site.cap_kw / site.max_kw + 1e-9) * site.max_kw * site.slot_hours
-    return site.cap_kw * site.slot_hours
+    return float(site.chargers_cap_kw(np.zeros(1))[0]) * site.slot_hours
 
 
-def _enumerate(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def enumerate_counts(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Counts (2, 3) give owners (0, 0, 1, 1, 1) and positions (0, 1, 0, 1, 2)."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
@@ -72,7 +67,7 @@ def _portions(stays: Stays, site: Site) -> tuple[np.ndarray, np.ndarray, np.ndar
     """Cut each request into full slots and a remainder: (stay, turn within the stay, kWh)."""
     full_kwh = stays.max_kw * site.slot_hours
     turns = np.ceil((stays.energy_kwh - ROUNDING_KWH) / full_kwh).astype(np.int64)
-    stay, turn = _enumerate(np.clip(turns, 1, stays.departure - stays.arrival))
+    stay, turn = enumerate_counts(np.clip(turns, 1, stays.departure - stays.arrival))
     left_kwh = stays.energy_kwh[stay] - turn * full_kwh[stay]
     return stay, turn, np.minimum(left_kwh, full_kwh[stay])
 
@@ -96,10 +91,10 @@ def _cheapest_slots(timeline: Timeline) -> Schedule:
     return Schedule(slot, stay, energy_kwh)
 
 
-def _independent_blocks(timeline: Timeline) -> list[np.ndarray]:
+def independent_blocks(timeline: Timeline) -> list[np.ndarray]:
     """Runs of stays that share no slot, and under a demand charge no month, with any other run."""
     first, last = timeline.stays.arrival, timeline.stays.departure - 1
-    if timeline.site.demand_charge_per_kw:
+    if timeline.site.charges:
         first, last = timeline.month_of_slot[first], timeline.month_of_slot[last]
     apart = first[1:] > np.maximum.accumulate(last)[:-1]
     return np.split(np.arange(len(first)), np.flatnonzero(apart) + 1)
@@ -113,7 +108,7 @@ def _solve(timeline: Timeline, stays: Stays, free: Schedule, month_of_slot: np.n
     """
     site, count = timeline.site, len(stays.arrival)
     cap_kwh = slot_cap_kwh(site)
-    stay, turn = _enumerate(stays.departure - stays.arrival)
+    stay, turn = enumerate_counts(stays.departure - stays.arrival)
     slot = stays.arrival[stay] + turn
     slots, slot_row = np.unique(slot, return_inverse=True)
     months, month = np.unique(month_of_slot[slots], return_inverse=True)

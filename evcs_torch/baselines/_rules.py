@@ -3,58 +3,74 @@
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from evcs_torch.baselines._optimum import optimal_schedule
+from evcs_torch._errors import InputError
+from evcs_torch.baselines._judge import Judge
+from evcs_torch.baselines._sharing import as_action
+from evcs_torch.data._drivers import usual_stays
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
-from evcs_torch.envs._replay import Decide, Replay
+from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._task import Task
-from evcs_torch.sim._state import NEED, RATE, SLOTS_LEFT, UNITS_PER_KWH, Rules, State
+
+_EACH_VEHICLE = Task(representation="totals", action="per-vehicle")
 
 
-def _replay(timeline: Timeline, task: Task, decide: Decide) -> Schedule:
-    return Replay(timeline, task, fit_scaling(timeline, task)).with_state(decide)
+def _replay(
+    timeline: Timeline, task: Task, history: Timeline | None, in_one: bool = False
+) -> Replay:
+    """What stands in for a missing statement comes from earlier days, never from those billed."""
+    scaling = fit_scaling(timeline, task).model_copy(update={"usual_stays": usual_stays(history)})
+    return Replay(timeline, task, scaling, in_one=in_one)
 
 
 def _constant(
     level: float, timeline: Timeline, priority: str, history: Timeline | None
 ) -> Schedule:
-    task = Task(representation="totals", priority=priority)
-    return _replay(timeline, task, lambda obs, state, rules: obs.new_full((len(obs),), level))
+    replay = _replay(timeline, Task(representation="totals", priority=priority), history)
+    return replay(lambda obs, vehicles: obs.new_full((len(obs),), level))
+
+
+def _thresholded(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
+    from evcs_torch.baselines._threshold import fit_thresholds, threshold_rule  # it needs numba
+
+    if not timeline.site.charges:
+        raise InputError(
+            "The threshold rule holds down the peaks of demand charges, and this site has none. "
+            "Give --demand-charge, or demand_charges in the station file."
+        )
+    if history is None or not len(history.stays.id):
+        raise InputError(
+            "The threshold rule is fitted to earlier days. Give --train-sessions, with "
+            "--train-load and --train-solar if the site has those; or --days test to bill only the "
+            "last of these days."
+        )
+    rule = threshold_rule(timeline, fit_thresholds(history))
+    return _replay(timeline, _EACH_VEHICLE, history).with_state(rule)
 
 
 def _planned(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
-    from evcs_torch.baselines._planner._planner import (
-        Planner,
-    )  # only this baseline needs its compiled solver
+    # Only this baseline needs its compiled solver.
+    from evcs_torch.baselines._planner._planner import Planner
+    from evcs_torch.baselines._planner._site_planner import SitePlanner
 
-    planner = Planner(timeline, history)
+    planner = SitePlanner(timeline, history) if timeline.is_real else Planner(timeline, history)
 
-    def decide(obs: Tensor, state: State, rules: Rules) -> Tensor:
-        vehicles, action = state.vehicles.numpy(), np.zeros((*state.laxity.shape, 2), np.float32)
-        peaks_kw = (state.peak * rules.kw_per_unit).tolist()
-        for env, (slot, count) in enumerate(
-            zip(state.slot.tolist(), state.count.tolist(), strict=True)
-        ):
-            if count:
-                need_kwh, slot_kwh = vehicles[env, [NEED, RATE], :count] / UNITS_PER_KWH
-                slots_left = vehicles[env, SLOTS_LEFT, :count].astype(np.int64)
-                energy_kwh = planner.plan(slot, need_kwh, slot_kwh, slots_left, peaks_kw[env])
-                action[env, :count, 0] = 2 * energy_kwh / slot_kwh - 1
-        action[..., 1] = -state.laxity.numpy() / 2**20
-        return torch.from_numpy(action)
-
-    return _replay(timeline, Task(representation="totals", action="per-vehicle"), decide)
+    replay = _replay(timeline, _EACH_VEHICLE, history, in_one=timeline.is_real)
+    return replay.with_state(
+        lambda obs, state, rules: as_action(state, planner.plans(state, rules))
+    )
 
 
-# Each takes the days to run on, a priority rule, and any earlier days to learn a forecast from.
+def _optimal(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
+    return Judge(timeline).optimal_schedule
+
+
+# Each takes the days to run on, a priority rule, and any earlier days to learn from.
 BASELINES: dict[str, Callable[[Timeline, str, Timeline | None], Schedule]] = {
     "immediate": partial(_constant, 1.0),
     "latest": partial(_constant, -1.0),
+    "threshold": _thresholded,
     "planner": _planned,
-    "optimal": lambda timeline, priority, history: optimal_schedule(timeline),
+    "optimal": _optimal,
 }

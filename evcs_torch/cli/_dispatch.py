@@ -23,6 +23,7 @@ a state:
 Prices are per MWh: one for each slot, ending with the current one, or rows of
 {"time": ..., "price": ...} at any resolution. energy_kwh is what is still needed.
 Optional: a vehicle's max_kw and arrival; day_ahead, month_peak_kw, cap_kw, timezone.
+At a real site: load and solar in kW, as prices; month_peaks_kw; a vehicle's delivered_kwh and full.
 
 The output is one JSON object: kw by id, total_kw, until and warnings.
 """

@@ -13,17 +13,20 @@ if TYPE_CHECKING:
     from evcs_torch.baselines._judge import Evaluation
 
 
+_EARLIER = ("sessions", "prices", "load", "solar")
+
+
 def register(commands: Any) -> None:
     parser = commands.add_parser("evaluate", help="bill a policy against the optimum")
     parser.add_argument(
         "policy",
         metavar="POLICY",
-        help="a run folder; immediate, latest, planner or optimal; or ideas.py:name",
+        help="a run folder; immediate, latest, threshold, planner or optimal; or ideas.py:name",
     )
     parser.add_argument("--schedule", metavar="OUT.csv", help="write each vehicle's power")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    for name in ("sessions", "prices"):
-        text = f"earlier {name} for the planner to learn from"
+    for name in _EARLIER:
+        text = f"earlier {name}, for a baseline to learn from"
         parser.add_argument(f"--train-{name}", nargs="+", default=(), metavar="FILE", help=text)
     text = "default: test, or all of --sessions and --prices"
     parser.add_argument("--days", choices=("train", "validation", "test", "all"), help=text)
@@ -38,7 +41,7 @@ def _run(args: argparse.Namespace) -> None:
     settings = settings_from(args)
     if args.schedule:
         protect(args.schedule)  # at once; the inputs are known only after they are read
-    history = {"train_sessions": args.train_sessions, "train_prices": args.train_prices}
+    history = {f"train_{name}": getattr(args, f"train_{name}") for name in _EARLIER}
     with redirect_stdout(sys.stderr):  # what a user's code prints must not end up in the JSON
         result = evaluate(
             args.policy, args.env, days=args.days, trust=args.trust, **history, **settings
@@ -51,22 +54,35 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _summary(policy: str, result: "Evaluation") -> str:
-    captured = (
-        "none: the optimum saves nothing" if result.captured is None else f"{result.captured:.3f}"
+    is_short = (
+        bool(result.unmet_kwh or result.optimal_unmet_kwh) or result.net_captured != result.captured
     )
     rows = {
+        "net captured": _share(result.net_captured, result.optimal_unmet_kwh),
+        "net cost": is_short
+        and f"{result.net_cost:,.2f}, with {result.unmet_penalty_per_kwh:.3g} for each kWh unmet",
+        "least net cost": is_short and f"{result.optimal_net_cost:,.2f}",
+        "drivers over 10% short": is_short and f"{result.short_share:.1%}",
         "cost": f"{result.cost:,.2f}",
         "of which demand charge": result.demand_cost and f"{result.demand_cost:,.2f}",
         "immediate": f"{result.immediate_cost:,.2f}",
         "optimal": f"{result.optimal_cost:,.2f}",
-        "captured": captured,
+        "without the vehicles": result.building_cost and f"{result.building_cost:,.2f}",
         "unmet": f"{result.unmet_kwh:,.1f} of {result.requested_kwh:,.1f} kWh",
         "unmet by the optimum": result.optimal_unmet_kwh and f"{result.optimal_unmet_kwh:,.1f} kWh",
         "cut to fit the stays": result.cut_kwh and f"{result.cut_kwh:,.1f} kWh",
         "turned away": result.turned_away
         and f"{result.turned_away:,} arrivals, {result.turned_away_kwh:,.1f} kWh",
         "peak": f"{result.peak_kw:,.1f} kW",
+        "pauses a stay": f"{result.pauses_per_stay:.2f}",
         "worst day": f"{result.worst_day}, {result.worst_day_extra_cost:+,.2f} against immediate",
     }
     title = f"{policy} over {result.days:,} {'generated ' * result.generated}days"
-    return "\n".join([title, *(f"  {name:<23}{text}" for name, text in rows.items() if text)])
+    return "\n".join([title, *(f"  {name:<24}{text}" for name, text in rows.items() if text)])
+
+
+def _share(net_captured: float | None, optimal_unmet_kwh: float) -> str:
+    if net_captured is not None:
+        return f"{net_captured:.3f}"
+    why = ", once the energy that the site cannot deliver is counted" if optimal_unmet_kwh else ""
+    return f"none: the optimum saves nothing{why}"

@@ -17,6 +17,9 @@ _STATION: _Flags = {
     "--sessions": ("data.sessions", "charging log, in place of the station's stays", _FILES),
     "--prices": ("data.prices", "price export, in place of the station's prices", _FILES),
     "--day-ahead": ("data.day_ahead", "day-ahead prices, which policies may see", _FILES),
+    "--load": ("data.load", "the building's meter, on the same bill", _FILES),
+    "--solar": ("data.solar", "the solar array's meter", _FILES),
+    "--drivers": ("site.drivers", "what policies know of a stay: exact, stated or unknown", {}),
     "--arrivals": ("data.arrival_counts", "counts by class, to generate stays from", _FILES),
     "--arrival-scale": ("data.arrival_scale", "arrivals per count", {"type": float}),
     "--cap-kw": ("site.cap_kw", "the most that the site may draw", {"type": float}),
@@ -27,10 +30,16 @@ _STATION: _Flags = {
     "--price-delay": ("site.price_delay_slots", "slots until a price is known", {"type": int}),
 }
 _TRAINING: _Flags = {
-    "--context": ("task.context", "price, or rich: with the clock and price trends", {}),
+    "--context": (
+        "task.context",
+        "price; rich, with the clock and trends; or site, with the load",
+        {},
+    ),
     "--steps": ("agent.steps", "station-steps to train for", {"type": float}),
     "--test-sessions": ("data.test_sessions", "log for the test days", _FILES),
     "--test-prices": ("data.test_prices", "prices for the test days", _FILES),
+    "--test-load": ("data.test_load", "load for the test days", _FILES),
+    "--test-solar": ("data.test_solar", "solar power for the test days", _FILES),
     "--test-day-ahead": ("data.test_day_ahead", "day-ahead prices for the test days", _FILES),
 }
 

@@ -20,7 +20,7 @@ def register(commands: Any) -> None:
     )
     fit.add_argument("--out", type=Path, required=True, metavar="STATION.toml")
     fit.add_argument("--overwrite", action="store_true", help="replace the station file")
-    add_reading_flags(fit)
+    add_reading_flags(fit, meters=False)
     fit.set_defaults(run=_fit)
 
     about = "fetch real stays and prices through pip, and cache them as tidy tables"

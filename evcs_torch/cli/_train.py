@@ -27,10 +27,9 @@ def _run(args: argparse.Namespace) -> None:
     folder = train(args.env, args.agent, **options, trust=args.trust, **settings_from(args))
     progress = open_run(folder).checkpoint.progress
     best = progress.best
-    captured = "" if best.captured is None else f", captured {best.captured:.3f}"
     print(f"Trained for {progress.steps:,} steps in {progress.seconds:.0f} s.")
     print(
-        f"Kept step {best.steps:,}: on validation days, cost {best.cost:,.2f}{captured}, "
+        f"Kept step {best.steps:,}: on validation days, {best.summary}, "
         f"{best.unmet_kwh:,.1f} kWh unmet."
     )
     print(f"Evaluate:  evcs evaluate {folder}\nWatch:     tensorboard --logdir {folder}")

@@ -1,7 +1,7 @@
 """Laying tidy stays and prices on one calendar of slots."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ from evcs_torch.data._calendar import (
 from evcs_torch.data._pairing import Pairing, pair
 from evcs_torch.data._requests import finds_a_port, fit_requests
 from evcs_torch.data._site import Site
-from evcs_torch.data._tables import Prices, Sessions
+from evcs_torch.data._tables import Meter, Prices, Sessions
 from evcs_torch.data._timeline import Stays, Timeline
 
 MAX_VEHICLES = 10_000
@@ -42,7 +42,7 @@ class _Calendar(NamedTuple):
     days: range
     starts_us: np.ndarray  # (slots,)
     day: np.ndarray  # (slots,) counted from the first of `days`
-    prices: list[np.ndarray]  # (slots,) the market's, then the day-ahead if any; NaN if unknown
+    values: dict[str, np.ndarray]  # (slots,) of each series, by its name; NaN if unknown
     gap: np.ndarray  # (days,) touched by a gap between the first price and the last
     closed: np.ndarray  # (slots,) on such a day, or beyond the prices
 
@@ -53,11 +53,14 @@ def build_timeline(
     site: Site,
     day_ahead: Prices | None = None,
     generated: bool = False,
+    load: Meter | None = None,
+    solar: Meter | None = None,
 ) -> Timeline:
     """Pair the stays with the prices, round them to slots, and report all that is left out."""
     table, slot_us = sessions.table, site.slot_minutes * MINUTE_US
     check_stays(table, site)
-    series = [prices.series] if day_ahead is None else [prices.series, day_ahead.series]
+    tables = {"prices": prices, "day-ahead prices": day_ahead, "load": load, "solar power": solar}
+    series = {name: table.series for name, table in tables.items() if table is not None}
     span_us = _shared_span_us(series)
     placed = pair(table, span_us, prices.series.index.tz)
     calendar = _lay_calendar(series, span_us, placed, site)
@@ -89,6 +92,7 @@ def build_timeline(
         (arrival + slots)[served],
         requests.energy_kwh,
         requests.max_kw,
+        *_statements(table, placed, served, calendar.starts_us[0] + arrival * slot_us, site),
     ).take(slots[served] > 0)
     if not len(stays.id):
         raise _nothing_to_charge(bool(priced.any()), site)
@@ -98,24 +102,28 @@ def build_timeline(
     used = np.isin(calendar.days, placed.days) & whole
     used[day[priced]] = True
     notes = [
-        *_carried_notes(sessions, prices, day_ahead),
+        *_carried_notes({"stays": sessions, **tables}),
         *placed.notes,
         *_unpriced_notes(calendar, request_kwh[~priced]),
         *requests.notes,
         *_delay_notes(prices, site),
     ]
     if np.ptp(span_us) + DAY_US <= np.ptp(priced_span_us(prices.series)):
-        notes.append("Only the period that the day-ahead prices also cover is used.")
+        others = " and the ".join(name for name in series if name != "prices")
+        notes.append(f"Only the period that the {others} also cover is used.")
     if refused.any():
         notes.append(
             f"Turned away {refused.sum():,} arrivals ({request_kwh[refused].sum():,.1f} kWh) "
             f"that found no free port (site.ports = {site.ports})."
         )
+    held = {name: hold_last_price(values) for name, values in calendar.values.items()}
+    none = np.zeros(len(calendar.day))
+    net_load_kw = held.get("load", none) - held.get("solar power", none) if load or solar else None
     timeline = Timeline(
         site=site,
         times=in_zone(calendar.starts_us, placed.zone),
-        market_price=hold_last_price(calendar.prices[0]),
-        day_ahead=None if day_ahead is None else hold_last_price(calendar.prices[1]),
+        market_price=held["prices"],
+        day_ahead=held.get("day-ahead prices"),
         stays=stays,
         used=used,
         cut_kwh=np.bincount(day[served], requests.cut_kwh, count),
@@ -123,9 +131,23 @@ def build_timeline(
         turned_away_kwh=np.bincount(day[refused], request_kwh[refused], count).astype(float),
         generated=generated,
         notes=tuple(notes),
+        net_load_kw=net_load_kw,
     )
     _check_crowd(timeline)
     return timeline
+
+
+def _statements(
+    table: pd.DataFrame, placed: Pairing, served: np.ndarray, first_slot_us: np.ndarray, site: Site
+) -> tuple[np.ndarray, ...]:
+    """The stated slots and kWh of the stays that are served. The truth does not trim them."""
+    if "stated_kwh" not in table:
+        return ()
+    stated_us = (table["stated_departure"] - table["arrival"]) / pd.Timedelta(microseconds=1)
+    ahead_us = placed.arrival_us - first_slot_us + stated_us.to_numpy(float)[placed.row]
+    slots = np.floor(ahead_us / (site.slot_minutes * MINUTE_US)).clip(1, MAX_STAY_SLOTS)
+    energy_kwh = table["stated_kwh"].to_numpy(float)[placed.row].clip(max=MAX_STAY_KWH)
+    return slots[served], energy_kwh[served] / site.efficiency
 
 
 def check_stays(table: pd.DataFrame, site: Site) -> None:
@@ -157,19 +179,23 @@ def _check_crowd(timeline: Timeline) -> None:
         )
 
 
-def _shared_span_us(series: list[pd.Series]) -> tuple[int, int]:
-    starts, ends = zip(*map(priced_span_us, series), strict=True)
+def _shared_span_us(series: dict[str, pd.Series]) -> tuple[int, int]:
+    starts, ends = zip(*map(priced_span_us, series.values()), strict=True)
     if max(starts) >= min(ends):
-        market, ahead = (f"{s.index[0]:%Y-%m-%d} to {s.index[-1]:%Y-%m-%d}" for s in series)
+        periods = [
+            f"{name} ({s.index[0]:%Y-%m-%d} to {s.index[-1]:%Y-%m-%d})"
+            for name, s in series.items()
+        ]
+        earlier, later = sorted((int(np.argmax(starts)), int(np.argmin(ends))))
         raise InputError(
-            f"The day-ahead prices ({ahead}) do not overlap the prices ({market}). "
+            f"The {periods[later]} do not overlap the {periods[earlier]}. "
             "Give both for the same period."
         )
     return max(starts), min(ends)
 
 
 def _lay_calendar(
-    series: list[pd.Series], span_us: tuple[int, int], placed: Pairing, site: Site
+    series: dict[str, pd.Series], span_us: tuple[int, int], placed: Pairing, site: Site
 ) -> _Calendar:
     priced = days_touched(*span_us, placed.zone)
     inside = (placed.departure_us > span_us[0]) & (placed.arrival_us < span_us[1])
@@ -185,11 +211,11 @@ def _lay_calendar(
     slot_us = site.slot_minutes * MINUTE_US
     starts_us = slot_starts_us(days, placed.zone, site.slot_minutes)
     day = local_days(starts_us, placed.zone) - days.start
-    prices = [slot_prices(one, starts_us, slot_us) for one in series]
-    unknown = ~np.isfinite(prices).all(axis=0)
+    values = {name: slot_prices(one, starts_us, slot_us) for name, one in series.items()}
+    unknown = ~np.isfinite(list(values.values())).all(axis=0)
     spanned = (starts_us >= span_us[0]) & (starts_us + slot_us <= span_us[1])
     gap = np.bincount(day, unknown & spanned) > 0
-    return _Calendar(days, starts_us, day, prices, gap, unknown | gap[day])
+    return _Calendar(days, starts_us, day, values, gap, unknown | gap[day])
 
 
 def _all_open(closed: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -213,15 +239,16 @@ def _nothing_to_charge(any_priced: bool, site: Site) -> InputError:
 
 def _unpriced_notes(calendar: _Calendar, lost_kwh: np.ndarray) -> list[str]:
     notes = []
+    what = "prices or meters" if {"load", "solar power"} & calendar.values.keys() else "prices"
     if calendar.gap.any():
         notes.append(
-            f"Left out {calendar.gap.sum():,} days with long gaps in the prices "
+            f"Left out {calendar.gap.sum():,} days with long gaps in the {what} "
             f"(first: {date_of(calendar.days[calendar.gap.argmax()])})."
         )
     if len(lost_kwh):
         notes.append(
             f"Left out {len(lost_kwh):,} stays ({lost_kwh.sum():,.1f} kWh) that reach beyond "
-            "the days with prices."
+            f"the days with {what}."
         )
     return notes
 
@@ -239,10 +266,9 @@ def _delay_notes(prices: Prices, site: Site) -> list[str]:
     ]
 
 
-def _carried_notes(sessions: Sessions, prices: Prices, day_ahead: Prices | None) -> list[str]:
-    tables = {"Stays": sessions, "Prices": prices, "Day-ahead prices": day_ahead}
+def _carried_notes(tables: dict[str, Any]) -> list[str]:
     return [
-        f"{name}: {note}"
+        f"{name.capitalize()}: {note}"
         for name, table in tables.items()
         for note in getattr(table, "notes", ())
         if _WORTH_REPEATING.search(note)

@@ -29,11 +29,13 @@ def augment(timeline: Timeline, copies: int, seed: int) -> Timeline:
         move += copy * len(timeline.times)
         moved = stays._replace(arrival=stays.arrival + move, departure=stays.departure + move)
         parts.append(moved.take(fits))
-    together = Stays._make(map(np.concatenate, zip(*parts, strict=True)))
+    together = Stays.joined(parts)
     factors = np.append(1, _WIDEST_FACTOR ** ((np.arange(copies) + 0.5) / copies * 2 - 1))
     hour = timeline.site.slots_per_day // 24
     lags = np.append(0, rng.permutation(np.linspace(-hour, hour, copies)).round())
     source = (np.arange(len(timeline.times)) + lags.astype(int)[:, None]).clip(0, end - 1)
+
+    net_load_kw = timeline.net_load_kw
 
     def varied(price: np.ndarray) -> np.ndarray:
         return (price[source] * factors[:, None]).ravel()
@@ -44,6 +46,7 @@ def augment(timeline: Timeline, copies: int, seed: int) -> Timeline:
         market_price=varied(timeline.market_price),
         day_ahead=None if timeline.day_ahead is None else varied(timeline.day_ahead),
         stays=together.take(np.argsort(together.arrival, kind="stable")),
+        net_load_kw=None if net_load_kw is None else np.tile(net_load_kw, copies + 1),
         used=np.tile(timeline.used, copies + 1),
         cut_kwh=np.tile(timeline.cut_kwh, copies + 1),
         turned_away=np.tile(timeline.turned_away, copies + 1),

@@ -1,8 +1,10 @@
 """What a site is like: its clock, its chargers, its grid connection and its bill."""
 
-from typing import Annotated
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field
+import numpy as np
+import pandas as pd
+from pydantic import AfterValidator, Field, model_validator
 
 from evcs_torch._schema import Section
 
@@ -16,17 +18,38 @@ def _divides_an_hour(minutes: int) -> int:
 PartOfAnHour = Annotated[int, Field(ge=1, le=60), AfterValidator(_divides_an_hour)]  # in minutes
 
 
-class TariffPeriod(Section):
-    """A time-of-use price that holds from `start_hour` up to `end_hour`, in local time.
+class Period(Section):
+    """From `start_hour` up to `end_hour` in local time, on some weekdays of some months.
 
-    A period whose end is not after its start runs over midnight. Overlapping periods add up.
+    A period whose end is not after its start runs over midnight.
     """
 
-    price_per_mwh: float
     start_hour: float = Field(0, ge=0, lt=24)
     end_hour: float = Field(24, ge=0, le=24)
     weekdays: tuple[Annotated[int, Field(ge=1, le=7)], ...] = tuple(range(1, 8))  # Monday is 1
     months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
+
+    def holds(self, times: pd.DatetimeIndex, month: int | None = None) -> np.ndarray:
+        """For each of `times`, or as if they were all in `month`."""
+        hour = (times.hour + times.minute / 60).to_numpy()
+        after, before = hour >= self.start_hour, hour < self.end_hour
+        in_hours = after & before if self.start_hour < self.end_hour else after | before
+        on_day = np.isin(times.day_of_week + 1, self.weekdays) & np.isin(
+            month or times.month, self.months
+        )
+        return in_hours & on_day
+
+
+class TariffPeriod(Period):
+    """A time-of-use price. Overlapping periods add up."""
+
+    price_per_mwh: float
+
+
+class DemandCharge(Period):
+    """Billed on each calendar month's highest net import within its period."""
+
+    per_kw: float = Field(ge=0)
 
 
 class Site(Section):
@@ -46,6 +69,48 @@ class Site(Section):
     demand_charge_per_kw: float = Field(0.0, ge=0)  # on each calendar month's peak
     price_delay_slots: int = Field(0, ge=0, le=288)
     day_ahead_hour: float = Field(14.0, ge=0, le=24)  # when tomorrow's prices are published
+    drivers: Literal["exact", "stated", "unknown"] = "exact"  # what policies know of each stay
+    min_kw: float = Field(0.0, ge=0, le=5000)  # a vehicle gets nothing or this, except to finish
+    pausing: bool = True
+    connection_kw: float | None = Field(None, gt=0)  # the most that the whole site may import
+    export_price_per_mwh: float = 0.0
+    demand_charges: tuple[DemandCharge, ...] = Field((), max_length=100)
+
+    @model_validator(mode="after")
+    def _pausing_has_a_minimum(self) -> Self:
+        if not (self.pausing or self.min_kw or self.whole_slots):
+            raise ValueError("pausing = false needs a min_kw for a vehicle to stay at, such as 1.4")
+        return self
+
+    @property
+    def charges(self) -> tuple[DemandCharge, ...]:
+        """Every demand charge: `demand_charges`, then `demand_charge_per_kw`."""
+        flat = self.demand_charge_per_kw
+        return self.demand_charges + ((DemandCharge(per_kw=flat),) if flat else ())
+
+    @property
+    def is_real(self) -> bool:
+        """Whether it has anything that the paper's station and its plain extensions have not."""
+        chargers = self.min_kw or not self.pausing
+        return bool(
+            self.drivers != "exact" or chargers or self.connection_kw or self.demand_charges
+        )
+
+    @property
+    def is_capped(self) -> bool:
+        return self.cap_kw is not None or self.connection_kw is not None
+
+    def chargers_cap_kw(self, net_load_kw: np.ndarray) -> np.ndarray:
+        """The most that the vehicles may draw beside this load. Infinite without a limit."""
+        left_kw = (self.connection_kw or np.inf) - net_load_kw
+        cap_kw = left_kw.clip(0, np.inf if self.cap_kw is None else self.cap_kw)
+        # In floating point, 19.8 / 6.6 and its like may fall just short of a whole number.
+        return np.floor(cap_kw / self.max_kw + 1e-9) * self.max_kw if self.whole_slots else cap_kw
+
+    def in_charges(self, times: pd.DatetimeIndex, month: int | None = None) -> np.ndarray:
+        """(slots, charges) whether each of `times` counts towards each demand charge."""
+        columns = [charge.holds(times, month) for charge in self.charges]
+        return np.stack(columns, 1) if columns else np.zeros((len(times), 0), bool)
 
     @property
     def slot_hours(self) -> float:

@@ -1,23 +1,35 @@
 """Where a station's stays and prices come from: files, a named dataset or the generator."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from pydantic import Field, field_validator
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._align import build_timeline, check_stays
-from evcs_torch.data._calendar import Zone, days_touched, instants_us, priced_span_us
+from evcs_torch.data._calendar import (
+    Zone,
+    date_of,
+    days_touched,
+    in_zone,
+    instants_us,
+    priced_span_us,
+    slot_starts_us,
+)
 from evcs_torch.data._dataset import cached_tables, dataset_named, fetch
 from evcs_torch.data._generator import GeneratorSettings
 from evcs_torch.data._generator._counts import counted_rates
 from evcs_torch.data._generator._prices import generate_prices
+from evcs_torch.data._generator._site import generate_load, generate_solar, with_statements
 from evcs_torch.data._generator._stays import generate_stays, weekly_rates
 from evcs_torch.data._options import ReadOptions
-from evcs_torch.data._reading import read_counts, read_prices, read_sessions
+from evcs_torch.data._reading import read_counts, read_meter, read_prices, read_sessions
 from evcs_torch.data._site import Site
-from evcs_torch.data._tables import Prices, Sessions
+from evcs_torch.data._tables import Meter, Prices, Sessions
 from evcs_torch.data._timeline import Timeline
 
 PATH_FIELDS = (
@@ -28,7 +40,15 @@ PATH_FIELDS = (
     "test_prices",
     "test_day_ahead",
     "arrival_counts",
+    "load",
+    "solar",
+    "test_load",
+    "test_solar",
 )
+
+
+BILLED_FILES = {"sessions", "prices", "load", "solar"}  # whoever names one of these names the days
+_METERS: dict[str, Any] = {"load": generate_load, "solar": generate_solar}
 
 
 class DataSettings(ReadOptions):
@@ -40,6 +60,10 @@ class DataSettings(ReadOptions):
     test_sessions: tuple[str, ...] = ()
     test_prices: tuple[str, ...] = ()
     test_day_ahead: tuple[str, ...] = ()
+    load: tuple[str, ...] = ()  # the building's, on the same connection and bill
+    solar: tuple[str, ...] = ()
+    test_load: tuple[str, ...] = ()
+    test_solar: tuple[str, ...] = ()
     arrival_counts: tuple[str, ...] = ()  # replace the generator's own arrival rates
     arrival_scale: float = Field(default=1.0, gt=0, le=1e9)  # on the counts, or else on those rates
     dataset: str | None = None  # supplies whichever of sessions and prices is not given
@@ -48,6 +72,10 @@ class DataSettings(ReadOptions):
     def paths(self) -> list[str]:
         """Every file and folder that is named."""
         return [path for field in PATH_FIELDS for path in getattr(self, field)]
+
+    @property
+    def has_test_files(self) -> bool:
+        return bool(self.test_sessions or self.test_prices or self.test_load or self.test_solar)
 
     @field_validator(*PATH_FIELDS, mode="before")
     @classmethod
@@ -67,32 +95,51 @@ def load_timeline(data: DataSettings, generator: GeneratorSettings, site: Site) 
             "as well; they may be the same file."
         )
     day_ahead = read_prices(data.day_ahead, data) if data.day_ahead else None
-    stay_rng, price_rng = generator.streams()
+    meters = {name: read_meter(paths, data) for name in _METERS if (paths := getattr(data, name))}
+    period = _dated_period(prices, meters.values())
+    stay_rng, price_rng, statement_rng, *meter_rngs = generator.streams()
     made_up = []
     if sessions is None:
-        rates = weekly_rates(generator.vehicles)
-        if data.arrival_counts:
-            counts = read_counts(data.arrival_counts, data)
-            if blank := counts.isna().to_numpy().sum():
-                notes.append(f"Left out {blank:,} count(s) that are blank or not a number.")
-            rates, how = counted_rates(counts, generator.vehicles)
-            notes.append(f"Arrivals follow the counts times {data.arrival_scale:g}: {how}.")
-        days, zone = _arrival_period(prices, generator)
-        sessions = generate_stays(generator, rates * data.arrival_scale, site, days, zone, stay_rng)
+        rates = _arrival_rates(data, generator, notes)
+        days, zone = period or (generator.period, generator.timezone)
+        sessions = generate_stays(generator, rates, site, days, zone, stay_rng)
         notes += sessions.notes
         made_up.append("stays")
     elif data.arrival_counts or data.arrival_scale != 1:
         notes.append("Arrival counts and their scale are not used, since the stays are real.")
-    if prices is None:
-        check_stays(sessions.table, site)
-        prices, day_ahead = generate_prices(generator.prices, *_period_of(sessions), price_rng)
+    check_stays(sessions.table, site)
+    days, zone = period or _period_of(sessions)
+    if prices is None and site.market_share == 0:
+        prices = _no_prices(days, zone)
+    elif prices is None:
+        prices, day_ahead = generate_prices(generator.prices, days, zone, price_rng)
         made_up.append("prices")
+    if site.drivers == "stated" and "stated_kwh" not in sessions.table:
+        sessions = with_statements(sessions, generator.statements, statement_rng)
+        made_up.append("drivers' statements")
+    for (name, generate), rng in zip(_METERS.items(), meter_rngs, strict=True):
+        if name in meters and meters[name].typical_year:
+            first, last = (int(date_of(day)[:4]) for day in (days[0] - 1, days[-1] + 1))
+            meters[name] = read_meter(getattr(data, name), data, range(first, last + 1))
+        elif name not in meters and getattr(generator, name):
+            meters[name] = generate(getattr(generator, name), days, zone, rng)
+            made_up.append(f"{name} readings")
     if made_up:
-        notes.insert(0, f"The {' and '.join(made_up)} are generated (seed {generator.seed}).")
-    timeline = build_timeline(sessions, prices, site, day_ahead, generated=bool(made_up))
+        listed = " and ".join(filter(None, [", ".join(made_up[:-1]), made_up[-1]]))
+        notes.insert(0, f"The {listed} are generated (seed {generator.seed}).")
+    timeline = build_timeline(sessions, prices, site, day_ahead, bool(made_up), **meters)
     cached = cached_tables(data.dataset) if data.dataset else ()
     sources = (*data.paths, *map(str, cached))
     return replace(timeline, notes=(*notes, *timeline.notes), sources=sources)
+
+
+def _dated_period(prices: Prices | None, meters: Iterable[Meter]) -> tuple[range, Zone] | None:
+    """That of the prices or else of the first meter, which also gives the clock."""
+    for table in (prices, *(meter for meter in meters if not meter.typical_year)):
+        if table is not None:
+            zone = table.series.index.tz
+            return days_touched(*priced_span_us(table.series), zone), zone
+    return None
 
 
 def _read(data: DataSettings) -> tuple[Sessions | None, Prices | None, list[str]]:
@@ -113,11 +160,22 @@ def _read(data: DataSettings) -> tuple[Sessions | None, Prices | None, list[str]
     return sessions, prices, [dataset.credit]
 
 
-def _arrival_period(prices: Prices | None, generator: GeneratorSettings) -> tuple[range, Zone]:
-    if prices is None:
-        return generator.period, generator.timezone
-    zone = prices.series.index.tz
-    return days_touched(*priced_span_us(prices.series), zone), zone
+def _arrival_rates(
+    data: DataSettings, generator: GeneratorSettings, notes: list[str]
+) -> np.ndarray:
+    if not data.arrival_counts:
+        return weekly_rates(generator.vehicles) * data.arrival_scale
+    counts = read_counts(data.arrival_counts, data)
+    if blank := counts.isna().to_numpy().sum():
+        notes.append(f"Left out {blank:,} count(s) that are blank or not a number.")
+    rates, how = counted_rates(counts, generator.vehicles)
+    notes.append(f"Arrivals follow the counts times {data.arrival_scale:g}: {how}.")
+    return rates * data.arrival_scale
+
+
+def _no_prices(days: range, zone: Zone) -> Prices:
+    """For a site that pays only its tariff: they give the calendar its span and its clock."""
+    return Prices(pd.Series(0.0, in_zone(slot_starts_us(days, zone, 15), zone)))
 
 
 def _period_of(sessions: Sessions) -> tuple[range, Zone]:

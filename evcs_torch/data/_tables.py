@@ -21,7 +21,8 @@ class Sessions:
     """Stays sorted by arrival, with times in the site's own time zone.
 
     Columns: `id` (unique text), `arrival`, `departure`, `energy_kwh` (positive) and `max_kw`
-    (NaN where the log gives none). Every stay ends after it starts.
+    (NaN where the log gives none). Every stay ends after it starts. If drivers said anything, also
+    `stated_departure` and `stated_kwh`, which are missing where one did not.
     """
 
     table: pd.DataFrame

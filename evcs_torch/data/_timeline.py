@@ -19,9 +19,17 @@ class Stays(NamedTuple):
     departure: np.ndarray  # slot
     energy_kwh: np.ndarray  # to buy from the grid; positive, and no more than the stay can hold
     max_kw: np.ndarray
+    # What each driver said on arrival, or NaN. None if nobody said anything.
+    stated_slots: np.ndarray | None = None
+    stated_kwh: np.ndarray | None = None  # to buy from the grid
 
     def take(self, which: np.ndarray) -> "Stays":
-        return Stays(*(column[which] for column in self))
+        return Stays._make(None if column is None else column[which] for column in self)
+
+    @classmethod
+    def joined(cls, parts: "list[Stays]") -> "Stays":
+        columns = zip(*parts, strict=True)
+        return cls._make(None if each[0] is None else np.concatenate(each) for each in columns)
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,27 @@ class Timeline:
     generated: bool = False  # whether the stays or the prices are made up
     notes: tuple[str, ...] = ()
     sources: tuple[str, ...] = ()  # the files that the station names, which no output may replace
+    net_load_kw: np.ndarray | None = None  # (slots,) the building's load less the solar power
+
+    @property
+    def is_real(self) -> bool:
+        """Whether it is more than chargers on a connection of their own, with exact drivers."""
+        return self.site.is_real or self.net_load_kw is not None
+
+    @cached_property
+    def base_kw(self) -> np.ndarray:
+        """(slots,) what the site would import with no vehicles."""
+        return np.zeros(len(self.times)) if self.net_load_kw is None else self.net_load_kw
+
+    @cached_property
+    def in_charges(self) -> np.ndarray:
+        """(slots, charges)"""
+        return self.site.in_charges(self.times)
+
+    @cached_property
+    def month_start(self) -> np.ndarray:
+        """(months,) the first slot of each."""
+        return np.flatnonzero(np.diff(self.month_of_slot, prepend=-1))
 
     @cached_property
     def day_start(self) -> np.ndarray:
@@ -88,13 +117,7 @@ def tariff_price(site: Site, times: pd.DatetimeIndex) -> np.ndarray:
     """The time-of-use part of the price per MWh at each of `times`."""
     price = np.zeros(len(times))
     for period in site.tariff:
-        hour = (times.hour + times.minute / 60).to_numpy()
-        after, before = hour >= period.start_hour, hour < period.end_hour
-        in_hours = after & before if period.start_hour < period.end_hour else after | before
-        on_day = np.isin(times.day_of_week + 1, period.weekdays) & np.isin(
-            times.month, period.months
-        )
-        price += period.price_per_mwh * (in_hours & on_day)
+        price += period.price_per_mwh * period.holds(times)
     return price
 
 

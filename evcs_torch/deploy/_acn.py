@@ -83,6 +83,7 @@ class _Policy:
                 "id": session.station_id,
                 # ACN-Sim has no losses, so its demand is what the site buys.
                 "energy_kwh": session.remaining_demand * self._site.efficiency,
+                "delivered_kwh": session.energy_delivered * self._site.efficiency,
                 "arrival": self._time(session.arrival),
                 "departure": self._time(session.estimated_departure),
                 "max_kw": max_kw[port[session.station_id]],

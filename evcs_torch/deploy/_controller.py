@@ -1,6 +1,6 @@
 """A trained policy at a live station."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,9 @@ class Controller:
         month_peak_kw: float | None = None,
         cap_kw: float | None = None,
         timezone: str | None = None,
+        load: Any = None,
+        solar: Any = None,
+        month_peaks_kw: Sequence[float] | None = None,
     ) -> dict[str, Any]:
         """The power for each vehicle, from `time` to the end of its slot.
 
@@ -52,12 +55,15 @@ class Controller:
                 slot, or at any resolution as `{"time", "price"}` rows, a dict or a pandas Series.
             vehicles: A dict for each, with `id`, `energy_kwh` (what its battery still needs),
                 `departure` and optionally `max_kw` and `arrival`. Without arrivals, the list is
-                taken to be in order of arrival.
+                taken to be in order of arrival. At a real site also `delivered_kwh` and `full`;
+                the need and the departure are then as the driver stated them, or None.
             day_ahead: For a policy trained with them: as `prices`, but a list starts with the
                 current slot.
             month_peak_kw: For a policy trained with a demand charge: the month's peak so far.
             cap_kw: The most that the site may draw, in place of the run's own cap.
             timezone: The site's clock, in place of the run's own.
+            load, solar: For a site with them: kW, as `prices` but with `kw` for `price`.
+            month_peaks_kw: For `demand_charges`: the month's highest net import under each so far.
 
         Returns:
             `kw` by id, `total_kw`, `until` (the end of the slot, in ISO 8601) and `warnings`,
@@ -68,4 +74,5 @@ class Controller:
         """
         fields = {"time": time, "prices": prices, "vehicles": vehicles, "day_ahead": day_ahead}
         fields |= {"month_peak_kw": month_peak_kw, "cap_kw": cap_kw, "timezone": timezone}
+        fields |= {"load": load, "solar": solar, "month_peaks_kw": month_peaks_kw}
         return self._decider.decide(check_state(fields))

@@ -13,6 +13,7 @@ from evcs_torch._errors import InputError
 from evcs_torch.data._calendar import MINUTE_US, in_zone, wall_clock_us, zone_named
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._live_prices import PriceWindow, price_window
+from evcs_torch.deploy._live_site import as_believed, month_peaks_kw, net_load_kw
 from evcs_torch.deploy._live_state import LiveState, instant_us
 from evcs_torch.deploy._live_vehicles import waiting_vehicles
 from evcs_torch.envs._actions import Controls, with_action_form
@@ -23,8 +24,9 @@ from evcs_torch.envs._vehicles import Vehicles
 from evcs_torch.runs._policy import RunPolicy, run_policy, take_classes
 from evcs_torch.runs._run import Run, open_run
 from evcs_torch.sim._bounds import stations_with
-from evcs_torch.sim._state import SLOTS_LEFT, UNITS_PER_KWH
-from evcs_torch.sim._world import port_count, site_rules, slot_energy
+from evcs_torch.sim._real_site import with_room
+from evcs_torch.sim._state import REAL_ROWS, SLOTS_LEFT, UNITS_PER_KWH, Rules, State
+from evcs_torch.sim._world import meter_energy, port_count, site_rules, slot_caps, slot_energy
 
 
 def deployable(folder: str | Path, trust: bool, code: Mapping[str, Any]) -> tuple[Run, RunPolicy]:
@@ -57,6 +59,8 @@ class Decider:
         self._manifest, self._task, self._policy = run.manifest, policy.task, policy.actor.ready()
         self.site, self.timezone = run.manifest.settings.site, run.manifest.timezone
         self._observer = Observer(self.site, self._task, run.manifest.scaling)
+        has_load = run.manifest.scaling.highest_net_load_kw is not None
+        self._is_real = self.site.is_real or has_load or self._task.context == "site"
 
     def decide(self, state: LiveState) -> dict[str, Any]:
         zone, scaling = zone_named(state.timezone or self.timezone), self._manifest.scaling
@@ -69,7 +73,16 @@ class Decider:
         warnings = _clock_warnings(state, in_zone(np.array([now_us]), zone)[0], zone)
         window = price_window(self._manifest, state, start_us, zone, warnings)
         share_left = 1 - elapsed_us / slot_us
-        waiting = waiting_vehicles(site, state.vehicles, start_us, share_left, zone, warnings)
+        listed = state.vehicles
+        if site.drivers != "exact":
+            listed = tuple(as_believed(site, scaling.usual_stays, listed, start_us, zone, warnings))
+        load_kw, peaks_kw = None, np.zeros(0)
+        if self._is_real:
+            load_kw = net_load_kw(self._manifest, state, window, zone, warnings)
+            peaks_kw = month_peaks_kw(site, state, warnings)
+        cap_kw = site.chargers_cap_kw(np.zeros(1) if load_kw is None else load_kw[[window.now]])[0]
+        named_kw = cap_kw if site.connection_kw else site.cap_kw  # for warnings
+        waiting = waiting_vehicles(site, listed, start_us, share_left, zone, warnings)
         if scaling.demand_charge and state.month_peak_kw is None:
             warnings.append("The policy uses month_peak_kw; without it, 0 stands in.")
         if len(waiting.ids) > scaling.ports:
@@ -79,10 +92,17 @@ class Decider:
             )
 
         kw = dict.fromkeys((vehicle.id for vehicle in state.vehicles), 0.0)
-        if waiting.ids and _cap_shuts(site):
-            warnings.append(f"A cap of {site.cap_kw:g} kW lets no vehicle charge.")
+        if waiting.ids and site.is_capped and not slot_energy(site, min(cap_kw, site.max_kw)):
+            warnings.append(f"A cap of {named_kw:g} kW lets no vehicle charge.")
         elif waiting.ids:
-            energy_kwh = self._deliver(site, window, waiting.rows, state.month_peak_kw, warnings)
+            rules, station = self._station(
+                site, window, waiting.rows, state.month_peak_kw, load_kw, peaks_kw
+            )
+            if rules.cap and station.forced.sum() > station.ceiling:
+                warnings.append(
+                    f"The cap of {named_kw:g} kW is too low for every deadline to hold."
+                )
+            energy_kwh = self._deliver(site, rules, station, window, load_kw)[: len(waiting.ids)]
             power_kw = energy_kwh / site.slot_hours * waiting.rate_share
             kw.update(zip(waiting.ids, power_kw.round(9).tolist(), strict=True))
         return {
@@ -92,37 +112,55 @@ class Decider:
             "warnings": warnings,
         }
 
-    @torch.no_grad()
-    def _deliver(
+    def _station(
         self,
         site: Site,
         window: PriceWindow,
         rows: np.ndarray,
-        peak_kw: float | None,
-        warnings: list[str],
-    ) -> np.ndarray:
-        """Each row's kWh in this slot, by the steps that the simulator takes."""
+        own_peak_kw: float | None,
+        load_kw: np.ndarray | None,
+        peaks_kw: np.ndarray,
+    ) -> tuple[Rules, State]:
+        """A batch of one station, as the simulator would have it."""
+        scaling, now = self._manifest.scaling, slice(window.now, window.now + 1)
         rules = site_rules(site, int(rows[:, SLOTS_LEFT].max()))
-        scaling = self._manifest.scaling
         rules = with_action_form(rules, site, self._task, scaling.rate_kw)
-        vehicles = torch.zeros(1, 4, port_count(max(len(rows), scaling.ports)), dtype=torch.int32)
-        vehicles[0, :, : len(rows)] = torch.from_numpy(rows.T)
-        state = stations_with(
-            rules, vehicles, window.now, round((peak_kw or 0) / rules.kw_per_unit)
+        vehicles = torch.zeros(
+            1, REAL_ROWS, port_count(max(len(rows), scaling.ports)), dtype=torch.int32
         )
+        vehicles[0, :, : len(rows)] = torch.from_numpy(rows.T)
+        own_peak = int(meter_energy(site, own_peak_kw or 0))
+        if load_kw is None:
+            state = stations_with(rules, vehicles, window.now, own_peak)
+            room = state.ceiling.clamp(max=own_peak) if site.charges else state.ceiling
+            return rules, state._replace(room=room)
+        tables = (
+            slot_caps(site, load_kw[now]),
+            meter_energy(site, load_kw[now]),
+            meter_energy(site, peaks_kw),
+            site.in_charges(window.times[now]),
+        )
+        cap, net_load, peaks, in_charge = map(torch.from_numpy, tables)
+        state = stations_with(rules, vehicles, window.now, own_peak, cap)
+        return rules, with_room(state._replace(peaks=peaks[None]), net_load, in_charge)
+
+    @torch.no_grad()
+    def _deliver(
+        self,
+        site: Site,
+        rules: Rules,
+        state: State,
+        window: PriceWindow,
+        load_kw: np.ndarray | None,
+    ) -> np.ndarray:
+        """The kWh that each port is offered in this slot."""
         controls = Controls(site, self._task, rules)
-        context = self._observer.context(window.times, window.market_price, window.day_ahead)
+        context = self._observer.context(
+            window.times, window.market_price, window.day_ahead, load_kw
+        )
         moment = controls.moment(state)
         action = self._policy(self._observer.observe(context, moment), Vehicles(moment))
-        (energy,) = controls.energies(state, action[None])
-        if rules.cap and state.forced.sum() > rules.cap:
-            warnings.append(f"The cap of {site.cap_kw:g} kW is too low for every deadline to hold.")
-        return energy[0, : len(rows)].numpy() / UNITS_PER_KWH
-
-
-def _cap_shuts(site: Site) -> bool:
-    least = slot_energy(site, site.max_kw) if site.whole_slots else 1
-    return site.cap_kw is not None and bool(slot_energy(site, site.cap_kw) < least)
+        return controls.energies(state, action[None])[0, 0].numpy() / UNITS_PER_KWH
 
 
 def _clock_warnings(state: LiveState, local: pd.Timestamp, zone: tzinfo) -> list[str]:

@@ -24,6 +24,7 @@ class PriceWindow(NamedTuple):
     market_price: np.ndarray
     day_ahead: np.ndarray | None
     now: int  # the index of the current slot
+    edges_us: np.ndarray  # (slots + 1,)
 
 
 def price_window(
@@ -37,9 +38,13 @@ def price_window(
 
     # Training never shows a later price than the newest, so none may fill a gap here.
     first = now + 1 - len(state.prices)
-    price, known = _on_slots(state.prices, first, edges_us[: newest + 2], zone)
-    looks_back = max(task.price_history, HISTORY_DAYS * day * (task.context == "rich"))
-    if np.isnan(price).all():
+    price, known = on_slots(state.prices, first, edges_us[: newest + 2], zone)
+    looks_back = max(task.price_history, HISTORY_DAYS * day * (task.context != "price"))
+    if not site.market_share:
+        price[:] = 0
+    elif "prices" not in state.model_fields_set:
+        raise InputError("'prices' is missing.")
+    elif np.isnan(price).all():
         price[:] = manifest.scaling.usual_price_per_mwh
         warnings.append(
             f"No price is known for {times[newest].isoformat()} or before; the usual price in "
@@ -49,9 +54,9 @@ def price_window(
         warnings += _history_warnings(known[newest - looks_back :], times[newest], price[-1])
     price = np.pad(price, (0, len(times) - len(price)), "edge")
     if not manifest.scaling.day_ahead:
-        return PriceWindow(times, price, None, now)
+        return PriceWindow(times, price, None, now, edges_us)
 
-    forecast, known = _on_slots(state.day_ahead, now, edges_us, zone)
+    forecast, known = on_slots(state.day_ahead, now, edges_us, zone)
     hours = AHEAD_HOURS[-1][1]
     expected = min(hours * day // 24 + 1, published_slots(site, times[now : now + 1])[0])
     if np.isnan(forecast).all():
@@ -62,7 +67,7 @@ def price_window(
             f"The day_ahead prices do not cover this slot and the {hours} hours after it; the "
             "last one before each gap is held."
         )
-    return PriceWindow(times, price, forecast, now)
+    return PriceWindow(times, price, forecast, now, edges_us)
 
 
 def _history_warnings(known: np.ndarray, newest: pd.Timestamp, held: float) -> list[str]:
@@ -80,8 +85,12 @@ def _history_warnings(known: np.ndarray, newest: pd.Timestamp, held: float) -> l
     return warnings
 
 
-def _on_slots(
-    quotes: Sequence[Quote], first_slot: int, edges_us: np.ndarray, zone: tzinfo
+def on_slots(
+    quotes: Sequence[Quote],
+    first_slot: int,
+    edges_us: np.ndarray,
+    zone: tzinfo,
+    what: str = "prices",
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each slot's time-weighted mean price, and whether it has a price of its own.
 
@@ -104,7 +113,7 @@ def _on_slots(
     stamps_us, price = stamps_us[usable], price[usable]
     if (clash := (np.diff(stamps_us) == 0) & (np.diff(price) != 0)).any():
         when = in_zone(stamps_us[1:][clash], zone)[0].isoformat()
-        raise InputError(f"There are two different prices for {when}. Give those of one market.")
+        raise InputError(f"There are two different {what} for {when}. Give those of one source.")
 
     cuts_us = np.union1d(edges_us, stamps_us[stamps_us > edges_us[0]])
     latest = np.searchsorted(stamps_us, cuts_us[:-1], "right") - 1

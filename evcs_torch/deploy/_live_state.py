@@ -1,6 +1,5 @@
 """What a live station reports, checked for form. What is merely untidy passes."""
 
-import itertools
 import json
 import math
 import re
@@ -15,6 +14,7 @@ from evcs_torch._config import decode_text, syntax_error, validate
 from evcs_torch._errors import InputError, unknown_name
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_WATCHED = ("id", "energy_kwh", "departure", "max_kw", "arrival")  # for misspellings
 _DATE_AND_TIME = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d")
 
 
@@ -32,6 +32,14 @@ def _number(value: Any) -> float | None:
     except (TypeError, ValueError, OverflowError):
         pass
     raise ValueError("must be a number, such as 12.5")
+
+
+def _number_if_any(value: Any) -> float | None:
+    """For a field that another system may have with another meaning."""
+    try:
+        return _number(value)
+    except ValueError:
+        return None
 
 
 def _time(value: Any) -> datetime:
@@ -67,29 +75,29 @@ class Quote(NamedTuple):
     price: float | None
 
 
-def _quotes(value: Any) -> tuple[Quote, ...]:
+def _quotes(value: Any, name: str = "price") -> tuple[Quote, ...]:
     """From every accepted form of prices. Weeks of them come with each call, so this is lean."""
     if value is None or isinstance(value, int | float):
         value = [] if value is None else [value]
-    elif isinstance(value, Mapping) and "price" in value:
+    elif isinstance(value, Mapping) and name in value:
         value = [value]
     elif isinstance(value, Mapping) or (_has_time_index(value) and not hasattr(value, "columns")):
-        value = [{"time": time, "price": price} for time, price in value.items()]
+        value = [{"time": time, name: price} for time, price in value.items()]
     elif _has_time_index(value):
         value = value.rename_axis("time").reset_index()
-    quotes = tuple(itertools.starmap(_quote, enumerate(_rows(value))))
+    quotes = tuple(_quote(index, row, name) for index, row in enumerate(_rows(value)))
     if len({quote.time is None for quote in quotes}) > 1:
-        raise ValueError("give a time with every price, or with none")
+        raise ValueError(f"give a time with every {name}, or with none")
     return quotes
 
 
-def _quote(index: int, row: Any) -> Quote:
+def _quote(index: int, row: Any, name: str) -> Quote:
     try:
         if isinstance(row, float) or not isinstance(row, Mapping):
             return Quote(None, _number(row))
-        return Quote(_time(row["time"]), _number(row["price"]))
+        return Quote(_time(row["time"]), _number(row[name]))
     except KeyError:
-        problem = "must have a time and a price"
+        problem = f"must have a time and a {name}"
     except ValueError as error:
         problem = str(error)
     raise ValueError(f"entry {index}, {row!r:.80}, {problem}")
@@ -114,32 +122,42 @@ class Vehicle(BaseModel):
     departure: OptionalTime
     max_kw: Amount = None
     arrival: OptionalTime = None
+    delivered_kwh: Annotated[float | None, BeforeValidator(_number_if_any)] = None
+    full: Annotated[bool, BeforeValidator(lambda value: str(value).lower() in ("true", "1"))] = (
+        False
+    )
 
     @model_validator(mode="before")
     @classmethod
     def _no_slips(cls, fields: Any) -> Any:
         if not isinstance(fields, Mapping):
-            raise ValueError(f"must be an object with {', '.join(cls.model_fields)}")
-        absent = [name for name in cls.model_fields if name not in fields]
+            raise ValueError(f"must be an object with {', '.join(_WATCHED)}")
+        absent = [name for name in _WATCHED if name not in fields]
         for name in fields.keys() - cls.model_fields.keys() if absent else ():
             if meant := get_close_matches(str(name).lower(), absent, n=1, cutoff=0.7):
                 raise ValueError(f"Unknown field '{name}'. Did you mean '{meant[0]}'?")
         return dict(fields)
 
 
-Quotes = Annotated[tuple[Quote, ...], PlainValidator(_quotes)]
+Quotes = Annotated[tuple[Quote, ...], PlainValidator(lambda value: _quotes(value))]
+Readings = Annotated[tuple[Quote, ...], PlainValidator(lambda value: _quotes(value, "kw"))]
 
 
 class LiveState(BaseModel):
     """The arguments of `Controller.dispatch`."""
 
     time: Annotated[datetime, BeforeValidator(_time)]
-    prices: Quotes
+    prices: Quotes = ()
     vehicles: Annotated[tuple[Vehicle, ...], BeforeValidator(_rows)]
     day_ahead: Quotes = ()
     month_peak_kw: Amount = None
     cap_kw: Amount = None
     timezone: str | None = None
+    load: Readings = ()
+    solar: Readings = ()
+    month_peaks_kw: Annotated[
+        tuple[Amount, ...], BeforeValidator(lambda value: () if value is None else _rows(value))
+    ] = ()
 
 
 def check_state(fields: Any) -> LiveState:

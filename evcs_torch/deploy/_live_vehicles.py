@@ -22,7 +22,9 @@ class Waiting(NamedTuple):
     """The vehicles that can take energy, in order of arrival."""
 
     ids: list[str | int]
-    rows: np.ndarray  # (vehicles, 4), as `vehicle_rows` gives them
+    rows: (
+        np.ndarray
+    )  # (vehicles, 6): those of `vehicle_rows`, then what is delivered and the slots elapsed
     rate_share: np.ndarray  # the vehicle's real rate over the rate in its row
 
 
@@ -64,7 +66,13 @@ def waiting_vehicles(
     room_kwh = slot_kwh * (np.minimum(departure, MAX_STAY_SLOTS) - 1 + slot_share_left)
     warn(unknown | np.isnan(departure), "No energy_kwh or departure, so taken as due now")
     warn(overdue, "Past their departure, so taken as due now")
-    warn(~due_now & (need_kwh > room_kwh + _ROUNDING_KWH), "Cannot be full by their departure")
+    is_exact = site.drivers == "exact"  # otherwise a request that cannot be met is ordinary
+    warn(
+        ~due_now & (need_kwh > room_kwh + _ROUNDING_KWH) & is_exact,
+        "Cannot be full by their departure",
+    )
+    delivered_kwh = np.array([vehicle.delivered_kwh for vehicle in vehicles], float)
+    warn(np.isnan(delivered_kwh) & (not site.pausing), "No delivered_kwh, so they may be paused")
     share_left = slot_share_left - np.where(due_now, 0, 1 - np.minimum(departure, 1))
     need_kwh, max_kw, slot_kwh = need_kwh[waits], max_kw[waits], slot_kwh[waits]
     slots_left, share_left = slots_left[waits], share_left[waits]
@@ -79,10 +87,14 @@ def waiting_vehicles(
     # As in training, a request is cut to its whole stay, and one that has fallen behind since
     # keeps the negative laxity that puts it first. With a floor and no cap, none falls behind.
     stayed = np.nan_to_num(np.floor(-arrival), nan=site.slots_per_day).clip(0, MAX_STAY_SLOTS)
-    can_lag = ~due_now & (site.cap_kw is not None or not site.enforce_floor)
+    can_lag = ~due_now & (site.is_capped or not site.enforce_floor)
     stay_slots = slots_left + stayed.astype(np.int64) * can_lag
+    stay_slots = stay_slots if is_exact else np.full_like(stay_slots, MAX_STAY_SLOTS)
     rows = vehicle_rows(site, need_kwh.clip(max=MAX_STAY_KWH), row_kw, stay_slots)
     rows[:, SLOTS_LEFT] = slots_left
+    delivered = np.nan_to_num(delivered_kwh[waits] / site.efficiency).clip(0, MAX_STAY_KWH)
+    elapsed = np.nan_to_num(np.floor(-arrival)).clip(0, MAX_STAY_SLOTS)
+    rows = np.column_stack([rows, np.rint(delivered * UNITS_PER_KWH), elapsed]).astype(np.int32)
     return Waiting(ids[waits].tolist(), rows, max_kw / row_kw)
 
 

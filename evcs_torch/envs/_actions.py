@@ -35,15 +35,15 @@ def with_action_form(rules: Rules, site: Site, task: Task, usual_kw: float) -> R
 class Controls:
     """Turns a task's actions into what the simulator takes, and its states into views."""
 
-    def __init__(self, site: Site, task: Task, rules: Rules) -> None:
-        self._slot_hours, self._rules = site.slot_hours, rules
+    def __init__(self, site: Site, task: Task, rules: Rules, stays: Tensor | None = None) -> None:
+        self._slot_hours, self._rules, self._stays = site.slot_hours, rules, stays
         self._is_per_vehicle, self._own_rule = task.action == "per-vehicle", None
         self._built_in_rule = PRIORITY_RULES.get(task.priority)
         if self._built_in_rule is None and not self._is_per_vehicle:
             self._own_rule = OwnFunction("priority", task.priority)
 
     def moment(self, state: State) -> Moment:
-        return Moment(state, self._slot_hours, self.energies)
+        return Moment(state, self._rules, self._slot_hours, self._stays, self.energies)
 
     def own_priority(self, state: State) -> Tensor | None:
         """That of a user's rule. It is apart from `split`, so that it need not be compiled."""
@@ -82,7 +82,7 @@ class Controls:
         return action.reshape(num_envs)
 
     def energies(self, state: State, actions: Tensor) -> Tensor:
-        """(candidates, num_envs, ports): what each vehicle takes under each candidate action."""
+        """(candidates, num_envs, ports): what each vehicle is offered under each candidate."""
         candidates, num_envs = len(actions), len(state.count)
         each = state.take(torch.arange(num_envs, device=state.count.device).repeat(candidates))
         action = self.shaped(each, actions.to(state.count.device).flatten(0, 1))

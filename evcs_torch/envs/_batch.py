@@ -19,7 +19,7 @@ from evcs_torch.envs._actions import Controls, action_space, with_action_form
 from evcs_torch.envs._kernel_check import kernel_is_right
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._own_functions import OwnFunction
-from evcs_torch.envs._rewards import peak_price, reward_price, with_reward
+from evcs_torch.envs._rewards import charge_share, reward_price, with_reward
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._step_figures import Step
 from evcs_torch.envs._task import Task
@@ -29,8 +29,8 @@ from evcs_torch.sim._bounds import stations_with
 from evcs_torch.sim._device import constant, require_memory, resolve_device
 from evcs_torch.sim._episodes import training_episodes
 from evcs_torch.sim._fused import FusedStep
-from evcs_torch.sim._state import Flow, State
-from evcs_torch.sim._world import build_world, port_count, site_rules
+from evcs_torch.sim._state import REAL_ROWS, Flow, State
+from evcs_torch.sim._world import build_world, port_count
 
 Backend = Literal["auto", "fused", "tensor", "compiled", "cuda-graphs"]
 _BYTES_PER_PORT = 160  # the state and the tensor path's temporaries, which a reset also uses
@@ -74,30 +74,30 @@ class Batch:
         is_compiled = self.backend in ("compiled", "cuda-graphs")
         if is_compiled or self.device.type == "cuda":  # where users compile whole rollouts too
             import_module("torch._dynamo")  # so that `constant` marks the tables below
-        site, stays = timeline.site, timeline.stays
+        site = timeline.site
         self.observer = Observer(site, task, scaling, self.device)
         self.ports = port_count(max(int(timeline.plugged_in().max()), scaling.ports, ports))
         features, limit = len(self.observer.names), float(np.finfo(np.float32).max)
         self.observation_space = spaces.Box(-limit, limit, (features,))
         self.action_space = action_space(task, scaling.ports, self.ports)
 
-        rules = site_rules(site, int((stays.departure - stays.arrival).max(initial=1)))
-        rules = with_action_form(rules, site, task, scaling.rate_kw)
-        self.rules = with_reward(rules, site, task, scaling)
-        self._controls = Controls(site, task, self.rules)
-        self._own_reward = OwnFunction("reward", task.reward) if is_reference(task.reward) else None
-        size = self.ports * _BYTES_PER_PORT + 16 * features
-        size += 32 * rules.look_ahead_slots if rules.cap else 0
-        require_memory(num_envs * size, self.device, f"{num_envs:,} stations", "Lower num_envs.")
         if episodes is None:
             episodes = training_episodes(timeline, task.episode_days)
         self.episodes = episodes
-        prices = reward_price(timeline, task, scaling), peak_price(timeline, task)
-        self.world = build_world(timeline, episodes, *prices, self.device)
-        context = self.observer.context(timeline.times, timeline.market_price, timeline.day_ahead)
-        self.context = constant(context, self.device)
+        prices = reward_price(timeline, task, scaling), charge_share(timeline, task)
+        usual = scaling.usual_stays if timeline.is_real or task.context == "site" else None
+        self.world, rules = build_world(timeline, episodes, *prices, self.device, usual)
+        rules = with_action_form(rules, site, task, scaling.rate_kw)
+        self.rules = with_reward(rules, site, task, scaling)
+        self._controls = Controls(site, task, self.rules, self.world.stays)
+        self._own_reward = OwnFunction("reward", task.reward) if is_reference(task.reward) else None
+        size = self.ports * _BYTES_PER_PORT * (2 if usual else 1) + 16 * features
+        size += 32 * rules.look_ahead_slots if rules.cap else 0
+        require_memory(num_envs * size, self.device, f"{num_envs:,} stations", "Lower num_envs.")
+        series = timeline.market_price, timeline.day_ahead, timeline.net_load_kw
+        self.context = constant(self.observer.context(timeline.times, *series), self.device)
         if self.observer.is_own:
-            nobody = torch.zeros(1, 4, self.ports, dtype=torch.int32, device=self.device)
+            nobody = torch.zeros(1, REAL_ROWS, self.ports, dtype=torch.int32, device=self.device)
             empty = self._controls.moment(stations_with(self.rules, nobody))
             self._empty_features = self.observer.describe(empty)
 
@@ -212,7 +212,7 @@ class Batch:
         if self.backend != "fused":
             return 0
         threads = self._fused.threads()
-        if self._proven or kernel_is_right(Batch, threads > 1):
+        if self._proven or kernel_is_right(Batch, threads > 1, self.world.site is not None):
             return threads
         self.backend = "tensor"
         return 0

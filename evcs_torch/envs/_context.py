@@ -16,6 +16,7 @@ from evcs_torch.envs._task import Task
 
 _USUAL_DAYS = 14
 _USUAL_FADE_DAYS = 8
+_USUAL_WEIGHTS = np.exp(-np.arange(_USUAL_DAYS) / _USUAL_FADE_DAYS)
 _SPIKE_LEVEL = 4.5  # 45 times the scale
 HISTORY_DAYS = _USUAL_DAYS + 1  # no feature looks further back
 # Windows of the coming hours. If tomorrow's day-ahead prices are out by 14:00, all are published.
@@ -36,6 +37,7 @@ class Extras(NamedTuple):
     demand_charge: bool
     season: bool
     price_per_mwh: float
+    market: bool = True  # only the context `site` leaves out a market that the site does not pay
 
 
 def context_features(
@@ -45,6 +47,7 @@ def context_features(
     times: pd.DatetimeIndex,
     market_price: np.ndarray,
     day_ahead: np.ndarray | None,
+    net_load_kw: np.ndarray | None = None,
 ) -> list[Feature]:
     """The features of each slot in `times`. Prices before the first are taken to equal it."""
 
@@ -57,14 +60,16 @@ def context_features(
     lags = range(1, task.price_history + 1)
     features = [Feature("price", price, True)]
     features += [Feature(f"price_lag_{lag}", _earlier(price, lag), True) for lag in lags]
-    if task.context == "rich":
-        features += _clock_and_trends(site, times, level(seen))
+    if task.context != "price":
+        waves = _waves(times)
+        features += [Feature(f"clock_{name}", wave) for name, wave in waves.items()]
+        features.append(Feature("weekend", (times.day_of_week >= 5).astype(float)))
+        features += _trends(site, waves, level(seen)) if extras.market else []
         if extras.season:
             angle = 2 * np.pi * times.day_of_year.to_numpy() / 365.25
             features += [Feature(f"season_{f.__name__}", f(angle)) for f in (np.sin, np.cos)]
         if extras.tariff:
-            coming = pd.date_range(times[0], periods=slots + day, freq=f"{site.slot_minutes}min")
-            tariff = tariff_price(site, coming) / extras.price_per_mwh
+            tariff = tariff_price(site, _and_a_day(site, times)) / extras.price_per_mwh
             features += _outlook("tariff", site, tariff, slots)
     if extras.day_ahead:
         if day_ahead is None:
@@ -72,7 +77,9 @@ def context_features(
         forecast = level(site.market_share * np.pad(day_ahead, (0, day), "edge"))
         features.append(Feature("price_vs_day_ahead", level(seen) - forecast[:slots]))
         features += _published_outlook(site, times, forecast)
-    if extras.demand_charge:
+    if task.context == "site":
+        features += _building(site, times, np.zeros(slots) if net_load_kw is None else net_load_kw)
+    if extras.demand_charge or (task.context == "site" and site.charges):
         days_left = (times.days_in_month - times.day + 1) / times.days_in_month
         features.append(Feature("month_left", days_left.to_numpy()))
     return features
@@ -84,10 +91,39 @@ def squash(features: list[Feature], price_scale: float) -> np.ndarray:
     return np.stack(columns).T
 
 
-def _clock_and_trends(site: Site, times: pd.DatetimeIndex, level: np.ndarray) -> list[Feature]:
-    slots, hour = len(level), site.slots_per_day // 24
+def _waves(times: pd.DatetimeIndex) -> dict[str, np.ndarray]:
     angle = 2 * np.pi * (times.hour + times.minute / 60).to_numpy() / 24
-    waves = {f"{f.__name__}_{k}": f(k * angle) for k in (1, 2) for f in (np.sin, np.cos)}
+    return {f"{f.__name__}_{k}": f(k * angle) for k in (1, 2) for f in (np.sin, np.cos)}
+
+
+def _and_a_day(site: Site, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """`times`, and the day after them. An augmented calendar starts again with each copy."""
+    step = pd.Timedelta(minutes=site.slot_minutes)
+    return times.append(pd.date_range(times[-1] + step, periods=site.slots_per_day, freq=step))
+
+
+def _building(site: Site, times: pd.DatetimeIndex, net_load_kw: np.ndarray) -> list[Feature]:
+    """The net load, how it has been moving and usually moves, and when each charge counts."""
+    slots, hour = len(times), site.slots_per_day // 24
+    usual = _lately(site, net_load_kw, _USUAL_WEIGHTS)
+    means = {f"{hours}h": _recent_mean(net_load_kw, hours * hour) for hours in (1, 4, 24)}
+    references = {"last": _earlier(net_load_kw, 1), **means, "usual": usual[:slots]}
+    features = [
+        Feature("net_load_kw", net_load_kw),
+        Feature("surplus_kw", (-net_load_kw).clip(min=0)),
+    ]
+    features += [
+        Feature(f"net_load_vs_{name}", net_load_kw - kw) for name, kw in references.items()
+    ]
+    features += _outlook("net_load", site, usual, slots)
+    for number, counts in enumerate(site.in_charges(_and_a_day(site, times)).T.astype(float), 1):
+        features.append(Feature(f"charge_{number}_counts", counts[:slots]))
+        features += _outlook(f"charge_{number}", site, counts, slots)
+    return features
+
+
+def _trends(site: Site, waves: dict[str, np.ndarray], level: np.ndarray) -> list[Feature]:
+    slots, hour = len(level), site.slots_per_day // 24
     profiles = _daily_profiles(site, level)
     gaps = {
         "last": level - _earlier(level, 1),
@@ -95,8 +131,6 @@ def _clock_and_trends(site: Site, times: pd.DatetimeIndex, level: np.ndarray) ->
         **{name: level - profile[:slots] for name, profile in profiles.items()},
     }
     return [
-        *(Feature(f"clock_{name}", wave) for name, wave in waves.items()),
-        Feature("weekend", (times.day_of_week >= 5).astype(float)),
         *(Feature(f"price_vs_{name}", gap) for name, gap in gaps.items()),
         # Small moves are common and tell much; on the scale of spikes they would be lost.
         Feature("price_turn", np.tanh(10 * gaps["last"])),
@@ -115,20 +149,21 @@ def _clock_and_trends(site: Site, times: pd.DatetimeIndex, level: np.ndarray) ->
 
 def _daily_profiles(site: Site, level: np.ndarray) -> dict[str, np.ndarray]:
     """The level at each slot's time of day, yesterday and lately, out to a day past the last."""
-    day = site.slots_per_day
-    weights = np.exp(-np.arange(_USUAL_DAYS) / _USUAL_FADE_DAYS)
-
-    def lately(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        past = np.pad(values, (len(weights) * day, 0), "edge")
-        ago = np.lib.stride_tricks.sliding_window_view(past, len(values) + day)[::day]
-        return sum(map(np.multiply, weights[::-1] / weights.sum(), ago))
-
+    spiky = _lately(site, np.sinh(level.clip(max=_SPIKE_LEVEL)), _USUAL_WEIGHTS)
     return {
-        "yesterday": lately(level, np.ones(1)),
-        "usual": lately(level, weights),
+        "yesterday": _lately(site, level, np.ones(1)),
+        "usual": _lately(site, level, _USUAL_WEIGHTS),
         # A mean of prices, not levels, remembers the hours at which spikes have been coming.
-        "spiky": np.arcsinh(lately(np.sinh(level.clip(max=_SPIKE_LEVEL)), weights)),
+        "spiky": np.arcsinh(spiky),
     }
+
+
+def _lately(site: Site, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted mean at each slot's time of day on earlier days, out to a day past the last."""
+    day = site.slots_per_day
+    past = np.pad(values, (len(weights) * day, 0), "edge")
+    ago = np.lib.stride_tricks.sliding_window_view(past, len(values) + day)[::day]
+    return sum(map(np.multiply, weights[::-1] / weights.sum(), ago))
 
 
 def _outlook(name: str, site: Site, profile: np.ndarray, slots: int) -> list[Feature]:

@@ -1,5 +1,7 @@
 """A small made-up calendar, for trying out a kernel or a policy without any data."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -24,4 +26,9 @@ def example_timeline(site: Site, per_day: int, price: float = 40, swing: float =
     times = pd.date_range("2024-01-31", periods=slots, freq=f"{site.slot_minutes}min", tz="UTC")
     market, day_ahead = price + swing * rng.standard_normal((2, slots))
     by_arrival, none = stays.take(arrival.argsort(kind="stable")), np.zeros(_DAYS)
-    return Timeline(site, times, market, day_ahead, by_arrival, none == 0, none, none, none)
+    timeline = Timeline(site, times, market, day_ahead, by_arrival, none == 0, none, none, none)
+    return (
+        replace(timeline, net_load_kw=2 * per_day * rng.uniform(-0.2, 1, slots))
+        if site.is_real
+        else timeline
+    )

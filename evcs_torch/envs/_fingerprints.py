@@ -16,7 +16,7 @@ from evcs_torch.envs._own_functions import OwnFunction
 from evcs_torch.envs._step_figures import Step
 from evcs_torch.envs._task import Task
 from evcs_torch.sim._bounds import stations_with
-from evcs_torch.sim._state import Flow, Rules, World
+from evcs_torch.sim._state import Flow, Rules, SiteTables, World
 from evcs_torch.sim._world import port_count
 
 Fingerprints = dict[str, tuple[float, ...]]  # by the setting that names the function
@@ -67,14 +67,20 @@ def _example_step(ports: int) -> Step:
     slots_left, rate = number * 7 % (_SLOTS - 1) + 1, _RATE * (2 + number % 3) // 3
     need = (rate * slots_left * (number * 5 % 16 + 1) // 16).clamp(min=1)
     present = port < station[:, None] * ports // (_STATIONS - 1)
-    vehicles = torch.stack([need, rate, slots_left, number], 1).int() * present[:, None]
+    so_far = rate * (number % 5) // 2, number % 11
+    vehicles = torch.stack([need, rate, slots_left, number, *so_far], 1).int() * present[:, None]
     rules = Rules(unmet_price=1e-5)
-    state = stations_with(rules, vehicles, peak=4 * _RATE)._replace(slot=station)
+    state = stations_with(rules, vehicles)
+    state = state._replace(
+        slot=station, room=state.ceiling // 2, peaks=station[:, None] + 40 * _RATE
+    )
     price = (30 + 40 * torch.arange(2 * _SLOTS).double().sin()) * 1e-8
-    stays = vehicles.transpose(1, 2).flatten(0, 1)
-    unused = torch.zeros(0)
+    truth = torch.stack([need + so_far[0], slots_left + so_far[1]], 2).flatten(0, 1)
+    net_load, counts = (station - 2) * 8 * _RATE, (station % 2 == 0)[:, None]
+    charges = counts, counts * 1e-5, 0 * state.peaks, counts
+    site, unused = SiteTables(truth, net_load, net_load, price / 2, *charges), torch.zeros(0)
     price_sum = torch.nn.functional.pad(price.cumsum(0), (1, 0))
-    world = World(stays, unused, unused, price, price_sum, 100 * price.abs(), unused)
+    world = World(unused, unused, unused, price, price_sum, unused, unused, site)
     energy = (state.need.minimum(state.rate) * (number % 2)).int()
     total = energy.sum(1)
     cost, power_kw = (total * price[station]).float(), total * rules.kw_per_unit

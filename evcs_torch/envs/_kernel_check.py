@@ -27,13 +27,19 @@ _CASES: list[tuple[dict[str, Any], dict[str, Any]]] = [
     (_LIMITED, {"representation": "laxity-demand", "reward": "saving", "priority": "first-come"}),
     (_LIMITED | {"whole_slots": True}, {"representation": "vehicles", "action": "per-vehicle"}),
 ]
+_REAL = {"min_kw": 2, "demand_charges": [{"per_kw": 5, "start_hour": 9}], "drivers": "unknown"}
+_REAL_CASES: list[tuple[dict[str, Any], dict[str, Any]]] = [
+    (_REAL | {"connection_kw": 150, "pausing": False}, {"context": "site", "reward": "saving"}),
+    (_REAL | {"drivers": "exact"}, {"representation": "totals", "action": "per-vehicle"}),
+]
 _STEPS = 26  # a day of hours, and into the next episode
 
 
 @cache
-def kernel_is_right(batch_class: Callable[..., Any], threaded: bool) -> bool:
-    """Whether the kernel, or its form for several threads, gives the tensor path's results."""
+def kernel_is_right(batch_class: Callable[..., Any], threaded: bool, real: bool) -> bool:
+    """Whether the kernel, or its form for threads or real sites, agrees with the tensor path."""
     cases, num_envs = (_CASES[1:2], 2 * STATIONS_PER_THREAD) if threaded else (_CASES, 4)
+    cases = _REAL_CASES if real else cases
     with cpu_threads(2 if threaded else 1):
         if all(_agrees(batch_class, num_envs, site, task) for site, task in cases):
             return True

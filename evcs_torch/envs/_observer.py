@@ -1,4 +1,4 @@
-"""Putting an observation together: the context, the vehicles, then the month's peak."""
+"""Putting an observation together: the context, the vehicles, then the month's peaks."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -68,6 +68,10 @@ class Observer:
         if not len(context) == len(scaling.context_mean) == len(scaling.context_std):
             raise InputError(_OTHER_FEATURES)
         peak = ["month_peak_kw"] if self._peak_scale else []
+        self._site_scale = sizes.kw_per_unit / sizes.power_kw if task.context == "site" else 0.0
+        if self._site_scale:
+            peak = [f"charge_{number + 1}_peak_kw" for number in range(len(site.charges))]
+            peak += ["peak_room_kw", "peak_room_share"]
         self.names = [feature.name for feature in context] + self._vehicles.names + peak
         if own and len(set(self.names)) < len(self.names):
             twice = next(name for name in own.names if self.names.count(name) > 1)
@@ -86,7 +90,9 @@ class Observer:
             scale[: len(context)] = np.reciprocal(scaling.context_std)
             shift[self.vehicle_columns] = own.mean if own else 0.0
             scale[self.vehicle_columns] = np.reciprocal(own.std) if own else self._vehicles.scale
-            scale[self.vehicle_columns.stop :] = 1 / sizes.power_kw
+            scale[self.vehicle_columns.stop :] = [
+                1 / sizes.power_kw if "_kw" in name else 1 for name in peak
+            ]
         # A stored run's features can be listed without its code, which only observing needs.
         is_bound = isinstance(task.representation, Code)
         self._function = OwnFunction("representation", task.representation) if is_bound else None
@@ -96,12 +102,16 @@ class Observer:
         )
 
     def context(
-        self, times: pd.DatetimeIndex, market_price: np.ndarray, day_ahead: np.ndarray | None
+        self,
+        times: pd.DatetimeIndex,
+        market_price: np.ndarray,
+        day_ahead: np.ndarray | None,
+        net_load_kw: np.ndarray | None,
     ) -> Tensor:
         """(slots + 1, context features). The slot after the last repeats it."""
         scaling = self._scaling
         features = context_features(
-            self._site, self._task, scaling.extras, times, market_price, day_ahead
+            self._site, self._task, scaling.extras, times, market_price, day_ahead, net_load_kw
         )
         if self._task.normalize:
             table = squash(features, scaling.price_per_mwh)
@@ -117,6 +127,14 @@ class Observer:
         parts = [context[state.slot], described]
         if self._peak_scale:
             parts.append(state.peak[:, None] * self._peak_scale)
+        if self._site_scale:
+            share = (state.room - state.floor).clamp(min=0) / (state.ceiling - state.floor).clamp(
+                min=1
+            )
+            parts += [
+                torch.cat([state.peaks, state.room[:, None]], 1) * self._site_scale,
+                share[:, None],
+            ]
         return torch.cat(parts, 1)
 
     def describe(self, moment: Moment) -> Tensor:
@@ -129,7 +147,9 @@ class Observer:
     def layout(self, context: Tensor) -> Layout:
         """The same observation, as the CPU kernel writes it."""
         columns = self._vehicles.fused or Columns(NOTHING)
-        return Layout(context.numpy(), len(self._vehicles.names), self._peak_scale, *columns)
+        return Layout(
+            context.numpy(), len(self._vehicles.names), self._peak_scale, self._site_scale, *columns
+        )
 
     def _own_features(self, vehicles: Vehicles) -> Tensor:
         assert self._own is not None and self._function is not None

@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from torch import Tensor
 
 from evcs_torch._schema import Section
+from evcs_torch.data._drivers import UsualStays
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._actions import Controls
 from evcs_torch.envs._own_functions import OwnFunction
@@ -18,8 +19,8 @@ from evcs_torch.envs._task import Task
 from evcs_torch.envs._vehicles import Vehicles
 from evcs_torch.sim import _step
 from evcs_torch.sim._episodes import training_episodes
-from evcs_torch.sim._state import END, START, Rules, State
-from evcs_torch.sim._world import PORT_MULTIPLE, build_world, port_count, site_rules
+from evcs_torch.sim._state import END, START, Rules, State, World
+from evcs_torch.sim._world import PORT_MULTIPLE, build_world, port_count
 
 _SAMPLE_DAYS = 256
 _SAMPLES_A_DAY = 7  # of the slots, on which the function's behaviour is checked
@@ -48,18 +49,20 @@ def own_features(function: OwnFunction, vehicles: Vehicles, names: tuple[str, ..
     return table
 
 
-def fit_own_scaling(timeline: Timeline, task: Task) -> OwnScaling:
+def fit_own_scaling(timeline: Timeline, task: Task, usual: UsualStays) -> OwnScaling:
     """From the training days, played at every pace from as late as possible to at once."""
     function = OwnFunction("representation", task.representation)
-    site, stays = timeline.site, timeline.stays
-    rules = site_rules(site, int((stays.departure - stays.arrival).max()))
-    controls = Controls(site, Task(), rules)
+    site, episodes, price = timeline.site, training_episodes(timeline, days=1), timeline.price
+    real = usual if timeline.is_real else None
+    world, rules = build_world(timeline, episodes, price, 0 * price, torch.device("cpu"), real)
+    rules = rules._replace(track_peak=bool(site.charges))
+    controls = Controls(site, Task(), rules, world.stays)
 
     def blocks(state: State) -> dict[str, Tensor]:
         return function.features(Vehicles(controls.moment(state)))
 
     names, moments, samples = None, None, []
-    for slot, state in enumerate(_played(timeline, rules)):
+    for slot, state in enumerate(_played(timeline, world, rules)):
         names = names or _names(blocks(state))
         moments = moments or RunningMeanStd(epsilon=0, shape=(len(names),))
         moments.update(
@@ -104,12 +107,11 @@ def _names(blocks: dict[str, Tensor]) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _played(timeline: Timeline, rules: Rules) -> Iterator[State]:
+def _played(timeline: Timeline, world: World, rules: Rules) -> Iterator[State]:
     """The states of a sample of episodes, slot by slot, without those that are over."""
-    episodes = training_episodes(timeline, days=1)
+    episodes = world.episodes.numpy()
     chosen = np.linspace(0, len(episodes) - 1, _SAMPLE_DAYS).round().astype(np.int64)
     slots = torch.from_numpy(episodes[chosen, END] - episodes[chosen, START])
-    world = build_world(timeline, episodes, timeline.price, 0 * timeline.price, torch.device("cpu"))
     ports, station = port_count(int(timeline.plugged_in().max())), torch.arange(_SAMPLE_DAYS)
     state = _step.init(world, rules, ports, station + 1, torch.from_numpy(chosen))
     pace = station % 9 / 4 - 1

@@ -27,9 +27,14 @@ class Replay:
     """
 
     def __init__(
-        self, timeline: Timeline, task: Task, scaling: Scaling, backend: Backend = "auto"
+        self,
+        timeline: Timeline,
+        task: Task,
+        scaling: Scaling,
+        backend: Backend = "auto",
+        in_one: bool = False,
     ) -> None:
-        episodes, task = replay_episodes(timeline), task.built_in("reward")
+        episodes, task = replay_episodes(timeline, in_one), task.built_in("reward")
         self._slots = episodes[:, END] - episodes[:, START]
         self.batch = Batch(timeline, task, scaling, len(episodes), "cpu", backend, episodes)
 

@@ -19,14 +19,14 @@ def reward_price(timeline: Timeline, task: Task, scaling: Scaling) -> np.ndarray
     return within + (high - low) * np.sign(beyond) * np.log1p(np.abs(beyond))
 
 
-def peak_price(timeline: Timeline, task: Task) -> np.ndarray:
-    """(slots,) what an episode pays per kW by which it raises the month's peak.
+def charge_share(timeline: Timeline, task: Task) -> np.ndarray:
+    """(slots,) the part of a demand charge that an episode pays for raising the month's peak.
 
     A higher peak serves every day that is left of the month, so an episode pays for its share.
     """
     days_left = (timeline.times.days_in_month - timeline.times.day + 1).to_numpy()
     share = 1.0 if task.episode_days >= 28 else np.minimum(task.episode_days / days_left, 1)
-    return np.full(len(days_left), timeline.site.demand_charge_per_kw) * share
+    return np.ones(len(days_left)) * share
 
 
 def unmet_penalty_per_kwh(site: Site, scaling: Scaling) -> float:
@@ -34,7 +34,7 @@ def unmet_penalty_per_kwh(site: Site, scaling: Scaling) -> float:
     if site.unmet_penalty_per_kwh is not None:
         return site.unmet_penalty_per_kwh
     spike_per_kwh = max(map(abs, scaling.price_limits_per_mwh)) / 1000
-    return 2 * (spike_per_kwh + site.demand_charge_per_kw / site.slot_hours / 30)
+    return 2 * (spike_per_kwh + sum(each.per_kw for each in site.charges) / site.slot_hours / 30)
 
 
 def with_reward(rules: Rules, site: Site, task: Task, scaling: Scaling) -> Rules:
@@ -42,7 +42,7 @@ def with_reward(rules: Rules, site: Site, task: Task, scaling: Scaling) -> Rules
     usual_swing = scaling.price_per_mwh / 1000 * usual_slot_kwh
     return rules._replace(
         unmet_price=unmet_penalty_per_kwh(site, scaling) / UNITS_PER_KWH,
-        track_peak=site.demand_charge_per_kw > 0 or scaling.demand_charge,
+        track_peak=bool(site.charges) or scaling.demand_charge,
         reward_saving=task.reward == "saving",
         reward_scale=1 / usual_swing if task.scale_reward else 1.0,
     )

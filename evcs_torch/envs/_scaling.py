@@ -8,6 +8,7 @@ from pydantic import Field
 from evcs_torch._code import is_reference
 from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
+from evcs_torch.data._drivers import UsualStays, usual_stays
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._context import Extras, context_features, squash
 from evcs_torch.envs._own_features import OwnScaling, fit_own_scaling
@@ -34,6 +35,9 @@ class Scaling(Section):
     rate_kw: _Positive
     stay_slots: _Positive
     own: OwnScaling | None = None  # of a user's representation
+    market: bool = True
+    usual_stays: UsualStays = UsualStays()  # in place of statements that are missing
+    highest_net_load_kw: float | None = None  # None if there was neither a building nor solar
 
     @property
     def extras(self) -> Extras:
@@ -51,17 +55,25 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
     extras = Extras(
         day_ahead=timeline.day_ahead is not None,
         tariff=bool(site.tariff),
-        demand_charge=site.demand_charge_per_kw > 0,
+        demand_charge=site.demand_charge_per_kw > 0 and task.context != "site",
         season=timeline.times[used].month.nunique() == 12,  # an unseen season would mislead
         price_per_mwh=price_scale,
+        market=site.market_share > 0 or task.context != "site",
     )
     features = context_features(
-        site, task, extras, timeline.times, timeline.market_price, timeline.day_ahead
+        site,
+        task,
+        extras,
+        timeline.times,
+        timeline.market_price,
+        timeline.day_ahead,
+        timeline.net_load_kw,
     )
     context = squash(features, price_scale)[used]
     spread = context.std(0)
     # Clip only true spikes: the top of a tariff or of a calm market stays as it is.
     reach = 2 * max(abs(median), price_scale)
+    usual, net_load_kw = usual_stays(timeline), timeline.net_load_kw
     return Scaling(
         context_mean=context.mean(0).tolist(),
         context_std=np.where(spread > 1e-6, spread, 1.0).tolist(),
@@ -72,5 +84,7 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
         ports=int(plugged_in.max()),
         rate_kw=float(np.median(stays.max_kw)),
         stay_slots=(stays.departure - stays.arrival).mean(),
-        own=fit_own_scaling(timeline, task) if is_reference(task.representation) else None,
+        usual_stays=usual,
+        highest_net_load_kw=None if net_load_kw is None else net_load_kw[used].max(),
+        own=fit_own_scaling(timeline, task, usual) if is_reference(task.representation) else None,
     )

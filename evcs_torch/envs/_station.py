@@ -42,6 +42,12 @@ class Station(Section):
     data: DataSettings = DataSettings()
     generator: GeneratorSettings = GeneratorSettings()
 
+    @property
+    def has_building(self) -> bool:
+        """Whether it has a load, solar or `demand_charges`, which only the context `site` shows."""
+        meters = self.data.load, self.data.solar, self.generator.load, self.generator.solar
+        return any(meters) or bool(self.site.demand_charges)
+
 
 class Days(NamedTuple):
     train: Timeline
@@ -91,11 +97,13 @@ def whole_timeline(station: Station) -> Timeline:
 def split_days(station: Station) -> Days:
     """Split the station's days in time order, or take the test days from their own files."""
     data, timeline, test = station.data, whole_timeline(station), None
-    if data.test_sessions or data.test_prices:
+    if data.has_test_files:
         files = {
             "sessions": data.test_sessions or data.sessions,
             "prices": data.test_prices or data.prices,
             "day_ahead": data.test_day_ahead if data.test_prices else data.day_ahead,
+            "load": data.test_load or data.load,
+            "solar": data.test_solar or data.solar,
         }
         if data.day_ahead and not files["day_ahead"]:
             raise InputError(

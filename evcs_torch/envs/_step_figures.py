@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from evcs_torch.envs._vehicles import Moment, Vehicles
-from evcs_torch.sim._state import SLOTS_LEFT, UNITS_PER_KWH, Flow, Rules, World
-from evcs_torch.sim._step import peak_cost, saving
+from evcs_torch.sim._state import UNITS_PER_KWH, Flow, Rules, World
+from evcs_torch.sim._step import extra_cost, saving, true_stays
 
 
 class Step:
@@ -25,14 +25,14 @@ class Step:
 
     @property
     def cost(self) -> Tensor:
-        """The slot's bill, with its part of any demand charge."""
+        """What the slot added to the bill, with its part of any demand charge."""
         return self._flow.cost.clone()
 
     @property
     def saving(self) -> Tensor:
         """The built-in `saving` reward, before any scaling."""
         parts = self._world, self._rules, self._before.state, self._energy
-        return (saving(*parts) - peak_cost(self._world, parts[2], self._energy.sum(1))).float()
+        return (saving(*parts) - extra_cost(self._world, parts[2], self._energy.sum(1))).float()
 
     @property
     def power_kw(self) -> Tensor:
@@ -51,18 +51,37 @@ class Step:
 
     @property
     def price_per_mwh(self) -> Tensor:
-        """What the site paid for energy, whatever the price delay."""
-        return (self._world.price[self._before.state.slot] * (1000 * UNITS_PER_KWH)).float()
+        """What the last kWh cost, whatever the price delay: the export price while exporting."""
+        site, slot = self._world.site, self._before.state.slot
+        price = self._world.price[slot]
+        if site is not None:
+            price = price - site.export_loss[slot] * (self.import_kw < 0)
+        return (price * (1000 * UNITS_PER_KWH)).float()
+
+    @property
+    def import_kw(self) -> Tensor:
+        """What the whole site drew from the grid: the vehicles, and the building less the solar."""
+        site, total = self._world.site, self._energy.sum(1)
+        net_load = 0 if site is None else site.net_load[self._before.state.slot]
+        return (total + net_load) * self._rules.kw_per_unit
 
     @property
     def peak_kw(self) -> Tensor:
-        """The month's peak before this slot. It is 0 without a demand charge."""
-        return self._before.state.peak * self._rules.kw_per_unit
+        """`(num_envs, charges)`: the month's peak under each demand charge, before this slot."""
+        state = self._before.state
+        peaks = self._by_charge(state.peak) if self._world.site is None else state.peaks
+        return peaks * self._rules.kw_per_unit
 
     @property
     def peak_price_per_kw(self) -> Tensor:
-        """What the episode pays for each kW by which it raises that."""
-        return (self._world.peak_price[self._before.state.slot] / self._rules.kw_per_unit).float()
+        """`(num_envs, charges)`: what the episode pays to raise each, or 0 out of its period."""
+        world, slot = self._world, self._before.state.slot
+        price = (
+            self._by_charge(world.peak_price[slot])
+            if world.site is None
+            else world.site.charge_price[slot]
+        )
+        return (price / self._rules.kw_per_unit).float()
 
     @property
     def vehicles(self) -> Vehicles:
@@ -77,11 +96,19 @@ class Step:
     @property
     def arrived(self) -> Tensor:
         """`(num_envs, ports)` bool: which of them had only just plugged in."""
-        state = self._before.state
-        whole_stay = self._world.stays[state.stay, SLOTS_LEFT]
-        return (whole_stay == state.slots_left) & (state.need > 0)
+        return self.vehicles.present & (self.vehicles.hours_since_arrival == 0)
+
+    @property
+    def filled(self) -> Tensor:
+        """`(num_envs, ports)` bool: which of them became full."""
+        need, _ = true_stays(self._world, self._before.state)
+        return (need > 0) & (self._energy == need)
 
     @property
     def stay(self) -> Tensor:
         """`(num_envs, ports)` int32: each vehicle's own number. They count up by arrival."""
         return self._before.state.stay.clone()
+
+    def _by_charge(self, values: Tensor) -> Tensor:
+        """A plain site has one demand charge or none."""
+        return values[:, None][:, : int(self._rules.track_peak)]

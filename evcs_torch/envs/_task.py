@@ -33,7 +33,7 @@ class Task(Section):
     max_laxity: _Slots | None = None  # the top group holds this laxity and all above it
     laxity_edges: tuple[_Slots, ...] = ()  # the highest laxity of each group below the top one
     max_demand: int = Field(16, ge=1, le=2000)  # in slots; the last column holds all above it
-    context: Literal["price", "rich"] = "price"
+    context: Literal["price", "rich", "site"] = "price"
     price_history: int = Field(0, ge=0, le=288)  # earlier prices shown beside the current one
     normalize: bool = True
     action: Literal["fraction", "levels", "total", "per-vehicle"] = "fraction"

@@ -6,7 +6,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from evcs_torch.sim._state import TICK_BITS, TICKS_PER_SLOT, UNITS_PER_KWH, State
+from evcs_torch.sim._state import (
+    DELIVERED,
+    ELAPSED,
+    NEED,
+    REAL_ROWS,
+    SLOTS_LEFT,
+    TICK_BITS,
+    TICKS_PER_SLOT,
+    UNITS_PER_KWH,
+    Rules,
+    State,
+)
 
 
 @dataclass
@@ -14,7 +25,9 @@ class Moment:
     """What a view looks at. Whoever is about to change `state` in place puts a copy here."""
 
     state: State
+    rules: Rules
     slot_hours: float
+    stays: Tensor | None  # `World.stays`, for a state without rows for what has happened so far
     deliver: Callable[[State, Tensor], Tensor]  # the energy of each vehicle under some actions
 
 
@@ -23,7 +36,8 @@ class Vehicles:
 
     Each tensor is `(num_envs, ports)` float32 unless it says otherwise. The vehicles come first, in
     order of arrival, and every figure is 0 where `present` is false. Each is worked out when it is
-    read, and changing it changes nothing.
+    read, and changing it changes nothing. Unless drivers are `exact`, needs and departures are
+    what is believed of them.
     """
 
     __slots__ = ("_moment",)
@@ -57,6 +71,16 @@ class Vehicles:
         return self._kw(self._moment.state.rate)
 
     @property
+    def delivered_kwh(self) -> Tensor:
+        """What it has taken so far."""
+        return self._so_far(DELIVERED, NEED) / UNITS_PER_KWH
+
+    @property
+    def hours_since_arrival(self) -> Tensor:
+        """0 in its first slot."""
+        return self._so_far(ELAPSED, SLOTS_LEFT) * self.slot_hours
+
+    @property
     def slots_left(self) -> Tensor:
         """`hours_left` as a whole number of slots, this one included."""
         return self._moment.state.slots_left.float()
@@ -83,16 +107,31 @@ class Vehicles:
         return self._kw(self._moment.state.ceiling)
 
     @property
+    def peak_room_kw(self) -> Tensor:
+        """`(num_envs,)`: as much of the ceiling as would raise no peak that is billed."""
+        state = self._moment.state
+        if state.vehicles.shape[1] == REAL_ROWS:
+            return self._kw(state.room)
+        is_billed = self._moment.rules.track_peak
+        return self._kw(state.ceiling.minimum(state.peak) if is_billed else state.ceiling)
+
+    @property
     def slot_hours(self) -> float:
         """The length of a slot."""
         return self._moment.slot_hours
 
     def power_kw(self, actions: Tensor) -> Tensor:
-        """What each vehicle would draw under each of some candidate actions.
+        """What each vehicle would be offered under each of some candidate actions.
 
         `actions` is `(candidates, num_envs, ...)`, and the result `(candidates, num_envs, ports)`.
         """
         return self._kw(self._moment.deliver(self._moment.state, torch.as_tensor(actions)))
+
+    def _so_far(self, row: int, row_left: int) -> Tensor:
+        state, stays = self._moment.state, self._moment.stays
+        if state.vehicles.shape[1] == REAL_ROWS or stays is None:
+            return state.vehicles[:, row]
+        return (stays[state.stay, row_left] - state.vehicles[:, row_left]) * self.present
 
     def _kw(self, energy: Tensor) -> Tensor:
         return energy / (UNITS_PER_KWH * self.slot_hours)

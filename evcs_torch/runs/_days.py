@@ -68,7 +68,7 @@ def _part_at_home(station: Station, days: Part | None, origin: Origin) -> Chosen
     chosen = _part(Days(own.train, own.validation, asked.test), days, "the policy's own")
     if chosen.timeline is not asked.test:
         return chosen
-    if station.data.test_sessions or station.data.test_prices:
+    if station.data.has_test_files:
         seen = chosen.timeline.used * (origin.days == "test")
     else:
         fitted = {"all": own, "train": own[:2], "validation": own[1:2], "test": own[2:]}[

@@ -11,7 +11,7 @@ from evcs_torch._errors import InputError, unknown_name
 from evcs_torch._protect import holds_run
 from evcs_torch.baselines._judge import Evaluation, Judge
 from evcs_torch.baselines._rules import BASELINES
-from evcs_torch.data._source import load_timeline
+from evcs_torch.data._source import BILLED_FILES, load_timeline
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._origin import Origin, Part, cannot_change
 from evcs_torch.envs._replay import Replay
@@ -33,22 +33,24 @@ def evaluate(
     trust: bool = False,
     train_sessions: Paths = (),
     train_prices: Paths = (),
+    train_load: Paths = (),
+    train_solar: Paths = (),
     **settings: Any,
 ) -> Evaluation:
     """Replay a calendar without gaps under a policy, and bill it.
 
     Args:
-        policy: A run folder; one of `immediate`, `latest`, `planner` and `optimal`; an SB3 model;
-            or a function `f(obs, vehicles)` that returns actions, also as `ideas.py:f`.
+        policy: A run folder; one of `immediate`, `latest`, `threshold`, `planner` and `optimal`;
+            an SB3 model; or a function `f(obs, vehicles)` of actions, also as `ideas.py:f`.
         env: A station's name or file. By default the one that the policy was trained on, or else
             `workplace`.
-        days: `train`, `validation`, `test` or `all`. By default every day of `sessions` or
-            `prices` if either is given, and otherwise the test days.
+        days: `train`, `validation`, `test` or `all`. By default every day of `sessions`,
+            `prices`, `load` or `solar` if one is given, and otherwise the test days.
         scaling: For a function or a model: the environment, `VecNormalize` or run whose
             observations it expects. A model usually knows.
         trust: Import the code that the run, the model or `scaling` names.
-        train_sessions, train_prices: Earlier data, for `planner` to fit its forecast to, or to
-            scale a function's observations by.
+        train_sessions, train_prices, train_load, train_solar: Earlier data, for a baseline to learn
+            from, or to scale a function's observations by.
         **settings: Any setting of a station file, such as `sessions`, `prices` or `cap_kw`; and
             any code that a run names, under the name of its setting.
     """
@@ -62,10 +64,16 @@ def evaluate(
     origin = origin_of_run(run) if run else own.origin if own else None
     if scaling is not None and not own:
         raise InputError("scaling is for a function or a model. A run has its own.")
-    if (train_sessions or train_prices) and not (baseline == "planner" or (own and not origin)):
+    earlier = {
+        "sessions": train_sessions,
+        "prices": train_prices,
+        "load": train_load,
+        "solar": train_solar,
+    }
+    if any(earlier.values()) and origin:
         raise InputError(
-            "--train-sessions and --train-prices are for the planner only, and for a policy that "
-            "has no scaling of its own."
+            "--train-sessions and its like are for the planner, the other baselines and functions. "
+            "A trained policy has its own training days."
         )
 
     classes, settings = take_classes(run, settings) if run else ({}, settings)
@@ -75,10 +83,10 @@ def evaluate(
         task, actor = run_policy(run, task_changes, classes, trust)
     else:
         task = own.task(station.task, task_changes) if own else station.task
-    on_files = bool({"sessions", "prices"} & changes["data"].keys())
+    on_files = bool(BILLED_FILES & changes["data"].keys())
     timeline, history, notes = choose_days(station, days, on_files, origin)
-    if train_sessions or train_prices:
-        history = _earlier_days(station, train_sessions, train_prices)
+    if any(earlier.values()):
+        history = _earlier_days(station, earlier)
 
     judge = Judge(timeline)
     if run:
@@ -90,6 +98,8 @@ def evaluate(
             notes += ("The observations are scaled by the days that are billed.",)
     elif baseline == "optimal":
         schedule = judge.optimal_schedule
+        if station.site.min_kw or not station.site.pausing:
+            notes += ("The optimum ignores min_kw and pausing, so it is a lower bound.",)
     else:
         schedule = BASELINES[str(baseline)](timeline, task.priority, history)
     inputs = files_of([own and own.code, *task.own_code.values(), *classes.values()])
@@ -126,7 +136,9 @@ def _station(origin: Origin | None, env: str | Path | None, changes: dict[str, A
     tables = trained.model_dump()
     if env is not None:
         tables = station_tables(env)
-    elif {"sessions", "prices"} <= changes["data"].keys():
+    elif {"sessions", "prices"} <= changes["data"].keys() and not _keeps_meters(
+        tables["data"], changes
+    ):
         tables["data"] = {}  # how the training files were read says nothing about these
     elif "prices" in changes["data"]:
         tables["data"]["day_ahead"] = ()
@@ -136,10 +148,13 @@ def _station(origin: Origin | None, env: str | Path | None, changes: dict[str, A
     return station
 
 
-def _earlier_days(station: Station, sessions: Paths, prices: Paths) -> Timeline:
-    data = station.data
-    files = {"sessions": sessions or data.sessions, "prices": prices or data.prices}
-    earlier = validate(type(data), data.model_dump() | files | {"day_ahead": ()})
+def _keeps_meters(data: dict[str, Any], changes: dict[str, Any]) -> bool:
+    return any(data[name] and name not in changes["data"] for name in ("load", "solar"))
+
+
+def _earlier_days(station: Station, given: dict[str, Paths]) -> Timeline:
+    files = {name: paths for name, paths in given.items() if paths}
+    earlier = validate(type(station.data), station.data.model_dump() | files | {"day_ahead": ()})
     return load_timeline(earlier, station.generator, station.site)
 
 

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -54,7 +55,8 @@ class Monitor(BaseCallback):
         self._keeper, self._settings, scaling = keeper, manifest.settings, manifest.scaling
         self._judge = Judge(validation_days)
         self._replay = Replay(validation_days, self._settings.task, scaling)
-        self._price_per_kwh = reward_price(validation_days, self._settings.task, scaling) / 1000
+        tamed_price = reward_price(validation_days, self._settings.task, scaling)
+        self._taming_per_kwh = (tamed_price - validation_days.price) / 1000
         self._penalty = unmet_penalty_per_kwh(self._settings.site, scaling)
         self._best = checkpoint.actor if checkpoint else None
         self._progress = progress = checkpoint.progress if checkpoint else Progress()
@@ -66,7 +68,9 @@ class Monitor(BaseCallback):
     def _on_training_start(self) -> None:
         settings = flatten(self._settings.model_dump(include={"agent", "task", "train", "site"}))
         plain = {k: v if isinstance(v, int | float | str) else str(v) for k, v in settings.items()}
-        hparams = HParam(plain, {"validation/captured": 0.0, "validation/cost": 0.0})
+        hparams = HParam(
+            plain, {f"validation/{name}": 0.0 for name in ("net_captured", "captured", "cost")}
+        )
         self.logger.record("hparams", hparams)
 
     def _on_step(self) -> bool:
@@ -102,13 +106,19 @@ class Monitor(BaseCallback):
         actor = self._keeper.actor()
         schedule = self._replay(actor.ready())
         result = bill(self._judge.timeline, schedule)
-        captured = self._judge.captured(result.cost)
-        loss = (schedule.energy_kwh * self._price_per_kwh[schedule.slot]).sum() + result.demand_cost
-        self.logger.record("validation/cost", result.cost)
-        self.logger.record("validation/unmet_kwh", result.unmet_kwh)
-        self.logger.record("validation/peak_kw", result.peak_kw)
-        if captured is not None:
-            self.logger.record("validation/captured", captured)
+        judge = self._judge
+        figures: dict[str, Any] = {
+            "net_captured": judge.net_captured(result),
+            "net_cost": judge.net_cost(result),
+            "short_share": result.short_share,
+            "captured": judge.captured(result),
+            "cost": result.cost,
+            "unmet_kwh": result.unmet_kwh,
+        }
+        for name, value in (figures | {"peak_kw": result.peak_kw}).items():
+            if value is not None:
+                self.logger.record(f"validation/{name}", value)
+        tamed = (schedule.energy_kwh * self._taming_per_kwh[schedule.slot]).sum()
         if is_last or time.perf_counter() - self._drawn_at > _PICTURE_SECONDS:
             self.logger.record("validation/day", Image(self._picture(result), "HWC"))
             self._drawn_at = time.perf_counter()
@@ -116,10 +126,8 @@ class Monitor(BaseCallback):
         validation = Validation(
             steps=self.model.num_timesteps,
             seconds=time.perf_counter() - self._started_at,
-            cost=result.cost,
-            captured=captured,
-            unmet_kwh=result.unmet_kwh,
-            loss=loss + self._penalty * result.unmet_kwh,
+            **figures,
+            loss=result.cost + tamed + self._penalty * result.unmet_kwh,
             episode_reward=self._episode_reward,
             weights=actor.named_weights(self._manifest.feature_names),
         )

@@ -17,6 +17,7 @@ from evcs_torch._errors import InputError
 from evcs_torch.agents._actor import Actor
 from evcs_torch.agents._extract import actor_of
 from evcs_torch.agents._model_actor import Predictor
+from evcs_torch.data._drivers import UsualStays
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._batch import Batch
@@ -71,6 +72,8 @@ class OwnPolicy:
                 stacklevel=3,
             )
         scaling = self.origin.scaling if self.origin else fit_scaling(training_days, task)
+        if not self.origin and training_days is timeline:  # their truth must not fill statements
+            scaling = scaling.model_copy(update={"usual_stays": UsualStays()})
         replay = Replay(timeline, task, scaling)
         function = OwnFunction("policy", Code(self.code, self._policy(replay.batch)))
         is_per_vehicle = task.action == "per-vehicle"

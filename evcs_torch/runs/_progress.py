@@ -51,8 +51,6 @@ def training_progress(
     with progress_bar(settings.agent.name, settings.agent.steps, show) as update:
 
         def report(progress: Progress) -> None:
-            last = progress.history[-1]
-            captured = "" if last.captured is None else f", captured {last.captured:.3f}"
-            update(progress.steps, f"validation cost {last.cost:,.2f}{captured}")
+            update(progress.steps, f"validation {progress.history[-1].summary}")
 
         yield report

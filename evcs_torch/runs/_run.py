@@ -73,10 +73,26 @@ class Validation(Section):
     seconds: float
     cost: float
     captured: float | None
+    # Format 1 lacks these three.
+    net_cost: float | None = None
+    net_captured: float | None = None
+    short_share: float | None = None
     unmet_kwh: float
     loss: float  # what checkpoints are chosen by: the cost as rewards count it, with penalties
     episode_reward: float | None  # the mean in training, with exploration
     weights: dict[str, float]  # by feature name, for a policy that has one for each
+
+    @property
+    def share(self) -> float | None:
+        """`net_captured` or, from format 1, `captured`."""
+        return self.captured if self.net_cost is None else self.net_captured
+
+    @property
+    def summary(self) -> str:
+        if self.net_cost is None:
+            return f"cost {self.cost:,.2f}"
+        share = "" if self.net_captured is None else f"net captured {self.net_captured:.3f}, "
+        return f"{share}net cost {self.net_cost:,.2f}"
 
 
 class Progress(Section):
@@ -119,12 +135,13 @@ def open_run(folder: str | Path) -> Run:
 def history(run: str | Path) -> pd.DataFrame:
     """A run's validations so far, a row for each. It can be read while the run trains.
 
-    The columns are `steps`, `seconds`, `captured`, `cost`, `unmet_kwh`, `loss` (which chooses the
-    checkpoint), `episode_reward`, and `kept`, which is true of the one whose policy the run holds.
+    The columns are `steps`, `seconds`, `net_captured`, `net_cost`, `short_share`, `captured`,
+    `cost`, `unmet_kwh`, `loss` (which chooses the checkpoint), `episode_reward`, and `kept`, which
+    is true of the one whose policy the run holds.
     """
     progress = open_run(run).checkpoint.progress
     rows = [each.model_dump(exclude={"weights"}) for each in progress.history]
-    table = pd.DataFrame(rows).astype({"captured": float, "episode_reward": float})
+    table = pd.DataFrame(rows).astype(dict.fromkeys(rows[0].keys() - {"steps"}, float))
     return table.assign(kept=[each is progress.best for each in progress.history])
 
 

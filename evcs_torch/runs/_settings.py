@@ -51,7 +51,17 @@ def resolve(env: str | Path, agent: str | Path, overrides: Mapping[str, Any]) ->
     recipe = read_toml(path)
     validate(Recipe, recipe, path)
     recipe = merge({"agent": {"name": path.stem}}, with_imports(recipe, path.parent))
-    return change(merge(recipe, station_tables(env)), overrides)
+    station = station_tables(env)
+    settings = change(merge(recipe, station), overrides)
+    # A recipe's `rich` asks for all that there is to see, which at a real site is more.
+    is_chosen = "context" in station.get("task", {}) or any(
+        key.endswith("context") for key in overrides
+    )
+    if settings.task.context == "rich" and settings.has_building and not is_chosen:
+        return settings.model_copy(
+            update={"task": settings.task.model_copy(update={"context": "site"})}
+        )
+    return settings
 
 
 def with_imports(tables: dict[str, Any], folder: Path) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from evcs_torch.agents._keeper import Keeper
 from evcs_torch.agents._recipe import build_model
 from evcs_torch.agents._recipe_code import map_code
 from evcs_torch.data._augment import augment
-from evcs_torch.data._source import PATH_FIELDS
+from evcs_torch.data._source import BILLED_FILES, PATH_FIELDS
 from evcs_torch.envs._batch import Batch
 from evcs_torch.envs._fingerprints import changed_function, fingerprints
 from evcs_torch.envs._sb3 import StationVecEnv
@@ -82,7 +82,7 @@ def train(
                 )
     else:
         # Whoever names files here names the test files to `evaluate`.
-        own_files = any(key.rpartition(".")[2] in ("sessions", "prices") for key in settings)
+        own_files = any(key.rpartition(".")[2] in BILLED_FILES for key in settings)
         settings = {"split.test_share": 0, **settings} if own_files else settings
         resolved = resolve(env or "workplace", agent or "linear", settings)
     resolve_device(resolved.train.device)

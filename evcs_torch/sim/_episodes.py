@@ -23,24 +23,27 @@ def training_episodes(timeline: Timeline, days: int) -> np.ndarray:
     end = np.lib.stride_tricks.sliding_window_view(last_departure, days).max(1)[first]
     start = day_start[first]
     peak = np.zeros_like(start)
-    if site.demand_charge_per_kw and len(stays.id):
+    if site.charges and len(stays.id):
         busy_kw = np.quantile(_daily_peak_kw(timeline)[timeline.used], 0.9)
         peak += slot_energy(site, min(busy_kw, site.cap_kw or np.inf))
         peak[timeline.times[start].day == 1] = 0
     return np.stack([start, day_start[first + days], end, peak], 1)
 
 
-def replay_episodes(timeline: Timeline) -> np.ndarray:
+def replay_episodes(timeline: Timeline, in_one: bool = False) -> np.ndarray:
     """Stretches that together cover every stay and cannot affect each other, longest first.
 
     Replaying them side by side is replaying the calendar without gaps. They part at a midnight
-    when the station is empty and, under a demand charge, a month begins.
+    when the station is empty and, under a demand charge, a month begins. `in_one` leaves them
+    joined, for a policy that learns as it goes.
     """
     stays, cuts = timeline.stays, timeline.day_start[:-1]
     arriving = np.bincount(stays.arrival, minlength=len(timeline.times))
     cuts = cuts[timeline.plugged_in()[cuts] == arriving[cuts]]
-    if timeline.site.demand_charge_per_kw:
+    if timeline.site.charges:
         cuts = cuts[(timeline.times[cuts].day == 1) | (cuts == 0)]
+    if in_one:
+        cuts = cuts[cuts <= stays.arrival.min()][-1:]
     end = np.zeros_like(cuts)
     np.maximum.at(end, np.searchsorted(cuts, stays.arrival, "right") - 1, stays.departure)
     rows = np.stack([cuts, end, end, np.zeros_like(cuts)], 1)[end > 0]

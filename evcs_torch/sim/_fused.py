@@ -11,12 +11,14 @@ from torch import Tensor
 
 from evcs_torch.sim._kernel._allocation import SCRATCH_ROWS
 from evcs_torch.sim._kernel._observation import Layout
+from evcs_torch.sim._kernel._real_sites import step_real_sites
 from evcs_torch.sim._kernel._stations import Output, step_in_parallel, step_stations
 from evcs_torch.sim._state import Flow, Rules, State, World
 
 STATIONS_PER_THREAD = 256  # below this, waking a thread costs more than it saves
 _THREAD_GAP = 64  # items between threads' scratch spaces, so that they share no cache line
 _IMPORTING_PROCESS = os.getpid()
+_NO_TABLES: Any = torch.zeros(0)
 _COMPILED: dict[Any, Any] = {}
 
 
@@ -24,15 +26,20 @@ class FusedStep:
     """Steps `state` in place. The kernel checks no bounds, so shapes are checked here."""
 
     def __init__(self, world: World, rules: Rules, layout: Layout, state: State) -> None:
+        self._site = None if world.site is None else _arrays(world.site)
+        # numba's threads cannot be handed nested tuples, so the site's tables go apart.
+        calendar = _arrays(world._replace(site=_NO_TABLES))
         self._constants = (
-            _arrays(world),
+            calendar,
             _as_declared(rules),
             _as_declared(layout),
             _arrays(state),
         )
         self._num_envs, self._ports = state.laxity.shape
         self._features = layout.context.shape[1] + layout.width + bool(layout.peak_scale)
+        self._features += state.peaks.shape[1] + 2 if layout.site_scale else 0
         threads = max(1, min(self._num_envs // STATIONS_PER_THREAD, os.cpu_count() or 1))
+        threads = 1 if self._site else threads
         # Unlike NumPy, PyTorch starts an array on a cache line, where vector loads are fastest.
         shape = (threads, SCRATCH_ROWS, self._ports + _THREAD_GAP)
         self._scratch = torch.zeros(shape, dtype=torch.int32).numpy()
@@ -63,7 +70,9 @@ class FusedStep:
         is_laxity = priority is self._laxity[0]
         order = self._laxity[1] if is_laxity else np.ascontiguousarray(priority.numpy(), np.int32)
         inputs = (*self._constants, actions, order, output)
-        if threads > 1:
+        if self._site:
+            _run(step_real_sites, self._site, *inputs, self._scratch[0], self._change[0])
+        elif threads > 1:
             _start_threads()
             _run(step_in_parallel, *inputs, self._scratch[:threads], self._change[:threads])
         else:

@@ -15,6 +15,9 @@ TICKS_PER_SLOT = 1 << TICK_BITS
 
 # The rows of `State.vehicles`, and the columns of `World.stays`.
 NEED, RATE, SLOTS_LEFT, STAY = range(4)
+# A real site has two more. There the need and the slots left are beliefs, which follow from these.
+DELIVERED, ELAPSED = 4, 5
+REAL_ROWS = 6
 # The columns of `World.episodes`.
 START, ARRIVALS_END, END, HIGHEST_START_PEAK = range(4)
 
@@ -25,19 +28,23 @@ RANDOM_MULTIPLIER, RANDOM_MODULUS = 48_271, 2**31 - 1
 class State(NamedTuple):
     """A batch of stations at the start of a slot, once its arrivals have plugged in.
 
-    The vehicles that still need energy come first, in order of arrival; zeros pad the rest.
+    The vehicles that still need energy come first, in order of arrival; zeros pad the rest. It
+    holds no true need or departure that the site has not been told.
     """
 
-    vehicles: Tensor  # (num_envs, 4, ports) int32; a rate is the most energy in one slot
+    vehicles: Tensor  # (num_envs, 4 or 6, ports) int32; a rate is the most energy in one slot
     laxity: Tensor  # (num_envs, ports) int32, ticks
     forced: Tensor  # (num_envs, ports) int32, what each must take now to meet its deadline
     count: Tensor  # type: ignore[assignment]  # (num_envs,) int64, as are the rest
     floor: Tensor
     ceiling: Tensor
-    peak: Tensor  # the most energy in one slot this month
+    peak: Tensor  # the most energy that the vehicles took in one slot this month
     slot: Tensor
     episode: Tensor
     random: Tensor
+    # Only at a real site:
+    peaks: Tensor  # (num_envs, charges), the month's highest net import under each demand charge
+    room: Tensor  # how much of the ceiling would raise none of those
 
     @property
     def need(self) -> Tensor:
@@ -66,25 +73,40 @@ class State(NamedTuple):
         more = ports - self.laxity.shape[1]
         if not more:
             return self
-        return State(*(pad(each, (0, more)) if each.ndim > 1 else each for each in self))
+        by_port = [pad(each, (0, more)) for each in (self.vehicles, self.laxity, self.forced)]
+        return State(*[*by_port, *self[3:]])
+
+
+class SiteTables(NamedTuple):
+    """What a real site adds to the calendar. Those by slot have a row more than there are slots."""
+
+    truth: Tensor  # (stays + 1, 2) int32: each stay's true need, and its true number of slots
+    net_load: Tensor  # int64: the building's, less the solar power
+    cap: Tensor  # int64: what is left for the vehicles
+    export_loss: Tensor  # float64, per unit: the price of buying, less that of selling
+    in_charge: Tensor  # (slots + 1, charges) bool
+    charge_price: Tensor  # the same, float64: per unit by which its peak rises; 0 out of its period
+    base_peak: Tensor  # the same, int64: the building's own peak this month, before the slot
+    in_month: Tensor  # the same, bool: whether the charge is billed in that month
 
 
 class World(NamedTuple):
     """The calendar that every station in a batch draws its episodes from."""
 
-    stays: Tensor  # (stays + 1, 4) int32, by arrival; the last row is padding
+    stays: Tensor  # (stays + 1, 4 or 6) int32, as told on arrival; the last row is padding
     first_stay: Tensor  # (slots + 2,) int64: slot t brings stays first_stay[t]:first_stay[t + 1]
     episodes: Tensor  # (episodes, 4) int64
     price: Tensor  # (slots,) float64, per unit of energy
     price_sum: Tensor  # (slots + 1,) float64, of the slots before
     peak_price: Tensor  # (slots,) float64, per unit by which the month's peak rises
     month_start: Tensor  # (slots + 1,) bool
+    site: SiteTables | None = None
 
 
 class Rules(NamedTuple):
     """The scalars that shape a step. Energies are per slot."""
 
-    cap: int = 0  # 0 for none
+    cap: int = 0  # 0 for none; at a real site, the most that the cap of any slot can be
     future_cap: int = 0  # what the floor expects the waiting vehicles to get in later slots
     look_ahead_slots: int = 1
     enforce_floor: bool = True
@@ -99,6 +121,11 @@ class Rules(NamedTuple):
     reward_saving: bool = False
     reward_scale: float = 1.0
     kw_per_unit: float = 4 / UNITS_PER_KWH
+    # Only at a real site:
+    future_share: float = 1.0  # of the present slot's cap, in place of `future_cap`
+    least: int = 0  # a vehicle takes nothing or this much, unless it needs or can take less
+    pausing: bool = True
+    exact: bool = True  # whether the stays are as they were told
 
 
 class Flow(NamedTuple):

@@ -8,10 +8,13 @@ next slot's arrivals plug in.
 import torch
 from torch import Tensor
 
+from evcs_torch.sim import _real_site
 from evcs_torch.sim._allocation import allocate
-from evcs_torch.sim._bounds import with_bounds
+from evcs_torch.sim._bounds import held, least_energy, unbounded, with_bounds
 from evcs_torch.sim._state import (
     ARRIVALS_END,
+    DELIVERED,
+    ELAPSED,
     END,
     HIGHEST_START_PEAK,
     RANDOM_MODULUS,
@@ -20,6 +23,7 @@ from evcs_torch.sim._state import (
     UNITS_PER_KWH,
     Flow,
     Rules,
+    SiteTables,
     State,
     World,
 )
@@ -31,10 +35,12 @@ def init(
     """Start a station for each generator state in `random`, on a drawn or a given episode."""
     random, episode, slot = _draw_episode(world, random, episode)
     peak = _start_peak(world, random, episode)
-    vehicles = torch.zeros(len(random), 4, ports, dtype=torch.int32, device=random.device)
-    none, zero = vehicles[:, 0], torch.zeros_like(random)
-    empty = State(vehicles, none, none, zero, zero, zero, peak, slot, episode, random)
-    return with_bounds(rules, _arrive(world, empty))
+    shape = (len(random), world.stays.shape[1], ports)
+    vehicles = torch.zeros(shape, dtype=torch.int32, device=random.device)
+    empty = unbounded(vehicles, torch.zeros_like(random), peak, slot, episode, random)
+    if world.site is not None:
+        empty = empty._replace(peaks=_start_peaks(world, world.site, random, episode))
+    return _settle(world, rules, _arrive(world, empty))
 
 
 def step(
@@ -42,8 +48,11 @@ def step(
 ) -> tuple[State, Flow, Tensor]:
     """Advance one slot. Also returns the energy each vehicle of `state` took."""
     energy = deliver(rules, state, action, priority)
+    need, slots_left = true_stays(world, state)
+    if not rules.exact:
+        energy = energy.minimum(need)  # a vehicle stops when it is full, whatever it is offered
     total = energy.sum(1)
-    need, slots_left = state.need - energy, state.slots_left - 1
+    need, slots_left = need - energy, slots_left - 1
     unmet = (need * (slots_left == 0)).sum(1)
 
     slot = state.slot + 1
@@ -55,14 +64,22 @@ def step(
         loss = -saving(world, rules, state, energy)
     else:
         loss = cost.add(unmet, alpha=rules.unmet_price)
+    if rules.track_peak or world.site is not None:
+        extra = extra_cost(world, state, total)
+        cost, loss = cost + extra, loss + extra
+    rows = [need, state.rate, slots_left, state.stay]
+    if world.site is not None:
+        rows += [state.vehicles[:, DELIVERED] + energy, state.vehicles[:, ELAPSED] + 1]
+        peaks = _real_site.raised_peaks(world.site, state, total) * ~world.month_start[slot, None]
+        new_peaks = _start_peaks(world, world.site, new_random, new_episode)
+        state = state._replace(peaks=new_peaks.where(terminated[:, None], peaks))
     if rules.track_peak:
-        peak, raising = state.peak.maximum(total), peak_cost(world, state, total)
-        cost, loss = cost + raising, loss + raising
+        peak = state.peak.maximum(total)
         new_peak = _start_peak(world, new_random, new_episode)
         state = state._replace(peak=new_peak.where(terminated, peak * ~world.month_start[slot]))
 
     staying = need.minimum(slots_left) > 0
-    vehicles = torch.stack([need, state.rate, slots_left, state.stay], 1) * staying[:, None]
+    vehicles = torch.stack(rows, 1) * staying[:, None]
     stayed = staying.cumsum(1)
     place = (stayed - 1).clamp(min=0)[:, None].expand_as(vehicles)
     state = state._replace(
@@ -79,27 +96,42 @@ def step(
         unmet_kwh=unmet / UNITS_PER_KWH,
         terminated=terminated,
     )
-    return with_bounds(rules, _arrive(world, state)), flow, energy
+    return _settle(world, rules, _arrive(world, state)), flow, energy
 
 
 def deliver(rules: Rules, state: State, action: Tensor, priority: Tensor) -> Tensor:
-    """The energy that each vehicle takes in this slot, (num_envs, ports).
+    """The energy that each vehicle is offered in this slot, (num_envs, ports).
 
     `action` is (num_envs,) for the station's total, or (num_envs, ports) for each vehicle's share
     of its own rate. A NaN asks for as much as can flow.
     """
     least, most = state.forced, state.need.minimum(state.rate)
-    if rules.cap and rules.enforce_floor:
+    if rules.cap and (rules.enforce_floor or not rules.pausing):
         # Whatever the priorities, the floor goes to the least lax: it exists for their sake.
         short = (least.sum(1) > state.floor)[:, None]
         below, above = least * ~short, torch.where(short, least, most)
+        if not rules.pausing:  # those that cannot pause come before those that cannot wait
+            going = held(rules, state)
+            fits = (going.sum(1) <= state.floor)[:, None]
+            below, above = below.maximum(going * fits), torch.where(fits, above, going)
         least = allocate(below, above, state.laxity, state.need, state.floor)
     if action.ndim == 1:
-        return allocate(least, most, priority, state.need, _project(rules, state, action))
+        energy = allocate(least, most, priority, state.need, _project(rules, state, action))
+    else:
+        wish = _wish(rules, state, action).maximum(least)
+        energy = allocate(least, wish, priority, state.need, state.ceiling) if rules.cap else wish
+    # The vehicle at which the total ran out may have got less than a charger can signal.
+    return energy * (energy >= least_energy(rules, state)) if rules.least else energy
+
+
+def _wish(rules: Rules, state: State, action: Tensor) -> Tensor:
     share = action.nan_to_num(1.0).clamp(0, 1)
     wish = (share >= 0.5) * state.rate if rules.quantum > 1 else (share * state.rate + 0.5).int()
-    wish = wish.minimum(most).maximum(least)
-    return allocate(least, wish, priority, state.need, state.ceiling) if rules.cap else wish
+    wish = wish.minimum(state.need.minimum(state.rate))
+    if not rules.least:
+        return wish
+    least = least_energy(rules, state)
+    return wish.maximum(least) * (wish >= least - wish)  # to the nearer of nothing and the least
 
 
 def _project(rules: Rules, state: State, action: Tensor) -> Tensor:
@@ -112,8 +144,17 @@ def _project(rules: Rules, state: State, action: Tensor) -> Tensor:
     return state.floor.add(quanta.long(), alpha=rules.quantum)
 
 
-def peak_cost(world: World, state: State, total: Tensor) -> Tensor:
-    """What drawing `total` in this slot adds to the demand charge."""
+def true_stays(world: World, state: State) -> tuple[Tensor, Tensor]:
+    """Each vehicle's need and slots left, whatever is believed of them."""
+    if world.site is None:
+        return state.need, state.slots_left
+    return _real_site.truth(world.site, state)
+
+
+def extra_cost(world: World, state: State, total: Tensor) -> Tensor:
+    """What drawing `total` in this slot adds to the bill, beyond the energy at the slot's price."""
+    if world.site is not None:
+        return _real_site.site_cost(world.site, state, total)
     return (total - state.peak).clamp(min=0) * world.peak_price[state.slot]
 
 
@@ -123,10 +164,10 @@ def saving(world: World, rules: Rules, state: State, energy: Tensor) -> Tensor:
     Over an episode these add up to a constant less the cost, so the best policy is the same; but
     each decision is credited in the slot where it is made.
     """
-    slot, slots_left = state.slot[:, None], state.slots_left
+    slot, (need, slots_left) = state.slot[:, None], true_stays(world, state)
     later = world.price_sum[slot + slots_left] - world.price_sum[slot + 1]
     later = torch.where(slots_left > 1, later / (slots_left - 1).clamp(min=1), rules.unmet_price)
-    early = energy - state.need.double() / slots_left.clamp(min=1)
+    early = energy - need.double() / slots_left.clamp(min=1)
     return (early * (later - world.price[slot])).sum(1)
 
 
@@ -142,6 +183,17 @@ def _draw_episode(
 
 def _start_peak(world: World, random: Tensor, episode: Tensor) -> Tensor:
     return world.episodes[:, HIGHEST_START_PEAK][episode] * random >> 31
+
+
+def _start_peaks(world: World, site: SiteTables, random: Tensor, episode: Tensor) -> Tensor:
+    first_slot, highest = (world.episodes[:, each][episode] for each in (START, HIGHEST_START_PEAK))
+    return _real_site.start_peaks(site, first_slot, highest, random)
+
+
+def _settle(world: World, rules: Rules, state: State) -> State:
+    if world.site is None:
+        return with_bounds(rules, state)
+    return _real_site.as_believed(world.stays, world.site, rules, state)
 
 
 def _arrive(world: World, state: State) -> State:

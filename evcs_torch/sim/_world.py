@@ -1,13 +1,28 @@
 """From a timeline to the simulator's tensors."""
 
+from collections.abc import Iterable
+
 import numpy as np
+import pandas as pd
 import torch
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
+from evcs_torch.data._drivers import UsualStays, as_told
+from evcs_torch.data._requests import slots_needed
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.sim._device import constant
-from evcs_torch.sim._state import UNITS_PER_KWH, Rules, World
+from evcs_torch.sim._state import (
+    NEED,
+    RATE,
+    REAL_ROWS,
+    SLOTS_LEFT,
+    UNITS_PER_KWH,
+    Rules,
+    SiteTables,
+    World,
+)
 
 PORT_MULTIPLE = 16  # the CPU kernel works on this many vehicles at a time
 MAX_SLOT_KWH = 20_000  # all vehicles' rates for one slot add up within int32
@@ -36,15 +51,30 @@ def port_count(vehicles_at_once: int) -> int:
     return max(1, -(-vehicles_at_once // PORT_MULTIPLE)) * PORT_MULTIPLE
 
 
+def slot_caps(site: Site, net_load_kw: np.ndarray) -> np.ndarray:
+    """What the vehicles may take in slots with this load."""
+    cap_kw = site.chargers_cap_kw(net_load_kw).clip(max=MAX_SLOT_KWH / site.slot_hours)
+    quantum = int(slot_energy(site, site.max_kw)) if site.whole_slots else 1
+    return slot_energy(site, cap_kw) // quantum * quantum
+
+
+def meter_energy(site: Site, kw: float | np.ndarray) -> np.ndarray:
+    """The units that a meter's reading stands for in a slot."""
+    return np.rint(np.asarray(kw) * site.slot_hours * UNITS_PER_KWH).astype(np.int64)
+
+
 def site_rules(site: Site, longest_stay_slots: int) -> Rules:
-    """The rules that follow from the site alone."""
+    """The rules that follow from the site alone, and the longest stay that it is told of."""
     quantum = int(slot_energy(site, site.max_kw)) if site.whole_slots else 1
     cap = 0
-    if site.cap_kw is not None:
+    if site.is_capped:
         highest_kw = MAX_SLOT_KWH / site.slot_hours
-        cap = int(slot_energy(site, min(site.cap_kw, highest_kw))) // quantum * quantum
+        cap = (
+            int(slot_energy(site, min(site.cap_kw or highest_kw, highest_kw))) // quantum * quantum
+        )
         if cap == 0:
             raise InputError(f"A cap of {site.cap_kw:g} kW is too low to charge any vehicle.")
+    least = -int(slot_energy(site, -site.min_kw))  # rounded up
     return Rules(
         cap=cap,
         future_cap=int(cap * (1 - site.headroom)),
@@ -52,6 +82,10 @@ def site_rules(site: Site, longest_stay_slots: int) -> Rules:
         enforce_floor=site.enforce_floor,
         quantum=quantum,
         kw_per_unit=1 / (UNITS_PER_KWH * site.slot_hours),
+        future_share=1 - site.headroom,
+        least=quantum if site.whole_slots and not site.pausing else least,
+        pausing=site.pausing,
+        exact=site.drivers == "exact",
     )
 
 
@@ -59,10 +93,16 @@ def build_world(
     timeline: Timeline,
     episodes: np.ndarray,
     price_per_mwh: np.ndarray,
-    peak_price_per_kw: np.ndarray,
+    charge_share: np.ndarray,
     device: torch.device,
-) -> World:
-    """Put a timeline on `device`, with the prices that rewards are to be counted in."""
+    usual: UsualStays | None = None,
+) -> tuple[World, Rules]:
+    """Put a timeline on `device`, with the prices that rewards are to be counted in.
+
+    Args:
+        charge_share: (slots,) the part of a demand charge that an episode pays to raise its peak.
+        usual: Makes it a real site, at which these stand in for missing statements.
+    """
     site, stays, slots = timeline.site, timeline.stays, len(timeline.times)
     plugged_kw = np.cumsum(
         np.bincount(stays.arrival, stays.max_kw, slots + 1)
@@ -74,14 +114,59 @@ def build_world(
             f"{MAX_SLOT_KWH / site.slot_hours:,.0f} kW with {site.slot_minutes}-minute slots."
         )
     rows = vehicle_rows(site, stays.energy_kwh, stays.max_kw, stays.departure - stays.arrival)
+    told = rows if usual is None else _told_rows(timeline, usual, rows)
     price = price_per_mwh / (1000 * UNITS_PER_KWH)
     arrays = (
-        np.concatenate([rows, np.zeros((1, 4), np.int32)]),
+        np.pad(told, ((0, 1), (0, 0))),
         np.searchsorted(stays.arrival, np.arange(slots + 2)),
         episodes.astype(np.int64),
         price,
         np.append(0, price.cumsum()),
-        peak_price_per_kw / (UNITS_PER_KWH * site.slot_hours),
+        site.demand_charge_per_kw * charge_share / (UNITS_PER_KWH * site.slot_hours),
         np.diff(timeline.month_of_slot, prepend=-1, append=-1) != 0,
     )
-    return World(*(constant(np.ascontiguousarray(array), device) for array in arrays))
+    world = World._make([*_on(device, arrays), None])
+    if usual is not None:
+        tables = _site_arrays(timeline, rows, price, charge_share)
+        world = world._replace(site=SiteTables._make(_on(device, tables)))
+    return world, site_rules(site, int(told[:, SLOTS_LEFT].max(initial=1)))
+
+
+def _on(device: torch.device, arrays: Iterable[np.ndarray]) -> list[torch.Tensor]:
+    return [constant(np.ascontiguousarray(array), device) for array in arrays]
+
+
+def _told_rows(timeline: Timeline, usual: UsualStays, true_rows: np.ndarray) -> np.ndarray:
+    told = np.pad(true_rows, ((0, 0), (0, REAL_ROWS - true_rows.shape[1])))
+    if timeline.site.drivers != "exact":
+        slots, energy_kwh = as_told(timeline, usual)
+        need = np.rint(energy_kwh * UNITS_PER_KWH).clip(1, MAX_STAY_KWH * UNITS_PER_KWH)
+        if timeline.site.whole_slots:
+            slot_kwh = timeline.site.max_kw * timeline.site.slot_hours
+            need = slots_needed(need / UNITS_PER_KWH, slot_kwh) * told[:, RATE]
+        # Laxities must stay within the range of a priority.
+        told[:, NEED] = np.minimum(need, told[:, RATE] * float(MAX_STAY_SLOTS))
+        told[:, SLOTS_LEFT] = slots
+    return told
+
+
+def _site_arrays(
+    timeline: Timeline, true_rows: np.ndarray, price: np.ndarray, charge_share: np.ndarray
+) -> list[np.ndarray]:
+    site, in_charge, month = timeline.site, timeline.in_charges, timeline.month_of_slot
+    net_load = meter_energy(site, timeline.base_kw)
+    watched = pd.DataFrame(net_load.clip(min=0)[:, None] * in_charge).groupby(month)
+    base_peak = watched.shift(fill_value=0).groupby(month).cummax().to_numpy(np.int64)
+    in_month = np.logical_or.reduceat(in_charge, timeline.month_start)[month]
+    per_unit = np.array([each.per_kw for each in site.charges]) / (UNITS_PER_KWH * site.slot_hours)
+    by_slot = (
+        net_load,
+        slot_caps(site, timeline.base_kw),
+        price - site.export_price_per_mwh / (1000 * UNITS_PER_KWH),
+        in_charge,
+        in_charge * per_unit * charge_share[:, None],
+        base_peak,
+        in_month,
+    )
+    truth = np.pad(true_rows[:, [NEED, SLOTS_LEFT]], ((0, 1), (0, 0)))
+    return [truth, *(np.concatenate([table, table[-1:]]) for table in by_slot)]

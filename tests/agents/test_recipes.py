@@ -79,22 +79,24 @@ def test_the_future_changes_no_earlier_decision_except_the_optimums(policy, tmp_
     site = {"cap_kw": 60.0, "demand_charge_per_kw": 0.5, "price_delay_slots": 1}
     timeline, now = random_timeline(0, days=5, **site), 3 * 96 + 40
     if policy in BASELINES:
+        history = random_timeline(2, **site)
 
         def schedule_of(days):
-            return BASELINES[policy](days, "least-laxity", None)
+            return BASELINES[policy](
+                days, "least-laxity", history if policy == "threshold" else None
+            )
     else:
         past = Days(timeline.select(0, 2), timeline.select(2, 3), None)
         schedule_of = trained(policy, past, tmp_path, **untrained(policy))
     other = random_timeline(1, days=5, per_day=45, **site)
-    stays = zip(
+    stays = [
         timeline.stays.take(timeline.stays.arrival < now),
         other.stays.take(other.stays.arrival >= now),
-        strict=True,
-    )
+    ]
     changed = replace(
         timeline,
         market_price=np.append(timeline.market_price[:now], other.market_price[now:] * -3),
-        stays=type(timeline.stays)._make(map(np.concatenate, stays)),
+        stays=type(timeline.stays).joined(stays),
     )
     before, after = (
         {

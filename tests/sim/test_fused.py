@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
-from stations import env_of, random_timeline
+from stations import CHARGES, env_of, random_timeline, real_timeline
 
 from evcs_torch.envs import _batch
 from evcs_torch.envs._representations import REPRESENTATIONS
@@ -72,6 +72,27 @@ def test_kernel_equals_tensor_path(seed, site, task):
     assert_same_run(fused, tensor, 150, seed)
 
 
+real_sites = st.fixed_dictionaries(
+    {
+        "drivers": st.sampled_from(["exact", "stated", "stated", "unknown"]),
+        "min_kw": st.sampled_from([1.4, 4.0, 4.0, 0.0]),
+        "pausing": st.booleans(),
+        "connection_kw": st.sampled_from([None, 90.0, 300.0]),
+        "demand_charges": st.sampled_from([(), CHARGES]),
+        "export_price_per_mwh": st.sampled_from([0.0, 35.0]),
+    }
+).filter(lambda site: site["pausing"] or site["min_kw"])
+
+
+@settings(max_examples=60)
+@given(seed=st.integers(0, 10_000), site=sites, real=real_sites, task=tasks, aware=st.booleans())
+def test_kernel_equals_tensor_path_at_a_real_site(seed, site, real, task, aware):
+    timeline = real_timeline(seed, start="2024-01-30", **site, **real)
+    task |= {"context": "site"} if aware else {}
+    fused, tensor = (env_of(timeline, 5, backend, **task) for backend in ("fused", "tensor"))
+    assert_same_run(fused, tensor, 120, seed)
+
+
 @pytest.fixture
 def two_threads():
     before = torch.get_num_threads()
@@ -110,6 +131,6 @@ def test_a_kernel_that_is_wrong_gives_way_to_the_tensor_path(monkeypatch, thread
         assert_same_run(env_of(timeline, 600, "fused"), env_of(timeline, 600, "tensor"), 30, seed=0)
 
 
-@pytest.mark.parametrize("threaded", [False, True])
-def test_the_kernel_of_this_machine_passes_its_own_check(threaded):
-    assert _batch.kernel_is_right(_batch.Batch, threaded)
+@pytest.mark.parametrize(("threaded", "real"), [(False, False), (True, False), (False, True)])
+def test_the_kernel_of_this_machine_passes_its_own_check(threaded, real):
+    assert _batch.kernel_is_right(_batch.Batch, threaded, real)

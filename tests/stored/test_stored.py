@@ -72,9 +72,13 @@ def test_a_stored_study_keeps_its_results_and_takes_another_seed(tmp_path):
     before = pd.read_csv(folder / "results.csv")
     settings = {"generator.days": 15, "steps": 6000, "num_envs": 16, "validations": 2}
     settings |= {"context": "price", "cap_kw": 150, "progress": False, "out": folder}
-    with in_this_process() as trained:
+    with in_this_process():
         table = evcs_torch.compare("workplace", "linear", ["laxity", "totals"], 2, **settings)
-    assert trained == ["linear_laxity_seed1", "linear_totals_seed1"]
+    for name in before.name:  # billed again for the net figures, but not trained again
+        weights = Path("runs", name, "weights.safetensors")
+        assert (folder / weights).read_bytes() == (STORED / "study" / weights).read_bytes()
+    assert table.status.tolist() == ["finished"] * 4
+    assert table.net_captured[0] == pytest.approx(before.captured[0])
     assert table[table.seed == 0].cost.tolist() == pytest.approx(before.cost.tolist(), rel=1e-12)
     assert evcs_torch.evaluate(folder / "runs" / before.name[0]).cost == pytest.approx(
         before.cost[0]

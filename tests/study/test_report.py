@@ -45,9 +45,9 @@ def run(saved, attainable):
     """A result that saves this much on each day, from a bill of 10 a day."""
     return SimpleNamespace(
         day_immediate_cost=np.full(len(saved), 10.0),
-        day_cost=10 - np.asarray(saved),
-        day_optimal_cost=10 - np.asarray(attainable),
-        figures=SimpleNamespace(captured=0.0),
+        day_net_cost=10 - np.asarray(saved),
+        day_optimal_net_cost=10 - np.asarray(attainable),
+        figures=SimpleNamespace(net_captured=0.0),
     )
 
 

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from evcs_torch._errors import InputError
 from evcs_torch.baselines._planner._price_features import PriceFeatures, price_series
 from evcs_torch.data._timeline import Timeline, published_slots, tariff_price
 
@@ -20,8 +21,15 @@ class Forecast:
 
     def __init__(self, timeline: Timeline, history: Timeline | None = None) -> None:
         site = self._site = timeline.site
+        if history is not None and history.site.slot_minutes != site.slot_minutes:
+            raise InputError(
+                f"The planner's history has slots of {history.site.slot_minutes} minutes, "
+                f"but the station has slots of {site.slot_minutes}."
+            )
         self._timeline = timeline
         self._tariff = tariff_price(site, timeline.times)
+        if not site.market_share:
+            return
         series, self._offset = price_series(timeline, history)
         features = PriceFeatures(series, site.slots_per_day)
         first = self._offset + timeline.day_start[timeline.used.argmax()] - site.price_delay_slots
@@ -33,6 +41,9 @@ class Forecast:
 
     def prices(self, slot: int, count: int) -> np.ndarray:
         """(count,) per MWh, for `slot` and the slots after it."""
+        tariff = self._tariff.take(np.arange(slot, slot + count), mode="clip")
+        if not self._site.market_share:
+            return tariff
         delay = self._site.price_delay_slots
         origin = self._offset + slot - delay
         market = np.zeros(count)  # while no price at all is known, every slot looks alike
@@ -45,7 +56,6 @@ class Forecast:
             else:
                 market[:known] = self._timeline.day_ahead[slot : slot + known]
                 market[known:] = market[:known].mean()
-        tariff = self._tariff.take(np.arange(slot, slot + count), mode="clip")
         return self._site.market_share * market + tariff
 
 

@@ -1,17 +1,18 @@
 """The `planner` baseline: plan every waiting vehicle on a forecast, act for one slot, repeat."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from evcs_torch._errors import InputError
 from evcs_torch.baselines._optimum import slot_cap_kwh
 from evcs_torch.baselines._planner._fill import fill_slots
 from evcs_torch.baselines._planner._forecast import Forecast
 from evcs_torch.baselines._planner._outlook import Outlook
+from evcs_torch.baselines._sharing import ROUNDING_KWH, hand_out, on_or_off
 from evcs_torch.data._timeline import Timeline
+from evcs_torch.sim._state import NEED, RATE, SLOTS_LEFT, UNITS_PER_KWH, Rules, State
 
-ROUNDING_KWH = 1e-6
 PEAK_MARGIN = 1.1  # without foresight, a month's peak ends above the best one in hindsight
 # The share of each later slot that a plan may count on; the rest is for surprises. A peak that is
 # overstepped once is paid for all month, and leaves less slack than a cap, so it keeps more free.
@@ -36,14 +37,20 @@ class Planner:
 
     def __init__(self, timeline: Timeline, history: Timeline | None = None) -> None:
         site = self._site = timeline.site
-        if history is not None and history.site.slot_minutes != site.slot_minutes:
-            raise InputError(
-                f"The planner's history has slots of {history.site.slot_minutes} minutes, "
-                f"but the station has slots of {site.slot_minutes}."
-            )
         self._cap_kwh = slot_cap_kwh(site)
         self._forecast = Forecast(timeline, history)
         self._outlook = Outlook(timeline, history)
+
+    def plans(self, state: State, rules: Rules) -> Iterator[np.ndarray]:
+        """`plan` for each station of a batch."""
+        vehicles, peaks_kw = state.vehicles.numpy(), (state.peak * rules.kw_per_unit).tolist()
+        for env, (slot, count) in enumerate(
+            zip(state.slot.tolist(), state.count.tolist(), strict=True)
+        ):
+            need_kwh, slot_kwh = vehicles[env, [NEED, RATE], :count] / UNITS_PER_KWH
+            yield self.plan(
+                slot, need_kwh, slot_kwh, vehicles[env, SLOTS_LEFT, :count], peaks_kw[env]
+            )
 
     def plan(
         self,
@@ -72,7 +79,7 @@ class Planner:
         energy_kwh[urgent] = self._plan_together(
             slot, need_kwh[urgent], slot_kwh[urgent], slots_left[urgent], peak_kw
         )
-        return _on_or_off(energy_kwh, slot_kwh) if self._site.whole_slots else energy_kwh
+        return on_or_off(energy_kwh, slot_kwh) if self._site.whole_slots else energy_kwh
 
     def _plan_together(
         self,
@@ -101,9 +108,9 @@ class Planner:
 
         # There is no slack to trade on prices: draw all that is allowed, forced shares first.
         limit_kwh = self._raised(limit_kwh, order, fleet)
-        forced_kwh = _hand_out(limit_kwh, np.maximum(need_kwh - (slots_left - 1) * slot_kwh, 0))
+        forced_kwh = hand_out(limit_kwh, np.maximum(need_kwh - (slots_left - 1) * slot_kwh, 0))
         optional_kwh = np.minimum(need_kwh, slot_kwh) - forced_kwh
-        return forced_kwh + _hand_out(limit_kwh - forced_kwh.sum(), optional_kwh)
+        return forced_kwh + hand_out(limit_kwh - forced_kwh.sum(), optional_kwh)
 
     def _raised(self, limit_kwh: float, order: np.ndarray, fleet: Fleet) -> float:
         """The least limit, from `limit_kwh` up to the cap, that serves the whole fleet."""
@@ -118,16 +125,3 @@ class Planner:
                 break
             limit_kwh = min(limit_kwh + short_kwh / full, self._cap_kwh)
         return limit_kwh
-
-
-def _hand_out(total_kwh: float, wanted_kwh: np.ndarray) -> np.ndarray:
-    """Meet each want in turn until the total is spent."""
-    ahead_kwh = np.cumsum(wanted_kwh) - wanted_kwh
-    return np.maximum(np.minimum(total_kwh - ahead_kwh, wanted_kwh), 0)
-
-
-def _on_or_off(energy_kwh: np.ndarray, slot_kwh: np.ndarray) -> np.ndarray:
-    """Round a plan to whole vehicles, keeping those with the largest share of their rate."""
-    share = energy_kwh / slot_kwh
-    rank = np.argsort(np.argsort(-share, kind="stable"))
-    return np.where(rank < round(share.sum()), slot_kwh, 0.0)

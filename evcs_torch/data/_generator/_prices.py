@@ -25,8 +25,8 @@ def generate_prices(
     spread = spread / np.sqrt(sum(swing.share for swing in model.swings) or 1)
     slow = [s for s in model.swings if s.half_life_hours >= _FORESEEN_HALF_LIFE_HOURS]
     fast = [s for s in model.swings if s.half_life_hours < _FORESEEN_HALF_LIFE_HOURS]
-    foreseen = mean + spread * _gaussian_process(slow, len(hour), model.interval_minutes, rng)
-    score = foreseen + spread * _gaussian_process(fast, len(hour), model.interval_minutes, rng)
+    foreseen = mean + spread * gaussian_process(slow, len(hour), model.interval_minutes, rng)
+    score = foreseen + spread * gaussian_process(fast, len(hour), model.interval_minutes, rng)
     times = in_zone(starts_us, zone)
     market = Prices(pd.Series(_price_at(score, model), times))
     if not model.day_ahead:
@@ -43,7 +43,7 @@ def autocovariance(swing: Swing, lag_hours: np.ndarray) -> np.ndarray:
     return fading * np.cos(2 * np.pi * lag_hours / swing.period_hours)
 
 
-def _gaussian_process(
+def gaussian_process(
     swings: Sequence[Swing], length: int, interval_minutes: int, rng: np.random.Generator
 ) -> np.ndarray:
     """White noise shaped to the swings' spectrum, on a circle long enough not to meet itself."""

@@ -85,6 +85,54 @@ class PriceModel(Section):
     day_ahead: bool = False  # also publish a forecast that knows the slow swings
 
 
+# fmt: off
+_LATE_HOURS = (
+    -7.25, -4.25, -2.25, -1.25, -0.75, -0.25, 0, 0, 0.25, 0.25, 0.5,
+    0.75, 1, 1.25, 1.5, 2, 2.5, 3.5, 4.5, 6, 8.75,
+)
+_REQUEST_RATIO = (
+    0.63, 1, 1, 1.1, 1.19, 1.24, 1.31, 1.4, 1.46, 1.54, 1.62,
+    1.72, 1.8, 1.95, 2.13, 2.36, 2.71, 3.07, 3.59, 4.85, 7.34,
+)
+# fmt: on
+
+
+class StatementModel(Section):
+    """How far what drivers say is from what they do. The defaults are fitted to JPL's car park."""
+
+    # The true departure less the stated one, and the energy asked for over the energy taken.
+    late_hours: Annotated[
+        tuple[Signed, ...], BeforeValidator(_listed), AfterValidator(_ascending)
+    ] = _LATE_HOURS
+    request_ratio: Quantiles = _REQUEST_RATIO
+    missing_share: float = Field(default=0.03, ge=0, le=1)
+
+
+class LoadModel(Section):
+    """A building: a shape for working days and one for weekends, and swings about them."""
+
+    weekday_kw: Hourly
+    weekend_kw: Hourly | None = None  # by default as on weekdays
+    spread: float = Field(default=0.1, ge=0, le=1)  # the standard deviation of its logarithm
+    swings: tuple[Swing, ...] = (
+        Swing(share=0.4, half_life_hours=2),
+        Swing(share=0.6, half_life_hours=120),
+    )
+
+
+class SolarModel(Section):
+    """An array under a clear sky that follows the sun, and clouds."""
+
+    peak_kw: Amount  # with the sun overhead
+    latitude: float = Field(default=35.0, ge=-90, le=90)
+    noon_hour: float = Field(default=12.0, ge=0, le=24)  # in local standard time
+    clearness: Quantiles = (0.2, 0.8, 0.95, 1.0)  # the share of the clear sky's power that comes
+    swings: tuple[Swing, ...] = (
+        Swing(share=0.5, half_life_hours=2),
+        Swing(share=0.5, half_life_hours=24),
+    )
+
+
 class GeneratorSettings(Section):
     """`start`, `days` and `timezone` apply when neither stays nor prices come from files."""
 
@@ -98,6 +146,10 @@ class GeneratorSettings(Section):
     vehicles: tuple[VehicleClass, ...] = Field(
         default=(VehicleClass(),), min_length=1, max_length=100
     )
+
+    statements: StatementModel = StatementModel()  # for `stated` drivers whose log has none
+    load: LoadModel | None = None
+    solar: SolarModel | None = None
 
     @field_validator("timezone")
     @classmethod
@@ -115,5 +167,5 @@ class GeneratorSettings(Section):
         return range(first, first + self.days)
 
     def streams(self) -> list[np.random.Generator]:
-        """One for the stays and one for the prices, so that changing either leaves the other."""
-        return np.random.default_rng(self.seed).spawn(2)
+        """For stays, prices, statements, load and solar, so that changing one leaves the rest."""
+        return np.random.default_rng(self.seed).spawn(5)

@@ -17,7 +17,7 @@ def compare_with_real(
     sessions: Sessions, prices: Prices, site: Site, generator: GeneratorSettings
 ) -> pd.DataFrame:
     """A row for each figure, with the real value beside that of the station's own draw."""
-    stay_rng, price_rng = generator.streams()
+    stay_rng, price_rng, *_ = generator.streams()
     days, zone, rates = generator.period, generator.timezone, weekly_rates(generator.vehicles)
     made_stays = generate_stays(generator, rates, site, days, zone, stay_rng)
     made_prices, _ = generate_prices(generator.prices, days, zone, price_rng)

@@ -46,7 +46,7 @@ def generate_stays(
     starts_us = slot_starts_us(days, zone, site.slot_minutes)
     wall_us = wall_clock_us(starts_us, zone)
     day = wall_us // DAY_US
-    busyness = _quantile(settings.busyness, rng.random(len(days)))[day - days.start]
+    busyness = quantile(settings.busyness, rng.random(len(days)))[day - days.start]
     hour_of_week = weekday_of(day) * 24 + wall_us // HOUR_US % 24
     exposure = busyness * site.slot_hours
     rates = rates.reshape(len(rates), -1)
@@ -103,9 +103,9 @@ def _draw_needs(
     """The slots, request and rate of each of `count` arrivals, and its request before rounding."""
     score, other = rng.standard_normal((2, count))
     linked = vehicles.correlation * score + np.sqrt(1 - vehicles.correlation**2) * other
-    energy_kwh = drawn_kwh = _quantile(vehicles.energy_kwh, ndtr(score)).round(3).clip(min=0.001)
+    energy_kwh = drawn_kwh = quantile(vehicles.energy_kwh, ndtr(score)).round(3).clip(min=0.001)
     hours = vehicles.stay_hours or vehicles.laxity_hours or _DEFAULT_LAXITY_HOURS
-    slots = np.rint(_quantile(hours, ndtr(linked)) / site.slot_hours)
+    slots = np.rint(quantile(hours, ndtr(linked)) / site.slot_hours)
 
     choices_kw = np.sort(
         vehicles.max_kw if vehicles.max_kw and not site.whole_slots else [site.max_kw]
@@ -131,5 +131,5 @@ def _draw_needs(
     )
 
 
-def _quantile(quantiles: Sequence[float], share: np.ndarray) -> np.ndarray:
+def quantile(quantiles: Sequence[float], share: np.ndarray) -> np.ndarray:
     return np.interp(share, np.linspace(0, 1, len(quantiles)), quantiles)

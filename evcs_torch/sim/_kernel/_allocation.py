@@ -10,7 +10,7 @@ import numpy as np
 
 from evcs_torch.sim._kernel import _lanes as lanes
 from evcs_torch.sim._kernel._lanes import WIDTH, inlined, load, store, where
-from evcs_torch.sim._state import NEED, RATE
+from evcs_torch.sim._state import DELIVERED, NEED, RATE
 
 # The rows of a thread's scratch space: for every vehicle, then for those that may be marginal.
 ENERGY, ROOM, _PRIORITY, _NEED, _ROOM, _PORT = range(6)
@@ -30,7 +30,10 @@ def _project(rules: Any, floor: int, ceiling: int, action: float) -> int:
 
 
 @inlined
-def deliver(rules: Any, state: Any, env: int, action: Any, priority: Any, scratch: Any) -> None:
+def deliver(
+    rules: Any, state: Any, env: int, action: Any, priority: Any, scratch: Any, real: bool
+) -> None:
+    """`real` is a constant where this is inlined, so a plain site pays nothing for the other."""
     need, rate, forced = state.vehicles[env, NEED], state.vehicles[env, RATE], state.forced[env]
     energy, room, count, floor = (
         scratch[ENERGY],
@@ -50,6 +53,8 @@ def deliver(rules: Any, state: Any, env: int, action: Any, priority: Any, scratc
             for at in range(0, count, WIDTH):
                 store(energy, at, lanes.full(0))
                 store(room, at, load(forced, at))
+            if real and not rules.pausing:
+                budget = _hold(rules, state.vehicles[env], count, scratch, floor)
         _spend(scratch, state.laxity[env], need, count, budget, _sum(room, count))
         for at in range(0, count, WIDTH):
             store(room, at, lanes.minimum(load(need, at), load(rate, at)) - load(energy, at))
@@ -63,10 +68,38 @@ def deliver(rules: Any, state: Any, env: int, action: Any, priority: Any, scratc
             wish = int(share * np.float32(rate[port]) + np.float32(0.5))
             if rules.quantum > 1:
                 wish = rate[port] if share >= 0.5 else 0
+            if real:
+                least = min(rules.least, need[port], rate[port])
+                wish = max(wish, least) if 2 * wish >= least else 0
             room[port] = max(min(wish - energy[port], room[port]), 0)
     if rules.cap or action.shape[1] > 1:
         all_room = _sum(room, count)
     _spend(scratch, priority[env], need, count, total - floor, all_room)
+    if real and rules.least:
+        for port in range(count):
+            if energy[port] < min(rules.least, need[port], rate[port]):
+                energy[port] = 0
+
+
+@inlined
+def held(rules: Any, vehicles: Any, port: int) -> int:
+    is_held = not rules.pausing and vehicles[DELIVERED, port] > 0
+    return min(rules.least, vehicles[NEED, port], vehicles[RATE, port]) if is_held else 0
+
+
+@inlined
+def _hold(rules: Any, vehicles: Any, count: int, scratch: Any, floor: int) -> int:
+    """Put those that cannot pause before those that cannot wait. Returns what is left to spend."""
+    going = 0
+    for port in range(count):
+        going += held(rules, vehicles, port)
+    for port in range(count):
+        own = held(rules, vehicles, port)
+        if going <= floor:
+            scratch[ENERGY, port], scratch[ROOM, port] = own, scratch[ROOM, port] - own
+        else:
+            scratch[ROOM, port] = own
+    return floor - going if going <= floor else floor
 
 
 @inlined

@@ -37,6 +37,7 @@ class Layout(NamedTuple):
     context: np.ndarray  # (slots + 1, context features) float32
     width: int
     peak_scale: float  # 0 when there is no such column
+    site_scale: float  # of a real site's peaks and its room under them; 0 when those are not shown
     # The fields of `Columns`: numba's threads cannot be handed nested tuples.
     kind: int
     scale: float

@@ -50,12 +50,18 @@ class Output(NamedTuple):
 def _saving(world: Any, rules: Any, vehicles: Any, count: int, slot: int, energy: Any) -> float:
     saving = 0.0
     for port in range(count):
-        slots_left, later = vehicles[SLOTS_LEFT, port], rules.unmet_price
-        if slots_left > 1:
-            later = world.price_sum[slot + slots_left] - world.price_sum[slot + 1]
-            later /= slots_left - 1
-        saving += (energy[port] - vehicles[NEED, port] / slots_left) * (later - world.price[slot])
+        need, slots_left = vehicles[NEED, port], vehicles[SLOTS_LEFT, port]
+        saving += own_saving(world, rules, slot, need, slots_left, energy[port])
     return saving
+
+
+@inlined
+def own_saving(world: Any, rules: Any, slot: int, need: int, slots_left: int, energy: int) -> float:
+    later = rules.unmet_price
+    if slots_left > 1:
+        later = world.price_sum[slot + slots_left] - world.price_sum[slot + 1]
+        later /= slots_left - 1
+    return (energy - need / slots_left) * (later - world.price[slot])
 
 
 @inlined
@@ -86,7 +92,7 @@ def _charge(state: Any, env: int, energy: Any) -> tuple[int, int]:
 
 
 @inlined
-def _next_slot(world: Any, rules: Any, state: Any, env: int) -> bool:
+def next_slot(world: Any, rules: Any, state: Any, env: int) -> bool:
     """Move the clock on, to a new episode if this one is over, and plug in the arrivals."""
     slot, episode = state.slot[env] + 1, state.episode[env]
     terminated = slot == world.episodes[episode, END]
@@ -108,7 +114,7 @@ def _next_slot(world: Any, rules: Any, state: Any, env: int) -> bool:
 
 
 @inlined
-def _capped_floor(rules: Any, vehicles: Any, count: int, change: Any) -> int:
+def _capped_floor(rules: Any, vehicles: Any, count: int, change: Any, future_cap: int) -> int:
     horizon = 0
     for port in range(count):
         horizon = max(horizon, min(vehicles[SLOTS_LEFT, port], rules.look_ahead_slots))
@@ -121,16 +127,16 @@ def _capped_floor(rules: Any, vehicles: Any, count: int, change: Any) -> int:
         change[min(max(begin - 1, 0), horizon)] += rest
         change[min(begin, horizon)] += rate - rest
         change[min(slots_left, horizon)] -= rate
-    draw, backlog, due = 0, rules.future_cap, 0
+    draw, backlog, due = 0, future_cap, 0
     for slot in range(horizon):
         draw += change[slot]
-        backlog += draw - rules.future_cap
+        backlog += draw - future_cap
         due = max(due, backlog)
     return (due + rules.quantum - 1) // rules.quantum * rules.quantum
 
 
 @inlined
-def _set_bounds(rules: Any, state: Any, env: int, change: Any) -> None:
+def set_bounds(rules: Any, state: Any, env: int, change: Any, cap: int, future_cap: int) -> None:
     vehicles, count = state.vehicles[env], state.count[env]
     floors, ceilings, rates = lanes.full(0), lanes.full(0), lanes.full(0)
     for at in range(0, count, WIDTH):
@@ -146,9 +152,9 @@ def _set_bounds(rules: Any, state: Any, env: int, change: Any) -> None:
         floors, ceilings, rates = floors + forced, ceilings + most, rates + rate
     floor, ceiling = np.int64(lanes.total(floors)), np.int64(lanes.total(ceilings))
     if rules.cap:
-        if rules.enforce_floor and lanes.total(rates) > rules.future_cap:
-            floor = _capped_floor(rules, vehicles, count, change)
-        ceiling = min(ceiling, rules.cap)
+        if rules.enforce_floor and lanes.total(rates) > future_cap:
+            floor = _capped_floor(rules, vehicles, count, change, future_cap)
+        ceiling = min(ceiling, np.int64(cap))
     state.floor[env], state.ceiling[env] = min(floor, ceiling), ceiling
 
 
@@ -184,7 +190,7 @@ def _advance(
     slot, count = state.slot[env], state.count[env]
     total, unmet, saving = 0, 0, 0.0
     if count:
-        deliver(rules, state, env, action, priority, scratch)
+        deliver(rules, state, env, action, priority, scratch, False)
         if rules.reward_saving:
             saving = _saving(world, rules, state.vehicles[env], count, slot, energy)
         if len(output.energy):
@@ -197,13 +203,25 @@ def _advance(
         state.peak[env] = total
     cost = total * world.price[slot] + peak_cost
     reward = saving - peak_cost if rules.reward_saving else -cost - unmet * rules.unmet_price
+    report(rules, output, env, reward, cost, total, unmet)
+    output.terminated[env] = next_slot(world, rules, state, env)
+    if output.terminated[env]:
+        report_end(layout, output, env, slot)
+
+
+@inlined
+def report(
+    rules: Any, output: Any, env: int, reward: float, cost: float, total: int, unmet: int
+) -> None:
     output.figures[0, env], output.figures[1, env] = reward * rules.reward_scale, cost
     output.figures[2, env] = total * rules.kw_per_unit
     output.figures[3, env] = unmet * (1 / UNITS_PER_KWH)
-    output.terminated[env] = _next_slot(world, rules, state, env)
-    if output.terminated[env]:
-        for column in range(layout.context.shape[1]):
-            output.final_obs[env, column] = layout.context[slot + 1, column]
+
+
+@inlined
+def report_end(layout: Any, output: Any, env: int, slot: int) -> None:
+    for column in range(layout.context.shape[1]):
+        output.final_obs[env, column] = layout.context[slot + 1, column]
 
 
 @njit(cache=True, **OPTIONS)
@@ -229,7 +247,7 @@ def step_stations(
             _advance(world, rules, layout, state, env, action, priority, output, scratch)
         for env in range(batch, min(batch + _BATCH, end)):
             if state.count[env]:
-                _set_bounds(rules, state, env, change)
+                set_bounds(rules, state, env, change, rules.cap, rules.future_cap)
             else:
                 state.floor[env] = state.ceiling[env] = 0
             observe(layout, state, env, output.obs[env])

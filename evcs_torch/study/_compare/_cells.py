@@ -103,12 +103,20 @@ def with_training(settings: Settings, **changes: Any) -> Settings:
     return settings.model_copy(update={"train": settings.train.model_copy(update=changes)})
 
 
-def baselines_for(priorities: Iterable[str]) -> list[Baseline]:
+def baselines_of(cells: Sequence[Cell]) -> list[Baseline]:
+    priorities = (cell.settings.task.priority for cell in cells)
+    return baselines_for(priorities, bool(cells[0].settings.site.charges))
+
+
+def baselines_for(priorities: Iterable[str], has_peaks: bool) -> list[Baseline]:
     """The rule matters to `immediate` and `latest` under a cap, so they follow the study's."""
     ruled = product(("immediate", "latest"), {label(rule): rule for rule in priorities}.values())
     return [
         *(Baseline(_with_priority(policy, rule), policy, rule) for policy, rule in ruled),
-        *(Baseline(policy, policy, "") for policy in ("planner", "optimal")),
+        *(
+            Baseline(policy, policy, "")
+            for policy in ["threshold"] * has_peaks + ["planner", "optimal"]
+        ),
     ]
 
 

@@ -30,8 +30,14 @@ from evcs_torch.runs import _run
 from evcs_torch.runs._settings import flatten
 from evcs_torch.runs._train import first_difference
 from evcs_torch.sim._allocation import PRIORITY_RULES
-from evcs_torch.study._compare._cells import Cell, Job, baselines_for
-from evcs_torch.study._compare._results import STUDY_FORMAT, Result, read_stored, write_stored
+from evcs_torch.study._compare._cells import Cell, Job, baselines_for, baselines_of
+from evcs_torch.study._compare._results import (
+    STUDY_FORMAT,
+    OldResult,
+    Result,
+    read_stored,
+    write_stored,
+)
 
 _START_AGAIN = "Start again with --overwrite, or choose another --out."
 
@@ -69,8 +75,16 @@ def stored_result(folder: Path, job: Job, test_days: int) -> Result | None:
     # Without its run, nothing says what settings a result came from.
     if not path.is_file() or (isinstance(job, Cell) and not holds_run(path.parent)):
         return None
+    with suppress(InputError):
+        read_stored(path, OldResult, remedy)
+        return None
     result = read_stored(path, Result, remedy)
-    lists = (result.day_cost, result.day_immediate_cost, result.day_optimal_cost)
+    lists: tuple[tuple[float, ...], ...] = (
+        result.day_cost,
+        result.day_immediate_cost,
+        result.day_optimal_cost,
+    )
+    lists += (result.day_net_cost, result.day_optimal_net_cost)
     if {*map(len, lists)} != {test_days} or bool(result.trained) != isinstance(job, Cell):
         raise InputError(f"{path} is damaged: it does not belong to this study. {remedy}")
     return result
@@ -91,9 +105,7 @@ def claim(
         days_sha256=_digest(days),
         runs=tuple(cell.name for cell in cells),
         outputs=tuple(outputs),
-        baselines=tuple(
-            each.name for each in baselines_for(c.settings.task.priority for c in cells)
-        ),
+        baselines=tuple(each.name for each in baselines_of(cells)),
     )
     written = [folder / name for name in (*outputs, RECORD)]
     protect_inputs(written, filter(os.path.isfile, record.station.data.paths))
@@ -118,7 +130,7 @@ def claim(
                 "it again, start the whole study again with --overwrite, or choose another --out."
             )
     # A user's rule may have been edited since, and its baselines take a moment.
-    for baseline in baselines_for(cell.settings.task.priority for cell in cells):
+    for baseline in baselines_of(cells):
         if is_reference(baseline.priority):
             result_path(folder, baseline).unlink(missing_ok=True)
     write_stored(folder / RECORD, record, indent=2)
@@ -139,7 +151,10 @@ def _digest(days: Days) -> str:
     digest = hashlib.sha256()
     for timeline in filter(None, days):
         digest.update(timeline.times[0].isoformat().encode())
-        for values in (timeline.used, timeline.market_price, *timeline.stays[1:]):
+        # Statements count only where they are used: format 1 was hashed without any.
+        stays = timeline.stays[1:] if timeline.site.drivers == "stated" else timeline.stays[1:5]
+        columns = timeline.used, timeline.market_price, *stays, timeline.net_load_kw
+        for values in (each for each in columns if each is not None):
             # Single precision, since the last bits of generated data differ between machines.
             digest.update(np.asarray(values, np.float32).tobytes())
     return digest.hexdigest()
@@ -162,7 +177,7 @@ def _clear(folder: Path, wanted: Record) -> None:
             for emptied in (run / TENSORBOARD, run):
                 with suppress(OSError):
                     emptied.rmdir()
-    baselines = {each.name for each in baselines_for(PRIORITY_RULES)}
+    baselines = {each.name for each in baselines_for(PRIORITY_RULES, True)}
     baselines |= {name for record in records for name in record.baselines}
     for path in (folder / BASELINES).glob("*.json"):
         if path.stem in baselines:

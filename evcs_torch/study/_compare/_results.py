@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
@@ -17,7 +17,7 @@ from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.runs._run import Progress, Run
 
-STUDY_FORMAT = 2  # format 1 lacks some keys, whose defaults give its behaviour
+STUDY_FORMAT = 2
 _Stored = TypeVar("_Stored", bound=BaseModel)
 
 
@@ -26,6 +26,10 @@ class Figures(Section):
 
     model_config = ConfigDict(extra="ignore")
 
+    net_captured: float | None
+    net_cost: float
+    optimal_net_cost: float
+    short_share: float
     captured: float | None
     cost: float
     immediate_cost: float
@@ -42,6 +46,9 @@ class Figures(Section):
     worst_day: str
     worst_day_extra_cost: float
     generated: bool
+    pauses_per_stay: float
+    unmet_penalty_per_kwh: float
+    building_cost: float
 
 
 class Trained(Section):
@@ -59,8 +66,19 @@ class Result(Section):
     day_cost: tuple[float, ...]
     day_immediate_cost: tuple[float, ...]
     day_optimal_cost: tuple[float, ...]
+    day_net_cost: tuple[float, ...]
+    day_optimal_net_cost: tuple[float, ...]
     power_kw: tuple[float, ...]  # in each slot of those days
     trained: Trained | None = None  # None for a baseline
+
+
+class OldResult(Section):
+    """One of format 1, which has no net figures. They are worked out again, without training."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    format: Literal[1]
+    day_cost: tuple[float, ...]
 
 
 def result_of(judge: Judge, schedule: Schedule, run: Run | None = None) -> Result:
@@ -78,14 +96,17 @@ def result_of(judge: Judge, schedule: Schedule, run: Run | None = None) -> Resul
         day_cost=_by_day(timeline, own),
         day_immediate_cost=_by_day(timeline, judge.immediate),
         day_optimal_cost=_by_day(timeline, judge.optimal),
+        day_net_cost=_by_day(timeline, own, judge.penalty_per_kwh),
+        day_optimal_net_cost=_by_day(timeline, judge.net_optimal, judge.penalty_per_kwh),
         power_kw=np.round(own.power_kw[timeline.used[timeline.day_of_slot]], 2).tolist(),
         trained=trained,
     )
 
 
-def _by_day(timeline: Timeline, whole: Bill) -> tuple[float, ...]:
+def _by_day(timeline: Timeline, whole: Bill, penalty_per_kwh: float = 0) -> tuple[float, ...]:
     """The demand charge belongs to no one day, so each bears an equal part of it."""
-    return tuple(whole.day_cost[timeline.used] + whole.demand_cost / timeline.used.sum())
+    own = whole.day_cost + penalty_per_kwh * whole.day_unmet_kwh
+    return tuple(own[timeline.used] + whole.demand_cost / timeline.used.sum())
 
 
 def write_stored(path: Path, content: BaseModel, indent: int | None = None) -> None:

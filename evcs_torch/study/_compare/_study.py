@@ -20,7 +20,7 @@ from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.runs._progress import print_notes, progress_bar
 from evcs_torch.runs._run import data_hashes
 from evcs_torch.runs._train import locked
-from evcs_torch.study._compare._cells import Baseline, Cell, Job, baselines_for
+from evcs_torch.study._compare._cells import Baseline, Cell, Job, baselines_of
 from evcs_torch.study._compare._folder import claim, stored_result
 from evcs_torch.study._compare._guests import Entrant, Guest, bill_guest
 from evcs_torch.study._compare._local import run_locally, worker_devices
@@ -80,7 +80,7 @@ def run_study(
             "or raise split.test_share."
         )
     _rehearse(cells, days)
-    baselines = baselines_for(cell.settings.task.priority for cell in cells)
+    baselines = baselines_of(cells)
     judge = cache(partial(Judge, test))  # only if it is needed, since the optimum can take a while
     guests = [bill_guest(name, each, days, judge()) for name, each in (policies or {}).items()]
     study = Study(folder, days, test, cells, baselines, {}, {}, guests)
@@ -123,8 +123,8 @@ def _finish(study: Study, endings: Endings, progress: bool) -> None:
         update(len(study.results), f"{len(study.cells)} runs and their baselines")
         for job, error in endings:
             if error is None and _collect(study, job):
-                captured = study.results[job.name].figures.captured
-                remark = "finished" if captured is None else f"captured {captured:.3f}"
+                captured = study.results[job.name].figures.net_captured
+                remark = "finished" if captured is None else f"net captured {captured:.3f}"
             else:
                 study.errors[job.name], remark = error or "It left no result.", "failed"
                 print_notes([f"{job.name} failed: {study.errors[job.name]}"], progress)

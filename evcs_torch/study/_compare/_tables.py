@@ -73,4 +73,6 @@ def _status(study: Study, name: str) -> dict[str, str]:
 
 def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
     types = {name: "Int64" for name in _COUNTS if name in rows[0]}
-    return pd.DataFrame(rows).astype(types | {"captured": "float64", "unmet_kwh": "float64"})
+    return pd.DataFrame(rows).astype(
+        types | dict.fromkeys(("net_captured", "captured", "unmet_kwh"), "float64")
+    )

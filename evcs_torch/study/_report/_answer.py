@@ -28,7 +28,7 @@ def answer(matrix: Matrix) -> list[str]:
     if matrix.finished[0].captured is None:
         return [
             "These test days cannot tell: even perfect foresight saves nothing against charging "
-            "on arrival, so there is no share to capture. Compare the costs instead."
+            "on arrival, so there is no share to capture. Compare the net costs instead."
         ]
     against = {}
     for other in [*_OTHERS, *(c for c in matrix.representations if c not in (*_OTHERS, "laxity"))]:
@@ -54,7 +54,7 @@ def table_text(matrix: Matrix) -> str:
         for row in matrix.rows
     }
     return (
-        "Share of the attainable saving captured, mean of seeds (energy unmet)\n\n"
+        "Net share of the attainable saving captured, mean of seeds (energy unmet)\n\n"
         f"{pd.DataFrame(runs).T.to_string(col_space=17)}\n\n"
         f"{pools_text(matrix.guests + matrix.baselines)}"
     )
@@ -72,7 +72,9 @@ def printable(text: str) -> str:
 def _cell(pool: Pool) -> str:
     if not pool.runs:
         return "failed"
-    value = f"{pool.captured.mean:z.3f}" if pool.captured else f"cost {pool.mean('cost'):,.2f}"
+    value = (
+        f"{pool.captured.mean:z.3f}" if pool.captured else f"net cost {pool.mean('net_cost'):,.2f}"
+    )
     failed = f", {pool.failed} failed" if pool.failed else ""
     return f"{value} ({pool.mean('unmet_kwh'):,.1f} kWh{failed})"
 
@@ -109,21 +111,23 @@ def _against(other: str, differences: list[Difference]) -> str:
 
 
 def _best(matrix: Matrix) -> str:
-    best = min(matrix.finished, key=lambda pool: pool.mean("cost"))
+    best = min(matrix.finished, key=lambda pool: pool.mean("net_cost"))
     assert best.captured
     text = f"The most that a learner captures is {best.captured.mean:z.3f} ({best.label})"
     for pool in matrix.baselines:
-        if pool.label == "planner" and pool.captured:
-            text += f"; the planner captures {pool.captured.mean:z.3f}"
+        if pool.label in ("threshold", "planner") and pool.captured:
+            name = pool.label.replace("threshold", "threshold rule")
+            text += f"; the {name} captures {pool.captured.mean:z.3f}"
     return text + "."
 
 
 def _unmet(matrix: Matrix) -> list[str]:
     worst = max(matrix.finished, key=lambda pool: pool.mean("unmet_kwh"))
     unmet_kwh, requested_kwh = worst.mean("unmet_kwh"), worst.mean("requested_kwh")
+    penalty = worst.mean("unmet_penalty_per_kwh")
     if unmet_kwh <= _NOTABLE_UNMET * requested_kwh:
         return []
     return [
         f"Up to {unmet_kwh / requested_kwh:.1%} of the energy is left unmet ({worst.label}). "
-        "Energy that is not bought lowers a bill, so read each share with its unmet energy."
+        f"Each share is net of a penalty of {penalty:.3g} for each such kWh."
     ]

@@ -1,4 +1,4 @@
-"""Intervals for the captured share, from resampling test days and training seeds."""
+"""Intervals for the net captured share, from resampling test days and training seeds."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -49,19 +49,19 @@ class Bootstrap:
 
     def captured(self, runs: BySeed) -> Estimate | None:
         """None if there are no runs, or the optimum saves nothing."""
-        saved = [np.subtract(run.day_immediate_cost, run.day_cost) for run in runs.values()]
+        saved = [np.subtract(run.day_immediate_cost, run.day_net_cost) for run in runs.values()]
         return self._share(saved, runs)
 
     def difference(self, runs: BySeed, others: BySeed) -> Estimate | None:
         """What `runs` capture beyond `others`, over the seeds that both have."""
         seeds = sorted(runs.keys() & others.keys())
-        saved = [np.subtract(others[seed].day_cost, runs[seed].day_cost) for seed in seeds]
+        saved = [np.subtract(others[seed].day_net_cost, runs[seed].day_net_cost) for seed in seeds]
         return self._share(saved, runs)
 
     def _share(self, saved: list[np.ndarray], runs: BySeed) -> Estimate | None:
-        if not saved or (any_run := next(iter(runs.values()))).figures.captured is None:
+        if not saved or (any_run := next(iter(runs.values()))).figures.net_captured is None:
             return None
-        attainable = np.subtract(any_run.day_immediate_cost, any_run.day_optimal_cost)
+        attainable = np.subtract(any_run.day_immediate_cost, any_run.day_optimal_net_cost)
         seeds, mean = len(saved), float(np.mean(saved, 0).sum() / attainable.sum())
         weights = self._weights[self._weights @ attainable > _ROUNDING * attainable.sum()]
         if seeds == self.blocks == 1:

@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections.abc import Sequence
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -33,7 +34,7 @@ def learning_curves(matrix: Matrix) -> Figure:
     panels = figure.subplots(down, 2 * across, sharey=True, squeeze=False)
     colours = dict(zip(matrix.representations, cycle(COLOURS)))
     first = matrix.finished[0].trained[0].progress.best
-    measure = "cost" if first.captured is None else "captured"
+    measure = "loss" if first.share is None else "share"
     for row, pair in zip(rows, panels.reshape(-1, 2), strict=False):
         for axes, clock in zip(pair, ("steps", "seconds"), strict=True):
             for column, pool in row.pools.items():
@@ -42,8 +43,8 @@ def learning_curves(matrix: Matrix) -> Figure:
     for axes in panels.flat[2 * len(rows) :]:
         axes.set_visible(False)
     for axes in panels[:, 0]:
-        axes.set_ylabel(f"validation {measure}")
-    panels[0, 0].set_ylim(bottom=_bottom(panels[0, 0]) if measure == "captured" else None)
+        axes.set_ylabel("validation net captured" if measure == "share" else "validation loss")
+    panels[0, 0].set_ylim(bottom=_bottom(panels[0, 0]) if measure == "share" else None)
     lines = [Line2D([], [], color=colour) for colour in colours.values()]
     figure.legend(lines, list(colours), loc="outside upper center", ncols=len(lines))
     return figure
@@ -89,7 +90,7 @@ def day_profiles(test: Timeline, pools: Sequence[Pool]) -> Figure:
         hours = np.arange(slots.sum() + 1) * test.site.slot_hours
         above.stairs(price[slots], hours, baseline=None, color="black")
         above.set(title=f"{dates_of(test)[day]:%A %Y-%m-%d}: {why}", ylabel="price per MWh")
-        lines = []
+        lines: list[Any] = []
         for pool in pools:
             style = (
                 _REFERENCE_STYLES.get(pool.label.partition(",")[0]) if not pool.trained else None
@@ -97,10 +98,14 @@ def day_profiles(test: Timeline, pools: Sequence[Pool]) -> Figure:
             style = style or {"color": next(colours), "linewidth": 1.8 if pool.trained else 1}
             power_kw = pool.power_kw[slots]
             lines += below.step(hours, np.append(power_kw, power_kw[-1]), where="post", **style)
+        if test.net_load_kw is not None:
+            load_kw = test.net_load_kw[used][slots]
+            lines.append(below.stairs(load_kw, hours, fill=True, color="#eee", zorder=0))
         if test.site.cap_kw:
             lines.append(below.axhline(test.site.cap_kw, color="red", linestyle="--", linewidth=1))
         below.set(xlabel="hours from midnight", ylabel="kW", xticks=range(0, 25, 3))
-    labels = [*(_short(pool.label, 50) for pool in pools), "cap"][: len(lines)]
+    others = ["building less solar"] * (test.net_load_kw is not None) + ["cap"]
+    labels = [*(_short(pool.label, 50) for pool in pools), *others][: len(lines)]
     # A legend leaves out labels that start with an underscore.
     figure.legend(lines, [f" {text}" for text in labels], loc="outside lower center", ncols=4)
     return figure

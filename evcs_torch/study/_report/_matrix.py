@@ -39,7 +39,10 @@ class Pool:
 
     @property
     def validation_cost(self) -> float:
-        return float(np.mean([each.progress.best.cost for each in self.trained]))
+        kept = (each.progress.best for each in self.trained)
+        return float(
+            np.mean([best.cost if best.net_cost is None else best.net_cost for best in kept])
+        )
 
     @property
     def power_kw(self) -> np.ndarray:

@@ -104,8 +104,9 @@ def test_a_request_is_never_the_energy_delivered(sessions, name):
 
 
 @pytest.mark.parametrize("name", ["stated_departure", "Planned end", "Desired departure"])
-def test_a_stated_departure_is_never_the_true_one(sessions, name):
-    with pytest.raises(InputError, match=r"only a stated departure.*--departure-column"):
-        sessions([f"arrival,{name},kWh", STAY], timezone=OSLO)
+def test_a_stated_departure_is_the_true_one_only_for_want_of_any_other(sessions, name):
+    plan = sessions([f"arrival,{name},kWh", STAY], timezone=OSLO)
+    assert plan.table["departure"][0].hour == 16 and "stated_departure" not in plan.table
+    assert any(note.startswith(f"Took '{name}' for the true departure") for note in plan.notes)
     found = sessions([f"arrival,{name},kWh,Duration (h)", f"{STAY},2"], timezone=OSLO)
     assert (found.table["departure"][0].hour, stated(found)) == (10, [("07-15 16:00", -1)])

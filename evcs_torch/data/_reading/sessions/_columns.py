@@ -56,9 +56,10 @@ def find_log_columns(sheet: Sheet, options: ReadOptions) -> LogColumns:
     if departure is None and duration is None:
         flags = "--departure-column or --duration-column"
         stated = [c for c in sheet.columns if is_statement(c.name) and c.means(*LEAVING)]
-        if stated:
-            raise _only_stated(sheet, stated[0], "a stated departure", "the true one", flags)
-        raise sheet.lacks("departure time or duration", flags)
+        if not stated:
+            raise sheet.lacks("departure time or duration", flags)
+        # A depot's plan has no other. The reader says that it is taken for the truth.
+        departure = _when(sheet, LEAVING, stated[0].name, "--departure-column", arrival)
     energy, meter_before = _energy(sheet, options)
     power = _power(sheet, options)
     return LogColumns(arrival, departure, duration, energy, meter_before, power, _id(sheet))
@@ -194,17 +195,12 @@ def _energy(sheet: Sheet, options: ReadOptions) -> tuple[Column, Column | None]:
         return after[0], before[0]
     for column in requests:
         if column.means("energy", "watthours"):
-            raise _only_stated(
-                sheet, column, "a requested energy", "the energy delivered", "--energy-column"
+            raise NoTableError(
+                f"{sheet.name} has only a requested energy, '{column.name}', which is not the "
+                "energy delivered. Name the column that holds the energy delivered, or this one to "
+                "use it all the same, with --energy-column."
             )
     raise sheet.lacks("column of energy", "--energy-column")
-
-
-def _only_stated(sheet: Sheet, column: Column, stated: str, true: str, flag: str) -> NoTableError:
-    return NoTableError(
-        f"{sheet.name} has only {stated}, '{column.name}', which is not {true}. Name the column "
-        f"that holds {true}, or this one to use it all the same, with {flag}."
-    )
 
 
 def _power(sheet: Sheet, options: ReadOptions) -> Column | None:

@@ -26,7 +26,7 @@ from evcs_torch.data._reading.sessions._stay_times import read_stay_times
 from evcs_torch.data._reading.tables._numbers import cell_suffixes, read_numbers, report_unreadable
 from evcs_torch.data._reading.tables._sheet import Sheet
 from evcs_torch.data._reading.tables._units import energy_unit_from_flag, energy_unit_in
-from evcs_torch.data._reading.tables._vocabulary import words
+from evcs_torch.data._reading.tables._vocabulary import is_statement, words
 from evcs_torch.data._reading.time._choose_zone import in_zone
 from evcs_torch.data._reading.time._find_columns import with_joined_date, with_split_ranges
 from evcs_torch.data._tables import Sessions
@@ -88,6 +88,9 @@ def _read_layout(
     sheet = choose_site(sheet, options.site, notes)
     columns = find_log_columns(sheet, options)
     notes.append(f"Columns: {columns}.")
+    leaving = columns.departure.day.name if columns.departure else ""
+    if options.departure_column is None and is_statement(leaving):
+        notes.append(f"Took '{leaving}' for the true departure, since the log has no other.")
     arrival, departure, zone, written = read_stay_times(sheet, columns, options, notes)
     ids = columns.id.cells if columns.id else pc.cast(np.full(len(sheet), ""), "string")
     rows = pd.DataFrame(

@@ -1,0 +1,75 @@
+"""The `threshold` baseline: charge at once, but only up to a limit on each billed peak."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from evcs_torch.baselines._bill import lines, penalty_per_kwh
+from evcs_torch.baselines._sharing import as_action, share_out
+from evcs_torch.baselines._trial import Trial, descend
+from evcs_torch.data._drivers import as_told, usual_stays
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._replay import Decide
+from evcs_torch.sim._state import NEED, RATE, UNITS_PER_KWH, Rules, State
+from evcs_torch.sim._world import meter_energy
+
+
+def fit_thresholds(history: Timeline) -> np.ndarray:
+    """(charges,) the kW of net import under each demand charge that did best on the used days."""
+    site, stays, hours = history.site, history.stays, history.site.slot_hours
+    days = np.flatnonzero(history.used)
+    first, end = history.day_start[days[0]], history.day_start[days[-1] + 1]
+    span = slice(first, max(end, stays.departure.max()))
+    told = as_told(history, usual_stays(history))
+    columns = stays.arrival - first, stays.departure - stays.arrival, stays.energy_kwh, *told
+    base_kw, month = history.base_kw[span], history.month_of_slot[span]
+    trial = Trial(
+        np.stack([*columns, stays.max_kw * hours], 1),
+        base_kw * hours,
+        site.chargers_cap_kw(base_kw) * hours,
+        history.in_charges[span],
+        month - month[0],
+        site.enforce_floor,
+        site.drivers == "exact",
+    )
+    penalty, power_kw = penalty_per_kwh(history) * site.efficiency, np.zeros(len(history.times))
+
+    def net_cost(thresholds_kw: np.ndarray) -> float:
+        drawn_kwh, unmet_kwh, _ = trial.play(
+            np.broadcast_to(thresholds_kw * hours, trial.in_charge.shape)
+        )
+        power_kw[span] = drawn_kwh / hours
+        whole = lines(history, power_kw)
+        return whole.energy.sum() + whole.export.sum() + whole.demand.sum() + penalty * unmet_kwh
+
+    # From where they never bind, the cost is flat. So start below, where every step tells.
+    highest_kw = trial.play(np.full(trial.in_charge.shape, np.inf))[0].max() / hours
+    start_kw = np.full(len(site.charges), np.quantile(base_kw, 0.9) + highest_kw / 8)
+    best_kw = descend(net_cost, start_kw, highest_kw / 8)
+    # A charge of another season was never tried, and takes the lowest of those that were.
+    tried = trial.in_charge.any(0)
+    return np.where(tried, best_kw, best_kw[tried].min(initial=best_kw.max()))
+
+
+def threshold_rule(timeline: Timeline, thresholds_kw: np.ndarray) -> Decide:
+    """Least laxity first, up to each peak so far or, if higher, its threshold."""
+    thresholds, net_load = (
+        meter_energy(timeline.site, kw) for kw in (thresholds_kw, timeline.base_kw)
+    )
+
+    def plans(state: State, rules: Rules) -> Iterator[np.ndarray]:
+        slot, floor, ceiling = (each.numpy() for each in (state.slot, state.floor, state.ceiling))
+        peaks = state.peaks.numpy() if timeline.is_real else state.peak.numpy()[:, None]
+        limits = np.where(timeline.in_charges[slot], np.maximum(peaks, thresholds), np.inf)
+        totals = (
+            (limits.min(1) - net_load[slot]).clip(floor, ceiling) // rules.quantum * rules.quantum
+        )
+        for env, count in enumerate(state.count.tolist()):
+            need, rate = state.vehicles.numpy()[env, [NEED, RATE], :count].astype(float)
+            order = np.lexsort((-need, state.laxity.numpy()[env, :count]))
+            most, forced = np.minimum(need, rate)[order], state.forced.numpy()[env, order]
+            energy = np.empty(count)
+            energy[order] = share_out(totals[env], most, forced, np.minimum(most, rules.least))
+            yield energy / UNITS_PER_KWH
+
+    return lambda obs, state, rules: as_action(state, plans(state, rules))

@@ -1,0 +1,101 @@
+"""Trying out limits on a site's peaks, on days that are over.
+
+This is a forecasting model, not the simulator: it knows neither `min_kw` nor the floor under a cap,
+and in return plays a month in a millisecond.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+_FINEST_STEP = 1 / 256  # of the first
+
+
+class Trial(NamedTuple):
+    """Energies are kWh, in all or in a slot."""
+
+    stays: (
+        np.ndarray
+    )  # (stays, 6) by arrival: its slot, the true slots and need, those told, the rate
+    net_load: np.ndarray  # (slots,)
+    cap: np.ndarray  # (slots,)
+    in_charge: np.ndarray  # (slots, charges)
+    period: np.ndarray  # (slots,) the month or the day, counted from 0, for which peaks are kept
+    enforce_floor: bool
+    exact: bool
+
+    def play(self, aims: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        """Least laxity first, up to each period's peak so far or, if higher, `aims`.
+
+        `aims` is (slots, charges). Returns what each slot draws, all that is unmet, and the
+        (periods, charges) peaks.
+        """
+        return _play(*self, np.ascontiguousarray(aims, np.float64))
+
+
+def descend(cost: Callable[[np.ndarray], float], start: np.ndarray, step: float) -> np.ndarray:
+    """A pattern search, along each axis and all together. The costs here are nearly convex."""
+    axes = (
+        np.vstack([np.eye(len(start)), np.ones(len(start))])
+        if len(start) > 1
+        else np.eye(len(start))
+    )
+    best, least, finest = start, cost(start), step * _FINEST_STEP
+    while step > finest:
+        before = least
+        for move in (*-axes, *axes):
+            if (found := cost(best + step * move)) < least - 1e-9 * abs(least):
+                best, least = best + step * move, found
+        step = step if least < before else step / 2
+    return best
+
+
+@njit(cache=True)
+def _play(
+    stays: np.ndarray,
+    net_load: np.ndarray,
+    cap: np.ndarray,
+    in_charge: np.ndarray,
+    period: np.ndarray,
+    enforce_floor: bool,
+    exact: bool,
+    aims: np.ndarray,
+) -> tuple[np.ndarray, float, np.ndarray]:
+    drawn, peaks = np.zeros(len(net_load)), np.zeros((period[-1] + 1, in_charge.shape[1]))
+    delivered, laxity = np.zeros(len(stays)), np.zeros(len(stays))
+    here, count, coming, unmet = np.zeros(len(stays), np.int64), 0, 0, 0.0
+    for slot in range(len(net_load)):
+        while coming < len(stays) and stays[coming, 0] <= slot:
+            here[count], count, coming = coming, count + 1, coming + 1
+        limit, floor, own_peaks = cap[slot], 0.0, peaks[period[slot]]
+        for charge in range(len(own_peaks)):
+            if in_charge[slot, charge]:
+                limit = min(limit, max(own_peaks[charge], aims[slot, charge]) - net_load[slot])
+        for place in range(count):  # an insertion sort, since the order changes little
+            stay = here[place]
+            arrival, _, _, told_slots, told_need, rate = stays[stay]
+            slots_left = max(arrival + told_slots - slot, 1)
+            work = max((told_need - delivered[stay]) / rate, 0 if exact else 1)
+            laxity[stay] = slots_left - work
+            floor += rate * min(max(1 - laxity[stay], 0), 1) * enforce_floor
+            while place and laxity[here[place - 1]] > laxity[stay]:
+                here[place], place = here[place - 1], place - 1
+            here[place] = stay
+        left, kept = min(max(limit, floor), cap[slot]), 0
+        for place in range(count):
+            stay = here[place]
+            arrival, slots, need, _, _, rate = stays[stay]
+            energy = min(left, rate, need - delivered[stay])
+            left -= energy if exact else min(left, rate)  # nobody knows that it is about to be full
+            delivered[stay], drawn[slot] = delivered[stay] + energy, drawn[slot] + energy
+            if arrival + slots <= slot + 1:
+                unmet += need - delivered[stay]
+            elif need - delivered[stay] > 1e-9:
+                here[kept], kept = stay, kept + 1
+        count = kept
+        for charge in range(len(own_peaks)):
+            if in_charge[slot, charge]:
+                own_peaks[charge] = max(own_peaks[charge], net_load[slot] + drawn[slot])
+    return drawn, unmet, peaks

@@ -1,0 +1,122 @@
+"""A real site as it reports itself: its load, its peaks, and what its drivers have said."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime, tzinfo
+
+import numpy as np
+
+from evcs_torch._errors import InputError
+from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
+from evcs_torch.data._calendar import MINUTE_US, in_zone
+from evcs_torch.data._drivers import UsualStays, usual_slots
+from evcs_torch.data._site import Site
+from evcs_torch.deploy._live_prices import PriceWindow, on_slots
+from evcs_torch.deploy._live_state import LiveState, Quote, Vehicle, instant_us
+from evcs_torch.envs._context import HISTORY_DAYS
+from evcs_torch.runs._run import Manifest
+
+
+def net_load_kw(
+    manifest: Manifest, state: LiveState, window: PriceWindow, zone: tzinfo, warnings: list[str]
+) -> np.ndarray:
+    """For each slot of the window. Whatever is missing is taken so that the connection is safe."""
+    settings, highest_kw = manifest.settings, manifest.scaling.highest_net_load_kw
+    has_load = settings.data.load or settings.generator.load
+    has_solar = settings.data.solar or settings.generator.solar
+    looks_back = HISTORY_DAYS * settings.site.slots_per_day * (settings.task.context == "site")
+    load = _on_window("load", state.load, window, looks_back, zone, warnings)
+    solar = _on_window("solar", state.solar, window, looks_back, zone, warnings)
+    if load is None and highest_kw is not None and (has_load or not has_solar):
+        warnings.append(
+            f"No load is known; the highest net load of training, {highest_kw:g} kW, stands in."
+        )
+        return np.full(len(window.times), highest_kw)
+    if solar is None and has_solar:
+        warnings.append("No solar power is known; 0 stands in. Give solar=0 if load is net of it.")
+    none = np.zeros(len(window.times))
+    return (none if load is None else load) - (none if solar is None else solar)
+
+
+def _on_window(
+    name: str,
+    readings: Sequence[Quote],
+    window: PriceWindow,
+    looks_back: int,
+    zone: tzinfo,
+    warnings: list[str],
+) -> np.ndarray | None:
+    now = window.now
+    kw, known = on_slots(
+        readings, now + 1 - len(readings), window.edges_us[: now + 2], zone, f"{name} readings"
+    )
+    if np.isnan(kw).all():
+        return None
+    if not known[now]:
+        warnings.append(f"No {name} for this slot; the last known, {kw[now]:g} kW, is held.")
+    if kw.any() and (missing := int((~known[now - looks_back : now]).sum())):
+        warnings.append(
+            f"The policy looks at {looks_back:,} earlier slots of {name}; {missing:,} have none."
+        )
+    return np.pad(kw, (0, len(window.times) - len(kw)), "edge")
+
+
+def month_peaks_kw(site: Site, state: LiveState, warnings: list[str]) -> np.ndarray:
+    """(charges,)"""
+    given, count = state.month_peaks_kw, len(site.charges)
+    if not given and count == 1 and state.month_peak_kw is not None:
+        given = (state.month_peak_kw,)
+    if given and len(given) != count:
+        raise InputError(
+            f"month_peaks_kw has {len(given)} entries, and the site {count} demand charge(s)."
+        )
+    if count and (not given or None in given):
+        warnings.append("The policy uses month_peaks_kw, one for each demand charge; 0 stands in.")
+    return np.array([peak or 0.0 for peak in given or [None] * count], float)
+
+
+def as_believed(
+    site: Site,
+    usual: UsualStays,
+    vehicles: Sequence[Vehicle],
+    start_us: int,
+    zone: tzinfo,
+    warnings: list[str],
+) -> list[Vehicle]:
+    """Those that are not full, with the need and the departure that the simulator would believe."""
+    slot_us, believed, unsure = site.slot_minutes * MINUTE_US, [], False
+    for vehicle in (vehicle for vehicle in vehicles if not vehicle.full):
+        is_told = site.drivers == "stated"
+        energy_kwh, departure = (vehicle.energy_kwh, vehicle.departure) if is_told else (None, None)
+        elapsed = slots_since_arrival(vehicle, start_us, slot_us, zone)
+        hour = in_zone(np.array([start_us - elapsed * slot_us]), zone)[0].hour
+        unsure |= None in (energy_kwh, departure) and None in (
+            vehicle.arrival,
+            vehicle.delivered_kwh,
+        )
+        if energy_kwh is None:
+            energy_kwh = usual.energy_kwh[hour] * site.efficiency - (vehicle.delivered_kwh or 0)
+        if departure is None:
+            slots_left = int(usual_slots(usual, hour, site.slot_hours)) - elapsed
+        else:
+            slots_left = (instant_us(departure, zone) - start_us) // slot_us
+        max_kw = site.max_kw if vehicle.max_kw is None else vehicle.max_kw
+        least_kwh = max_kw * site.slot_hours * site.efficiency
+        end_us = start_us + min(max(slots_left, 1), MAX_STAY_SLOTS) * slot_us
+        beliefs = {
+            "energy_kwh": min(max(energy_kwh, least_kwh), MAX_STAY_KWH),
+            "departure": datetime.fromtimestamp(end_us / 1e6, UTC),
+        }
+        believed.append(vehicle.model_copy(update=beliefs))
+    if unsure:
+        warnings.append(
+            "A vehicle with no statement needs its arrival and delivered_kwh; without them it is "
+            "taken to have just arrived."
+        )
+    return believed
+
+
+def slots_since_arrival(vehicle: Vehicle, start_us: int, slot_us: int, zone: tzinfo) -> int:
+    """Counted from its first whole slot, as in training."""
+    if vehicle.arrival is None:
+        return 0
+    return min(max((start_us - instant_us(vehicle.arrival, zone)) // slot_us, 0), MAX_STAY_SLOTS)

@@ -1,0 +1,70 @@
+"""What a real site adds to a step: beliefs in place of the truth, a building, and its peaks."""
+
+import torch
+from torch import Tensor
+
+from evcs_torch.sim._bounds import with_bounds
+from evcs_torch.sim._state import (
+    DELIVERED,
+    ELAPSED,
+    NEED,
+    RANDOM_MODULUS,
+    RANDOM_MULTIPLIER,
+    SLOTS_LEFT,
+    Rules,
+    SiteTables,
+    State,
+)
+
+
+def truth(site: SiteTables, state: State) -> tuple[Tensor, Tensor]:
+    """Each vehicle's true need and slots left. They end its stay, and are used for nothing else."""
+    whole = site.truth[state.stay] * (state.rate > 0)[..., None]
+    return whole[..., 0] - state.vehicles[:, DELIVERED], whole[..., 1] - state.vehicles[:, ELAPSED]
+
+
+def as_believed(stays: Tensor, site: SiteTables, rules: Rules, state: State) -> State:
+    """With each need and departure as it was told, less what has happened since; and the bounds.
+
+    A vehicle that outstays what was said is taken to leave after this slot. One that is not yet
+    full is taken to need a whole slot's energy, whatever it asked for.
+    """
+    rate, delivered, elapsed = state.rate, state.vehicles[:, DELIVERED], state.vehicles[:, ELAPSED]
+    present, told = rate > 0, stays[state.stay]
+    need, slots_left = told[..., NEED] - delivered, told[..., SLOTS_LEFT] - elapsed
+    if not rules.exact:
+        slots_left = slots_left.clamp(min=1)
+        need = need.maximum(rate)
+    rows = [need * present, rate, slots_left * present, state.stay, delivered, elapsed]
+    state = with_bounds(rules, state._replace(vehicles=torch.stack(rows, 1)), site.cap[state.slot])
+    return with_room(state, site.net_load[state.slot], site.in_charge[state.slot])
+
+
+def with_room(state: State, net_load: Tensor, in_charge: Tensor) -> State:
+    ceiling = state.ceiling[:, None]
+    rooms = torch.where(in_charge, state.peaks - net_load[:, None], ceiling)
+    return state._replace(room=torch.cat([rooms, ceiling], 1).amin(1).clamp(min=0))
+
+
+def site_cost(site: SiteTables, state: State, total: Tensor) -> Tensor:
+    """What drawing `total` adds to the bill, beyond that much energy at the price of buying."""
+    slot, net_load = state.slot, site.net_load[state.slot]
+    unsold = (-net_load).clamp(min=0).minimum(total)
+    rise = ((net_load + total)[:, None] - state.peaks).clamp(min=0)
+    own_rise = (net_load[:, None] - site.base_peak[slot]).clamp(min=0)  # the building pays for that
+    return ((rise - own_rise) * site.charge_price[slot]).sum(1) - unsold * site.export_loss[slot]
+
+
+def raised_peaks(site: SiteTables, state: State, total: Tensor) -> Tensor:
+    imported = site.net_load[state.slot] + total
+    return state.peaks.maximum(imported[:, None] * site.in_charge[state.slot])
+
+
+def start_peaks(site: SiteTables, slot: Tensor, highest: Tensor, random: Tensor) -> Tensor:
+    """The building's peaks so far, each with a draw for what vehicles have added: mostly little."""
+    peaks = site.base_peak[slot]
+    draws = [peaks[:, :0]]
+    for _ in range(peaks.shape[1]):
+        random = random * RANDOM_MULTIPLIER % RANDOM_MODULUS
+        draws.append(((highest * random >> 31) * random >> 31)[:, None])
+    return peaks + torch.cat(draws, 1) * site.in_month[slot]
