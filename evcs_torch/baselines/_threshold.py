@@ -1,8 +1,13 @@
-"""The `threshold` baseline: charge at once, but only up to a limit on each billed peak."""
+"""The `threshold` baseline: charge at once, but only up to a limit on each billed peak.
+
+Each threshold is a fitted margin above the building's usual load, so that it still holds in a year
+in which the building draws more or less. Without a building it is the margin itself.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from evcs_torch.baselines._bill import lines, penalty_per_kwh
 from evcs_torch.baselines._sharing import as_action, share_out
@@ -13,9 +18,17 @@ from evcs_torch.envs._replay import Decide
 from evcs_torch.sim._state import NEED, RATE, UNITS_PER_KWH, Rules, State
 from evcs_torch.sim._world import meter_energy
 
+_USUAL_DAYS, _USUAL_QUANTILE = 28, 0.75  # high enough to leave out the hours of sunshine
 
-def fit_thresholds(history: Timeline) -> np.ndarray:
-    """(charges,) the kW of net import under each demand charge that did best on the used days."""
+
+def usual_load_kw(timeline: Timeline) -> np.ndarray:
+    """(slots, 1), from each slot and the weeks before it."""
+    weeks = pd.Series(timeline.base_kw).rolling(_USUAL_DAYS * timeline.site.slots_per_day, 1)
+    return weeks.quantile(_USUAL_QUANTILE).to_numpy()[:, None]
+
+
+def fit_margins(history: Timeline) -> np.ndarray:
+    """(charges,) the kW for each demand charge that did best on the used days."""
     site, stays, hours = history.site, history.stays, history.site.slot_hours
     days = np.flatnonzero(history.used)
     first, end = history.day_start[days[0]], history.day_start[days[-1] + 1]
@@ -34,25 +47,26 @@ def fit_thresholds(history: Timeline) -> np.ndarray:
     )
     penalty, power_kw = penalty_per_kwh(history) * site.efficiency, np.zeros(len(history.times))
 
-    def net_cost(thresholds_kw: np.ndarray) -> float:
-        drawn_kwh, unmet_kwh, _ = trial.play(
-            np.broadcast_to(thresholds_kw * hours, trial.in_charge.shape)
-        )
+    usual_kw = usual_load_kw(history)[span]
+
+    def net_cost(margins_kw: np.ndarray) -> float:
+        drawn_kwh, unmet_kwh, _ = trial.play((usual_kw + margins_kw) * hours)
         power_kw[span] = drawn_kwh / hours
         whole = lines(history, power_kw)
         return whole.energy.sum() + whole.export.sum() + whole.demand.sum() + penalty * unmet_kwh
 
     # From where they never bind, the cost is flat. So start below, where every step tells.
     highest_kw = trial.play(np.full(trial.in_charge.shape, np.inf))[0].max() / hours
-    start_kw = np.full(len(site.charges), np.quantile(base_kw, 0.9) + highest_kw / 8)
+    start_kw = np.full(len(site.charges), highest_kw / 8)
     best_kw = descend(net_cost, start_kw, highest_kw / 8)
     # A charge of another season was never tried, and takes the lowest of those that were.
     tried = trial.in_charge.any(0)
     return np.where(tried, best_kw, best_kw[tried].min(initial=best_kw.max()))
 
 
-def threshold_rule(timeline: Timeline, thresholds_kw: np.ndarray) -> Decide:
+def threshold_rule(timeline: Timeline, margins_kw: np.ndarray) -> Decide:
     """Least laxity first, up to each peak so far or, if higher, its threshold."""
+    thresholds_kw = usual_load_kw(timeline) + margins_kw
     thresholds, net_load = (
         meter_energy(timeline.site, kw) for kw in (thresholds_kw, timeline.base_kw)
     )
@@ -60,7 +74,7 @@ def threshold_rule(timeline: Timeline, thresholds_kw: np.ndarray) -> Decide:
     def plans(state: State, rules: Rules) -> Iterator[np.ndarray]:
         slot, floor, ceiling = (each.numpy() for each in (state.slot, state.floor, state.ceiling))
         peaks = state.peaks.numpy() if timeline.is_real else state.peak.numpy()[:, None]
-        limits = np.where(timeline.in_charges[slot], np.maximum(peaks, thresholds), np.inf)
+        limits = np.where(timeline.in_charges[slot], np.maximum(peaks, thresholds[slot]), np.inf)
         totals = (
             (limits.min(1) - net_load[slot]).clip(floor, ceiling) // rules.quantum * rules.quantum
         )
