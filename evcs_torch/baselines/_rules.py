@@ -32,7 +32,7 @@ def _constant(
 
 
 def _thresholded(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
-    from evcs_torch.baselines._threshold import fit_margins, threshold_rule  # it needs numba
+    from evcs_torch.baselines._threshold import fit_rule, threshold_rule  # it needs numba
 
     if not timeline.site.charges:
         raise InputError(
@@ -45,7 +45,7 @@ def _thresholded(timeline: Timeline, priority: str, history: Timeline | None) ->
             "--train-load and --train-solar if the site has those; or --days test to bill only the "
             "last of these days."
         )
-    rule = threshold_rule(timeline, fit_margins(history))
+    rule = threshold_rule(timeline, fit_rule(history))
     return _replay(timeline, _EACH_VEHICLE, history).with_state(rule)
 
 

@@ -1,24 +1,31 @@
 """The `threshold` baseline: charge at once, but only up to a limit on each billed peak.
 
 Each threshold is a fitted margin above the building's usual load, so that it still holds in a year
-in which the building draws more or less. Without a building it is the margin itself.
+in which the building draws more or less. Without a building it is the margin itself. Where drivers
+are not exact, the order in which they are served is fitted too.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from evcs_torch.baselines._bill import lines, penalty_per_kwh
 from evcs_torch.baselines._sharing import as_action, share_out
-from evcs_torch.baselines._trial import Trial, descend
+from evcs_torch.baselines._trial import NO_DOUBTS, Trial, descend, slack
 from evcs_torch.data._drivers import as_told, usual_stays
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._replay import Decide
-from evcs_torch.sim._state import NEED, RATE, UNITS_PER_KWH, Rules, State
+from evcs_torch.sim._state import DELIVERED, NEED, RATE, SLOTS_LEFT, UNITS_PER_KWH, Rules, State
 from evcs_torch.sim._world import meter_energy
 
 _USUAL_DAYS, _USUAL_QUANTILE = 28, 0.75  # high enough to leave out the hours of sunshine
+
+
+class Fitted(NamedTuple):
+    margins_kw: np.ndarray  # (charges,)
+    doubts: np.ndarray  # for `slack`
 
 
 def usual_load_kw(timeline: Timeline) -> np.ndarray:
@@ -27,8 +34,8 @@ def usual_load_kw(timeline: Timeline) -> np.ndarray:
     return weeks.quantile(_USUAL_QUANTILE).to_numpy()[:, None]
 
 
-def fit_margins(history: Timeline) -> np.ndarray:
-    """(charges,) the kW for each demand charge that did best on the used days."""
+def fit_rule(history: Timeline) -> Fitted:
+    """What did best on the used days."""
     site, stays, hours = history.site, history.stays, history.site.slot_hours
     days = np.flatnonzero(history.used)
     first, end = history.day_start[days[0]], history.day_start[days[-1] + 1]
@@ -46,11 +53,10 @@ def fit_margins(history: Timeline) -> np.ndarray:
         site.drivers == "exact",
     )
     penalty, power_kw = penalty_per_kwh(history) * site.efficiency, np.zeros(len(history.times))
-
     usual_kw = usual_load_kw(history)[span]
 
-    def net_cost(margins_kw: np.ndarray) -> float:
-        drawn_kwh, unmet_kwh, _ = trial.play((usual_kw + margins_kw) * hours)
+    def net_cost(margins_kw: np.ndarray, doubts: np.ndarray = NO_DOUBTS) -> float:
+        drawn_kwh, unmet_kwh, _ = trial.play((usual_kw + margins_kw) * hours, doubts)
         power_kw[span] = drawn_kwh / hours
         whole = lines(history, power_kw)
         return whole.energy.sum() + whole.export.sum() + whole.demand.sum() + penalty * unmet_kwh
@@ -59,14 +65,18 @@ def fit_margins(history: Timeline) -> np.ndarray:
     highest_kw = trial.play(np.full(trial.in_charge.shape, np.inf))[0].max() / hours
     start_kw = np.full(len(site.charges), highest_kw / 8)
     best_kw = descend(net_cost, start_kw, highest_kw / 8)
+    doubts = NO_DOUBTS
+    if site.drivers != "exact":
+        tried_doubts = descend(lambda each: net_cost(best_kw, each), np.full(3, 4.0), 2.0)
+        doubts = min(NO_DOUBTS, tried_doubts, key=lambda each: net_cost(best_kw, each))
     # A charge of another season was never tried, and takes the lowest of those that were.
     tried = trial.in_charge.any(0)
-    return np.where(tried, best_kw, best_kw[tried].min(initial=best_kw.max()))
+    return Fitted(np.where(tried, best_kw, best_kw[tried].min(initial=best_kw.max())), doubts)
 
 
-def threshold_rule(timeline: Timeline, margins_kw: np.ndarray) -> Decide:
-    """Least laxity first, up to each peak so far or, if higher, its threshold."""
-    thresholds_kw = usual_load_kw(timeline) + margins_kw
+def threshold_rule(timeline: Timeline, fitted: Fitted) -> Decide:
+    """Least slack first, up to each peak so far or, if higher, its threshold."""
+    thresholds_kw = usual_load_kw(timeline) + fitted.margins_kw
     thresholds, net_load = (
         meter_energy(timeline.site, kw) for kw in (thresholds_kw, timeline.base_kw)
     )
@@ -79,8 +89,10 @@ def threshold_rule(timeline: Timeline, margins_kw: np.ndarray) -> Decide:
             (limits.min(1) - net_load[slot]).clip(floor, ceiling) // rules.quantum * rules.quantum
         )
         for env, count in enumerate(state.count.tolist()):
-            need, rate = state.vehicles.numpy()[env, [NEED, RATE], :count].astype(float)
-            order = np.lexsort((-need, state.laxity.numpy()[env, :count]))
+            rows = state.vehicles.numpy()[env, :, :count].astype(float)
+            need, rate = rows[NEED], rows[RATE]
+            done = rows[DELIVERED] / rate if timeline.is_real else 0 * rate
+            order = np.lexsort((-need, slack(rows[SLOTS_LEFT], need / rate, done, fitted.doubts)))
             most, forced = np.minimum(need, rate)[order], state.forced.numpy()[env, order]
             energy = np.empty(count)
             energy[order] = share_out(totals[env], most, forced, np.minimum(most, rules.least))

@@ -5,20 +5,20 @@ and in return plays a month in a millisecond.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
 _FINEST_STEP = 1 / 256  # of the first
+NO_DOUBTS = np.zeros(0)
 
 
 class Trial(NamedTuple):
     """Energies are kWh, in all or in a slot."""
 
-    stays: (
-        np.ndarray
-    )  # (stays, 6) by arrival: its slot, the true slots and need, those told, the rate
+    # (stays, 6) by arrival: its slot, the true slots and need, those told, and the rate
+    stays: np.ndarray
     net_load: np.ndarray  # (slots,)
     cap: np.ndarray  # (slots,)
     in_charge: np.ndarray  # (slots, charges)
@@ -26,13 +26,15 @@ class Trial(NamedTuple):
     enforce_floor: bool
     exact: bool
 
-    def play(self, aims: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-        """Least laxity first, up to each period's peak so far or, if higher, `aims`.
+    def play(
+        self, aims: np.ndarray, doubts: np.ndarray = NO_DOUBTS
+    ) -> tuple[np.ndarray, float, np.ndarray]:
+        """Least `slack` first, up to each period's peak so far or, if higher, `aims`.
 
         `aims` is (slots, charges). Returns what each slot draws, all that is unmet, and the
         (periods, charges) peaks.
         """
-        return _play(*self, np.ascontiguousarray(aims, np.float64))
+        return _play(*self, np.ascontiguousarray(aims, np.float64), doubts)
 
 
 def descend(cost: Callable[[np.ndarray], float], start: np.ndarray, step: float) -> np.ndarray:
@@ -53,6 +55,18 @@ def descend(cost: Callable[[np.ndarray], float], start: np.ndarray, step: float)
 
 
 @njit(cache=True)
+def slack(slots_left: Any, work: Any, done: Any, doubts: np.ndarray) -> Any:
+    """Who can wait, from the slots of charging that are to come and done. For numbers or arrays.
+
+    Without `doubts` it is the laxity. Three of them allow for drivers' errors: that they stay
+    longer, that they need more, and that one who has had much will soon be full.
+    """
+    if not len(doubts):
+        return slots_left - work
+    return np.log((slots_left + abs(doubts[0])) / (work + abs(doubts[1]))) + doubts[2] * done / 128
+
+
+@njit(cache=True)
 def _play(
     stays: np.ndarray,
     net_load: np.ndarray,
@@ -62,9 +76,10 @@ def _play(
     enforce_floor: bool,
     exact: bool,
     aims: np.ndarray,
+    doubts: np.ndarray,
 ) -> tuple[np.ndarray, float, np.ndarray]:
     drawn, peaks = np.zeros(len(net_load)), np.zeros((period[-1] + 1, in_charge.shape[1]))
-    delivered, laxity = np.zeros(len(stays)), np.zeros(len(stays))
+    delivered, rank = np.zeros(len(stays)), np.zeros(len(stays))
     here, count, coming, unmet = np.zeros(len(stays), np.int64), 0, 0, 0.0
     for slot in range(len(net_load)):
         while coming < len(stays) and stays[coming, 0] <= slot:
@@ -78,9 +93,9 @@ def _play(
             arrival, _, _, told_slots, told_need, rate = stays[stay]
             slots_left = max(arrival + told_slots - slot, 1)
             work = max((told_need - delivered[stay]) / rate, 0 if exact else 1)
-            laxity[stay] = slots_left - work
-            floor += rate * min(max(1 - laxity[stay], 0), 1) * enforce_floor
-            while place and laxity[here[place - 1]] > laxity[stay]:
+            rank[stay] = slack(slots_left, work, delivered[stay] / rate, doubts)
+            floor += rate * min(max(1 - slots_left + work, 0), 1) * enforce_floor
+            while place and rank[here[place - 1]] > rank[stay]:
                 here[place], place = here[place - 1], place - 1
             here[place] = stay
         left, kept = min(max(limit, floor), cap[slot]), 0
