@@ -100,7 +100,7 @@ def test_the_currency_does_not_matter(scale):
 def test_the_greedy_fill_agrees_with_the_solver(seed):
     cap_kw = 10 + 8 * seed
     timeline = random_timeline(seed, days=1, per_day=40, cap_kw=cap_kw)
-    _, first, end, need_kwh, max_kw = timeline.stays
+    _, first, end, need_kwh, max_kw, *_ = timeline.stays
     caps_kwh = np.full(96, cap_kw / 4)
     plan = fill_slots(timeline.price.argsort(), caps_kwh, first, end, need_kwh.copy(), max_kw / 4)
     best = best_bill(timeline)

@@ -123,10 +123,9 @@ def test_the_future_changes_no_earlier_decision(site, day_ahead, delay):
     now, rng = 2 * 96 + 41, np.random.default_rng(0)
     one, other = (random_timeline(s, days=4, price_delay_slots=delay, **site) for s in (4, 5))
     past, future = one.stays.arrival <= now, other.stays.arrival > now
-    columns = zip(one.stays.take(past), other.stays.take(future), strict=True)
     other = replace(
         other,
-        stays=one.stays._make(map(np.concatenate, columns)),
+        stays=type(one.stays).joined([one.stays.take(past), other.stays.take(future)]),
         market_price=np.where(np.arange(384) <= now - delay, one.price, 9 * other.price),
     )
     if day_ahead:

@@ -25,7 +25,7 @@ def said(timeline):
 
 def test_arrival_rounds_up_and_departure_down():
     timeline = on_one_day(("08:01", "09:59", 5), ("10:00", "11:00", 5, 11))
-    assert [list(column) for column in timeline.stays] == [
+    assert [list(column) for column in timeline.stays[:5]] == [
         ["s0", "s1"],
         [33, 40],
         [39, 44],

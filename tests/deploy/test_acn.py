@@ -39,7 +39,7 @@ def simulate(timeline, scheduler, cap_kw, levels=None, period=15, pairs_kw=None)
         limit = pairs_kw * 1000 / VOLTS
         network.add_constraint(acnsim.Current(names[first : first + 2]), limit, f"pair {first}")
     events = acnsim.EventQueue()
-    for name, arrival, departure, kwh, _ in zip(*stays, strict=True):
+    for name, arrival, departure, kwh, _ in zip(*stays[:5], strict=True):
         battery = acnsim.Battery(kwh, 0, KW)
         vehicle = acnsim.EV(int(arrival) * scale, int(departure) * scale, kwh, name, name, battery)
         events.add_event(acnsim.PluginEvent(vehicle.arrival, vehicle))

@@ -6,6 +6,7 @@ import torch
 from stations import env_of, random_timeline, timeline_of
 
 from evcs_torch import InputError, make
+from evcs_torch.data._augment import augment
 from evcs_torch.envs._context import HISTORY_DAYS
 
 # (demand, parking) in slots: (2, 2), (1, 2), (2.5, 4), (1, 31).
@@ -67,7 +68,7 @@ def test_rich_features_by_hand():
     prices = np.tile(np.where(np.arange(96) < 28, 20.0, 80.0), 16)  # dear from 07:00
     prices[15 * 96 + 24] = 50
     timeline = timeline_of(STAYS, prices, days=16)
-    scale = env_of(timeline)._scaling.price_per_mwh
+    scale = env_of(timeline)._batch.scaling.price_per_mwh
     low, middle, high = np.arcsinh(np.array([20, 50, 80]) / scale)
     seen = features(timeline, slot=15 * 96 + 24, context="rich")  # 06:00 on a Tuesday
     expected = {
@@ -92,9 +93,41 @@ def test_context_depends_on_the_known_and_recent_past_alone(delay):
     price, day_ahead = timeline.market_price.copy(), timeline.day_ahead.copy()
     price[now + 1 - delay :] = price[: now - HISTORY_DAYS * 96] = 999
     day_ahead[(HISTORY_DAYS + 2) * 96 :] = 999  # at 13:45 tomorrow's are not out
-    changed = env._batch.observer.context(timeline.times, price, day_ahead)
+    changed = env._batch.observer.context(timeline.times, price, day_ahead, timeline.base_kw)
     torch.testing.assert_close(changed[now], env._batch.context[now])
     assert not torch.allclose(changed[now + 1], env._batch.context[now + 1])
+
+
+def test_site_features_by_hand():
+    charges = [{"per_kw": 9}, {"per_kw": 9, "start_hour": 7, "end_hour": 9}]
+    timeline = timeline_of([(24, 60, 30, 8), (24, 60, 30, 8)], demand_charges=charges)
+    timeline = replace(timeline, net_load_kw=np.r_[np.full(23, 50.0), 44, np.full(72, 40)])
+    env = env_of(timeline, context="site", normalize=False, episode_days=28)
+    obs, _ = env.reset(seed=0)
+    for _ in range(24 - int(env.state.slot)):
+        obs, *_ = env.step(torch.ones(1, 1))
+    seen = dict(zip(env.feature_names, obs[0].tolist(), strict=True))
+    expected = {
+        "net_load_kw": 40,
+        "net_load_vs_last": -4,
+        "net_load_vs_1h": -8.5,
+        "charge_1_peak_kw": 50,
+        "charge_2_peak_kw": 0,
+        "charge_2_counts": 0,
+        "charge_2_rise_0_1h": 0.25,
+        "peak_room_kw": 10,
+        "peak_room_share": 10 / 16,
+    }
+    assert {name: seen[name] for name in expected} == pytest.approx(expected)
+
+
+def test_each_copy_of_an_augmented_calendar_sees_the_tariff_of_its_own_clock():
+    tariff = [{"price_per_mwh": 90, "weekdays": [1], "start_hour": 9}]
+    timeline = random_timeline(0, days=3, tariff=tariff)
+    env = env_of(augment(timeline, 1, seed=0), context="rich")
+    outlook = env._batch.context[:, env.feature_names.index("tariff_rise_1_2h")]
+    assert outlook[:96].std() > 0
+    torch.testing.assert_close(outlook[288:384], outlook[:96])
 
 
 def test_the_transform_turns_raw_features_into_the_observation():
@@ -111,8 +144,8 @@ def test_the_transform_turns_raw_features_into_the_observation():
 def test_test_days_are_scaled_by_the_training_days():
     small = {"num_envs": 1, "device": "cpu", "generator.days": 40}
     train, test, whole = (make(days=days, **small) for days in ("train", "test", "all"))
-    assert train._scaling == test._scaling != whole._scaling
-    assert train._timeline.stays.departure.max() <= test._timeline.stays.arrival.min()
+    assert train._batch.scaling == test._batch.scaling != whole._batch.scaling
+    assert train._batch.timeline.stays.departure.max() <= test._batch.timeline.stays.arrival.min()
 
 
 def test_a_misspelt_choice_is_refused_with_the_nearest():

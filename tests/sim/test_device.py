@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from stations import env_of, random_timeline
+from stations import CHARGES, env_of, random_timeline, real_timeline
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._pytree import tree_leaves, tree_map
 
@@ -17,7 +17,16 @@ TASKS = [
     {"representation": "laxity-demand", "action": "total", "reward": "saving"},
     {"representation": "totals", "action": "per-vehicle"},
     {"representation": "set"},
+    {"context": "site", "reward": "saving"},
+    {"context": "site", "action": "per-vehicle"},
 ]
+
+
+def timeline_for(task):
+    if task.get("context") != "site":
+        return random_timeline(0, **EVERYTHING)
+    chargers = {"min_kw": 1.4, "pausing": False, "drivers": "stated"}
+    return real_timeline(0, connection_kw=90, demand_charges=CHARGES, **chargers)
 
 
 def zero_action(env):
@@ -26,7 +35,7 @@ def zero_action(env):
 
 @pytest.mark.parametrize("task", TASKS)
 def test_a_step_never_reads_a_value_or_mixes_in_a_cpu_tensor(task):
-    env = env_of(random_timeline(0, **EVERYTHING), 4, "tensor", "meta", **task)
+    env = env_of(timeline_for(task), 4, "tensor", "meta", **task)
     env.reset(seed=0)
     action = zero_action(env)
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
@@ -41,7 +50,7 @@ def test_a_step_never_reads_a_value_or_mixes_in_a_cpu_tensor(task):
 
 @pytest.mark.parametrize("task", TASKS)
 def test_a_step_is_one_graph_that_is_traced_once(task):
-    env, graphs = env_of(random_timeline(0, **EVERYTHING), 4, "tensor", **task), []
+    env, graphs = env_of(timeline_for(task), 4, "tensor", **task), []
 
     def keep(graph, inputs):
         graphs.append(graph)

@@ -163,9 +163,8 @@ def _timed(work: Callable[[], Any], device: torch.device | None = None) -> tuple
 def _bytes(batch: Batch) -> int:
     """What the calendar, the state and one step's results take."""
     results = StationEnv(batch).step(torch.zeros(batch.num_envs, 1, device=batch.device))
-    return sum(
-        each.nbytes for each in tree_leaves([batch.world, batch.context, batch.state, results])
-    )
+    tensors = tree_leaves([batch.world, batch.context, batch.state, results])
+    return sum(each.nbytes for each in tensors if each is not None)
 
 
 def _evaluation_seconds(timeline: Timeline, task: Task) -> float:
