@@ -187,7 +187,8 @@ class Batch:
         # An episode ends with the station empty, so only the context is left to see.
         last_context = self.context[1:][state.slot] * flow.terminated[:, None]
         final_obs = torch.nn.functional.pad(last_context, (0, obs.shape[1] - last_context.shape[1]))
-        return after, obs, flow, final_obs, energy
+        # Out of a compiled function, PyTorch 2.11 returns the result of `_replace` empty.
+        return State(*after), obs, flow, final_obs, energy
 
     def _finish(
         self, outcome: Outcome, before: Moment | None, after: State, is_blank: bool

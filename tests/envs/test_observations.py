@@ -100,8 +100,10 @@ def test_context_depends_on_the_known_and_recent_past_alone(delay):
 
 def test_site_features_by_hand():
     charges = [{"per_kw": 9}, {"per_kw": 9, "start_hour": 7, "end_hour": 9}]
-    timeline = timeline_of([(24, 60, 30, 8), (24, 60, 30, 8)], demand_charges=charges)
-    timeline = replace(timeline, net_load_kw=np.r_[np.full(23, 50.0), 44, np.full(72, 40)])
+    timeline = timeline_of([(24, 60, 30, 8), (24, 60, 30, 8)], days=28, demand_charges=charges)
+    timeline = replace(
+        timeline, net_load_kw=np.r_[np.full(23, 50.0), 44, np.full(28 * 96 - 24, 40)]
+    )
     env = env_of(timeline, context="site", normalize=False, episode_days=28)
     obs, _ = env.reset(seed=0)
     for _ in range(24 - int(env.state.slot)):
