@@ -23,7 +23,7 @@ class Prune(BaseCallback):
         history = evcs_torch.history(self.run)
         if len(history) > self.reported:
             self.reported = len(history)
-            self.trial.report(history.captured.iloc[-1], self.reported)
+            self.trial.report(history.net_captured.iloc[-1], self.reported)
             if self.trial.should_prune():
                 raise optuna.TrialPruned
 
@@ -46,7 +46,7 @@ def main(trials: float = 20, steps: float = 4e6) -> None:
             sigma=trial.suggest_float("sigma", 0.05, 1, log=True),
         )
         history = evcs_torch.history(run)
-        return history.captured[history.kept].item()
+        return history.net_captured[history.kept].item()
 
     search = optuna.create_study(
         direction="maximize",

@@ -18,7 +18,7 @@ def main(steps: float = 5e6, seeds: float = 3) -> None:
         device="auto",
         out="runs/study",
     )
-    print(results.pivot_table("captured", "agent", "representation").round(3))
+    print(results.pivot_table("net_captured", "agent", "representation").round(3))
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ def main(steps: float = 400_000) -> None:
             resume=True,
         )
         result = evcs_torch.evaluate(run)
-        print(f"{algorithm}: captured {result.captured:.3f}, {result.unmet_kwh:.1f} kWh unmet")
+        print(f"{algorithm}: captured {result.net_captured:.3f}, {result.unmet_kwh:.1f} kWh unmet")
 
 
 if __name__ == "__main__":
