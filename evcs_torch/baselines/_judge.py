@@ -114,6 +114,15 @@ class Judge:
             return None
         return float((self.immediate.cost - cost) / attainable)
 
+    def _penalty_notes(self, own: Bill) -> list[str]:
+        site = self.timeline.site
+        if site.drivers == "exact" or site.unmet_penalty_per_kwh is not None or not own.unmet_kwh:
+            return []
+        return [
+            f"Each kWh unmet counts {self.penalty_per_kwh:.3g}, more than any could cost. Some "
+            "drivers will always leave early, so set site.unmet_penalty_per_kwh to what it is worth."
+        ]
+
     def __call__(
         self, schedule: Schedule, notes: Iterable[str] = (), inputs: Iterable[str] = ()
     ) -> Evaluation:
@@ -144,7 +153,7 @@ class Judge:
             worst_day=timeline.times[timeline.day_start[worst]].date().isoformat(),
             worst_day_extra_cost=float(extra[worst]),
             generated=timeline.generated,
-            notes=(*timeline.notes, *notes),
+            notes=(*timeline.notes, *notes, *self._penalty_notes(own)),
             _timeline=timeline,
             _schedule=schedule,
             _inputs=tuple(inputs),

@@ -48,6 +48,13 @@ def test_a_cap_that_starves_the_drivers_is_no_saving():
     assert result.short_share > 0.9
 
 
+def test_a_note_asks_for_a_penalty_where_drivers_leave_early():
+    for penalty in (None, 1.0):
+        timeline = real_timeline(0, drivers="stated", unmet_penalty_per_kwh=penalty)
+        result = Judge(timeline)(BASELINES["latest"](timeline, "least-laxity", None))
+        assert ("set site.unmet_penalty_per_kwh" in "".join(result.notes)) == (penalty is None)
+
+
 def least_net_cost(timeline, exporting=None):
     """A dense programme over each stay and slot, the imports, the exports, and the peaks."""
     site, stays, base = timeline.site, timeline.stays, timeline.base_kw
