@@ -120,7 +120,7 @@ class Judge:
             return []
         return [
             f"Each kWh unmet counts {self.penalty_per_kwh:.3g}, more than any could cost. Some "
-            "drivers will always leave early, so set site.unmet_penalty_per_kwh to what it is worth."
+            "drivers will always leave early, so set site.unmet_penalty_per_kwh to its worth."
         ]
 
     def __call__(
