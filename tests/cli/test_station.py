@@ -4,6 +4,7 @@ import tomllib
 import zipfile
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -139,7 +140,7 @@ def test_a_download_that_fails_says_what_to_do(wheel, monkeypatch, capsys):
     monkeypatch.setattr(subprocess, "run", lambda *_, **__: offline)
     assert main(["download", "toy"]) == 2
     assert "(No matching distribution). Check the connection" in capsys.readouterr().err
-    monkeypatch.setattr(_dataset, "find_spec", lambda _: None)
+    monkeypatch.setattr(_dataset, "PathFinder", SimpleNamespace(find_spec=lambda _: None))
     assert main(["download", "toy"]) == 2
     assert "ensurepip" in capsys.readouterr().err
     assert main(["download", "caltech"]) == 2
