@@ -37,11 +37,13 @@ def draw_day(timeline: Timeline, slots: range, power_kw: Mapping[str, np.ndarray
         below.stairs(values, hours[: len(values) + 1], label=name, **style)
     if timeline.site.cap_kw:
         below.axhline(timeline.site.cap_kw, color="#d55e00", ls="--", label="cap")
-    top_kw = max(timeline.site.cap_kw or 1, *(each.max(initial=0) for each in power_kw.values()))
-    below.set(
-        xlabel="hours from midnight", ylabel="kW", xlim=(0, hours[-1]), ylim=(0, 1.2 * top_kw)
-    )
-    below.legend(loc="upper center", ncols=4, frameon=False)
+    load_kw = timeline.base_kw[slots][:played]
+    if timeline.net_load_kw is not None:
+        below.stairs(load_kw, hours[: played + 1], baseline=None, color="#009e73", label="net load")
+    drawn_kw = np.concatenate([[0, timeline.site.cap_kw or 1], load_kw, *power_kw.values()])
+    below.set(xlabel="hours from midnight", xlim=(0, hours[-1]))
+    below.set(ylabel="kW", ylim=(1.1 * drawn_kw.min(), drawn_kw.max() + 0.2 * np.ptp(drawn_kw)))
+    below.legend(loc="upper center", ncols=5, frameon=False)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
