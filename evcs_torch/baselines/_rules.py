@@ -66,6 +66,15 @@ def _optimal(timeline: Timeline, priority: str, history: Timeline | None) -> Sch
     return Judge(timeline).optimal_schedule
 
 
+def history_for(
+    policy: str, train: Timeline | None, validation: Timeline | None
+) -> Timeline | None:
+    """What is fitted to peaks and drivers gets the validation days too, as a run does."""
+    if train and validation and (policy == "threshold" or (policy == "planner" and train.is_real)):
+        return train.followed_by(validation)
+    return train
+
+
 # Each takes the days to run on, a priority rule, and any earlier days to learn from.
 BASELINES: dict[str, Callable[[Timeline, str, Timeline | None], Schedule]] = {
     "immediate": partial(_constant, 1.0),

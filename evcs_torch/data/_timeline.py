@@ -106,6 +106,16 @@ class Timeline:
             turned_away_kwh=self.turned_away_kwh * used,
         )
 
+    def followed_by(self, later: "Timeline") -> "Timeline":
+        """Join two parts of one calendar again."""
+        counts = ("cut_kwh", "turned_away", "turned_away_kwh")
+        return replace(
+            self,
+            stays=Stays.joined([self.stays, later.stays]),
+            used=self.used | later.used,
+            **{name: getattr(self, name) + getattr(later, name) for name in counts},
+        )
+
     def plugged_in(self) -> np.ndarray:
         """(slots,) the number of vehicles at the station."""
         size = len(self.times) + 1

@@ -39,7 +39,10 @@ def unmet_penalty_per_kwh(site: Site, scaling: Scaling) -> float:
 
 def with_reward(rules: Rules, site: Site, task: Task, scaling: Scaling) -> Rules:
     usual_slot_kwh = scaling.vehicles * scaling.rate_kw * site.slot_hours
-    usual_swing = scaling.price_per_mwh / 1000 * usual_slot_kwh
+    swing_per_kwh = scaling.price_per_mwh / 1000
+    if site.drivers != "exact" or site.demand_charges:  # shortfalls and peaks then dwarf prices
+        swing_per_kwh += unmet_penalty_per_kwh(site, scaling)
+    usual_swing = swing_per_kwh * usual_slot_kwh
     return rules._replace(
         unmet_price=unmet_penalty_per_kwh(site, scaling) / UNITS_PER_KWH,
         track_peak=bool(site.charges) or scaling.demand_charge,

@@ -15,6 +15,7 @@ class Chosen(NamedTuple):
     timeline: Timeline
     history: Timeline | None  # the training days before it
     notes: tuple[str, ...]
+    validation: Timeline | None = None  # if those are before it too
 
 
 def choose_days(
@@ -51,7 +52,7 @@ def _part(parts: Days, days: Part | None, whose: str) -> Chosen:
     if days == "train":
         return Chosen(parts.train, None, (f"These are {whose} training days.",))
     if days in (None, "test") and parts.test:
-        return Chosen(parts.test, parts.train, ())
+        return Chosen(parts.test, parts.train, (), parts.validation)
     if days == "test":
         raise InputError("There are no test days: test_share is 0. Give --sessions and --prices.")
     note = f"are {whose} validation days, on which a run's checkpoint is chosen."

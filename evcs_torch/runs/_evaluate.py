@@ -10,7 +10,7 @@ from evcs_torch._config import find_toml, merge, validate
 from evcs_torch._errors import InputError, unknown_name
 from evcs_torch._protect import holds_run
 from evcs_torch.baselines._judge import Evaluation, Judge
-from evcs_torch.baselines._rules import BASELINES
+from evcs_torch.baselines._rules import BASELINES, history_for
 from evcs_torch.data._source import BILLED_FILES, load_timeline
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._origin import Origin, Part, cannot_change
@@ -84,9 +84,9 @@ def evaluate(
     else:
         task = own.task(station.task, task_changes) if own else station.task
     on_files = bool(BILLED_FILES & changes["data"].keys())
-    timeline, history, notes = choose_days(station, days, on_files, origin)
+    timeline, history, notes, validation = choose_days(station, days, on_files, origin)
     if any(earlier.values()):
-        history = _earlier_days(station, earlier)
+        history, validation = _earlier_days(station, earlier), None
 
     judge = Judge(timeline)
     if run:
@@ -101,6 +101,7 @@ def evaluate(
         if station.site.min_kw or not station.site.pausing:
             notes += ("The optimum ignores min_kw and pausing, so it is a lower bound.",)
     else:
+        history = history_for(str(baseline), history, validation)
         schedule = BASELINES[str(baseline)](timeline, task.priority, history)
     inputs = files_of([own and own.code, *task.own_code.values(), *classes.values()])
     inputs += [str(find_toml(env, "envs", "station"))] if env else []

@@ -9,7 +9,7 @@ from stations import real_timeline, timeline_of
 import evcs_torch
 from evcs_torch import InputError
 from evcs_torch.baselines._judge import Judge
-from evcs_torch.baselines._rules import BASELINES
+from evcs_torch.baselines._rules import BASELINES, history_for
 
 
 def run(name, timeline, history=None):
@@ -29,6 +29,13 @@ def test_the_same_load_every_day_is_spread_flat(name, building_kw):
     )
     result = Judge(timeline)(run(name, timeline, history))
     assert result.peak_kw == pytest.approx(8, rel=0.05) and result.unmet_kwh < 1
+
+
+def test_the_threshold_rule_is_fitted_to_all_the_days_that_a_run_has():
+    timeline = real_timeline(0, days=6, longest=1)
+    joined = history_for("threshold", timeline.select(0, 3), timeline.select(3, 5))
+    assert joined.used.tolist() == [True] * 5 + [False]
+    np.testing.assert_equal(joined.stays, timeline.select(0, 5).stays)
 
 
 def test_the_threshold_rule_says_what_it_lacks():

@@ -89,7 +89,9 @@ def test_a_run_of_a_study_on_the_campus_gives_the_schedule_of_evaluate(tmp_path)
     run = tmp_path / "runs" / table.name[0]
     result = evcs_torch.evaluate(run)
     assert result.generated and result.net_captured == pytest.approx(table.net_captured[0])
-    assert "threshold" in pd.read_csv(tmp_path / "baselines.csv").name.tolist()
+    rule = evcs_torch.evaluate("threshold", "campus", test_share=0.1, **{"generator.days": 19})
+    baselines = pd.read_csv(tmp_path / "baselines.csv", index_col="name")
+    assert baselines.net_cost["threshold"] == pytest.approx(rule.net_cost)
     assert_gives(result._schedule, evcs_torch.load(run), result._timeline)
 
 

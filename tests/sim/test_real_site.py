@@ -83,6 +83,14 @@ def test_surplus_solar_costs_the_export_price_and_the_rest_the_buying_price(back
     assert played(timeline, backend, [1] * 3)[1]["cost"] == pytest.approx([0.04, 0.12, 0.2])
 
 
+def test_scaled_rewards_stay_small_where_shortfalls_dwarf_prices(backend):
+    timeline = real_timeline(0, drivers="stated", enforce_floor=False, unmet_penalty_per_kwh=50)
+    env = env_of(timeline, 8, backend, scale_reward=True)
+    env.reset(seed=0)
+    rewards = torch.stack([env.step(-torch.ones(8, 1))[1] for _ in range(96)])
+    assert 0.05 < -rewards.mean() < 5
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_random_actions_keep_every_rule_and_their_costs_add_up_to_the_bill(backend, seed):
     site = {"drivers": "stated", "min_kw": 3.0, "pausing": seed % 2 == 0, "cap_kw": 150}

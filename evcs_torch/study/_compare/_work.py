@@ -7,7 +7,7 @@ from typing import NamedTuple
 from evcs_torch._errors import InputError
 from evcs_torch.agents._recipe_code import code_in
 from evcs_torch.baselines._judge import Judge
-from evcs_torch.baselines._rules import BASELINES
+from evcs_torch.baselines._rules import BASELINES, history_for
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._station import Days
 from evcs_torch.runs._policy import run_policy
@@ -44,7 +44,8 @@ def work(job: Job, shared: Shared, folder: Path, device: str) -> str | None:
             schedule = judge.optimal_schedule
         else:
             priority = job.priority or DEFAULT_PRIORITY
-            schedule = BASELINES[job.policy](judge.timeline, priority, shared.days.train)
+            history = history_for(job.policy, shared.days.train, shared.days.validation)
+            schedule = BASELINES[job.policy](judge.timeline, priority, history)
         write_stored(result_path(folder, job), result_of(judge, schedule, run))
     except (Exception, SystemExit) as error:
         return describe(error)
