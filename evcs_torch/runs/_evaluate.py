@@ -87,6 +87,7 @@ def evaluate(
     timeline, history, notes, validation = choose_days(station, days, on_files, origin)
     if any(earlier.values()):
         history, validation = _earlier_days(station, earlier), None
+        _require_another_load(history, timeline)
 
     judge = Judge(timeline)
     if run:
@@ -151,6 +152,17 @@ def _station(origin: Origin | None, env: str | Path | None, changes: dict[str, A
 
 def _keeps_meters(data: dict[str, Any], changes: dict[str, Any]) -> bool:
     return any(data[name] and name not in changes["data"] for name in ("load", "solar"))
+
+
+def _require_another_load(history: Timeline, billed: Timeline) -> None:
+    if history.net_load_kw is None:
+        return
+    earlier, later = (each.times[each.used[each.day_of_slot]] for each in (history, billed))
+    if earlier.isin(later).mean() > 0.5:
+        raise InputError(
+            "The earlier days would have the very load that is billed. Give --train-load and "
+            "--train-solar from before it."
+        )
 
 
 def _earlier_days(station: Station, given: dict[str, Paths]) -> Timeline:

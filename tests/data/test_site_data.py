@@ -49,6 +49,14 @@ def test_a_site_on_a_tariff_needs_no_prices_and_none_are_made_up(tmp_path, log):
     assert found.stays.energy_kwh.tolist() == [6, 8]
 
 
+def test_a_baseline_is_not_fitted_to_the_load_that_it_is_billed_on(tmp_path, log):
+    files = {"sessions": log, "train_sessions": log, "load": meter(tmp_path / "a.csv", np.ones(48))}
+    with pytest.raises(InputError, match="--train-load"):
+        evcs_torch.evaluate("threshold", demand_charge_per_kw=9, **files)
+    files["train_load"] = meter(tmp_path / "b.csv", np.ones(48), start="2023-06-05")
+    assert evcs_torch.evaluate("threshold", demand_charge_per_kw=9, **files).days == 2
+
+
 def test_meters_of_different_periods_are_refused(tmp_path, log):
     load = meter(tmp_path / "load.csv", np.ones(48))
     solar = meter(tmp_path / "solar.csv", np.ones(48), start="2020-01-01")
