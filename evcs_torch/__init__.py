@@ -16,6 +16,7 @@ from evcs_torch._version import __version__ as __version__
 if _TYPE_CHECKING:
     from evcs_torch.agents._feature_q import FeatureQ
     from evcs_torch.agents._linear import LinearGaussianPolicy
+    from evcs_torch.agents._look_ahead import LookAhead
     from evcs_torch.agents._per_vehicle import PerVehicle
     from evcs_torch.agents._reinforce import Reinforce
     from evcs_torch.agents._set import SetExtractor
@@ -35,6 +36,7 @@ __all__ = [
     "FeatureQ",
     "InputError",
     "LinearGaussianPolicy",
+    "LookAhead",
     "PerVehicle",
     "Reinforce",
     "SetExtractor",
@@ -54,6 +56,7 @@ _HOMES = {
     "Controller": "deploy._controller",
     "FeatureQ": "agents._feature_q",
     "LinearGaussianPolicy": "agents._linear",
+    "LookAhead": "agents._look_ahead",
     "PerVehicle": "agents._per_vehicle",
     "Reinforce": "agents._reinforce",
     "SetExtractor": "agents._set",

@@ -38,6 +38,9 @@ class EpisodicAlgorithm(BaseAlgorithm):
     """
 
     action_form: str | None = None  # for those that can work with only one
+    counts_every_step = (
+        True  # or only those of each station's first episode, which are learned from
+    )
     _log: EpisodeLog | None = None  # while there is a callback that may read each step
 
     def __init__(
@@ -127,14 +130,15 @@ class EpisodicAlgorithm(BaseAlgorithm):
         reward, cost = torch.zeros(2, env.num_envs, device=env.device)
         if self._log:
             self._log.begin(drawn["day"].numpy())
-        for _ in range(int(drawn["slots"].max())):
+        for slot in range(int(drawn["slots"].max())):
             with torch.no_grad():
                 action = act(obs)
                 obs, rewards, terminated, _, info = env.step(action, details=details)
             reward.addcmul_(rewards, playing)
             cost.addcmul_(info["cost"], playing)
             yield Slot(rewards, terminated, playing, info.get("step"))
-            self.num_timesteps += env.num_envs
+            learned_from = int((drawn["slots"] > slot).sum())
+            self.num_timesteps += env.num_envs if self.counts_every_step else learned_from
             if self._log:
                 ended = terminated & playing
                 shown = {"new_obs": obs, "actions": action, "rewards": rewards, "dones": ended}

@@ -14,6 +14,7 @@ from evcs_torch._errors import InputError
 from evcs_torch.agents._actor import Actor, NetworkActor
 from evcs_torch.agents._extract import actor_of
 from evcs_torch.agents._feature_q import FeatureQActor
+from evcs_torch.agents._look_ahead_network import LookAheadNetwork
 from evcs_torch.agents._model_actor import ModelActor, acts_alike, predicted
 from evcs_torch.agents._recipe import Agent, build_model, hyperparameter_keys
 from evcs_torch.agents._vehicle_network import VehicleNetwork
@@ -29,6 +30,7 @@ ACTORS: dict[str, Any] = {
     "network": NetworkActor,
     "feature-q": FeatureQActor,
     "per-vehicle": VehicleNetwork,
+    "look-ahead": LookAheadNetwork,
     "model": ModelActor,
 }
 _EXAMPLE_STATIONS, _EXAMPLE_SLOTS = 8, 16

@@ -22,11 +22,14 @@ class Trace(NamedTuple):
     overloaded: Tensor  # whether the cap was below what the deadlines needed
 
 
-def cost_of_waiting(trace: Trace, station: Tensor, unmet_price: float) -> Tensor:
+def cost_of_waiting(
+    trace: Trace, station: Tensor, unmet_price: float, own_price: Tensor | None = None
+) -> Tensor:
     """(slots, stays): what putting energy off to later cost, less its price at the time.
 
     While the cap binds, energy for one vehicle is taken from another, so its price is what
-    waiting costs the vehicles that were refused.
+    waiting costs the vehicles that were refused. An `own_price` of (slots, stations) is taken off
+    in place of that.
     """
     more = less = torch.full_like(trace.charged[0], unmet_price)
     result, capped = torch.empty_like(trace.charged), bool(trace.refused.any())
@@ -38,9 +41,10 @@ def cost_of_waiting(trace: Trace, station: Tensor, unmet_price: float) -> Tensor
             worth = zeros.index_add(0, station, refused * less) / amount.clamp(min=1e-9)
             price = torch.where(amount > 0, price.maximum(worth), price)
             price = price.masked_fill(trace.overloaded[slot], unmet_price)
+        paid = (price if own_price is None else own_price[slot])[station]
         price = price[station]
         # A vehicle that charged is compared with its twin that did not, and the other way round.
-        result[slot] = torch.lerp(less, more, trace.charged[slot]) - price
+        result[slot] = torch.lerp(less, more, trace.charged[slot]) - paid
         more = torch.lerp(more, price, trace.closing_more[slot])
         less = torch.lerp(less, price, trace.closing_less[slot])
     return result

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 
 from evcs_torch.agents._episodic import EpisodicAlgorithm, tensor_env_of
 from evcs_torch.agents._marginal_cost import Trace, cost_of_waiting
-from evcs_torch.agents._stay_records import Episodes, Recorder
+from evcs_torch.agents._stay_records import Episodes, Recorder, is_limited
 from evcs_torch.agents._vehicle_network import (
+    VehicleActor,
     VehicleNetwork,
     VehicleNetworkSpec,
     VehicleRows,
@@ -23,7 +24,7 @@ _PEAK_SOFTNESS = 0.5  # in vehicles
 _CHUNK = 8192  # vehicles judged at a time: their hidden units then stay in a CPU's cache
 
 
-class _Choices(NamedTuple):
+class Choices(NamedTuple):
     """Every slot in which a vehicle had a choice. `vehicles.station` is a row of `obs`."""
 
     obs: Tensor
@@ -43,6 +44,7 @@ class PerVehicle(EpisodicAlgorithm):
     """
 
     action_form = "per-vehicle"
+    network_class: type[VehicleActor] = VehicleNetwork
     policy: Any
 
     def __init__(
@@ -66,11 +68,12 @@ class PerVehicle(EpisodicAlgorithm):
             batch = tensor_env_of(env)
             for setting in batch.task.own_code.keys() & {"priority", "reward"}:
                 warnings.warn(
-                    f"PerVehicle learns from prices and sets its own priorities, so the {setting} "
-                    "that was given has no effect on it.",
+                    f"{type(self).__name__} learns from prices and sets its own priorities, so the "
+                    f"{setting} that was given has no effect on it.",
                     stacklevel=2,
                 )
-            self._spec = VehicleNetworkSpec(
+            self._spec = self._network_spec(
+                batch,
                 inputs=len(batch.feature_names),
                 slots_per_hour=60 // batch.site.slot_minutes,
                 usual_rate=float(slot_energy(batch.site, batch.scaling.rate_kw)),
@@ -80,7 +83,7 @@ class PerVehicle(EpisodicAlgorithm):
                 trusts_deadlines=batch.site.drivers == "exact" or batch.site.enforce_floor,
             )
         super().__init__(
-            VehicleNetwork,
+            self.network_class,
             env,
             _init_setup_model,
             learning_rate=learning_rate,
@@ -88,8 +91,11 @@ class PerVehicle(EpisodicAlgorithm):
             device=device,
         )
 
+    def _network_spec(self, env: StationEnv, **common: Any) -> Any:
+        return VehicleNetworkSpec(**common)
+
     def _setup_model(self) -> None:
-        self.policy = VehicleNetwork(self._spec).to(self.device)
+        self.policy = self.network_class(self._spec).to(self.device)
         self.optimizer = torch.optim.AdamW(self.policy.parameters(), weight_decay=self.weight_decay)
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
@@ -112,13 +118,16 @@ class PerVehicle(EpisodicAlgorithm):
                 vehicles = VehicleRows._make(column[own] for column in choices.vehicles)
                 vehicles = vehicles._replace(station=place[own] // self.minibatches)
                 obs = choices.obs[order[batch :: self.minibatches]]
-                obs += self.noise * torch.randn(obs.shape, generator=random, device=self.device)
+                obs += self._noise(obs, random)
                 self.optimizer.zero_grad()
-                self._loss(_Choices(obs, vehicles, choices.gain[own])).backward()
+                self._loss(Choices(obs, vehicles, choices.gain[own])).backward()
                 nn.utils.clip_grad_norm_(self.policy.parameters(), 1.0)
                 self.optimizer.step()
 
-    def _loss(self, choices: _Choices) -> Tensor:
+    def _noise(self, obs: Tensor, random: torch.Generator) -> Tensor:
+        return self.noise * torch.randn(obs.shape, generator=random, device=self.device)
+
+    def _loss(self, choices: Choices) -> Tensor:
         """Classify each choice by the sign of its gain, weighted by what was at stake.
 
         The best logit is then positive exactly where charging gains on average.
@@ -140,32 +149,41 @@ class PerVehicle(EpisodicAlgorithm):
             recorder.add(slot.step, slot.playing)
         return recorder.episodes(torch.stack(seen))
 
-    def _choices(self, env: StationEnv, episodes: Episodes) -> _Choices:
+    def _choices(self, env: StationEnv, episodes: Episodes) -> Choices:
         policy, present = self.policy, episodes.slots_left.nonzero(as_tuple=True)
         slot, stay = present
         rate, slots_left = episodes.rate[stay].float(), episodes.slots_left[present].float()
         rows, row = (slot * env.num_envs + episodes.station[stay]).unique(return_inverse=True)
         obs, work = episodes.obs.flatten(0, 1)[rows], episodes.need[present] / rate
-        outlook, vehicles = policy.outlook(obs), VehicleRows(row, work, slots_left, rate)
+        done = (episodes.energy.cumsum(0) - episodes.energy)[present] / rate
+        elapsed = (slot - episodes.arrival[stay]).float()
+        outlook, vehicles = (
+            policy.outlook(obs),
+            VehicleRows(row, work, slots_left, rate, done, elapsed),
+        )
 
-        def wanted(work: Tensor) -> Tensor:
-            columns = (column.split(_CHUNK) for column in vehicles._replace(work=work))
+        def judged(twin_work: Tensor) -> tuple[Tensor, Tensor]:
+            """The share of its rate that each twin would want, and its priority."""
+            twins = vehicles._replace(work=twin_work, done=(done + work - twin_work).clamp(min=0))
+            columns = (column.split(_CHUNK) for column in twins)
             chunks = map(VehicleRows._make, zip(*columns, strict=True))
-            return torch.cat([policy.wanted_slots(policy.judge(outlook, c)[0], c) for c in chunks])
+            logit, priority = map(
+                torch.cat, zip(*(policy.judge(outlook, c) for c in chunks), strict=True)
+            )
+            return policy.wanted_slots(logit, twins), priority
 
         def closing(twin_work: Tensor) -> Tensor:
             gap = twin_work - work
-            share = torch.where(gap.abs() > 1e-3, (wanted(twin_work) - own) / gap, 1).clamp(0, 1)
+            share = torch.where(gap.abs() > 1e-3, (judged(twin_work)[0] - own) / gap, 1).clamp(0, 1)
             # Where that was not foreseen, a twin is full a moment sooner or later, at this price.
             return share.masked_fill(episodes.filled[present], 1)
 
         def by_slot(values: Tensor) -> Tensor:
             return values.new_zeros(episodes.need.shape).index_put(present, values)
 
-        own, taken = wanted(work), episodes.energy[present] / rate
+        (own, priority), taken = judged(work), episodes.energy[present] / rate
         least, most = self.policy.bounds(vehicles)
-        withheld = (own - taken > 1e-3) & env.site.is_capped & ~episodes.filled[present]
-        swing = env.scaling.price_per_mwh
+        withheld = (own - taken > 1e-3) & is_limited(env) & ~episodes.filled[present]
         is_exact = env.site.drivers == "exact"  # a statement need not fit its stay
         more_work = (work + 1).minimum(slots_left).maximum(work) if is_exact else work + 1
         trace = Trace(
@@ -173,10 +191,14 @@ class PerVehicle(EpisodicAlgorithm):
             closing_less=by_slot(closing((work - 1).clamp(min=0))),
             charged=by_slot(((taken - least) / (most - least + 1e-9)).clamp(0, 1)),
             refused=by_slot((own - taken) * rate * withheld),
-            price=episodes.price / swing,
+            price=episodes.price / env.scaling.price_per_mwh,
             overloaded=episodes.overloaded,
         )
-        unmet_price = 1000 * env.unmet_penalty_per_kwh / swing
-        gain = cost_of_waiting(trace, episodes.station, unmet_price)[present]
+        gain = self._gains(env, episodes, trace, by_slot(priority))[present]
         free = (most - least > 1e-3).nonzero()[:, 0]
-        return _Choices(obs, VehicleRows._make(column[free] for column in vehicles), gain[free])
+        return Choices(obs, VehicleRows._make(column[free] for column in vehicles), gain[free])
+
+    def _gains(self, env: StationEnv, episodes: Episodes, trace: Trace, priority: Tensor) -> Tensor:
+        """(slots, stays): `Choices.gain`."""
+        unmet_price = 1000 * env.unmet_penalty_per_kwh / env.scaling.price_per_mwh
+        return cost_of_waiting(trace, episodes.station, unmet_price)

@@ -11,7 +11,7 @@ from evcs_torch.envs._step_figures import Step
 from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.envs._vehicles import Vehicles
 
-_ROUNDING_KW = 1e-3
+_ROUNDING_KW, _ROUNDING_UNITS = 1e-3, 100
 
 
 class Episodes(NamedTuple):
@@ -19,13 +19,20 @@ class Episodes(NamedTuple):
 
     obs: Tensor  # (slots, stations, features)
     price: Tensor  # (slots, stations), per MWh, with the demand charge
+    energy_price: Tensor  # the same, without it
     overloaded: Tensor  # (slots, stations)
     station: Tensor  # (stays,)
     rate: Tensor  # (stays,)
+    arrival: Tensor  # (stays,)
     need: Tensor  # (slots, stays)
     slots_left: Tensor  # (slots, stays), 0 while the vehicle is away
     energy: Tensor  # (slots, stays)
     filled: Tensor  # (slots, stays) bool: it became full without anyone's knowing that it would
+
+
+def is_limited(env: StationEnv) -> bool:
+    """Whether a vehicle may get less than it asks for."""
+    return env.site.is_capped or bool(env.scaling.aims)
 
 
 class Recorder:
@@ -37,6 +44,7 @@ class Recorder:
             env.site.slot_minutes / 60,
             peak_softness,
         )
+        self._is_limited, self._holds_peaks = is_limited(env), bool(env.scaling.aims)
         self._by_port: list[list[Tensor]] = []
         self._by_station: list[tuple[Tensor, ...]] = []
         self._arrivals: list[Tensor] = []
@@ -48,22 +56,27 @@ class Recorder:
             by_port += [in_units(vehicles.energy_kwh), vehicles.slots_left.int(), step.filled.int()]
         counts = vehicles.present & playing[:, None]
         self._by_port.append([stay, counts, *(each * counts for each in by_port)])
-        overloaded = _is_overloaded(vehicles) & self._site.is_capped
+        overloaded = _is_overloaded(vehicles) & self._is_limited
         peak_price = step.peak_price_per_kw * (1000 / hours)  # per MWh in one slot
         imported, peaks = in_units(step.import_kw, hours) * playing, in_units(step.peak_kw, hours)
-        self._by_station.append((step.price_per_mwh, overloaded, peak_price, imported, peaks))
+        figures = step.price_per_mwh, overloaded, peak_price, imported, peaks, step.power_kw > 0
+        self._by_station.append(figures)
         self._arrivals.append(_arrivals(vehicles, stay, step.arrived & counts, len(self._arrivals)))
 
     def episodes(self, obs: Tensor) -> Episodes:
         stay, counts, *by_port = map(torch.stack, zip(*self._by_port, strict=True))
-        price, overloaded, peak_price, imported, peaks = map(
+        price, overloaded, peak_price, imported, peaks, charging = map(
             torch.stack, zip(*self._by_station, strict=True)
         )
+        energy_price = price.clone()
         for charge in range(peaks.shape[2]):
             counted = imported * (peak_price[..., charge] > 0)
-            price += peak_price[..., charge] * peak_shares(
-                counted, peaks[0, :, charge], self._softness
-            )
+            shares = peak_shares(counted, peaks[0, :, charge], self._softness)
+            if self._holds_peaks:  # most days then touch a peak, and few raise it
+                highest, first = counted.max(0, keepdim=True)
+                rose = highest > peaks[..., charge].gather(0, first) + _ROUNDING_UNITS
+                shares *= rose & charging.gather(0, first)
+            price += peak_price[..., charge] * shares
 
         # Give each stay of each station's episode a column. A station's numbers count up by one.
         table = torch.cat(self._arrivals)
@@ -85,7 +98,19 @@ class Recorder:
             slots_left, filled = (length - since).clamp(min=0) * (since >= 0), 0 * energy
         if not self._site.enforce_floor and beliefs:
             overloaded = torch.zeros_like(overloaded)  # by what was only asked for
-        return Episodes(obs, price, overloaded, station, rate, need, slots_left, energy, filled > 0)
+        return Episodes(
+            obs,
+            price,
+            energy_price,
+            overloaded,
+            station,
+            rate,
+            arrival,
+            need,
+            slots_left,
+            energy,
+            filled > 0,
+        )
 
 
 def _arrivals(vehicles: Vehicles, stay: Tensor, arrived: Tensor, slot: int) -> Tensor:

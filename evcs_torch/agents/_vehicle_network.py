@@ -1,6 +1,6 @@
 """One small network, shared by all vehicles, that sets each one's power and priority."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -16,8 +16,7 @@ _KNOT_HOURS = (0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 21, 24
 _VEHICLE_INPUTS = 8
 
 
-class VehicleNetworkSpec(Section):
-    kind: Literal["per-vehicle"] = "per-vehicle"
+class VehicleSpec(Section):
     inputs: Size
     slots_per_hour: int = Field(ge=1, le=60)
     usual_rate: float = Field(gt=0)  # in the simulator's units of energy per slot
@@ -25,6 +24,10 @@ class VehicleNetworkSpec(Section):
     vehicle_width: Size
     sharpness: float = Field(gt=0)
     trusts_deadlines: bool = True  # false where what drivers say forces nothing
+
+
+class VehicleNetworkSpec(VehicleSpec):
+    kind: Literal["per-vehicle"] = "per-vehicle"
 
 
 class Outlook(NamedTuple):
@@ -41,9 +44,59 @@ class VehicleRows(NamedTuple):
     work: Tensor  # slots of charging still needed
     slots_left: Tensor
     rate: Tensor
+    done: Tensor  # slots of charging so far
+    elapsed: Tensor
 
 
-class VehicleNetwork(Actor):
+class VehicleActor(Actor):
+    """A network that looks at each station once, and then at each of its vehicles."""
+
+    def outlook(self, obs: Tensor) -> Any:
+        """What it makes of each station."""
+        raise NotImplementedError
+
+    def judge(self, outlook: Any, vehicles: VehicleRows) -> tuple[Tensor, Tensor]:
+        """How much each vehicle wants to charge now, as a logit, and its priority."""
+        raise NotImplementedError
+
+    def wanted_slots(self, logit: Tensor, vehicles: VehicleRows) -> Tensor:
+        """The share of its top rate that each vehicle asks for, within its own bounds."""
+        least, most = self.bounds(vehicles)
+        return torch.lerp(least, most, (0.5 + self.spec.sharpness * logit).clamp(0, 1))
+
+    def bounds(self, vehicles: VehicleRows) -> tuple[Tensor, Tensor]:
+        """The least and the most that each vehicle can take now, in slots at its top rate."""
+        most = vehicles.work.clamp(max=1)
+        least = (vehicles.work - vehicles.slots_left + 1).clamp(min=0).minimum(most)
+        # A `.zip` file of release 0.1.0 has a spec without this field.
+        return least * getattr(self.spec, "trusts_deadlines", True), most
+
+    def act(self, obs: Tensor, vehicles: VehicleRows) -> Tensor:
+        """(vehicles, 2): the environment's per-vehicle action."""
+        logit, priority = self.judge(self.outlook(obs), vehicles)
+        return torch.stack([2 * self.wanted_slots(logit, vehicles) - 1, priority], 1)
+
+    def decide(self, obs: Tensor, vehicles: Vehicles) -> Tensor:
+        dtype, present = next(self.parameters()).dtype, vehicles.present
+        station, port = present.nonzero(as_tuple=True)
+        action = obs.new_zeros(*present.shape, 2, dtype=dtype)
+        if len(station):
+            columns = vehicles.energy_kwh, vehicles.max_kw, vehicles.slots_left
+            energy_kwh, max_kw, slots_left = (column[station, port] for column in columns)
+            need, rate = (
+                in_units(energy_kwh).to(dtype),
+                in_units(max_kw, vehicles.slot_hours).to(dtype),
+            )
+            done = in_units(vehicles.delivered_kwh[station, port]).to(dtype) / rate
+            elapsed = (vehicles.hours_since_arrival[station, port] / vehicles.slot_hours).round()
+            rows = VehicleRows(
+                station, need / rate, slots_left.to(dtype), rate, done, elapsed.to(dtype)
+            )
+            action[station, port] = self.act(obs.to(dtype), rows)
+        return action
+
+
+class VehicleNetwork(VehicleActor):
     """A planner charges when fewer of a vehicle's coming slots are cheaper than it needs.
 
     The first part of the network guesses, from the station's observation, which coming slots
@@ -71,7 +124,6 @@ class VehicleNetwork(Actor):
         return Outlook(nn.functional.pad(is_cheaper.cumsum(1), (1, 0)), summary)
 
     def judge(self, outlook: Outlook, vehicles: VehicleRows) -> tuple[Tensor, Tensor]:
-        """How much each vehicle wants to charge now, as a logit, and its priority."""
         day, hour = self.spread.shape[1], self.spec.slots_per_hour
         work, slots_left = vehicles.work, vehicles.slots_left.clamp(min=1)
         # Beyond a day, take the coming days to be like the next.
@@ -92,38 +144,6 @@ class VehicleNetwork(Actor):
         hidden = self.own(torch.stack(own).T) + outlook.summary.index_select(0, vehicles.station)
         correction, priority = self.vehicle(hidden).unbind(1)
         return margin + correction, priority
-
-    def wanted_slots(self, logit: Tensor, vehicles: VehicleRows) -> Tensor:
-        """The share of its top rate that each vehicle asks for, within its own bounds."""
-        least, most = self.bounds(vehicles)
-        return torch.lerp(least, most, (0.5 + self.spec.sharpness * logit).clamp(0, 1))
-
-    def bounds(self, vehicles: VehicleRows) -> tuple[Tensor, Tensor]:
-        """The least and the most that each vehicle can take now, in slots at its top rate."""
-        most = vehicles.work.clamp(max=1)
-        least = (vehicles.work - vehicles.slots_left + 1).clamp(min=0).minimum(most)
-        # A `.zip` file of release 0.1.0 has a spec without this field.
-        return least * getattr(self.spec, "trusts_deadlines", True), most
-
-    def act(self, obs: Tensor, vehicles: VehicleRows) -> Tensor:
-        """(vehicles, 2): the environment's per-vehicle action."""
-        logit, priority = self.judge(self.outlook(obs), vehicles)
-        return torch.stack([2 * self.wanted_slots(logit, vehicles) - 1, priority], 1)
-
-    def decide(self, obs: Tensor, vehicles: Vehicles) -> Tensor:
-        dtype, present = self.spread.dtype, vehicles.present
-        station, port = present.nonzero(as_tuple=True)
-        action = obs.new_zeros(*present.shape, 2, dtype=dtype)
-        if len(station):
-            columns = vehicles.energy_kwh, vehicles.max_kw, vehicles.slots_left
-            energy_kwh, max_kw, slots_left = (column[station, port] for column in columns)
-            need, rate = (
-                in_units(energy_kwh).to(dtype),
-                in_units(max_kw, vehicles.slot_hours).to(dtype),
-            )
-            rows = VehicleRows(station, need / rate, slots_left.to(dtype), rate)
-            action[station, port] = self.act(obs.to(dtype), rows)
-        return action
 
 
 def in_units(kw: Tensor, hours: float = 1.0) -> Tensor:

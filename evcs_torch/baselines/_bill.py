@@ -6,19 +6,11 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch.data._schedule import Schedule
+from evcs_torch.data._site_bill import lines
 from evcs_torch.data._timeline import Timeline
 
 _ROUNDING_KWH = 1e-3  # under a watt-hour is rounding, in the simulator's integers or in the solver
 _NOTABLY_SHORT = 0.1  # of a request
-
-
-class Lines(NamedTuple):
-    """A whole site's bill."""
-
-    energy: np.ndarray  # (slots,) for what it imports
-    export: np.ndarray  # (slots,) for what it exports: negative, unless the export price is
-    peak_kw: np.ndarray  # (months, charges)
-    demand: np.ndarray  # (months, charges)
 
 
 class Bill(NamedTuple):
@@ -37,18 +29,6 @@ class Bill(NamedTuple):
     @property
     def cost(self) -> float:
         return self.energy_cost + self.demand_cost
-
-
-def lines(timeline: Timeline, charging_kw: np.ndarray | float) -> Lines:
-    site, net_kw = timeline.site, timeline.base_kw + charging_kw
-    imported_kw, mwh_per_kw = net_kw.clip(min=0), site.slot_hours / 1000
-    peak_kw = np.maximum.reduceat(imported_kw[:, None] * timeline.in_charges, timeline.month_start)
-    return Lines(
-        energy=imported_kw * mwh_per_kw * timeline.price,
-        export=net_kw.clip(max=0) * mwh_per_kw * site.export_price_per_mwh,
-        peak_kw=peak_kw,
-        demand=peak_kw * [charge.per_kw for charge in site.charges],
-    )
 
 
 def bill(timeline: Timeline, schedule: Schedule) -> Bill:

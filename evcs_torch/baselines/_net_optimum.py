@@ -4,9 +4,9 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from evcs_torch.baselines._bill import lines
 from evcs_torch.baselines._optimum import ROUNDING_KWH, enumerate_counts, independent_blocks
 from evcs_torch.data._schedule import Schedule
+from evcs_torch.data._site_bill import lines
 from evcs_torch.data._timeline import Timeline
 
 _LEAST_FLOWS = 5000  # in one programme; small blocks are solved together, since each takes a while

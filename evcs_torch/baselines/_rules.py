@@ -6,6 +6,7 @@ from functools import partial
 from evcs_torch._errors import InputError
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.baselines._sharing import as_action
+from evcs_torch.baselines._threshold import fit_rule, threshold_rule
 from evcs_torch.data._drivers import usual_stays
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
@@ -32,8 +33,6 @@ def _constant(
 
 
 def _thresholded(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
-    from evcs_torch.baselines._threshold import fit_rule, threshold_rule  # it needs numba
-
     if not timeline.site.charges:
         raise InputError(
             "The threshold rule holds down the peaks of demand charges, and this site has none. "

@@ -6,18 +6,19 @@ are not exact, the order in which they are served is fitted too.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from evcs_torch.baselines._bill import lines, penalty_per_kwh
+from evcs_torch.baselines._bill import penalty_per_kwh
 from evcs_torch.baselines._sharing import as_action, share_out
-from evcs_torch.baselines._trial import NO_DOUBTS, Trial, descend, slack
-from evcs_torch.data._drivers import as_told, usual_stays
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._replay import Decide
 from evcs_torch.sim._state import DELIVERED, NEED, RATE, SLOTS_LEFT, UNITS_PER_KWH, Rules, State
+from evcs_torch.sim._thresholds import PastDays
+from evcs_torch.sim._trial import NO_DOUBTS, descend, slack
 from evcs_torch.sim._world import meter_energy
 
 _USUAL_DAYS, _USUAL_QUANTILE = 28, 0.75  # high enough to leave out the hours of sunshine
@@ -36,42 +37,13 @@ def usual_load_kw(timeline: Timeline) -> np.ndarray:
 
 def fit_rule(history: Timeline) -> Fitted:
     """What did best on the used days."""
-    site, stays, hours = history.site, history.stays, history.site.slot_hours
-    days = np.flatnonzero(history.used)
-    first, end = history.day_start[days[0]], history.day_start[days[-1] + 1]
-    span = slice(first, max(end, stays.departure.max()))
-    told = as_told(history, usual_stays(history))
-    columns = stays.arrival - first, stays.departure - stays.arrival, stays.energy_kwh, *told
-    base_kw, month = history.base_kw[span], history.month_of_slot[span]
-    trial = Trial(
-        np.stack([*columns, stays.max_kw * hours], 1),
-        base_kw * hours,
-        site.chargers_cap_kw(base_kw) * hours,
-        history.in_charges[span],
-        month - month[0],
-        site.enforce_floor,
-        site.drivers == "exact",
-    )
-    penalty, power_kw = penalty_per_kwh(history) * site.efficiency, np.zeros(len(history.times))
-    usual_kw = usual_load_kw(history)[span]
-
-    def net_cost(margins_kw: np.ndarray, doubts: np.ndarray = NO_DOUBTS) -> float:
-        drawn_kwh, unmet_kwh, _ = trial.play((usual_kw + margins_kw) * hours, doubts)
-        power_kw[span] = drawn_kwh / hours
-        whole = lines(history, power_kw)
-        return whole.energy.sum() + whole.export.sum() + whole.demand.sum() + penalty * unmet_kwh
-
-    # From where they never bind, the cost is flat. So start below, where every step tells.
-    highest_kw = trial.play(np.full(trial.in_charge.shape, np.inf))[0].max() / hours
-    start_kw = np.full(len(site.charges), highest_kw / 8)
-    best_kw = descend(net_cost, start_kw, highest_kw / 8)
-    doubts = NO_DOUBTS
-    if site.drivers != "exact":
-        tried_doubts = descend(lambda each: net_cost(best_kw, each), np.full(3, 4.0), 2.0)
-        doubts = min(NO_DOUBTS, tried_doubts, key=lambda each: net_cost(best_kw, each))
-    # A charge of another season was never tried, and takes the lowest of those that were.
-    tried = trial.in_charge.any(0)
-    return Fitted(np.where(tried, best_kw, best_kw[tried].min(initial=best_kw.max())), doubts)
+    past, usual_kw = PastDays(history, penalty_per_kwh(history)), usual_load_kw(history)
+    margins_kw = past.best_margins_kw(lambda each: past.net_cost(usual_kw + each))
+    if history.site.drivers == "exact":
+        return Fitted(margins_kw, NO_DOUBTS)
+    net_cost = partial(past.net_cost, usual_kw + margins_kw)
+    doubts = descend(net_cost, np.full(3, 4.0), 2.0)
+    return Fitted(margins_kw, min(NO_DOUBTS, doubts, key=net_cost))
 
 
 def threshold_rule(timeline: Timeline, fitted: Fitted) -> Decide:

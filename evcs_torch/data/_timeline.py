@@ -131,6 +131,12 @@ def tariff_price(site: Site, times: pd.DatetimeIndex) -> np.ndarray:
     return price
 
 
+def followed_by_days(site: Site, times: pd.DatetimeIndex, days: int = 1) -> pd.DatetimeIndex:
+    """`times`, and the days after them. An augmented calendar starts again with each copy."""
+    step, count = pd.Timedelta(minutes=site.slot_minutes), days * site.slots_per_day
+    return times.append(pd.date_range(times[-1] + step, periods=count, freq=step))
+
+
 def published_slots(site: Site, times: pd.DatetimeIndex) -> np.ndarray:
     """For each of `times`: how many slots, from that one on, have a published day-ahead price."""
     wall = times.tz_localize(None)

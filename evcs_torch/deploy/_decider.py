@@ -17,6 +17,7 @@ from evcs_torch.deploy._live_site import as_believed, month_peaks_kw, net_load_k
 from evcs_torch.deploy._live_state import LiveState, instant_us
 from evcs_torch.deploy._live_vehicles import waiting_vehicles
 from evcs_torch.envs._actions import Controls, with_action_form
+from evcs_torch.envs._aims._hold import aim_table, with_held_peaks
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._station import station_changes
 from evcs_torch.envs._task import BUILT_IN
@@ -24,7 +25,7 @@ from evcs_torch.envs._vehicles import Vehicles
 from evcs_torch.runs._policy import RunPolicy, run_policy, take_classes
 from evcs_torch.runs._run import Run, open_run
 from evcs_torch.sim._bounds import stations_with
-from evcs_torch.sim._real_site import with_room
+from evcs_torch.sim._real_site import with_site_bounds
 from evcs_torch.sim._state import REAL_ROWS, SLOTS_LEFT, UNITS_PER_KWH, Rules, State
 from evcs_torch.sim._world import meter_energy, port_count, site_rules, slot_caps, slot_energy
 
@@ -60,7 +61,8 @@ class Decider:
         self.site, self.timezone = run.manifest.settings.site, run.manifest.timezone
         self._observer = Observer(self.site, self._task, run.manifest.scaling)
         has_load = run.manifest.scaling.highest_net_load_kw is not None
-        self._is_real = self.site.is_real or has_load or self._task.context == "site"
+        self._aims = run.manifest.scaling.aims
+        self._is_real = self.site.is_real or has_load or self._task.context == "site" or self._aims
 
     def decide(self, state: LiveState) -> dict[str, Any]:
         zone, scaling = zone_named(state.timezone or self.timezone), self._manifest.scaling
@@ -98,7 +100,7 @@ class Decider:
             rules, station = self._station(
                 site, window, waiting.rows, state.month_peak_kw, load_kw, peaks_kw
             )
-            if rules.cap and station.forced.sum() > station.ceiling:
+            if site.is_capped and station.forced.sum() > station.ceiling:
                 warnings.append(
                     f"The cap of {named_kw:g} kW is too low for every deadline to hold."
                 )
@@ -125,24 +127,25 @@ class Decider:
         scaling, now = self._manifest.scaling, slice(window.now, window.now + 1)
         rules = site_rules(site, int(rows[:, SLOTS_LEFT].max()))
         rules = with_action_form(rules, site, self._task, scaling.rate_kw)
+        rules = with_held_peaks(rules, site, self._aims)
         vehicles = torch.zeros(
             1, REAL_ROWS, port_count(max(len(rows), scaling.ports)), dtype=torch.int32
         )
         vehicles[0, :, : len(rows)] = torch.from_numpy(rows.T)
         own_peak = int(meter_energy(site, own_peak_kw or 0))
+        state = stations_with(rules, vehicles, window.now, own_peak)
         if load_kw is None:
-            state = stations_with(rules, vehicles, window.now, own_peak)
             room = state.ceiling.clamp(max=own_peak) if site.charges else state.ceiling
             return rules, state._replace(room=room)
+        peaks = torch.from_numpy(meter_energy(site, peaks_kw)[None])
         tables = (
             slot_caps(site, load_kw[now]),
             meter_energy(site, load_kw[now]),
-            meter_energy(site, peaks_kw),
             site.in_charges(window.times[now]),
+            aim_table(site, self._aims, window.times, load_kw)[now],
         )
-        cap, net_load, peaks, in_charge = map(torch.from_numpy, tables)
-        state = stations_with(rules, vehicles, window.now, own_peak, cap)
-        return rules, with_room(state._replace(peaks=peaks[None]), net_load, in_charge)
+        state = state._replace(peaks=peaks)
+        return rules, with_site_bounds(rules, state, *map(torch.from_numpy, tables))
 
     @torch.no_grad()
     def _deliver(
@@ -155,9 +158,9 @@ class Decider:
     ) -> np.ndarray:
         """The kWh that each port is offered in this slot."""
         controls = Controls(site, self._task, rules)
-        context = self._observer.context(
-            window.times, window.market_price, window.day_ahead, load_kw
-        )
+        series = window.market_price, window.day_ahead, load_kw
+        is_now = np.arange(len(window.times)) == window.now
+        context = self._observer.context(window.times, *series, is_now)
         moment = controls.moment(state)
         action = self._policy(self._observer.observe(context, moment), Vehicles(moment))
         return controls.energies(state, action[None])[0, 0].numpy() / UNITS_PER_KWH

@@ -20,7 +20,7 @@ from evcs_torch._protect import protect
 from evcs_torch._version import __version__
 from evcs_torch.agents._actor import NetworkActor
 from evcs_torch.agents._model_actor import ModelActor
-from evcs_torch.agents._vehicle_network import VehicleNetwork, VehicleRows
+from evcs_torch.agents._vehicle_network import VehicleActor, VehicleRows
 from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._decider import deployable, open_memoryless
@@ -32,6 +32,7 @@ from evcs_torch.sim._world import MAX_SLOT_KWH
 OPSET = 18
 FEATURE_LIMIT = 1e9  # far beyond any real value, and far below where float32 layers overflow
 VEHICLE_COLUMNS = ("energy_kwh", "slots_left", "max_kw")
+_SO_FAR_COLUMNS = ("delivered_kwh", "slots_since_arrival")  # for a network that doubts the drivers
 
 
 class _Scaler(nn.Module):
@@ -83,7 +84,7 @@ class _Deterministic(nn.Module):
 
 
 class _VehiclePolicy(nn.Module):
-    def __init__(self, scaler: _Scaler, actor: VehicleNetwork, site: Site) -> None:
+    def __init__(self, scaler: _Scaler, actor: VehicleActor, site: Site) -> None:
         super().__init__()
         self.scaler, self.actor, self.site = scaler, actor, site
 
@@ -97,7 +98,12 @@ class _VehiclePolicy(nn.Module):
         slot_kwh = slot_kwh.clamp(least_kwh, float(MAX_SLOT_KWH))
         work = energy_kwh.clamp(least_kwh, float(MAX_STAY_KWH)) / slot_kwh
         slots_left = slots_left.floor().clamp(1.0, float(MAX_STAY_SLOTS))
-        each = VehicleRows(station, work, slots_left, slot_kwh * UNITS_PER_KWH)
+        done = elapsed = torch.zeros_like(work)
+        if vehicles.shape[1] > len(VEHICLE_COLUMNS):
+            so_far = torch.where(vehicles.isnan(), 0.0, vehicles)
+            done = (so_far[:, 3] / site.efficiency).clamp(0.0, float(MAX_STAY_KWH)) / slot_kwh
+            elapsed = so_far[:, 4].floor().clamp(0.0, float(MAX_STAY_SLOTS))
+        each = VehicleRows(station, work, slots_left, slot_kwh * UNITS_PER_KWH, done, elapsed)
         action = self.actor.act(self.scaler(features), each)
         return torch.stack([action[:, 0].clamp(-1, 1), action[:, 1]], 1)
 
@@ -124,7 +130,7 @@ def export(
     manifest, actor = run.manifest, run.checkpoint.actor
     if isinstance(actor, ModelActor):  # the file takes features, so no other actor needs any code
         actor = deployable(folder, trust, code or {})[1].actor
-    if not isinstance(actor, NetworkActor | VehicleNetwork | ModelActor):
+    if not isinstance(actor, NetworkActor | VehicleActor | ModelActor):
         raise InputError(
             f"A {manifest.actor.kind} policy has no network to export: it tries each level in the "
             "simulator. Use `evcs dispatch` or evcs_torch.load() instead."
@@ -135,8 +141,8 @@ def export(
     site = manifest.settings.site
     scaler = _Scaler(Observer(site, manifest.settings.task, manifest.scaling).transform)
     inputs = {"features": (torch.zeros(2, len(manifest.feature_names)), "batch")}
-    if isinstance(actor, VehicleNetwork):
-        inputs["vehicles"] = torch.ones(3, len(VEHICLE_COLUMNS)), "vehicle_count"
+    if isinstance(actor, VehicleActor):
+        inputs["vehicles"] = torch.ones(3, len(_vehicle_columns(manifest))), "vehicle_count"
         inputs["station"] = torch.tensor([0, 1, 1]), "vehicle_count"
         model = _to_onnx(_VehiclePolicy(scaler, actor, site), inputs)
     elif isinstance(actor, ModelActor):
@@ -211,5 +217,12 @@ def _metadata(manifest: Manifest) -> dict[str, str]:
         "evcs_torch_version": __version__,
     }
     if task.action == "per-vehicle":
-        metadata["vehicle_columns"] = json.dumps(VEHICLE_COLUMNS)
+        metadata["vehicle_columns"] = json.dumps(_vehicle_columns(manifest))
+    if scaling.aims:
+        metadata["action_meaning"] += ". The ceiling is the limit that holds the peaks"
+        metadata["aims"] = scaling.aims.model_dump_json()
     return metadata
+
+
+def _vehicle_columns(manifest: Manifest) -> tuple[str, ...]:
+    return VEHICLE_COLUMNS + _SO_FAR_COLUMNS * getattr(manifest.actor, "doubts_drivers", False)

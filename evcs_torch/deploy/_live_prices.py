@@ -9,9 +9,10 @@ import pandas as pd
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._calendar import HOUR_US, MINUTE_US, in_zone
+from evcs_torch.data._forecast._stored import FORECAST_DAYS
 from evcs_torch.data._timeline import published_slots
 from evcs_torch.deploy._live_state import LiveState, Quote, instant_us
-from evcs_torch.envs._context import AHEAD_HOURS, HISTORY_DAYS
+from evcs_torch.envs._context import AHEAD_HOURS, HISTORY_DAYS, price_history_days
 from evcs_torch.runs._run import Manifest
 
 MAX_PRICE_PER_MWH = 1e9
@@ -32,14 +33,16 @@ def price_window(
 ) -> PriceWindow:
     site, task = manifest.settings.site, manifest.settings.task
     day, delay = site.slots_per_day, site.price_delay_slots
-    now = (HISTORY_DAYS + 1) * day + task.price_history + delay
-    edges_us = slot_start_us + np.arange(-now, day + 2) * site.slot_minutes * MINUTE_US
+    days_back = price_history_days(task) if site.market_share else 0
+    days_ahead = FORECAST_DAYS if task.shows_forecast else 1
+    now = (max(days_back, HISTORY_DAYS) + 1) * day + task.price_history + delay
+    edges_us = slot_start_us + np.arange(-now, days_ahead * day + 2) * site.slot_minutes * MINUTE_US
     times, newest = in_zone(edges_us[:-1], zone), now - delay
 
     # Training never shows a later price than the newest, so none may fill a gap here.
     first = now + 1 - len(state.prices)
     price, known = on_slots(state.prices, first, edges_us[: newest + 2], zone)
-    looks_back = max(task.price_history, HISTORY_DAYS * day * (task.context != "price"))
+    looks_back = max(task.price_history, days_back * day)
     if not site.market_share:
         price[:] = 0
     elif "prices" not in state.model_fields_set:
@@ -57,15 +60,21 @@ def price_window(
         return PriceWindow(times, price, None, now, edges_us)
 
     forecast, known = on_slots(state.day_ahead, now, edges_us, zone)
-    hours = AHEAD_HOURS[-1][1]
+    hours = 24 * FORECAST_DAYS if task.shows_forecast else AHEAD_HOURS[-1][1]
     expected = min(hours * day // 24 + 1, published_slots(site, times[now : now + 1])[0])
     if np.isnan(forecast).all():
         forecast = price
         warnings.append("The policy uses day_ahead prices; without any, the price stands in.")
     elif not known[now : now + expected].all():
+        reach = "all that are published" if task.shows_forecast else f"the {hours} hours after it"
         warnings.append(
-            f"The day_ahead prices do not cover this slot and the {hours} hours after it; the "
-            "last one before each gap is held."
+            f"The day_ahead prices do not cover this slot and {reach}; the last one before each "
+            "gap is held."
+        )
+    elif task.shows_forecast and days_back and not known[now - day : now].all():
+        warnings.append(
+            "The forecast learns from how far earlier day_ahead prices were off. Give them for as "
+            "long as the prices."
         )
     return PriceWindow(times, price, forecast, now, edges_us)
 

@@ -23,7 +23,8 @@ def net_load_kw(
     settings, highest_kw = manifest.settings, manifest.scaling.highest_net_load_kw
     has_load = settings.data.load or settings.generator.load
     has_solar = settings.data.solar or settings.generator.solar
-    looks_back = HISTORY_DAYS * settings.site.slots_per_day * (settings.task.context == "site")
+    sees_past = settings.task.context == "site" or manifest.scaling.aims is not None
+    looks_back = HISTORY_DAYS * settings.site.slots_per_day * sees_past
     load = _on_window("load", state.load, window, looks_back, zone, warnings)
     solar = _on_window("solar", state.solar, window, looks_back, zone, warnings)
     if load is None and highest_kw is not None and (has_load or not has_solar):

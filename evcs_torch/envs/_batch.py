@@ -16,6 +16,7 @@ from evcs_torch._code import is_reference
 from evcs_torch._errors import InputError, unknown_name
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._actions import Controls, action_space, with_action_form
+from evcs_torch.envs._aims._hold import aim_table, with_held_peaks
 from evcs_torch.envs._kernel_check import kernel_is_right
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._own_functions import OwnFunction
@@ -82,11 +83,14 @@ class Batch:
         self.action_space = action_space(task, scaling.ports, self.ports)
 
         if episodes is None:
-            episodes = training_episodes(timeline, task.episode_days)
+            episodes = training_episodes(timeline, task.episode_days, bool(scaling.aims))
         self.episodes = episodes
         prices = reward_price(timeline, task, scaling), charge_share(timeline, task)
-        usual = scaling.usual_stays if timeline.is_real or task.context == "site" else None
-        self.world, rules = build_world(timeline, episodes, *prices, self.device, usual)
+        is_real = timeline.is_real or task.context == "site" or scaling.aims
+        usual, aims = scaling.usual_stays if is_real else None, scaling.aims
+        aim = aim_table(site, aims, timeline.times, timeline.base_kw)
+        self.world, rules = build_world(timeline, episodes, *prices, self.device, usual, aim)
+        rules = with_held_peaks(rules, site, aims)
         rules = with_action_form(rules, site, task, scaling.rate_kw)
         self.rules = with_reward(rules, site, task, scaling)
         self._controls = Controls(site, task, self.rules, self.world.stays)
@@ -95,7 +99,10 @@ class Batch:
         size += 32 * rules.look_ahead_slots if rules.cap else 0
         require_memory(num_envs * size, self.device, f"{num_envs:,} stations", "Lower num_envs.")
         series = timeline.market_price, timeline.day_ahead, timeline.net_load_kw
-        self.context = constant(self.observer.context(timeline.times, *series), self.device)
+        is_played = timeline.used[timeline.day_of_slot] | (timeline.plugged_in() > 0)
+        is_seen = is_played | np.roll(is_played, 1)  # an episode's last observation is one later
+        context = self.observer.context(timeline.times, *series, is_seen)
+        self.context = constant(context, self.device)
         if self.observer.is_own:
             nobody = torch.zeros(1, REAL_ROWS, self.ports, dtype=torch.int32, device=self.device)
             empty = self._controls.moment(stations_with(self.rules, nobody))

@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._forecast._stored import PAST_DAYS, PriceModel, expected_prices, forecast_slots
 from evcs_torch.data._site import Site
-from evcs_torch.data._timeline import published_slots, tariff_price
+from evcs_torch.data._timeline import followed_by_days, published_slots, tariff_price
 from evcs_torch.envs._task import Task
 
 _USUAL_DAYS = 14
 _USUAL_FADE_DAYS = 8
 _USUAL_WEIGHTS = np.exp(-np.arange(_USUAL_DAYS) / _USUAL_FADE_DAYS)
 _SPIKE_LEVEL = 4.5  # 45 times the scale
-HISTORY_DAYS = _USUAL_DAYS + 1  # no feature looks further back
+HISTORY_DAYS = _USUAL_DAYS + 1  # no feature but the forecast looks further back
 # Windows of the coming hours. If tomorrow's day-ahead prices are out by 14:00, all are published.
 AHEAD_HOURS = ((0, 1), (1, 2), (2, 4), (4, 6), (6, 10))
 
@@ -38,6 +39,16 @@ class Extras(NamedTuple):
     season: bool
     price_per_mwh: float
     market: bool = True  # only the context `site` leaves out a market that the site does not pay
+    price_model: PriceModel | None = None
+
+
+def price_history_days(task: Task) -> int:
+    """How far back the context looks at prices, apart from `price_history`."""
+    return PAST_DAYS if task.shows_forecast else HISTORY_DAYS * (task.context != "price")
+
+
+def forecast_name(slots: int) -> str:
+    return f"forecast_rise_{slots}"
 
 
 def context_features(
@@ -48,8 +59,12 @@ def context_features(
     market_price: np.ndarray,
     day_ahead: np.ndarray | None,
     net_load_kw: np.ndarray | None = None,
+    wanted: np.ndarray | None = None,
 ) -> list[Feature]:
-    """The features of each slot in `times`. Prices before the first are taken to equal it."""
+    """The features of each slot in `times`. Prices before the first are taken to equal it.
+
+    The forecast takes a while, so it is left at 0 outside any mask of `wanted` slots.
+    """
 
     def level(price: np.ndarray) -> np.ndarray:
         return np.arcsinh(price / extras.price_per_mwh)
@@ -69,7 +84,7 @@ def context_features(
             angle = 2 * np.pi * times.day_of_year.to_numpy() / 365.25
             features += [Feature(f"season_{f.__name__}", f(angle)) for f in (np.sin, np.cos)]
         if extras.tariff:
-            tariff = tariff_price(site, _and_a_day(site, times)) / extras.price_per_mwh
+            tariff = tariff_price(site, followed_by_days(site, times)) / extras.price_per_mwh
             features += _outlook("tariff", site, tariff, slots)
     if extras.day_ahead:
         if day_ahead is None:
@@ -82,6 +97,16 @@ def context_features(
     if extras.demand_charge or (task.context == "site" and site.charges):
         days_left = (times.days_in_month - times.day + 1) / times.days_in_month
         features.append(Feature("month_left", days_left.to_numpy()))
+    if task.shows_forecast:
+        rows = np.arange(slots) if wanted is None else np.flatnonzero(wanted)
+        ahead = forecast_slots(site.slot_minutes)
+        expected = expected_prices(site, extras.price_model, times, market_price, day_ahead, rows)
+        levels, rises = level(expected).T, np.zeros((len(ahead), slots), np.float32)
+        rises[:, rows] = levels[1:] - levels[0]
+        features.append(Feature("clock_minute", times.minute.to_numpy() / 60))
+        angle = 2 * np.pi * (times.day_of_week + times.hour / 24).to_numpy() / 7
+        features += [Feature(f"week_{f.__name__}", f(angle)) for f in (np.sin, np.cos)]
+        features += map(Feature, map(forecast_name, ahead), rises)
     return features
 
 
@@ -94,12 +119,6 @@ def squash(features: list[Feature], price_scale: float) -> np.ndarray:
 def _waves(times: pd.DatetimeIndex) -> dict[str, np.ndarray]:
     angle = 2 * np.pi * (times.hour + times.minute / 60).to_numpy() / 24
     return {f"{f.__name__}_{k}": f(k * angle) for k in (1, 2) for f in (np.sin, np.cos)}
-
-
-def _and_a_day(site: Site, times: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """`times`, and the day after them. An augmented calendar starts again with each copy."""
-    step = pd.Timedelta(minutes=site.slot_minutes)
-    return times.append(pd.date_range(times[-1] + step, periods=site.slots_per_day, freq=step))
 
 
 def _building(site: Site, times: pd.DatetimeIndex, net_load_kw: np.ndarray) -> list[Feature]:
@@ -116,7 +135,9 @@ def _building(site: Site, times: pd.DatetimeIndex, net_load_kw: np.ndarray) -> l
         Feature(f"net_load_vs_{name}", net_load_kw - kw) for name, kw in references.items()
     ]
     features += _outlook("net_load", site, usual, slots)
-    for number, counts in enumerate(site.in_charges(_and_a_day(site, times)).T.astype(float), 1):
+    for number, counts in enumerate(
+        site.in_charges(followed_by_days(site, times)).T.astype(float), 1
+    ):
         features.append(Feature(f"charge_{number}_counts", counts[:slots]))
         features += _outlook(f"charge_{number}", site, counts, slots)
     return features

@@ -77,7 +77,7 @@ def _example_step(ports: int) -> Step:
     price = (30 + 40 * torch.arange(2 * _SLOTS).double().sin()) * 1e-8
     truth = torch.stack([need + so_far[0], slots_left + so_far[1]], 2).flatten(0, 1)
     net_load, counts = (station - 2) * 8 * _RATE, (station % 2 == 0)[:, None]
-    charges = counts, counts * 1e-5, 0 * state.peaks, counts
+    charges = counts, counts * 1e-5, 0 * state.peaks, counts, 0 * state.peaks
     site, unused = SiteTables(truth, net_load, net_load, price / 2, *charges), torch.zeros(0)
     price_sum = torch.nn.functional.pad(price.cumsum(0), (1, 0))
     world = World(unused, unused, unused, price, price_sum, unused, unused, site)

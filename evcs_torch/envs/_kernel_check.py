@@ -14,6 +14,7 @@ import torch
 from torch.utils._pytree import tree_leaves
 
 from evcs_torch.data._site import Site
+from evcs_torch.envs._aims._margins import Margins
 from evcs_torch.envs._example import example_timeline
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._task import Task
@@ -31,6 +32,7 @@ _REAL = {"min_kw": 2, "demand_charges": [{"per_kw": 5, "start_hour": 9}], "drive
 _REAL_CASES: list[tuple[dict[str, Any], dict[str, Any]]] = [
     (_REAL | {"connection_kw": 150, "pausing": False}, {"context": "site", "reward": "saving"}),
     (_REAL | {"drivers": "exact"}, {"representation": "totals", "action": "per-vehicle"}),
+    (_REAL | {"drivers": "exact"}, {"hold_peaks": True}),
 ]
 _STEPS = 26  # a day of hours, and into the next episode
 
@@ -57,7 +59,10 @@ def _agrees(
     batch_class: Callable[..., Any], num_envs: int, site: dict[str, Any], settings: dict[str, Any]
 ) -> bool:
     timeline, task = example_timeline(Site(slot_minutes=60, **site), 100), Task(**settings)
-    arguments = timeline, task, fit_scaling(timeline, task), num_envs, "cpu"
+    scaling = fit_scaling(timeline, task.built_in("hold_peaks"))
+    if task.hold_peaks:  # any aim will do, and fitting one would compile more code
+        scaling = scaling.model_copy(update={"aims": Margins(margins_kw=[50], reserve=0.3)})
+    arguments = timeline, task, scaling, num_envs, "cpu"
     kernel, tensor = (
         batch_class(*arguments, "fused", proven=True),
         batch_class(*arguments, "tensor"),

@@ -19,9 +19,10 @@ from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._task import Task
 from evcs_torch.envs._vehicles import Moment, Vehicles
 from evcs_torch.sim._device import constant
-from evcs_torch.sim._kernel._observation import NOTHING, Columns, Layout
+from evcs_torch.sim._kernel._observation import HIGHEST_SHOWN, NOTHING, Columns, Layout
 from evcs_torch.sim._state import UNITS_PER_KWH
 
+_COLUMNS_AT_ONCE = 16  # years of a hundred features in float64 would take gigabytes
 CPU = torch.device("cpu")
 _OTHER_FEATURES = "The scaling was fitted for other features than these settings give."
 
@@ -68,8 +69,12 @@ class Observer:
         if not len(context) == len(scaling.context_mean) == len(scaling.context_std):
             raise InputError(_OTHER_FEATURES)
         peak = ["month_peak_kw"] if self._peak_scale else []
-        self._site_scale = sizes.kw_per_unit / sizes.power_kw if task.context == "site" else 0.0
-        if self._site_scale:
+        self._site_scale = self._limit_scale = 0.0
+        if scaling.aims:
+            self._limit_scale = sizes.kw_per_unit / (scaling.vehicles * scaling.rate_kw / 2)
+            peak = ["limit_level", "floor_share", "ceiling_share"]
+        elif task.context == "site":
+            self._site_scale = sizes.kw_per_unit / sizes.power_kw
             peak = [f"charge_{number + 1}_peak_kw" for number in range(len(site.charges))]
             peak += ["peak_room_kw", "peak_room_share"]
         self.names = [feature.name for feature in context] + self._vehicles.names + peak
@@ -107,18 +112,34 @@ class Observer:
         market_price: np.ndarray,
         day_ahead: np.ndarray | None,
         net_load_kw: np.ndarray | None,
+        wanted: np.ndarray | None = None,
     ) -> Tensor:
-        """(slots + 1, context features). The slot after the last repeats it."""
+        """(slots + 1, context features). The slot after the last repeats it.
+
+        Outside any mask of `wanted` slots the forecast is left out.
+        """
         scaling = self._scaling
         features = context_features(
-            self._site, self._task, scaling.extras, times, market_price, day_ahead, net_load_kw
+            self._site,
+            self._task,
+            scaling.extras,
+            times,
+            market_price,
+            day_ahead,
+            net_load_kw,
+            wanted,
         )
-        if self._task.normalize:
-            table = squash(features, scaling.price_per_mwh)
-            table = (table - scaling.context_mean) / scaling.context_std
-        else:
-            table = np.stack([feature.values for feature in features], 1)
-        return torch.from_numpy(np.ascontiguousarray(np.vstack([table, table[-1]]), np.float32))
+        table = np.empty((len(times) + 1, len(features)), np.float32)
+        for first in range(0, len(features), _COLUMNS_AT_ONCE):
+            columns = slice(first, first + _COLUMNS_AT_ONCE)
+            if self._task.normalize:
+                part = squash(features[columns], scaling.price_per_mwh)
+                part = (part - scaling.context_mean[columns]) / scaling.context_std[columns]
+            else:
+                part = np.stack([feature.values for feature in features[columns]], 1)
+            table[:-1, columns] = part
+        table[-1] = table[-2]
+        return torch.from_numpy(table)
 
     def observe(self, context: Tensor, moment: Moment, blank: bool = False) -> Tensor:
         """(num_envs, features). With `blank`, the vehicles' columns are left at 0 for later."""
@@ -135,6 +156,10 @@ class Observer:
                 torch.cat([state.peaks, state.room[:, None]], 1) * self._site_scale,
                 share[:, None],
             ]
+        if self._limit_scale:
+            shown = (state.room * self._limit_scale).clamp(max=HIGHEST_SHOWN)
+            shares = (each / state.room.clamp(min=1) for each in (state.floor, state.ceiling))
+            parts.append(torch.stack([shown, *shares], 1))
         return torch.cat(parts, 1)
 
     def describe(self, moment: Moment) -> Tensor:
@@ -147,9 +172,8 @@ class Observer:
     def layout(self, context: Tensor) -> Layout:
         """The same observation, as the CPU kernel writes it."""
         columns = self._vehicles.fused or Columns(NOTHING)
-        return Layout(
-            context.numpy(), len(self._vehicles.names), self._peak_scale, self._site_scale, *columns
-        )
+        scales = self._peak_scale, self._site_scale, self._limit_scale
+        return Layout._make((context.numpy(), len(self._vehicles.names), *scales, *columns))
 
     def _own_features(self, vehicles: Vehicles) -> Tensor:
         assert self._own is not None and self._function is not None

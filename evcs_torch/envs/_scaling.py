@@ -9,7 +9,10 @@ from evcs_torch._code import is_reference
 from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
 from evcs_torch.data._drivers import UsualStays, usual_stays
+from evcs_torch.data._forecast._stored import PriceModel, fit_price_model
+from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._aims._hold import Aims, fit_aims
 from evcs_torch.envs._context import Extras, context_features, squash
 from evcs_torch.envs._own_features import OwnScaling, fit_own_scaling
 from evcs_torch.envs._task import Task
@@ -38,6 +41,8 @@ class Scaling(Section):
     market: bool = True
     usual_stays: UsualStays = UsualStays()  # in place of statements that are missing
     highest_net_load_kw: float | None = None  # None if there was neither a building nor solar
+    price_model: PriceModel | None = None  # for the forecast
+    aims: Annotated[Aims, Field(discriminator="kind")] | None = None  # if peaks are held
 
     @property
     def extras(self) -> Extras:
@@ -52,13 +57,17 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
     price, plugged_in = timeline.price[used], timeline.plugged_in()
     low, median, high = np.quantile(price, [1 - _SPIKE_QUANTILE, 0.5, _SPIKE_QUANTILE])
     price_scale = float(np.median(np.abs(price - median))) or float(np.abs(price).mean()) or 1.0
+    holds_peaks = task.hold_peaks and bool(site.charges)
     extras = Extras(
         day_ahead=timeline.day_ahead is not None,
         tariff=bool(site.tariff),
-        demand_charge=site.demand_charge_per_kw > 0 and task.context != "site",
+        demand_charge=site.demand_charge_per_kw > 0 and task.context != "site" and not holds_peaks,
         season=timeline.times[used].month.nunique() == 12,  # an unseen season would mislead
         price_per_mwh=price_scale,
         market=site.market_share > 0 or task.context != "site",
+        price_model=fit_price_model(timeline)
+        if task.shows_forecast and site.market_share
+        else None,
     )
     features = context_features(
         site,
@@ -68,13 +77,14 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
         timeline.market_price,
         timeline.day_ahead,
         timeline.net_load_kw,
+        used,
     )
     context = squash(features, price_scale)[used]
     spread = context.std(0)
     # Clip only true spikes: the top of a tariff or of a calm market stays as it is.
     reach = 2 * max(abs(median), price_scale)
     usual, net_load_kw = usual_stays(timeline), timeline.net_load_kw
-    return Scaling(
+    scaling = Scaling(
         context_mean=context.mean(0).tolist(),
         context_std=np.where(spread > 1e-6, spread, 1.0).tolist(),
         **extras._asdict(),
@@ -88,3 +98,15 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
         highest_net_load_kw=None if net_load_kw is None else net_load_kw[used].max(),
         own=fit_own_scaling(timeline, task, usual) if is_reference(task.representation) else None,
     )
+    if not holds_peaks:
+        return scaling
+    aims = fit_aims(timeline, unmet_penalty_per_kwh(site, scaling))
+    return scaling.model_copy(update={"aims": aims})
+
+
+def unmet_penalty_per_kwh(site: Site, scaling: Scaling) -> float:
+    """By default, twice what a kWh costs in a price spike that also sets the month's peak."""
+    if site.unmet_penalty_per_kwh is not None:
+        return site.unmet_penalty_per_kwh
+    spike_per_kwh = max(map(abs, scaling.price_limits_per_mwh)) / 1000
+    return 2 * (spike_per_kwh + sum(each.per_kw for each in site.charges) / site.slot_hours / 30)

@@ -67,10 +67,14 @@ class Step:
 
     @property
     def peak_kw(self) -> Tensor:
-        """`(num_envs, charges)`: the month's peak under each demand charge, before this slot."""
-        state = self._before.state
-        peaks = self._by_charge(state.peak) if self._world.site is None else state.peaks
-        return peaks * self._rules.kw_per_unit
+        """`(num_envs, charges)`: the month's peak under each demand charge, before this slot.
+
+        Under `hold_peaks` it is no lower than the aim.
+        """
+        state, site = self._before.state, self._world.site
+        if site is None:
+            return self._by_charge(state.peak) * self._rules.kw_per_unit
+        return state.peaks.maximum(site.aim[state.slot]) * self._rules.kw_per_unit
 
     @property
     def peak_price_per_kw(self) -> Tensor:

@@ -21,7 +21,7 @@ BUILT_IN: dict[str, Collection[str]] = {
 # Those that shape an observation, and so cannot change under a trained policy.
 OBSERVED = (
     *("representation", "max_laxity", "laxity_edges", "max_demand"),
-    *("context", "price_history", "normalize"),
+    *("context", "price_history", "normalize", "forecast", "hold_peaks"),
 )
 _Slots = Annotated[int, Field(ge=0, le=2000)]
 
@@ -35,9 +35,11 @@ class Task(Section):
     max_demand: int = Field(16, ge=1, le=2000)  # in slots; the last column holds all above it
     context: Literal["price", "rich", "site"] = "price"
     price_history: int = Field(0, ge=0, le=288)  # earlier prices shown beside the current one
+    forecast: bool = False  # adds the prices expected over 36 hours, unless the context is `price`
     normalize: bool = True
     action: Literal["fraction", "levels", "total", "per-vehicle"] = "fraction"
     levels: int = Field(5, ge=2, le=1000)
+    hold_peaks: bool = False  # under a demand charge, the ceiling keeps below the peaks paid for
     priority: Annotated[str, MayHoldCode] = "least-laxity"
     reward: Annotated[str, MayHoldCode] = "cost"
     scale_reward: bool = False
@@ -58,6 +60,10 @@ class Task(Section):
     def own_code(self) -> dict[str, str]:
         """The settings that name a user's function."""
         return {key: getattr(self, key) for key in BUILT_IN if is_reference(getattr(self, key))}
+
+    @property
+    def shows_forecast(self) -> bool:
+        return self.forecast and self.context != "price"
 
     def built_in(self, *settings: str) -> "Task":
         """With these settings at their defaults, for work that needs none of the user's code."""

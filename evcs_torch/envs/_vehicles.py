@@ -108,10 +108,13 @@ class Vehicles:
 
     @property
     def peak_room_kw(self) -> Tensor:
-        """`(num_envs,)`: as much of the ceiling as would raise no peak that is billed."""
+        """`(num_envs,)`: as much of the ceiling as would raise no peak that is billed.
+
+        Under `hold_peaks` it is the ceiling.
+        """
         state = self._moment.state
         if state.vehicles.shape[1] == REAL_ROWS:
-            return self._kw(state.room)
+            return self._kw(state.room.minimum(state.ceiling))
         is_billed = self._moment.rules.track_peak
         return self._kw(state.ceiling.minimum(state.peak) if is_billed else state.ceiling)
 

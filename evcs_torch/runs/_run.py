@@ -6,6 +6,8 @@ Reading one parses JSON and tensors. It unpickles nothing and imports nothing th
 import hashlib
 import json
 import platform
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -26,9 +28,10 @@ from evcs_torch._version import __version__
 from evcs_torch.agents._actor import Actor, NetworkSpec
 from evcs_torch.agents._feature_q import FeatureQSpec
 from evcs_torch.agents._keeper import restored_actor
+from evcs_torch.agents._look_ahead_network import LookAheadSpec
 from evcs_torch.agents._model_actor import ModelSpec
 from evcs_torch.agents._recipe import MAX_LAYERS
-from evcs_torch.agents._vehicle_network import VehicleNetworkSpec
+from evcs_torch.agents._vehicle_network import VehicleNetworkSpec, VehicleSpec
 from evcs_torch.data._calendar import zone_named
 from evcs_torch.data._source import PATH_FIELDS, DataSettings
 from evcs_torch.envs._fingerprints import Fingerprints
@@ -57,7 +60,8 @@ class Manifest(Section):
     scaling: Scaling
     feature_names: tuple[str, ...]
     actor: Annotated[
-        NetworkSpec | FeatureQSpec | VehicleNetworkSpec | ModelSpec, Field(discriminator="kind")
+        NetworkSpec | FeatureQSpec | VehicleNetworkSpec | LookAheadSpec | ModelSpec,
+        Field(discriminator="kind"),
     ]
     timezone: str
     versions: dict[str, str]
@@ -130,6 +134,15 @@ def open_run(folder: str | Path) -> Run:
             "checkpoint and `evcs train --resume` can start it again."
         )
     return Run(folder, manifest, read_checkpoint(folder, manifest))
+
+
+def stored_settings(folders: Iterable[Path]) -> list[Settings]:
+    """Those of the folders that hold a run which can be read."""
+    found = []
+    for folder in folders:
+        with suppress(InputError):
+            found.append(read_manifest(folder).settings)
+    return found
 
 
 def history(run: str | Path) -> pd.DataFrame:
@@ -208,7 +221,7 @@ def _check_parts_agree(manifest: Manifest) -> None:
         fits = outputs == [levels or 1] and (spec.action_range is None) == bool(levels)
     else:
         fits = not isinstance(spec, FeatureQSpec) or spec.levels == levels
-    if not fits or isinstance(spec, VehicleNetworkSpec) != (task.action == "per-vehicle"):
+    if not fits or isinstance(spec, VehicleSpec) != (task.action == "per-vehicle"):
         raise ValueError(f"its policy does not give '{task.action}' actions")
 
 

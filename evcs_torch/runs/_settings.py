@@ -1,6 +1,6 @@
 """All the settings of a run: a recipe, then a station file, then the user's own changes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import Field
 
 from evcs_torch._code import bind, name_of
-from evcs_torch._config import find_toml, merge, nest, read_toml, setting_keys, validate
+from evcs_torch._config import bundled, find_toml, merge, nest, read_toml, setting_keys, validate
 from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
 from evcs_torch.agents._recipe import (
@@ -21,6 +21,8 @@ from evcs_torch.agents._recipe import (
 from evcs_torch.agents._recipe_code import map_code
 from evcs_torch.envs._station import Station, anchored, station_tables
 from evcs_torch.envs._task import Task
+
+_FIRST_EDITION = "agents/edition-1"
 
 
 class Training(Section):
@@ -46,8 +48,30 @@ class Settings(Station):
     train: Training = Training()
 
 
-def resolve(env: str | Path, agent: str | Path, overrides: Mapping[str, Any]) -> Settings:
-    path = find_toml(agent, "agents", "agent")
+def resolve(
+    env: str | Path,
+    agent: str | Path,
+    overrides: Mapping[str, Any],
+    stored: Iterable[Settings] = (),
+) -> Settings:
+    """A built-in recipe is taken in its first edition if a `stored` run was begun with that."""
+    settings = _resolve(env, find_toml(agent, "agents", "agent"), overrides)
+    begun = [_recipe_of(each) for each in stored if each.agent.name == settings.agent.name]
+    first_edition = bundled(_FIRST_EDITION).get(agent) if isinstance(agent, str) else None
+    if first_edition and begun and _recipe_of(settings) not in begun:
+        earlier = _resolve(env, first_edition, overrides)
+        return earlier if _recipe_of(earlier) in begun else settings
+    return settings
+
+
+def _recipe_of(settings: Settings) -> dict[str, Any]:
+    """What the runs of one agent in a study have in common."""
+    axes = ("task.representation", "task.priority")
+    keys = comparable(settings).items()
+    return {k: v for k, v in keys if k.startswith(("agent.", "task.")) and k not in axes}
+
+
+def _resolve(env: str | Path, path: Path, overrides: Mapping[str, Any]) -> Settings:
     recipe = read_toml(path)
     validate(Recipe, recipe, path)
     recipe = merge({"agent": {"name": path.stem}}, with_imports(recipe, path.parent))
@@ -57,11 +81,12 @@ def resolve(env: str | Path, agent: str | Path, overrides: Mapping[str, Any]) ->
     is_chosen = "context" in station.get("task", {}) or any(
         key.endswith("context") for key in overrides
     )
-    if settings.task.context == "rich" and settings.has_building and not is_chosen:
-        return settings.model_copy(
-            update={"task": settings.task.model_copy(update={"context": "site"})}
-        )
-    return settings
+    task = settings.task
+    if task.context == "rich" and settings.has_building and not is_chosen:
+        task = task.model_copy(update={"context": "site"})
+    if not settings.site.charges:
+        task = task.built_in("hold_peaks")
+    return settings.model_copy(update={"task": task})
 
 
 def with_imports(tables: dict[str, Any], folder: Path) -> dict[str, Any]:

@@ -31,10 +31,11 @@ from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.runs import _run
 from evcs_torch.runs._learner import restore_learner
 from evcs_torch.runs._monitor import Monitor, NotFiniteError
-from evcs_torch.runs._progress import training_progress
+from evcs_torch.runs._progress import print_notes, training_progress
 from evcs_torch.runs._run import Checkpoint, Manifest, Progress, Run
 from evcs_torch.runs._settings import Settings, change, comparable, resolve
 from evcs_torch.runs._tensorboard import tensorboard_logger
+from evcs_torch.runs._verdict import better_baselines
 from evcs_torch.sim._device import cpu_threads, resolve_device
 
 _LOCK_SECONDS = 3
@@ -64,7 +65,7 @@ def train(
         resume: Go on from the last checkpoint in `out`, if there is one. Without `env` and
             `agent`, the run's own settings are used.
         overwrite: Replace a run that is already in `out`.
-        progress: Show progress on standard error.
+        progress: Show progress on standard error, and at the end any baseline that does better.
         callback: An SB3 callback, or a list of them. If one stops training, the run can be resumed.
         trust: When resuming from a run's own settings, import the code that they name.
         **settings: Any setting, such as `steps`, `seed`, `device`, `representation`,
@@ -84,11 +85,12 @@ def train(
         # Whoever names files here names the test files to `evaluate`.
         own_files = any(key.rpartition(".")[2] in BILLED_FILES for key in settings)
         settings = {"split.test_share": 0, **settings} if own_files else settings
-        resolved = resolve(env or "workplace", agent or "linear", settings)
+        stored = _run.stored_settings([folder] if resume else [])
+        resolved = resolve(env or "workplace", agent or "linear", settings, stored)
     resolve_device(resolved.train.device)
     days = split_days(resolved)
     with training_progress(resolved, days.train.notes, progress) as report:
-        fit(
+        run = fit(
             resolved,
             days,
             _run.data_hashes(resolved.data),
@@ -98,6 +100,8 @@ def train(
             report,
             callback,
         )
+    if progress and run.checkpoint.progress.status == "finished":
+        print_notes(better_baselines(run, days), True)
     return folder
 
 

@@ -6,12 +6,15 @@ from evcs_torch._errors import InputError
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.sim._world import slot_energy
 
+_HELD_SHARE = 1 / 8
 
-def training_episodes(timeline: Timeline, days: int) -> np.ndarray:
+
+def training_episodes(timeline: Timeline, days: int, holds_peaks: bool = False) -> np.ndarray:
     """Every run of `days` used days, lasting until the vehicles that it brought have left.
 
     Under a demand charge an episode joins its month part-way, so it starts from a peak drawn
-    between zero and what all the vehicles of a busy day would draw together.
+    between zero and what all the vehicles of a busy day would draw together. Where peaks are
+    held they never get that far.
     """
     site, stays, day_start = timeline.site, timeline.stays, timeline.day_start
     used_before = np.append(0, timeline.used.cumsum())
@@ -25,7 +28,8 @@ def training_episodes(timeline: Timeline, days: int) -> np.ndarray:
     peak = np.zeros_like(start)
     if site.charges and len(stays.id):
         busy_kw = np.quantile(_daily_peak_kw(timeline)[timeline.used], 0.9)
-        peak += slot_energy(site, min(busy_kw, site.cap_kw or np.inf))
+        highest_kw = min(busy_kw, site.cap_kw or np.inf) * (_HELD_SHARE if holds_peaks else 1)
+        peak += slot_energy(site, highest_kw)
         peak[timeline.times[start].day == 1] = 0
     return np.stack([start, day_start[first + days], end, peak], 1)
 

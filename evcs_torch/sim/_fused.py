@@ -38,6 +38,7 @@ class FusedStep:
         self._num_envs, self._ports = state.laxity.shape
         self._features = layout.context.shape[1] + layout.width + bool(layout.peak_scale)
         self._features += state.peaks.shape[1] + 2 if layout.site_scale else 0
+        self._features += 3 if layout.limit_scale else 0
         threads = max(1, min(self._num_envs // STATIONS_PER_THREAD, os.cpu_count() or 1))
         threads = 1 if self._site else threads
         # Unlike NumPy, PyTorch starts an array on a cache line, where vector loads are fastest.

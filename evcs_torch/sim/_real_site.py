@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from evcs_torch.sim._bounds import with_bounds
+from evcs_torch.sim._bounds import pace, with_bounds
 from evcs_torch.sim._state import (
     DELIVERED,
     ELAPSED,
@@ -36,22 +36,33 @@ def as_believed(stays: Tensor, site: SiteTables, rules: Rules, state: State) -> 
         slots_left = slots_left.clamp(min=1)
         need = need.maximum(rate)
     rows = [need * present, rate, slots_left * present, state.stay, delivered, elapsed]
-    state = with_bounds(rules, state._replace(vehicles=torch.stack(rows, 1)), site.cap[state.slot])
-    return with_room(state, site.net_load[state.slot], site.in_charge[state.slot])
+    state, slot = state._replace(vehicles=torch.stack(rows, 1)), state.slot
+    tables = site.cap, site.net_load, site.in_charge, site.aim
+    return with_site_bounds(rules, state, *(table[slot] for table in tables))
 
 
-def with_room(state: State, net_load: Tensor, in_charge: Tensor) -> State:
-    ceiling = state.ceiling[:, None]
-    rooms = torch.where(in_charge, state.peaks - net_load[:, None], ceiling)
-    return state._replace(room=torch.cat([rooms, ceiling], 1).amin(1).clamp(min=0))
+def with_site_bounds(
+    rules: Rules, state: State, cap: Tensor, net_load: Tensor, in_charge: Tensor, aim: Tensor
+) -> State:
+    """`with_bounds`, and the room under the peaks. The other arguments are this slot's."""
+    rooms = torch.where(in_charge, state.peaks.maximum(aim) - net_load[:, None], cap[:, None])
+    room = torch.cat([rooms, cap[:, None]], 1).amin(1).clamp(min=0)
+    if not rules.holds_peaks:
+        state = with_bounds(rules, state, cap)
+        return state._replace(room=room.minimum(state.ceiling))
+    limit = (room // rules.quantum * rules.quantum).maximum(pace(rules, state)).minimum(cap)
+    return with_bounds(rules, state, limit)._replace(room=limit)
 
 
 def site_cost(site: SiteTables, state: State, total: Tensor) -> Tensor:
     """What drawing `total` adds to the bill, beyond that much energy at the price of buying."""
     slot, net_load = state.slot, site.net_load[state.slot]
     unsold = (-net_load).clamp(min=0).minimum(total)
-    rise = ((net_load + total)[:, None] - state.peaks).clamp(min=0)
-    own_rise = (net_load[:, None] - site.base_peak[slot]).clamp(min=0)  # the building pays for that
+    peaks, own_peaks = (
+        each.maximum(site.aim[slot]) for each in (state.peaks, site.base_peak[slot])
+    )
+    rise = ((net_load + total)[:, None] - peaks).clamp(min=0)
+    own_rise = (net_load[:, None] - own_peaks).clamp(min=0)  # the building pays for that
     return ((rise - own_rise) * site.charge_price[slot]).sum(1) - unsold * site.export_loss[slot]
 
 
@@ -61,8 +72,13 @@ def raised_peaks(site: SiteTables, state: State, total: Tensor) -> Tensor:
 
 
 def start_peaks(site: SiteTables, slot: Tensor, highest: Tensor, random: Tensor) -> Tensor:
-    """The building's peaks so far, each with a draw for what vehicles have added: mostly little."""
-    peaks = site.base_peak[slot]
+    """The building's peaks so far, each with a draw for what vehicles have added: mostly little.
+
+    Where there is such a draw, the vehicles have already taken the peaks to any aims.
+    """
+    peaks = site.base_peak[slot].maximum(
+        site.aim[slot] * site.in_month[slot] * (highest > 0)[:, None]
+    )
     draws = [peaks[:, :0]]
     for _ in range(peaks.shape[1]):
         random = random * RANDOM_MULTIPLIER % RANDOM_MODULUS

@@ -13,6 +13,8 @@ UNITS_PER_KWH = 100_000
 TICK_BITS = 12
 TICKS_PER_SLOT = 1 << TICK_BITS
 
+PACE_UNIT = 1 << 14  # a factor of one, on the energy that is due
+
 # The rows of `State.vehicles`, and the columns of `World.stays`.
 NEED, RATE, SLOTS_LEFT, STAY = range(4)
 # A real site has two more. There the need and the slots left are beliefs, which follow from these.
@@ -44,7 +46,8 @@ class State(NamedTuple):
     random: Tensor
     # Only at a real site:
     peaks: Tensor  # (num_envs, charges), the month's highest net import under each demand charge
-    room: Tensor  # how much of the ceiling would raise none of those
+    # How much of the ceiling would raise none of those. Where peaks are held, the whole limit.
+    room: Tensor
 
     @property
     def need(self) -> Tensor:
@@ -88,6 +91,7 @@ class SiteTables(NamedTuple):
     charge_price: Tensor  # the same, float64: per unit by which its peak rises; 0 out of its period
     base_peak: Tensor  # the same, int64: the building's own peak this month, before the slot
     in_month: Tensor  # the same, bool: whether the charge is billed in that month
+    aim: Tensor  # the same, int64: a peak up to this counts as paid for; 0 unless peaks are held
 
 
 class World(NamedTuple):
@@ -126,6 +130,11 @@ class Rules(NamedTuple):
     least: int = 0  # a vehicle takes nothing or this much, unless it needs or can take less
     pausing: bool = True
     exact: bool = True  # whether the stays are as they were told
+    # Whether the peaks limit the ceiling. Deadlines lift that limit to the steady power that meets
+    # them, with what is due counted higher by `pace_growth` a slot, for `pace_slots`.
+    holds_peaks: bool = False
+    pace_growth: int = 0  # of `PACE_UNIT`
+    pace_slots: int = 0
 
 
 class Flow(NamedTuple):

@@ -63,6 +63,11 @@ def meter_energy(site: Site, kw: float | np.ndarray) -> np.ndarray:
     return np.rint(np.asarray(kw) * site.slot_hours * UNITS_PER_KWH).astype(np.int64)
 
 
+def highest_cap(site: Site) -> int:
+    """The most that the vehicles may take in any slot."""
+    return int(slot_caps(site, np.full(1, -np.inf))[0])
+
+
 def site_rules(site: Site, longest_stay_slots: int) -> Rules:
     """The rules that follow from the site alone, and the longest stay that it is told of."""
     quantum = int(slot_energy(site, site.max_kw)) if site.whole_slots else 1
@@ -96,12 +101,14 @@ def build_world(
     charge_share: np.ndarray,
     device: torch.device,
     usual: UsualStays | None = None,
+    aim: np.ndarray | None = None,
 ) -> tuple[World, Rules]:
     """Put a timeline on `device`, with the prices that rewards are to be counted in.
 
     Args:
         charge_share: (slots,) the part of a demand charge that an episode pays to raise its peak.
         usual: Makes it a real site, at which these stand in for missing statements.
+        aim: At a real site, `SiteTables.aim`.
     """
     site, stays, slots = timeline.site, timeline.stays, len(timeline.times)
     plugged_kw = np.cumsum(
@@ -127,7 +134,7 @@ def build_world(
     )
     world = World._make([*_on(device, arrays), None])
     if usual is not None:
-        tables = _site_arrays(timeline, rows, price, charge_share)
+        tables = _site_arrays(timeline, rows, price, charge_share, aim)
         world = world._replace(site=SiteTables._make(_on(device, tables)))
     return world, site_rules(site, int(told[:, SLOTS_LEFT].max(initial=1)))
 
@@ -151,7 +158,11 @@ def _told_rows(timeline: Timeline, usual: UsualStays, true_rows: np.ndarray) -> 
 
 
 def _site_arrays(
-    timeline: Timeline, true_rows: np.ndarray, price: np.ndarray, charge_share: np.ndarray
+    timeline: Timeline,
+    true_rows: np.ndarray,
+    price: np.ndarray,
+    charge_share: np.ndarray,
+    aim: np.ndarray | None,
 ) -> list[np.ndarray]:
     site, in_charge, month = timeline.site, timeline.in_charges, timeline.month_of_slot
     net_load = meter_energy(site, timeline.base_kw)
@@ -167,6 +178,7 @@ def _site_arrays(
         in_charge * per_unit * charge_share[:, None],
         base_peak,
         in_month,
+        np.zeros_like(base_peak) if aim is None else aim,
     )
     truth = np.pad(true_rows[:, [NEED, SLOTS_LEFT]], ((0, 1), (0, 0)))
     return [truth, *(np.concatenate([table, table[-1:]]) for table in by_slot)]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from evcs_torch.baselines._planner._memory import ARRIVAL, RATE, Day
-from evcs_torch.baselines._trial import Trial, descend
 from evcs_torch.data._site import Site
+from evcs_torch.sim._trial import Trial, descend
 
 # A peak cannot be lowered again, while an aim can be raised tomorrow; and the days left will not
 # be quite like those seen. So only these shares count: of the expected shortfall, and of the days

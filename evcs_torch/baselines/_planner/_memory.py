@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from evcs_torch.baselines._planner._price_features import lent_days
+from evcs_torch.baselines._planner._history import lent_days
 from evcs_torch.data._drivers import as_told, usual_stays
 from evcs_torch.data._timeline import Timeline
 

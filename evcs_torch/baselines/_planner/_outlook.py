@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from evcs_torch.baselines._optimum import cheapest_peak_kw
-from evcs_torch.baselines._planner._price_features import lent_days, local_dates
+from evcs_torch.baselines._planner._history import lent_days, local_dates
 from evcs_torch.data._timeline import Timeline
 
 SAMPLE_DAYS = 2

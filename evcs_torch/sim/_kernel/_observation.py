@@ -10,6 +10,7 @@ from evcs_torch.sim._state import SLOTS_LEFT, TICK_BITS
 
 # How the kernel describes the vehicles. With NOTHING it leaves those columns at zero.
 NOTHING, COUNTS, EACH_VEHICLE, TOTALS = range(4)
+HIGHEST_SHOWN = 4.0  # of the scaled limit, which is all but endless out of every charge's period
 
 
 class Columns(NamedTuple):
@@ -38,6 +39,7 @@ class Layout(NamedTuple):
     width: int
     peak_scale: float  # 0 when there is no such column
     site_scale: float  # of a real site's peaks and its room under them; 0 when those are not shown
+    limit_scale: float  # of the limit that takes their place where peaks are held
     # The fields of `Columns`: numba's threads cannot be handed nested tuples.
     kind: int
     scale: float

@@ -2,17 +2,26 @@
 
 from typing import Any
 
+import numpy as np
 from numba import njit
 
 from evcs_torch.sim._kernel._allocation import ENERGY, deliver, held
 from evcs_torch.sim._kernel._lanes import OPTIONS, inlined
-from evcs_torch.sim._kernel._observation import observe
-from evcs_torch.sim._kernel._stations import next_slot, own_saving, report, report_end, set_bounds
+from evcs_torch.sim._kernel._observation import HIGHEST_SHOWN, observe
+from evcs_torch.sim._kernel._stations import (
+    latest_changes,
+    next_slot,
+    own_saving,
+    report,
+    report_end,
+    set_bounds,
+)
 from evcs_torch.sim._state import (
     DELIVERED,
     ELAPSED,
     HIGHEST_START_PEAK,
     NEED,
+    PACE_UNIT,
     RANDOM_MODULUS,
     RANDOM_MULTIPLIER,
     RATE,
@@ -65,10 +74,11 @@ def _site_cost(site: Any, state: Any, env: int, total: int) -> float:
     cost = -min(max(-net_load, 0), total) * site.export_loss[slot]
     for charge in range(len(peaks)):
         if site.in_charge[slot, charge]:
-            rise = max(net_load + total - peaks[charge], 0)
-            own_rise = max(net_load - site.base_peak[slot, charge], 0)
+            aim = site.aim[slot, charge]
+            rise = max(net_load + total - max(peaks[charge], aim), 0)
+            own_rise = max(net_load - max(site.base_peak[slot, charge], aim), 0)
             cost += (rise - own_rise) * site.charge_price[slot, charge]
-            peaks[charge] += rise
+            peaks[charge] = max(peaks[charge], net_load + total)
     return cost
 
 
@@ -78,8 +88,10 @@ def _start_peaks(world: Any, site: Any, state: Any, env: int) -> None:
     highest = world.episodes[state.episode[env], HIGHEST_START_PEAK]
     for charge in range(state.peaks.shape[1]):
         random = random * RANDOM_MULTIPLIER % RANDOM_MODULUS
-        added = (highest * random >> 31) * random >> 31 if site.in_month[slot, charge] else 0
-        state.peaks[env, charge] = site.base_peak[slot, charge] + added
+        peak = site.base_peak[slot, charge]
+        if highest and site.in_month[slot, charge]:
+            peak = max(peak, site.aim[slot, charge]) + ((highest * random >> 31) * random >> 31)
+        state.peaks[env, charge] = peak
 
 
 @inlined
@@ -95,9 +107,38 @@ def _believe(world: Any, rules: Any, vehicles: Any, count: int) -> None:
 
 
 @inlined
+def _pace(rules: Any, vehicles: Any, count: int, change: Any) -> int:
+    least = np.int64(0)
+    for port in range(count):
+        need, rate = vehicles[NEED, port], np.int64(vehicles[RATE, port])
+        forced = min(need - rate * (vehicles[SLOTS_LEFT, port] - 1), need, rate)
+        if rules.enforce_floor and forced > 0:
+            least += max(forced, min(rules.least, need, rate))
+        else:
+            least += held(rules, vehicles, port)
+    draw, due = 0, 0
+    for ahead in range(
+        latest_changes(rules, vehicles, count, change) if rules.enforce_floor else 0
+    ):
+        draw += change[ahead]
+        due += draw
+        weighted = due * (PACE_UNIT + rules.pace_growth * min(ahead, rules.pace_slots))
+        if weighted > least * PACE_UNIT * (ahead + 1):  # a division is dear
+            least = weighted // (PACE_UNIT * (ahead + 1))
+    return (least + rules.quantum - 1) // rules.quantum * rules.quantum
+
+
+@inlined
 def _settle(site: Any, rules: Any, state: Any, env: int, change: Any) -> None:
     vehicles, forced, slot = state.vehicles[env], state.forced[env], state.slot[env]
-    cap = site.cap[slot]
+    room = cap = site.cap[slot]
+    for charge in range(state.peaks.shape[1]):
+        if site.in_charge[slot, charge]:
+            paid = max(state.peaks[env, charge], site.aim[slot, charge])
+            room = max(min(room, paid - site.net_load[slot]), 0)
+    if rules.holds_peaks:
+        pace = _pace(rules, vehicles, state.count[env], change)
+        cap = min(max(room // rules.quantum * rules.quantum, pace), cap)
     set_bounds(rules, state, env, change, cap, int(cap * rules.future_share))
     if rules.least:
         floor = 0
@@ -108,11 +149,15 @@ def _settle(site: Any, rules: Any, state: Any, env: int, change: Any) -> None:
             forced[port] = max(forced[port], held(rules, vehicles, port))
             floor += forced[port]
         state.floor[env] = min(max(state.floor[env], floor), state.ceiling[env])
-    room = state.ceiling[env]
-    for charge in range(state.peaks.shape[1]):
-        if site.in_charge[slot, charge]:
-            room = min(room, state.peaks[env, charge] - site.net_load[slot])
-    state.room[env] = max(room, 0)
+    state.room[env] = cap if rules.holds_peaks else min(room, state.ceiling[env])
+
+
+@inlined
+def _observe_limit(layout: Any, state: Any, env: int, obs: Any) -> None:
+    limit = max(state.room[env], 1)
+    obs[len(obs) - 3] = min(state.room[env] * layout.limit_scale, HIGHEST_SHOWN)
+    obs[len(obs) - 2] = state.floor[env] / limit
+    obs[len(obs) - 1] = state.ceiling[env] / limit
 
 
 @inlined
@@ -166,3 +211,5 @@ def step_real_sites(
         observe(layout, state, env, output.obs[env])
         if layout.site_scale:
             _observe_peaks(layout, state, env, output.obs[env])
+        if layout.limit_scale:
+            _observe_limit(layout, state, env, output.obs[env])

@@ -114,7 +114,8 @@ def next_slot(world: Any, rules: Any, state: Any, env: int) -> bool:
 
 
 @inlined
-def _capped_floor(rules: Any, vehicles: Any, count: int, change: Any, future_cap: int) -> int:
+def latest_changes(rules: Any, vehicles: Any, count: int, change: Any) -> int:
+    """Write how the latest schedule's draw changes in each slot. Returns the number of slots."""
     horizon = 0
     for port in range(count):
         horizon = max(horizon, min(vehicles[SLOTS_LEFT, port], rules.look_ahead_slots))
@@ -127,6 +128,12 @@ def _capped_floor(rules: Any, vehicles: Any, count: int, change: Any, future_cap
         change[min(max(begin - 1, 0), horizon)] += rest
         change[min(begin, horizon)] += rate - rest
         change[min(slots_left, horizon)] -= rate
+    return horizon
+
+
+@inlined
+def _capped_floor(rules: Any, vehicles: Any, count: int, change: Any, future_cap: int) -> int:
+    horizon = latest_changes(rules, vehicles, count, change)
     draw, backlog, due = 0, future_cap, 0
     for slot in range(horizon):
         draw += change[slot]

@@ -40,6 +40,7 @@ def grid(
     priorities: Sequence[Any],
     seeds: int,
     settings: Mapping[str, Any],
+    stored: Sequence[Settings] = (),
 ) -> list[Cell]:
     """Agents x representations x priorities x seeds. With no priorities, each agent's own."""
     if not (agents and representations):
@@ -54,7 +55,8 @@ def grid(
     cells, sources = [], dict[str, str | Path]()
     for agent, own in zip(agents, _share_out(env, agents, settings, axes), strict=True):
         for representation, rule in product(representations, rules):
-            resolved = resolve(env, agent, own | rule | {"task.representation": representation})
+            changes = own | rule | {"task.representation": representation}
+            resolved = resolve(env, agent, changes, stored)
             stem = file_stem(resolved.agent.name) or "agent"
             if sources.setdefault(stem.casefold(), agent) != agent:
                 raise InputError(

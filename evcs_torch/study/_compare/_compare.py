@@ -10,6 +10,7 @@ from evcs_torch._code import bind, name_of
 from evcs_torch._protect import BASELINES_CSV, REPORT, RESULTS_CSV, RUNS
 from evcs_torch.envs._station import split_days
 from evcs_torch.runs._progress import print_notes
+from evcs_torch.runs._run import stored_settings
 from evcs_torch.study._compare._cells import grid
 from evcs_torch.study._compare._guests import entrants
 from evcs_torch.study._compare._study import Runner, Study, choose_runner, notes_of, run_study
@@ -87,6 +88,7 @@ def comparison(
         _listed(axes.get("priorities", ())),
         axes["seeds"],
         settings,
+        [] if overwrite else stored_settings((Path(out).expanduser() / RUNS).glob("*")),
     )
     guests = entrants(axes.get("policies", ()), env, settings)
     days, outputs = split_days(cells[0].settings), (RESULTS_CSV, BASELINES_CSV, REPORT)

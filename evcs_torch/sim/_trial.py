@@ -11,7 +11,8 @@ import numpy as np
 from numba import njit
 
 _FINEST_STEP = 1 / 256  # of the first
-NO_DOUBTS = np.zeros(0)
+_PACE_SLOTS = 256  # deadlines beyond are left out
+NO_DOUBTS = NO_PACE = np.zeros(0)
 
 
 class Trial(NamedTuple):
@@ -27,14 +28,15 @@ class Trial(NamedTuple):
     exact: bool
 
     def play(
-        self, aims: np.ndarray, doubts: np.ndarray = NO_DOUBTS
+        self, aims: np.ndarray, doubts: np.ndarray = NO_DOUBTS, pace: np.ndarray = NO_PACE
     ) -> tuple[np.ndarray, float, np.ndarray]:
         """Least `slack` first, up to each period's peak so far or, if higher, `aims`.
 
-        `aims` is (slots, charges). Returns what each slot draws, all that is unmet, and the
-        (periods, charges) peaks.
+        `aims` is (slots, charges). With `pace`, a reserve and the slots over which it builds up,
+        deadlines lift that limit as they do under `hold_peaks`. Returns what each slot draws, all
+        that is unmet, and the (periods, charges) peaks.
         """
-        return _play(*self, np.ascontiguousarray(aims, np.float64), doubts)
+        return _play(*self, np.ascontiguousarray(aims, np.float64), doubts, pace)
 
 
 def descend(cost: Callable[[np.ndarray], float], start: np.ndarray, step: float) -> np.ndarray:
@@ -67,6 +69,26 @@ def slack(slots_left: Any, work: Any, done: Any, doubts: np.ndarray) -> Any:
 
 
 @njit(cache=True)
+def _add_latest(change: np.ndarray, slots_left: float, work: float, rate: float) -> None:
+    """Add to `change` how a vehicle's draw would change in each slot, were it as late as it can."""
+    begin, rest = int(slots_left) - int(work), work % 1 * rate
+    change[min(max(begin - 1, 0), _PACE_SLOTS)] += rest
+    change[min(begin, _PACE_SLOTS)] += rate - rest
+    change[min(int(slots_left), _PACE_SLOTS)] -= rate
+
+
+@njit(cache=True)
+def _steady(change: np.ndarray, horizon: int, pace: np.ndarray) -> float:
+    """The even draw that keeps ahead of `change`, with the reserve. It clears what it reads."""
+    draw = due = most = 0.0
+    for ahead in range(horizon):
+        draw, change[ahead] = draw + change[ahead], 0.0
+        due += draw
+        most = max(most, due * (1 + pace[0] * min(ahead / pace[1], 1)) / (ahead + 1))
+    return most
+
+
+@njit(cache=True)
 def _play(
     stays: np.ndarray,
     net_load: np.ndarray,
@@ -77,10 +99,12 @@ def _play(
     exact: bool,
     aims: np.ndarray,
     doubts: np.ndarray,
+    pace: np.ndarray,
 ) -> tuple[np.ndarray, float, np.ndarray]:
     drawn, peaks = np.zeros(len(net_load)), np.zeros((period[-1] + 1, in_charge.shape[1]))
     delivered, rank = np.zeros(len(stays)), np.zeros(len(stays))
     here, count, coming, unmet = np.zeros(len(stays), np.int64), 0, 0, 0.0
+    change = np.zeros(_PACE_SLOTS + 1)
     for slot in range(len(net_load)):
         while coming < len(stays) and stays[coming, 0] <= slot:
             here[count], count, coming = coming, count + 1, coming + 1
@@ -88,6 +112,7 @@ def _play(
         for charge in range(len(own_peaks)):
             if in_charge[slot, charge]:
                 limit = min(limit, max(own_peaks[charge], aims[slot, charge]) - net_load[slot])
+        horizon = 0
         for place in range(count):  # an insertion sort, since the order changes little
             stay = here[place]
             arrival, _, _, told_slots, told_need, rate = stays[stay]
@@ -95,9 +120,13 @@ def _play(
             work = max((told_need - delivered[stay]) / rate, 0 if exact else 1)
             rank[stay] = slack(slots_left, work, delivered[stay] / rate, doubts)
             floor += rate * min(max(1 - slots_left + work, 0), 1) * enforce_floor
+            if len(pace):
+                _add_latest(change, slots_left, min(work, slots_left), rate)
+                horizon = min(max(horizon, int(slots_left) + 1), _PACE_SLOTS)
             while place and rank[here[place - 1]] > rank[stay]:
                 here[place], place = here[place - 1], place - 1
             here[place] = stay
+        floor = max(floor, _steady(change, horizon, pace))
         left, kept = min(max(limit, floor), cap[slot]), 0
         for place in range(count):
             stay = here[place]

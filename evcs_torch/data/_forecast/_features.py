@@ -1,58 +1,15 @@
-"""What the planner's forecast knows about prices at each moment, and nothing later.
+"""What the forecast knows about prices at each moment, and nothing later.
 
 An *origin* is the last slot whose price is known; a *target* is the slot to be forecast. Both index
-one series: the days before the evaluation, followed by the timeline's own.
+one series, a table of `price`, `day_ahead`, `date` (in days since 1970), `clock` (in slots since
+midnight) and whether the row is `real`.
 """
 
 import numpy as np
 import pandas as pd
 from scipy.ndimage import convolve1d
 
-from evcs_torch.data._timeline import Timeline
-
 SMOOTHING_HOURS = 0.5  # to either side, in the smoothed daily profiles
-
-
-def price_series(timeline: Timeline, history: Timeline | None) -> tuple[pd.DataFrame, int]:
-    """Join the past to the timeline. Returns the series, and the row of the timeline's slot 0."""
-    own = _table(timeline)
-    first = int(timeline.day_start[timeline.used.argmax()])
-    past = own[:first]
-    if history is not None:
-        lent = _table(history)[lent_days(timeline, history)[history.day_of_slot]]
-        past = pd.concat([lent, past[~past.date.isin(lent.date)]], ignore_index=True)
-    # These days are over before the first decision, so each can be judged as a whole.
-    past = past[past.groupby("date").real.transform("any").to_numpy()].assign(real=True)
-    series = pd.concat([past.sort_values("date", kind="stable"), own[first:]], ignore_index=True)
-    return series, len(past) - first
-
-
-def lent_days(timeline: Timeline, history: Timeline) -> np.ndarray:
-    """(history's days,) its used days, less the dates being evaluated, which are the future."""
-    own, date = local_dates(timeline), local_dates(history)
-    return history.used & ((date < own[timeline.used.argmax()]) | (date > own[-1]))
-
-
-def local_dates(timeline: Timeline) -> np.ndarray:
-    """(days,) each local date, in days since 1970."""
-    midnight = timeline.times[timeline.day_start[:-1]].tz_localize(None)
-    return midnight.to_numpy().astype("datetime64[D]").astype(np.int64)
-
-
-def _table(timeline: Timeline) -> pd.DataFrame:
-    price = pd.Series(timeline.market_price)
-    # A day without data is filled with one price, which says nothing about the market.
-    today = price.groupby(timeline.day_of_slot)
-    minute = (60 * timeline.times.hour + timeline.times.minute).to_numpy(np.int64)
-    return pd.DataFrame(
-        {
-            "price": price,
-            "day_ahead": np.nan if timeline.day_ahead is None else timeline.day_ahead,
-            "real": timeline.used[timeline.day_of_slot] | (today.cummax() > today.cummin()),
-            "date": local_dates(timeline)[timeline.day_of_slot],
-            "clock": minute // timeline.site.slot_minutes,
-        }
-    )
 
 
 class PriceFeatures:
@@ -62,11 +19,10 @@ class PriceFeatures:
         self.slots_per_hour = slots_per_day // 24
         self.real = series.real.to_numpy()
         self.date, self.clock = series.date.to_numpy(), series.clock.to_numpy()
+        self.year = self.date / 365.25 % 1  # how far the year has come
         self.day = np.cumsum(np.diff(self.date, prepend=self.date[0]) != 0)
         self.price, self.day_ahead = series.price.to_numpy(), series.day_ahead.to_numpy()
-        # The scale follows the prices seen so far, so that any currency behaves the same.
-        size = series.price.abs().where(series.real & (series.price != 0))
-        self.scale = 0.5 * size.expanding().median().fillna(1.0).to_numpy()
+        self.scale = self._scale(series)
         self.level = np.arcsinh(self.price / self.scale)
         self._profiles = self._daily_profiles(slots_per_day)
         self.of_origin = self._origin_features(slots_per_day)  # (rows, features)
@@ -88,6 +44,15 @@ class PriceFeatures:
         profiles = self._profiles[day + (seen_today & (day > 0)), clock]
         relative = profiles - self.level[origin, None]
         return np.where(np.isnan(relative), 0, relative)  # the first day has no profile yet
+
+    def regressors(self, origin: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """(..., regressors) all that depends on the target, beginning with `of_target`."""
+        return self.of_target(origin, target)
+
+    def _scale(self, series: pd.DataFrame) -> np.ndarray:
+        """It follows the prices seen so far, so that any currency behaves the same."""
+        size = series.price.abs().where(series.real & (series.price != 0))
+        return 0.5 * size.expanding().median().fillna(1.0).to_numpy()
 
     def _slots(self, hours: float) -> int:
         return max(1, round(hours * self.slots_per_hour))
@@ -134,6 +99,6 @@ class PriceFeatures:
             *(np.tanh(10 * lags[0]) / 4, np.tanh(10 * hour) / 4),
             *(np.tanh(5 * hours) / 2, np.tanh(4 * unusual) / 2),
             *(np.maximum(gap, 0) for gap in (unusual, hour, day)),
-            np.sqrt(self._average(lags[0] ** 2, 2)),
+            np.sqrt(self._average(lags[0] ** 2, 2).clip(min=0)),
         ]
         return np.stack(columns, axis=1, dtype=np.float32)

@@ -1,0 +1,103 @@
+"""The forecast's features from four weeks of prices, however many more there are."""
+
+import numpy as np
+import pandas as pd
+
+from evcs_torch.data._forecast._features import SMOOTHING_HOURS, PriceFeatures
+
+MEMORY_DAYS = 28  # no row of the regression looks further back from its target
+_PROFILE_DAYS, _WEEKLY_DAYS = 18, 14
+_WEEKLY_FADE_DAYS = 8
+_AVERAGE_SPANS, _LONGEST_AVERAGE_HOURS = 4, 24 * 18  # where a moving average is cut off
+
+
+class RecentFeatures(PriceFeatures):
+    """With a fixed scale, and a few more regressors: for the day of the week, and the situation.
+
+    Prices before the first are taken to equal it. A price that has not moved for a day stands in
+    for missing ones, and is left out of the profiles.
+
+    Args:
+        reach_days: No target lies further from its origin.
+    """
+
+    def __init__(
+        self, series: pd.DataFrame, slots_per_day: int, scale: float, reach_days: int
+    ) -> None:
+        self._day, self._fixed_scale = slots_per_day, scale
+        self._moves = _moves(series.price, slots_per_day)
+        has_profile = np.pad(self._moves, (slots_per_day, 0))[: len(series)]
+        real = series.real & self._moves & has_profile
+        if series.day_ahead.notna().any():
+            real &= _moves(series.day_ahead, slots_per_day)
+        super().__init__(series.assign(real=real), slots_per_day)
+        self._weekday = (self.date + 3) % 7
+        self._weekly = self._weekly_profiles(reach_days)
+        unusual, angle = self.of_origin[:, 0], 2 * np.pi * self.clock / slots_per_day
+        moods = unusual, self._average(unusual, 24), self.level - 2
+        self._situation = np.column_stack([*np.tanh(moods), np.sin(angle), np.cos(angle)])
+
+    def of_target(self, origin: np.ndarray, target: np.ndarray) -> np.ndarray:
+        days_back = -((origin - target - self._slots(SMOOTHING_HOURS)) // self._day)
+        latest = (target - days_back * self._day).clip(min=0)  # at the target's time of day
+        return np.nan_to_num(self._profiles[latest] - self.level[origin, None], copy=False)
+
+    def regressors(self, origin: np.ndarray, target: np.ndarray) -> np.ndarray:
+        profiles = self.of_target(origin, target)
+        # How far the usual rise comes about depends on the level, the hour and the day.
+        rise = profiles[..., :1] + self.of_origin[origin, :1]
+        by_situation = rise * self._situation[origin], rise * (self._weekday[target, None] >= 5)
+        weekly = np.broadcast_arrays(self._weekly[target], self._weekly[origin])
+        return np.concatenate([profiles, *by_situation, *weekly], axis=-1, dtype=np.float32)
+
+    def _scale(self, series: pd.DataFrame) -> np.ndarray:
+        return np.full(len(series), self._fixed_scale)
+
+    def _average(self, values: np.ndarray, hours: float) -> np.ndarray:
+        width = self._slots(min(_AVERAGE_SPANS * hours, _LONGEST_AVERAGE_HOURS))
+        keep = 1 - 1 / (self._slots(hours) + 0.5)
+        padded = pd.Series(np.pad(values, (width, 0), "edge"), dtype=float)
+        sums = padded.ewm(alpha=1 - keep, adjust=False).mean().to_numpy()
+        return (sums[width:] - keep**width * sums[:-width]) / (1 - keep**width)
+
+    def _earlier_days(self, count: int) -> np.ndarray:
+        """(count, rows) the level of each row, then that of a day before it, and so on; or NaN."""
+        level = np.where(self._moves, self.level, np.nan).astype(np.float32)
+        padded = np.pad(level, ((count - 1) * self._day, 0), constant_values=np.nan)
+        return np.lib.stride_tricks.sliding_window_view(padded, len(level))[:: -self._day]
+
+    def _daily_profiles(self, slots_per_day: int) -> np.ndarray:
+        """(rows, profiles) summaries of each row's time of day, up to and with its own day."""
+        days, ago = self._earlier_days(_PROFILE_DAYS), np.arange(_PROFILE_DAYS)
+        averages = [_mean(days, (1 - 1 / span) ** ago) for span in (10, 3, 1, 30)]
+        width = 2 * self._slots(SMOOTHING_HOURS) + 1
+        smooth = pd.DataFrame(np.transpose(averages[:3])).rolling(width, 1, center=True).mean()
+        week = np.sort(days[:7], 0)  # with NaN last
+        median = week[(np.isfinite(week).sum(0) - 1) // 2, np.arange(week.shape[1])]
+        spiky = np.arcsinh(_mean(np.sinh(days.clip(-4, 4)), (1 - 1 / 7) ** ago))
+        return np.column_stack([*averages, smooth, median, spiky]).astype(np.float32)
+
+    def _weekly_profiles(self, reach_days: int) -> np.ndarray:
+        """(rows, 2) how far days of the same kind, and the same weekday, have stood out."""
+        ago = np.arange(reach_days, reach_days + _WEEKLY_DAYS)
+        days = self._earlier_days(ago[-1] + 1)[reach_days:]
+        kind = np.maximum(np.arange(7) - 4, 0)  # a working day, Saturday or Sunday
+        is_alike = kind[(self._weekday - ago[:, None]) % 7] == kind[self._weekday]
+        fading = np.exp(-ago / _WEEKLY_FADE_DAYS)
+        profiles = _mean(np.where(is_alike, days, np.nan), fading), _mean(days, ago % 7 == 0)
+        return np.nan_to_num(np.column_stack(profiles) - _mean(days, fading)[:, None])
+
+
+def _moves(price: pd.Series, slots_per_day: int) -> np.ndarray:
+    last_day = price.rolling(slots_per_day + 1, min_periods=1)
+    return (last_day.max() > last_day.min()).to_numpy()
+
+
+def _mean(days: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Over the days that are known; NaN if none is."""
+    total, weight = np.zeros((2, days.shape[1]))
+    for day, each in zip(days, weights, strict=True):
+        known = np.isfinite(day)
+        total += each * np.where(known, day, 0)
+        weight += each * known
+    return total / np.where(weight > 0, weight, np.nan)

@@ -1,0 +1,166 @@
+"""The forecast that a policy is shown.
+
+It is fitted on the training days, for each season, and stored with the run. Each midnight the last
+eight weeks correct that fit, so the forecast follows a market that changes, and yet depends on
+nothing but the stored weights and `PAST_DAYS` of prices.
+"""
+
+from functools import lru_cache
+from typing import Annotated, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+
+from evcs_torch._errors import InputError
+from evcs_torch._schema import Section
+from evcs_torch.data._forecast._recent import MEMORY_DAYS, RecentFeatures
+from evcs_torch.data._forecast._regression import Regression, season_weights, solve
+from evcs_torch.data._site import Site
+from evcs_torch.data._timeline import Timeline, followed_by_days, published_slots, tariff_price
+
+FORECAST_DAYS = 2  # it reaches no further
+_CORRECTION_DAYS = 56
+PAST_DAYS = _CORRECTION_DAYS + MEMORY_DAYS
+# The correction is halved, and is held back by a ridge of so many quarter-hours of data.
+_CAUTION, _CORRECTION_RIDGE = 2.0, 1000.0
+_SEASONS, _DAYS_A_BLOCK = 6, 7
+_DATA_SHARE = 0.5  # which doubles the planner's ridge, as there are more regressors
+# Up to so many hours ahead, a slot is forecast every so many minutes.
+_STEPS = ((8, 15), (16, 30), (24, 60), (36, 120))
+_Weights = tuple[tuple[tuple[float, ...], ...], ...]  # by season, horizon and regressor
+
+
+class PriceModel(Section):
+    scale: Annotated[float, Field(gt=0)]
+    weights: _Weights = Field(min_length=1)
+    day_ahead_weights: _Weights = ()  # for targets whose day-ahead price is published
+
+    @model_validator(mode="after")
+    def _are_tables(self) -> Self:
+        for weights in (self.weights, self.day_ahead_weights):
+            if len({(len(season), len(row)) for season in weights for row in season}) > 1:
+                raise ValueError("its rows of weights differ in length")
+        return self
+
+
+def forecast_slots(slot_minutes: int) -> np.ndarray:
+    """The later slots that are forecast, counted from the present one."""
+    minutes = [slot_minutes, *(m for hours, step in _STEPS for m in range(0, 60 * hours + 1, step))]
+    return np.unique(np.array(minutes) // slot_minutes)[1:]
+
+
+def fit_price_model(timeline: Timeline) -> PriceModel:
+    used = timeline.used[timeline.day_of_slot]
+    sizes = np.abs(timeline.market_price[used])
+    scale = 0.5 * float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+    series = timeline.times, timeline.market_price, timeline.day_ahead
+    features = _features(timeline.site, scale, *series, used)
+    starts = timeline.day_start[:-1:_DAYS_A_BLOCK]
+    ends = np.append(starts[1:], len(used))
+    year = features.year[(starts + ends) // 2]
+
+    def fitted(on_day_ahead: bool) -> list[list[list[float]]]:
+        moments = np.stack(list(map(Regression(features, on_day_ahead).moments, starts, ends)))
+        shares = (season_weights(year, season / _SEASONS) for season in range(_SEASONS))
+        weights = [solve(np.tensordot(_DATA_SHARE * each, moments, 1)) for each in shares]
+        return np.round(weights, 5).tolist()
+
+    on_day_ahead = () if timeline.day_ahead is None else fitted(True)
+    return PriceModel(scale=scale, weights=fitted(False), day_ahead_weights=on_day_ahead)
+
+
+def expected_prices(
+    site: Site,
+    model: PriceModel | None,
+    times: pd.DatetimeIndex,
+    market_price: np.ndarray,
+    day_ahead: np.ndarray | None,
+    slots: np.ndarray,
+) -> np.ndarray:
+    """(slots, 1 + forecast slots): what the site expects to pay in each of `slots`, and later.
+
+    Without a model, the market's price is expected to stay as it is.
+    """
+    ahead = np.append(0, forecast_slots(site.slot_minutes))
+    origins = (slots - site.price_delay_slots).clip(min=0)
+    tariff = tariff_price(site, followed_by_days(site, times, FORECAST_DAYS))
+    price = tariff.astype(np.float32)[slots[:, None] + ahead]
+    if model is None or not site.market_share or not len(slots):
+        return price + site.market_share * market_price[origins, None]
+    known = np.ones(len(times), bool)
+    features = _features(site, model.scale, times, market_price, day_ahead, known)
+    horizon = site.price_delay_slots + ahead
+    market = _predict(features, model.weights, False, origins, horizon)
+    if model.day_ahead_weights:
+        better = _predict(features, model.day_ahead_weights, True, origins, horizon)
+        market = np.where(ahead < published_slots(site, times[slots])[:, None], better, market)
+    return price + site.market_share * market
+
+
+def _predict(
+    features: RecentFeatures,
+    by_season: _Weights,
+    on_day_ahead: bool,
+    origins: np.ndarray,
+    horizon: np.ndarray,
+) -> np.ndarray:
+    """(origins, horizons) market prices. The origins are in order."""
+    regression, stored = Regression(features, on_day_ahead), np.array(by_season)
+    recent, seen = regression.moments(0, 0), range(0)
+    if stored.shape[1:] != recent[:, 1:, 0].shape:
+        raise InputError("The stored price model does not fit these settings.")
+    day_start = np.flatnonzero(np.diff(features.day, prepend=-1))
+
+    @lru_cache(maxsize=2 * _CORRECTION_DAYS)
+    def moments_of(day: int) -> np.ndarray:
+        return regression.moments(day_start[day], day_start[day + 1])
+
+    prices = np.empty((len(origins), len(horizon)), np.float32)
+    days, firsts = np.unique(features.day[origins], return_index=True)
+    for day, rows in zip(days, np.split(np.arange(len(origins)), firsts[1:]), strict=True):
+        window = range(max(day - _CORRECTION_DAYS, 0), day)
+        for sign, changed in ((-1, {*seen} - {*window}), (1, {*window} - {*seen})):
+            for other in sorted(changed):
+                recent += sign * moments_of(other)
+        seen, weights = window, _of_season(stored, features.year[day_start[day]])
+        prices[rows] = regression.predict(_corrected(weights, recent), origins[rows], horizon)
+    return prices
+
+
+def _of_season(by_season: np.ndarray, year: float) -> np.ndarray:
+    """A blend of the two nearest."""
+    before, share = divmod(year * len(by_season), 1)
+    nearest = by_season.take([int(before), int(before) + 1], 0, mode="wrap")
+    return (1 - share) * nearest[0] + share * nearest[1]
+
+
+def _corrected(weights: np.ndarray, recent: np.ndarray) -> np.ndarray:
+    """With a cautious fit to the errors that they made on the `recent` moments."""
+    gram, cross = recent[:, :-1, :-1], recent[:, :-1, -1:]
+    ridge = _CORRECTION_RIDGE * np.eye(gram.shape[1])
+    change = np.linalg.solve(_CAUTION * gram + ridge, cross - gram @ weights[..., None])
+    return weights + change[..., 0]
+
+
+def _features(
+    site: Site,
+    scale: float,
+    times: pd.DatetimeIndex,
+    market_price: np.ndarray,
+    day_ahead: np.ndarray | None,
+    usable: np.ndarray,
+) -> RecentFeatures:
+    """The series goes on past `times`, since a target's weekday and clock are known."""
+    wall = followed_by_days(site, times, FORECAST_DAYS).tz_localize(None)
+    minutes = wall.to_numpy().astype("datetime64[m]").astype(np.int64)
+    later = (0, len(wall) - len(times))
+    series = {
+        "price": np.pad(market_price, later, "edge"),
+        "day_ahead": np.nan if day_ahead is None else np.pad(day_ahead, later, "edge"),
+        "real": np.pad(usable, later),
+        "date": minutes // (24 * 60),
+        "clock": minutes % (24 * 60) // site.slot_minutes,
+    }
+    reach_days = FORECAST_DAYS - (-site.price_delay_slots // site.slots_per_day)
+    return RecentFeatures(pd.DataFrame(series), site.slots_per_day, scale, reach_days)

@@ -1,0 +1,25 @@
+"""Saying so when a finished run loses to a policy that needs no training."""
+
+from evcs_torch.baselines._bill import bill, penalty_per_kwh
+from evcs_torch.baselines._rules import BASELINES
+from evcs_torch.envs._station import Days
+from evcs_torch.envs._task import Task
+from evcs_torch.runs._run import Run
+
+_RIVALS = ("immediate", "planner")
+_ROUNDING = 0.005  # of the currency
+
+
+def better_baselines(run: Run, days: Days) -> list[str]:
+    """A note for each rival whose net cost on the validation days is below the kept policy's."""
+    best, penalty = run.checkpoint.progress.best, penalty_per_kwh(days.validation)
+    own, notes = best.cost + penalty * best.unmet_kwh, []
+    for name in _RIVALS:
+        rival = bill(days.validation, BASELINES[name](days.validation, Task().priority, days.train))
+        net_cost = rival.cost + penalty * rival.unmet_kwh
+        if own > net_cost + _ROUNDING:
+            notes.append(
+                f"On its validation days this run is worse than `{name}`, which needs no "
+                f"training: a net cost of {own:,.2f} against {net_cost:,.2f}."
+            )
+    return notes
