@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
+BUILDER = "build_benchmarks.py"  # it has tests of its own
 EXPECTED = {
     "optuna_search.py": (["4", "150000"], r"[12] pruned.*\nCaptured 0\.\d+ on validation days"),
     "paper_method.py": (["100000", "64"], r"price +-0\.[1-9]"),
@@ -16,7 +17,7 @@ EXPECTED = {
 }
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in SCRIPTS.glob("*.py")))
+@pytest.mark.parametrize("name", sorted({path.name for path in SCRIPTS.glob("*.py")} - {BUILDER}))
 def test_script(name, tmp_path, monkeypatch, capsys):
     arguments, pattern = EXPECTED[name]
     monkeypatch.chdir(tmp_path)

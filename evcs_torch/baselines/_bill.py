@@ -74,25 +74,6 @@ def monthly(timeline: Timeline, charging_kw: np.ndarray | float) -> pd.DataFrame
     return table[np.logical_or.reduceat(is_billed, starts)]
 
 
-def penalty_per_kwh(timeline: Timeline) -> float:
-    """The site's own or, by default, just so high that it never pays to leave a driver short."""
-    if timeline.site.unmet_penalty_per_kwh is not None:
-        return timeline.site.unmet_penalty_per_kwh
-    return 1.01 * dearest_kwh(timeline) or 1.0
-
-
-def dearest_kwh(timeline: Timeline) -> float:
-    """The most that one more kWh in a battery could cost on these days, peaks included."""
-    site, slots = timeline.site, timeline.plugged_in() > 0
-    price = np.abs(timeline.price[slots]).max(initial=0)
-    if (timeline.base_kw[slots] < 0).any():
-        price = max(price, site.export_price_per_mwh)
-    per_kw = (timeline.in_charges[slots] @ np.array([each.per_kw for each in site.charges])).max(
-        initial=0
-    )
-    return float(price / 1000 + per_kw / site.slot_hours) / site.efficiency
-
-
 def _pauses(schedule: Schedule) -> int:
     """The times that a vehicle stops charging, and later starts again."""
     order = np.lexsort((schedule.slot, schedule.stay))

@@ -10,10 +10,11 @@ import pandas as pd
 
 from evcs_torch._output import atomic, inert
 from evcs_torch._protect import protect
-from evcs_torch.baselines._bill import Bill, bill, dearest_kwh, monthly, penalty_per_kwh
+from evcs_torch.baselines._bill import Bill, bill, monthly
 from evcs_torch.baselines._net_optimum import net_optimal_schedule
 from evcs_torch.baselines._optimum import immediate_schedule, optimal_schedule
 from evcs_torch.data._schedule import Schedule
+from evcs_torch.data._site_bill import dearest_kwh, penalty_per_kwh
 from evcs_torch.data._timeline import Timeline
 
 _LEAST_SAVING = 1e-6  # of the immediate bill; with less to gain, a share of it is only rounding

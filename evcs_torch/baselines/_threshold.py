@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from evcs_torch.baselines._bill import penalty_per_kwh
 from evcs_torch.baselines._sharing import as_action, share_out
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._replay import Decide
@@ -37,7 +36,7 @@ def usual_load_kw(timeline: Timeline) -> np.ndarray:
 
 def fit_rule(history: Timeline) -> Fitted:
     """What did best on the used days."""
-    past, usual_kw = PastDays(history, penalty_per_kwh(history)), usual_load_kw(history)
+    past, usual_kw = PastDays(history), usual_load_kw(history)
     margins_kw = past.best_margins_kw(lambda each: past.net_cost(usual_kw + each))
     if history.site.drivers == "exact":
         return Fitted(margins_kw, NO_DOUBTS)

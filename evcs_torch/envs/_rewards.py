@@ -4,7 +4,7 @@ import numpy as np
 
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
-from evcs_torch.envs._scaling import Scaling, unmet_penalty_per_kwh
+from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._task import Task
 from evcs_torch.sim._state import UNITS_PER_KWH, Rules
 
@@ -28,6 +28,14 @@ def charge_share(timeline: Timeline, task: Task) -> np.ndarray:
     days_left = (timeline.times.days_in_month - timeline.times.day + 1).to_numpy()
     share = 1.0 if task.episode_days >= 28 else np.minimum(task.episode_days / days_left, 1)
     return np.maximum(share, np.full(len(days_left), 0.5 if task.hold_peaks else 0.0))
+
+
+def unmet_penalty_per_kwh(site: Site, scaling: Scaling) -> float:
+    """By default, twice what a kWh costs in a price spike that also sets the month's peak."""
+    if site.unmet_penalty_per_kwh is not None:
+        return site.unmet_penalty_per_kwh
+    spike_per_kwh = max(map(abs, scaling.price_limits_per_mwh)) / 1000
+    return 2 * (spike_per_kwh + sum(each.per_kw for each in site.charges) / site.slot_hours / 30)
 
 
 def with_reward(rules: Rules, site: Site, task: Task, scaling: Scaling) -> Rules:

@@ -10,7 +10,6 @@ from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
 from evcs_torch.data._drivers import UsualStays, usual_stays
 from evcs_torch.data._forecast._stored import PriceModel, fit_price_model
-from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._aims._hold import Aims, fit_aims
 from evcs_torch.envs._context import Extras, context_features, squash
@@ -84,7 +83,7 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
     # Clip only true spikes: the top of a tariff or of a calm market stays as it is.
     reach = 2 * max(abs(median), price_scale)
     usual, net_load_kw = usual_stays(timeline), timeline.net_load_kw
-    scaling = Scaling(
+    return Scaling(
         context_mean=context.mean(0).tolist(),
         context_std=np.where(spread > 1e-6, spread, 1.0).tolist(),
         **extras._asdict(),
@@ -97,16 +96,5 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
         usual_stays=usual,
         highest_net_load_kw=None if net_load_kw is None else net_load_kw[used].max(),
         own=fit_own_scaling(timeline, task, usual) if is_reference(task.representation) else None,
+        aims=fit_aims(timeline) if holds_peaks else None,
     )
-    if not holds_peaks:
-        return scaling
-    aims = fit_aims(timeline, unmet_penalty_per_kwh(site, scaling))
-    return scaling.model_copy(update={"aims": aims})
-
-
-def unmet_penalty_per_kwh(site: Site, scaling: Scaling) -> float:
-    """By default, twice what a kWh costs in a price spike that also sets the month's peak."""
-    if site.unmet_penalty_per_kwh is not None:
-        return site.unmet_penalty_per_kwh
-    spike_per_kwh = max(map(abs, scaling.price_limits_per_mwh)) / 1000
-    return 2 * (spike_per_kwh + sum(each.per_kw for each in site.charges) / site.slot_hours / 30)

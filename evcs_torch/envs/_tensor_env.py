@@ -16,7 +16,7 @@ from evcs_torch.envs._fixed_settings import FixedSettings
 from evcs_torch.envs._origin import ATTRIBUTE, Origin, Part
 from evcs_torch.envs._picture import Diary
 from evcs_torch.envs._resets import Resets, Seed
-from evcs_torch.envs._scaling import unmet_penalty_per_kwh
+from evcs_torch.envs._rewards import unmet_penalty_per_kwh
 from evcs_torch.envs._station import Station
 from evcs_torch.envs._vehicles import Vehicles
 

@@ -20,9 +20,8 @@ from evcs_torch.baselines._judge import Judge
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._picture import draw_day
 from evcs_torch.envs._replay import Replay
-from evcs_torch.envs._rewards import reward_price
+from evcs_torch.envs._rewards import reward_price, unmet_penalty_per_kwh
 from evcs_torch.envs._sb3 import StationVecEnv
-from evcs_torch.envs._scaling import unmet_penalty_per_kwh
 from evcs_torch.runs._learner import learner_state, updates_of
 from evcs_torch.runs._run import Checkpoint, Manifest, Progress, Validation, write_checkpoint
 from evcs_torch.runs._settings import flatten

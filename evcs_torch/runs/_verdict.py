@@ -1,7 +1,8 @@
 """Saying so when a finished run loses to a policy that needs no training."""
 
-from evcs_torch.baselines._bill import bill, penalty_per_kwh
+from evcs_torch.baselines._bill import bill
 from evcs_torch.baselines._rules import BASELINES
+from evcs_torch.data._site_bill import penalty_per_kwh
 from evcs_torch.envs._station import Days
 from evcs_torch.envs._task import Task
 from evcs_torch.runs._run import Run

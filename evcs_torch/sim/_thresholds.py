@@ -5,22 +5,23 @@ from collections.abc import Callable
 import numpy as np
 
 from evcs_torch.data._drivers import as_told, usual_stays
-from evcs_torch.data._site_bill import lines
+from evcs_torch.data._site_bill import lines, penalty_per_kwh
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.sim._trial import NO_DOUBTS, NO_PACE, Trial, descend
 
 _SCAN_POINTS = 16
+_LEAST_KW = 0.1
 
 
 class PastDays:
-    """The used days of a calendar, on which each kWh that is unmet costs `penalty_per_kwh`."""
+    """The used days of a calendar, billed as an evaluation bills them."""
 
-    def __init__(self, history: Timeline, penalty_per_kwh: float) -> None:
+    def __init__(self, history: Timeline) -> None:
         site, stays, hours = history.site, history.stays, history.site.slot_hours
         days = np.flatnonzero(history.used)
         first, end = history.day_start[days[0]], history.day_start[days[-1] + 1]
         self._span = span = slice(first, max(end, stays.departure.max()))
-        self._history, self._penalty = history, penalty_per_kwh * site.efficiency
+        self._history, self._penalty = history, penalty_per_kwh(history) * site.efficiency
         told = as_told(history, usual_stays(history))
         columns = stays.arrival - first, stays.departure - stays.arrival, stays.energy_kwh, *told
         base_kw, month = history.base_kw[span], history.month_of_slot[span]
@@ -34,7 +35,8 @@ class PastDays:
             site.drivers == "exact",
         )
         unlimited = np.full(self._trial.in_charge.shape, np.inf)
-        self.highest_kw = self._trial.play(unlimited)[0].max() / hours  # of charging at once
+        # Of charging at once; a connection that the building fills would make it 0.
+        self.highest_kw = max(self._trial.play(unlimited)[0].max() / hours, _LEAST_KW)
 
     def net_cost(
         self, thresholds_kw: np.ndarray, doubts: np.ndarray = NO_DOUBTS, pace: np.ndarray = NO_PACE

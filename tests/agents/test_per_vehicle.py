@@ -4,7 +4,7 @@ from stable_baselines3.common.callbacks import CallbackList
 from stations import env_of, random_timeline, timeline_of
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from evcs_torch import FeatureQ, PerVehicle
+from evcs_torch import FeatureQ, LookAhead, PerVehicle
 from evcs_torch.agents._feature_q import FeatureQActor, FeatureQSpec
 from evcs_torch.agents._marginal_cost import Trace, cost_of_waiting, peak_shares
 from evcs_torch.envs._sb3 import StationVecEnv
@@ -89,7 +89,10 @@ def test_sums_that_cuda_would_reorder_run_in_deterministic_mode():
     assert not torch.are_deterministic_algorithms_enabled()
 
 
-@pytest.mark.parametrize(("kind", "action"), [(PerVehicle, "per-vehicle"), (FeatureQ, "levels")])
+@pytest.mark.parametrize(
+    ("kind", "action"),
+    [(PerVehicle, "per-vehicle"), (LookAhead, "per-vehicle"), (FeatureQ, "levels")],
+)
 def test_a_saved_model_loads_and_learns_on_as_it_would_have(tmp_path, kind, action):
     env = StationVecEnv(env_of(random_timeline(0), 4, action=action))
     model = kind(None, env, seed=0).learn(1)

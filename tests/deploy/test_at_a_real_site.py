@@ -72,6 +72,7 @@ def assert_gives(schedule, controller, timeline):
         ("dqn", {"drivers": "exact", "connection_kw": 100, "cap_kw": 30}, {}),
         ("feature-q", {"drivers": "stated", "enforce_floor": False}, {}),
         ("per-vehicle", {"drivers": "stated", "connection_kw": 100}, {}),
+        ("mlp", {"drivers": "stated", "connection_kw": 100}, {"hold_peaks": False}),
     ],
 )
 def test_slot_by_slot_gives_the_replayed_schedule(tmp_path, agent, site, task):

@@ -55,6 +55,7 @@ def drive(controller, timeline):
     site, stays, times = timeline.site, timeline.stays, timeline.times
     need_kwh, kw = stays.energy_kwh * site.efficiency, np.zeros((len(times), len(stays.id)))
     month = timeline.month_of_slot
+    day_ahead = None if timeline.day_ahead is None else pd.Series(timeline.day_ahead, times)
     for slot in range(stays.arrival.min(), stays.departure.max()):
         vehicles = [
             {
@@ -73,10 +74,12 @@ def drive(controller, timeline):
             times[slot].tz_convert("UTC"),
             published + [None] * site.price_delay_slots,
             vehicles,
-            day_ahead=None if timeline.day_ahead is None else timeline.day_ahead[slot:],
+            day_ahead=day_ahead,
             month_peak_kw=kw[month == month[slot]].sum(1).max(),
         )
-        assert not [text for text in decision["warnings"] if "price" in text and "day_" not in text]
+        # A forecast would look further back than this calendar goes.
+        doubts = [text for text in decision["warnings"] if "the oldest stands in" not in text]
+        assert not [text for text in doubts if "price" in text and "day_" not in text]
         kw[slot, list(decision["kw"])] = list(decision["kw"].values())
         need_kwh = need_kwh - kw[slot] * site.slot_hours * site.efficiency
     return kw
@@ -88,6 +91,7 @@ def drive(controller, timeline):
         ("linear", {"whole_slots": True, "cap_kw": 20}, {"context": "price", "action": "total"}),
         ("mlp", EVERYTHING, {"representation": "vehicles", **RICH}),
         ("per-vehicle", EVERYTHING, RICH),
+        ("linear", {"demand_charge_per_kw": 12, "whole_slots": True}, {}),
         ("dqn", {}, {"representation": "laxity-demand", "priority": "first-come"}),
         ("feature-q", {"cap_kw": 30, "enforce_floor": False}, {"context": "price"}),
     ],

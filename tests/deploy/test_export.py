@@ -4,7 +4,7 @@ from copy import deepcopy
 import numpy as np
 import pytest
 import torch
-from stations import env_of, random_timeline
+from stations import env_of, random_timeline, real_timeline
 from tiny_runs import refusal, untrained_run
 
 import evcs_torch
@@ -106,13 +106,40 @@ def test_the_per_vehicle_network(tmp_path):
     odd = np.array([[9, 10, 8], [0.001, 1, 350], [900, 2, 1], [50, 5000, 3.3]])
     vehicles, station = np.tile(odd, (len(rows), 1)), np.repeat(np.arange(len(rows)), len(odd))
     kwh, slots_left, kw = torch.from_numpy(vehicles).T
-    each = VehicleRows(torch.from_numpy(station), kwh / 0.9 / (kw / 4), slots_left, kw / 4 * 1e5)
+    work, none = kwh / 0.9 / (kw / 4), 0 * kw
+    each = VehicleRows(torch.from_numpy(station), work, slots_left, kw / 4 * 1e5, none, none)
     expected = actor.act(scaled, each).detach()
     np.testing.assert_allclose(act(rows, vehicles, station), expected, rtol=1e-3, atol=1e-3)
 
     unknown = [[np.nan, 9, 8], [5, np.nan, np.nan], [np.inf, -np.inf, np.inf], [5, -3, 0]]
     action = act(np.full_like(features[:1], np.inf), unknown, [0] * 4)
     assert np.isfinite(action).all() and (action[[0, 1, 3], 0] == 1).all()
+
+
+def test_a_network_that_doubts_drivers_takes_how_each_stay_has_gone(tmp_path):
+    timeline = real_timeline(0, drivers="stated", enforce_floor=False, efficiency=0.9)
+    run = open_run(untrained_run(tmp_path, timeline, "per-vehicle", normalize=False))
+    main(["export", str(tmp_path), "--out", str(tmp_path / "out.onnx")])
+    session = onnxruntime.InferenceSession(tmp_path / "out.onnx")
+    env = env_of(timeline, 4, **run.manifest.settings.task.model_dump())
+    env.reset(seed=0)
+    for _ in range(50):
+        features = env.step(torch.full((4, env.ports, 2), -0.6))[0]
+    seen = env.vehicles
+    columns = {
+        "energy_kwh": seen.energy_kwh * 0.9,
+        "slots_left": seen.slots_left,
+        "max_kw": seen.max_kw,
+        "delivered_kwh": seen.delivered_kwh * 0.9,
+        "slots_since_arrival": seen.hours_since_arrival * 4,
+    }
+    names = json.loads(session.get_modelmeta().custom_metadata_map["vehicle_columns"])
+    vehicles = torch.stack([columns[name][seen.present] for name in names], 1)
+    inputs = {"features": features, "vehicles": vehicles, "station": seen.present.nonzero()[:, 0]}
+    (action,) = session.run(None, {name: each.numpy() for name, each in inputs.items()})
+    expected = run.checkpoint.actor.decide(features, seen)[seen.present].detach()
+    assert vehicles[:, 3].max() > 1
+    np.testing.assert_allclose(action, expected, atol=1e-3)
 
 
 def test_files_are_replaced_only_when_asked_and_only_whole(tmp_path, capsys, monkeypatch):

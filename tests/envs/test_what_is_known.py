@@ -8,6 +8,7 @@ from stations import random_timeline, timeline_of
 
 from evcs_torch import evaluate
 from evcs_torch.baselines._planner._forecast import Forecast
+from evcs_torch.data._forecast._stored import expected_prices, fit_price_model
 from evcs_torch.data._timeline import published_slots
 from evcs_torch.envs._context import Extras, context_features
 from evcs_torch.envs._task import Task
@@ -27,7 +28,13 @@ def planners_forecast(timeline):
     return np.stack([forecast.prices(slot, 60) for slot in range(192)])
 
 
-@pytest.mark.parametrize("view", [outlook, planners_forecast])
+def stored_forecast(timeline):
+    model = fit_price_model(replace(timeline, day_ahead=timeline.market_price))
+    prices = timeline.market_price, timeline.day_ahead
+    return expected_prices(timeline.site, model, timeline.times, *prices, np.arange(192))
+
+
+@pytest.mark.parametrize("view", [outlook, planners_forecast, stored_forecast])
 @pytest.mark.parametrize(("hour", "first_known"), [(14, TWO_PM), (16, FOUR_PM)])
 def test_tomorrows_day_ahead_prices_show_from_the_hour_of_publication(view, hour, first_known):
     timeline = random_timeline(0, days=4, day_ahead_hour=hour)

@@ -89,6 +89,7 @@ real_sites = st.fixed_dictionaries(
 def test_kernel_equals_tensor_path_at_a_real_site(seed, site, real, task, aware):
     timeline = real_timeline(seed, start="2024-01-30", **site, **real)
     task |= {"context": "site"} if aware else {}
+    task |= {"hold_peaks": seed % 2 == 1}
     fused, tensor = (env_of(timeline, 5, backend, **task) for backend in ("fused", "tensor"))
     assert_same_run(fused, tensor, 120, seed)
 

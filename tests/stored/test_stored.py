@@ -84,3 +84,26 @@ def test_a_stored_study_keeps_its_results_and_takes_another_seed(tmp_path):
         before.cost[0]
     )
     assert "totals" in (folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_run_of_a_recipes_first_edition_goes_on_with_that(tmp_path):
+    small = {"generator.days": 12, "steps": 3000, "num_envs": 16, "validations": 1, "augment": 0}
+    small |= {"demand_charge_per_kw": 5, "progress": False, "out": tmp_path}
+    first_edition = Path(__file__).parents[2] / "agents/edition-1/linear.toml"
+    with in_this_process():
+        evcs_torch.compare("workplace", first_edition, "laxity", 1, **small)
+        table = evcs_torch.compare("workplace", "linear", ["laxity", "totals"], 1, **small)
+        runs = [tmp_path / "runs" / name for name in table.name]
+        assert [open_run(run).manifest.settings.task.hold_peaks for run in runs] == [False, False]
+        evcs_torch.train("workplace", "linear", **small | {"out": runs[0], "resume": True})
+        evcs_torch.compare("workplace", "linear", "laxity", 1, overwrite=True, **small)
+    assert open_run(runs[0]).manifest.settings.task.hold_peaks
+
+
+def test_the_first_edition_of_per_vehicle_is_the_recipe_of_its_stored_run():
+    stored = open_run(STORED / "per-vehicle").manifest.settings
+    own = {"steps": stored.agent.steps, "num_envs": stored.agent.num_envs}
+    own |= {"augment": stored.agent.augment, **stored.agent.hyperparameters}
+    own |= {f"task.{key}": value for key, value in stored.task.model_dump().items()}
+    assert resolve("workplace", "per-vehicle", own, [stored]).agent == stored.agent
+    assert resolve("workplace", "per-vehicle", own).agent.algorithm == "evcs_torch.LookAhead"

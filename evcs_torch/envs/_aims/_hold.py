@@ -17,11 +17,11 @@ _FITTED_DAYS = 366  # the latest
 _FUTURE_SHARE = 0.5
 
 
-def fit_aims(timeline: Timeline, penalty_per_kwh: float) -> Aims:
+def fit_aims(timeline: Timeline) -> Aims:
     last_day = int(timeline.day_of_slot[timeline.stays.arrival[-1]])
     latest = timeline.select(last_day + 1 - _FITTED_DAYS, len(timeline.used))
     fit = fit_margins if timeline.site.enforce_floor else fit_trade_off
-    return fit(latest, penalty_per_kwh)
+    return fit(latest)
 
 
 def aim_table(

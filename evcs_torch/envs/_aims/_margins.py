@@ -33,9 +33,9 @@ class Margins(Section):
         return _usual_kw(site, net_load_kw) + self.margins_kw
 
 
-def fit_margins(timeline: Timeline, penalty_per_kwh: float) -> Margins:
+def fit_margins(timeline: Timeline) -> Margins:
     """What did best when vehicles charged at once under the limit, least laxity first."""
-    site, past = timeline.site, PastDays(timeline, penalty_per_kwh)
+    site, past = timeline.site, PastDays(timeline)
     usual_kw = _usual_kw(site, timeline.base_kw)
 
     def cost(margins_kw: np.ndarray, reserve: float) -> float:

@@ -13,6 +13,7 @@ from pydantic import Field, model_validator
 
 from evcs_torch._schema import Section
 from evcs_torch.data._site import DemandCharge, Site
+from evcs_torch.data._site_bill import penalty_per_kwh
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.sim._thresholds import PastDays
 
@@ -67,12 +68,12 @@ class TradeOff(Section):
         return np.stack(columns, 1)
 
 
-def fit_trade_off(timeline: Timeline, penalty_per_kwh: float) -> TradeOff:
+def fit_trade_off(timeline: Timeline) -> TradeOff:
     """Charges are taken from the longest period to the shortest, each under the earlier aims."""
     site, times, base_kw = timeline.site, timeline.times, timeline.base_kw
-    past, presence = PastDays(timeline, penalty_per_kwh), _presence(timeline)
+    past, presence = PastDays(timeline), _presence(timeline)
     price_per_kwh = np.abs(timeline.price[timeline.used[timeline.day_of_slot]]).mean() / 1000
-    worth = max(penalty_per_kwh * site.efficiency - price_per_kwh, 0)
+    worth = max(penalty_per_kwh(timeline) * site.efficiency - price_per_kwh, 0)
     rooms_kw = np.linspace(0, past.highest_kw, _ROOMS)
 
     limit_kw, shortfalls = np.full(len(times), np.inf), {}
