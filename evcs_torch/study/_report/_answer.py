@@ -118,7 +118,21 @@ def _best(matrix: Matrix) -> str:
         if pool.label in ("threshold", "planner") and pool.captured:
             name = pool.label.replace("threshold", "threshold rule")
             text += f"; the {name} captures {pool.captured.mean:z.3f}"
-    return text + "."
+    return f"{text}.{_over_the_planner(matrix, best)}"
+
+
+def _over_the_planner(matrix: Matrix, learner: Pool) -> str:
+    planner = next((pool for pool in matrix.baselines if pool.label == "planner"), None)
+    if planner is None or not planner.runs:
+        return ""
+    lead = matrix.bootstrap.difference(learner.runs, dict.fromkeys(learner.runs, planner.runs[0]))
+    if lead is None or lead.interval is None:
+        return ""
+    low, high = lead.interval
+    return (
+        f" Paired by day, the learner's lead over the planner is {lead.mean:+z.3f} "
+        f"({low:+z.3f} to {high:+z.3f}): {lead.verdict}."
+    )
 
 
 def _unmet(matrix: Matrix) -> list[str]:
