@@ -87,7 +87,7 @@ class LookAheadNetwork(VehicleActor):
             rise = torch.addmm(rise, obs[:, first:end], self.forecast_spread)
         rest = torch.cat([obs[:, :first], obs[:, end:]], 1)
         shift, trust, summary = self.station(rest).split([knots, knots, self.spec.vehicle_width], 1)
-        slope = (_SHARP * (_TRUST_SCALE * trust).exp()) @ self.knot_spread
+        slope = (_SHARP * (_TRUST_SCALE * trust).clamp(max=_LARGEST_LOGIT).exp()) @ self.knot_spread
         logit = (_SHIFT_SCALE * shift) @ self.knot_spread - slope * rise
         return Outlook(_count(logit), _count(logit * (_SOFT / _SHARP)), summary)
 

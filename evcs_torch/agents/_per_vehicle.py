@@ -157,19 +157,16 @@ class PerVehicle(EpisodicAlgorithm):
         obs, work = episodes.obs.flatten(0, 1)[rows], episodes.need[present] / rate
         done = (episodes.energy.cumsum(0) - episodes.energy)[present] / rate
         elapsed = (slot - episodes.arrival[stay]).float()
-        outlook, vehicles = (
-            policy.outlook(obs),
-            VehicleRows(row, work, slots_left, rate, done, elapsed),
-        )
+        vehicles = VehicleRows(row, work, slots_left, rate, done, elapsed)
+        outlook = policy.outlook(obs)
 
         def judged(twin_work: Tensor) -> tuple[Tensor, Tensor]:
             """The share of its rate that each twin would want, and its priority."""
             twins = vehicles._replace(work=twin_work, done=(done + work - twin_work).clamp(min=0))
             columns = (column.split(_CHUNK) for column in twins)
             chunks = map(VehicleRows._make, zip(*columns, strict=True))
-            logit, priority = map(
-                torch.cat, zip(*(policy.judge(outlook, c) for c in chunks), strict=True)
-            )
+            verdicts = [policy.judge(outlook, chunk) for chunk in chunks]
+            logit, priority = map(torch.cat, zip(*verdicts, strict=True))
             return policy.wanted_slots(logit, twins), priority
 
         def closing(twin_work: Tensor) -> Tensor:

@@ -62,7 +62,8 @@ class Decider:
         self._observer = Observer(self.site, self._task, run.manifest.scaling)
         has_load = run.manifest.scaling.highest_net_load_kw is not None
         self._aims = run.manifest.scaling.aims
-        self._is_real = self.site.is_real or has_load or self._task.context == "site" or self._aims
+        is_aware = self._task.context == "site" or self._aims is not None
+        self._is_real = self.site.is_real or has_load or is_aware
 
     def decide(self, state: LiveState) -> dict[str, Any]:
         zone, scaling = zone_named(state.timezone or self.timezone), self._manifest.scaling

@@ -70,7 +70,9 @@ def month_peaks_kw(site: Site, state: LiveState, warnings: list[str]) -> np.ndar
         raise InputError(
             f"month_peaks_kw has {len(given)} entries, and the site {count} demand charge(s)."
         )
-    if count and (not given or None in given):
+    if count == 1 and not given:
+        warnings.append("The policy uses month_peak_kw; without it, 0 stands in.")
+    elif count and (not given or None in given):
         warnings.append("The policy uses month_peaks_kw, one for each demand charge; 0 stands in.")
     return np.array([peak or 0.0 for peak in given or [None] * count], float)
 

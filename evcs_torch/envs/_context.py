@@ -135,9 +135,8 @@ def _building(site: Site, times: pd.DatetimeIndex, net_load_kw: np.ndarray) -> l
         Feature(f"net_load_vs_{name}", net_load_kw - kw) for name, kw in references.items()
     ]
     features += _outlook("net_load", site, usual, slots)
-    for number, counts in enumerate(
-        site.in_charges(followed_by_days(site, times)).T.astype(float), 1
-    ):
+    in_charges = site.in_charges(followed_by_days(site, times))
+    for number, counts in enumerate(in_charges.T.astype(float), 1):
         features.append(Feature(f"charge_{number}_counts", counts[:slots]))
         features += _outlook(f"charge_{number}", site, counts, slots)
     return features

@@ -119,16 +119,8 @@ class Observer:
         Outside any mask of `wanted` slots the forecast is left out.
         """
         scaling = self._scaling
-        features = context_features(
-            self._site,
-            self._task,
-            scaling.extras,
-            times,
-            market_price,
-            day_ahead,
-            net_load_kw,
-            wanted,
-        )
+        series = times, market_price, day_ahead, net_load_kw
+        features = context_features(self._site, self._task, scaling.extras, *series, wanted)
         table = np.empty((len(times) + 1, len(features)), np.float32)
         for first in range(0, len(features), _COLUMNS_AT_ONCE):
             columns = slice(first, first + _COLUMNS_AT_ONCE)

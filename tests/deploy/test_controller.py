@@ -47,6 +47,7 @@ def calendar(**site):
         day_ahead=forecast,
         stays=stays,
         used=np.ones(days, bool),
+        **dict.fromkeys(("cut_kwh", "turned_away", "turned_away_kwh"), np.zeros(days)),
     )
 
 

@@ -8,6 +8,7 @@ from stations import env_of, random_timeline, real_timeline
 from tiny_runs import refusal, untrained_run
 
 import evcs_torch
+from evcs_torch._config import bundled
 from evcs_torch.agents._vehicle_network import VehicleRows
 from evcs_torch.cli._main import main
 from evcs_torch.envs._observer import Observer
@@ -86,8 +87,9 @@ def test_onnx_runtime_agrees_with_the_policy(tmp_path, agent, settings):
     assert at(np.nan) == pytest.approx(run.checkpoint.actor(0 * obs[:1]).detach().numpy(), abs=1e-5)
 
 
-def test_the_per_vehicle_network(tmp_path):
-    run, session = exported(tmp_path, "per-vehicle")
+@pytest.mark.parametrize("folder", ["agents", "agents/edition-1"])
+def test_the_per_vehicle_network(tmp_path, folder):
+    run, session = exported(tmp_path, bundled(folder)["per-vehicle"])
     actor, (features, obs, env) = deepcopy(run.checkpoint.actor).double(), busy_stations(run)
 
     def act(features, vehicles, station):
@@ -95,7 +97,7 @@ def test_the_per_vehicle_network(tmp_path):
         return session.run(None, inputs | {"station": np.int64(station)})[0]
 
     station, port = env._batch.state.need.nonzero(as_tuple=True)
-    need, rate, slots_left, _ = env._batch.state.vehicles[station, :, port].numpy().T
+    need, rate, slots_left = env._batch.state.vehicles[station, :3, port].numpy().T
     vehicles = np.stack([need / 1e5 * 0.9, slots_left, rate / 1e5 * 4], 1)
     expected = actor.decide(obs, env.vehicles)[station, port].detach()
     assert len(vehicles) > 9

@@ -1,4 +1,4 @@
-"""Files of format 1, kept as a release wrote them. They must work unchanged in every later one."""
+"""Stored files, kept as a release wrote them. They must work unchanged in every later one."""
 
 import json
 import shutil
@@ -26,6 +26,14 @@ def example(name):
 def test_a_stored_run_decides_as_it_did_when_it_was_written(agent):
     decision = evcs_torch.load(STORED / agent).dispatch(**example("state.json"))
     assert decision["kw"] == pytest.approx(example("decisions.json")[agent], abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["market", "campus"])
+def test_a_stored_look_ahead_run_is_billed_as_it_was(name):
+    """One has a price forecast and margins, the other drivers who err and a trade-off."""
+    folder = STORED.with_name("format-2")
+    expected = json.loads((folder / "net-costs.json").read_text(encoding="utf-8"))[name]
+    assert evcs_torch.evaluate(folder / name).net_cost == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_stored_station_and_recipe_give_the_settings_of_their_run():

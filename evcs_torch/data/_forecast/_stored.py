@@ -88,7 +88,7 @@ def expected_prices(
     price = tariff.astype(np.float32)[slots[:, None] + ahead]
     if model is None or not site.market_share or not len(slots):
         return price + site.market_share * market_price[origins, None]
-    known = np.ones(len(times), bool)
+    known, day_ahead = np.ones(len(times), bool), day_ahead if model.day_ahead_weights else None
     features = _features(site, model.scale, times, market_price, day_ahead, known)
     horizon = site.price_delay_slots + ahead
     market = _predict(features, model.weights, False, origins, horizon)
