@@ -1,4 +1,4 @@
-"""Draw the README's figure. Usage: python docs/plot_results.py STUDY OUT.png"""
+"""Draw the README's figure. Usage: python docs/plot_results.py OUT.png LABEL=STUDY ..."""
 
 import sys
 from pathlib import Path
@@ -6,26 +6,23 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pandas as pd
 
-MARKERS = {"vehicles": "s", "laxity": "o", "laxity-demand": "D", "totals": "^"}
 
-
-def main(study: str, out: str) -> None:
-    runs = pd.read_csv(Path(study) / "results.csv")
-    baselines = pd.read_csv(Path(study) / "baselines.csv", index_col=0).captured
-    agents = runs.groupby("agent").captured.mean().sort_values(ascending=False).index
-    figure, axes = plt.subplots(figsize=(9, 3.6), layout="constrained")
-    for place, (representation, marker) in enumerate(MARKERS.items()):
-        seeds = runs[runs.representation == representation].groupby("agent").captured
-        mean, low, high = (seeds.agg(how)[agents] for how in ("mean", "min", "max"))
-        x = [column + 0.16 * (place - 1.5) for column in range(len(agents))]
-        axes.errorbar(x, mean, [mean - low, high - mean], fmt=marker, ms=5, label=representation)
-    for name in ("immediate", "planner", "optimal"):
-        axes.axhline(baselines[name], color="grey", linestyle="--", linewidth=0.8)
-        axes.text(len(agents) - 0.5, baselines[name], name, color="grey", ha="right", va="bottom")
-    axes.set_xticks(range(len(agents)), agents)
-    axes.set_ylabel("share of the attainable saving")
+def main(out: str, *cases: str) -> None:
+    labels, studies = zip(*(case.split("=", 1) for case in cases), strict=True)
+    figure, axes = plt.subplots(figsize=(8, 3.2), layout="constrained")
+    for row, study in enumerate(map(Path, studies)):
+        runs = pd.read_csv(study / "results.csv")
+        seeds = runs[runs.agent == "per-vehicle"].net_captured
+        planner = pd.read_csv(study / "baselines.csv", index_col=0).net_captured["planner"]
+        (learned,) = axes.plot(seeds, [row] * len(seeds), "o", color="C0", alpha=0.6)
+        (planned,) = axes.plot(planner, row, "|", color="C1", ms=16, mew=2.5)
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.set_xlabel("net share of the attainable saving")
+    axes.grid(axis="y", color="0.9")
     axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=len(MARKERS), frameon=False)
+    names = ["per-vehicle, each seed", "planner"]
+    figure.legend([learned, planned], names, loc="outside upper center", ncols=2, frameon=False)
     figure.savefig(out, dpi=130)
 
 

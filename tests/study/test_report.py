@@ -10,9 +10,9 @@ from scipy import stats
 from studies import in_this_process, recipe, tiny_flags
 
 from evcs_torch.cli._main import main
-from evcs_torch.study._report._answer import _lead
+from evcs_torch.study._report._answer import _lead, _over_the_planner
 from evcs_torch.study._report._bootstrap import Bootstrap, Estimate
-from evcs_torch.study._report._matrix import Difference
+from evcs_torch.study._report._matrix import Difference, Pool
 
 NAME = r"_<script>x</script> $\frac$ 充電"
 
@@ -153,3 +153,13 @@ def test_the_answer_follows_the_intervals(intervals, seeds, start):
     estimates = [Estimate(np.mean(interval), interval, seeds) for interval in intervals]
     differences = [Difference("agent", "laxity", "vehicles", each) for each in estimates]
     assert _lead("vehicles", differences).startswith(start)
+
+
+def test_the_lead_over_the_planner_is_paired_by_day():
+    # The days differ far more than the two policies do, and yet the lead is the same on each.
+    attainable = np.random.default_rng(0).uniform(1, 9, 30)
+    saved = attainable * np.random.default_rng(1).uniform(0, 0.9, 30)
+    learner = Pool("learner", dict.fromkeys(range(3), run(saved + attainable / 50, attainable)))
+    planner = Pool("planner", {0: run(saved, attainable)})
+    matrix = SimpleNamespace(baselines=[planner], bootstrap=Bootstrap(days(30)))
+    assert _over_the_planner(matrix, learner).endswith("+0.020 (+0.020 to +0.020): better.")
