@@ -94,21 +94,23 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
 
 
 def nest(overrides: Mapping[str, Any], known: list[str]) -> dict[str, Any]:
-    """Turn `{"cap_kw": 150}` or `{"site.cap_kw": 150}` into tables, given the full `known` keys.
-
-    A key may leave out any of its tables, and then stands for the first known key that fits.
-    """
+    """Turn `{"cap_kw": 150}` or `{"site.cap_kw": 150}` into tables, given the full `known` keys."""
     tables: dict[str, Any] = {}
     for key, value in overrides.items():
-        key = key.removeprefix(".")
-        matches = [full for full in known if _abbreviates(key, full)]
-        if not matches:
-            names = known if "." in key else [full.rpartition(".")[2] for full in known]
-            raise unknown_name("setting", key, names)
-        for part in reversed(matches[0].split(".")):
+        for part in reversed(full_key(key, known).split(".")):
             value = {part: value}
         tables = merge(tables, value)
     return tables
+
+
+def full_key(key: str, known: list[str]) -> str:
+    """A key may leave out any of its tables, and then stands for the first known key that fits."""
+    key = key.removeprefix(".")
+    for full in known:
+        if _abbreviates(key, full):
+            return full
+    names = known if "." in key else [full.rpartition(".")[2] for full in known]
+    raise unknown_name("setting", key, names)
 
 
 def _abbreviates(key: str, full: str) -> bool:

@@ -38,3 +38,8 @@ def inert(text: str) -> str:
     """Prefix an apostrophe to a CSV cell that a spreadsheet would run as a formula."""
     is_number = text[1:].replace(".", "", 1).isdigit() and text[0] == "-"
     return f"'{text}" if text.startswith(_FORMULA_STARTS) and not is_number else text
+
+
+def printable(text: str) -> str:
+    """Without control characters, which terminals act on and SVG cannot hold."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -16,6 +16,7 @@ MANIFEST, WEIGHTS, TENSORBOARD, RESULT = (
 )
 RECORD, RUNS, BASELINES = "study.json", "runs", "baselines"
 RESULTS_CSV, BASELINES_CSV, REPORT = "results.csv", "baselines.csv", "report.html"
+SUMMARY_CSV, DIFFERENCES_CSV = "summary.csv", "differences.csv"
 EVENTS = "events.out.tfevents.*"
 
 

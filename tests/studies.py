@@ -42,10 +42,10 @@ def in_this_process():
     """Spare a test the start of a worker. Yields the names of the jobs that are run."""
     names = []
 
-    def run(jobs, shared, folder, devices):
+    def run(jobs, sites, folder, devices):
         for job in jobs:
             names.append(job.name)
-            yield job, work(job, shared, folder, "cpu")
+            yield job, work(job, sites[job.site], folder, "cpu")
 
     with mock.patch("evcs_torch.study._compare._study.run_locally", run):
         yield names

@@ -17,7 +17,7 @@ class Bill(NamedTuple):
     """What the vehicles add to the site's bill, and what their drivers got."""
 
     energy_cost: float  # with the exports that are given up
-    demand_cost: float
+    month_demand_cost: np.ndarray  # (months,)
     unmet_kwh: float  # missing from the batteries
     peak_kw: float  # of the vehicles
     power_kw: np.ndarray  # (slots,)
@@ -25,6 +25,10 @@ class Bill(NamedTuple):
     day_unmet_kwh: np.ndarray  # (days,)
     short_share: float  # of the drivers, left more than a tenth short
     pauses_per_stay: float
+
+    @property
+    def demand_cost(self) -> float:
+        return float(self.month_demand_cost.sum())
 
     @property
     def cost(self) -> float:
@@ -47,7 +51,7 @@ def bill(timeline: Timeline, schedule: Schedule) -> Bill:
     short_kwh = np.where(short_kwh > _ROUNDING_KWH, short_kwh, 0)
     return Bill(
         energy_cost=float(slot_cost.sum()),
-        demand_cost=float((whole.demand - alone.demand).sum()),
+        month_demand_cost=(whole.demand - alone.demand).sum(1),
         unmet_kwh=float(short_kwh.sum() * site.efficiency),
         peak_kw=float(power_kw.max()),
         power_kw=power_kw,

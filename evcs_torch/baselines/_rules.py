@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
+import torch
+
 from evcs_torch._errors import InputError
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.baselines._sharing import as_action
@@ -13,6 +15,7 @@ from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._task import Task
+from evcs_torch.sim._state import UNITS_PER_KWH
 
 _EACH_VEHICLE = Task(representation="totals", action="per-vehicle")
 
@@ -62,7 +65,17 @@ def _planned(timeline: Timeline, priority: str, history: Timeline | None) -> Sch
 
 
 def _optimal(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
-    return Judge(timeline).optimal_schedule
+    return timeline.once(Judge).optimal_schedule
+
+
+def _optimal_totals(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
+    """The optimum's power in each slot, held and handed out as a learner's total is."""
+    kwh = timeline.once(Judge).optimal.power_kw * timeline.site.slot_hours
+    wanted = torch.from_numpy(kwh * UNITS_PER_KWH)
+    task = Task(representation="totals", action="total", priority=priority)
+    return _replay(timeline, task, history).with_state(
+        lambda obs, state, rules: wanted[state.slot] / rules.action_scale
+    )
 
 
 def history_for(
@@ -80,5 +93,6 @@ BASELINES: dict[str, Callable[[Timeline, str, Timeline | None], Schedule]] = {
     "latest": partial(_constant, -1.0),
     "threshold": _thresholded,
     "planner": _planned,
+    "optimal-totals": _optimal_totals,
     "optimal": _optimal,
 }

@@ -3,10 +3,9 @@
 import argparse
 import shlex
 import sys
-import textwrap
 from typing import TYPE_CHECKING, Any
 
-from evcs_torch.cli._flags import add_setting_flags, settings_from
+from evcs_torch.cli._flags import add_setting_flags, settings_from, varied_from
 
 if TYPE_CHECKING:
     from evcs_torch.study._compare._study import Runner, Study
@@ -23,6 +22,8 @@ def register(commands: Any) -> None:
     parser = commands.add_parser("compare", help="compare representations across agents")
     for name, text in _AXES.items():
         parser.add_argument(f"--{name}", nargs="+", metavar="NAME", help=text)
+    text = "make any setting an axis, such as cap_kw=none,120; or several, as a+b=1+2,3+4"
+    parser.add_argument("--vary", action="append", default=[], metavar="KEY=A,B", help=text)
     add_study_flags(parser)
     add_setting_flags(parser, training=True)
     parser.set_defaults(run=_run)
@@ -62,13 +63,12 @@ def conclude(study: "Study") -> int:
 
 def _run(args: argparse.Namespace) -> int:
     from evcs_torch.study._compare._compare import comparison
-    from evcs_torch.study._report._answer import answer, printable, table_text
-    from evcs_torch.study._report._matrix import Matrix
+    from evcs_torch.study._report._terminal import summary_text
 
     axes = {name: vars(args)[name] for name in (*_AXES, "seeds") if vars(args)[name] is not None}
-    study = comparison(
+    study, findings = comparison(
         args.env or "workplace",
-        axes,
+        axes | {"vary": varied_from(args.vary)},
         settings_from(args),
         args.out,
         runner_from(args),
@@ -76,11 +76,5 @@ def _run(args: argparse.Namespace) -> int:
         progress=True,
         command=command_line(args),
     )
-    matrix = Matrix(study)
-    print(f"\n{int(study.test.used.sum()):,} {'generated ' * study.test.generated}test days")
-    print(table_text(matrix), end="\n\nDoes the laxity aggregation help?\n")
-    for sentence in answer(matrix):
-        print(
-            textwrap.fill(printable(sentence), 100, initial_indent="  ", subsequent_indent="    ")
-        )
+    print(f"\n{summary_text(study, findings)}")
     return conclude(study)

@@ -21,7 +21,8 @@ def register(commands: Any) -> None:
     parser.add_argument(
         "policy",
         metavar="POLICY",
-        help="a run folder; immediate, latest, threshold, planner or optimal; or ideas.py:name",
+        help="a run folder; immediate, latest, threshold, planner, optimal-totals or optimal; "
+        "or ideas.py:name",
     )
     parser.add_argument("--schedule", metavar="OUT.csv", help="write each vehicle's power")
     parser.add_argument("--json", action="store_true", help="print one JSON object")

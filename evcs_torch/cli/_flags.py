@@ -87,6 +87,35 @@ def settings_from(args: argparse.Namespace) -> dict[str, Any]:
     return settings
 
 
+def varied_from(items: list[str]) -> dict[str, list[Any]]:
+    """`KEY=A,B` as values by key. `K+L=A+X,B+Y` moves two settings together."""
+    varied: dict[str, list[Any]] = {}
+    for item in items:
+        key, equals, text = (part.strip() for part in item.partition("="))
+        values = _split(text, ",")
+        if not (equals and key and all(values)):
+            raise InputError(f"--vary takes KEY=A,B, not '{item}'. To unset a setting, write none.")
+        if key in varied:
+            raise InputError(f"{key} is varied twice. Give all its values in one --vary.")
+        if "+" in key:
+            varied[key] = [list(map(_value, _split(value, "+"))) for value in values]
+        else:
+            varied[key] = list(map(_value, values))
+    return varied
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """At each separator that is outside brackets and quotation marks."""
+    parts, depth = [""], 0
+    for piece in re.findall(r""""[^"]*"|(?<!\w)'[^']*'|.""", text, re.S):
+        depth += (piece in ("[", "{")) - (piece in ("]", "}"))
+        if piece == separator and not depth:
+            parts.append("")
+        else:
+            parts[-1] += piece
+    return [part.strip() for part in parts]
+
+
 def _value(text: str) -> Any:
     """A TOML value, `none` to unset a setting, or else plain text."""
     if text.lower() in ("none", "true", "false"):

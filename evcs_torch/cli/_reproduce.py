@@ -31,7 +31,7 @@ def _day(text: str) -> date:
 
 
 def _run(args: argparse.Namespace) -> int:
-    from evcs_torch.study._report._answer import pools_text
+    from evcs_torch.study._report._terminal import pools_text
     from evcs_torch.study._reproduce._reproduce import reproduce
 
     measured, claims = reproduce(

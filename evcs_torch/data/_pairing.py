@@ -124,7 +124,7 @@ def _pair_by_weekday(table: pd.DataFrame, span_us: tuple[int, int], zone: Zone) 
     )
     order = np.argsort(arrival, kind="stable")
     row, arrival = row[order], arrival[order]
-    unique_ids = _number_repeats(ids, row, repeat[order])
+    unique_ids = number_repeats(ids, row, repeat[order])
     notes = [note, *_missing_note(logged)]
     return Pairing(row, unique_ids, arrival, arrival + length_us[row], days, zone, notes)
 
@@ -153,7 +153,7 @@ def _source_days(days: np.ndarray, logged: np.ndarray) -> tuple[np.ndarray, np.n
     return days[filled], source[filled]
 
 
-def _number_repeats(ids: np.ndarray, row: np.ndarray, repeat: np.ndarray) -> np.ndarray:
+def number_repeats(ids: np.ndarray, row: np.ndarray, repeat: np.ndarray) -> np.ndarray:
     """The second use of stay `a` is `a~2`, with a mark that no id of the log holds."""
     every_id, mark = "\n".join(ids), "~"
     while mark in every_id:

@@ -27,6 +27,7 @@ from evcs_torch.data._generator._prices import generate_prices
 from evcs_torch.data._generator._site import generate_load, generate_solar, with_statements
 from evcs_torch.data._generator._stays import generate_stays, weekly_rates
 from evcs_torch.data._options import ReadOptions
+from evcs_torch.data._overlay import overlay_weeks
 from evcs_torch.data._reading import read_counts, read_meter, read_prices, read_sessions
 from evcs_torch.data._site import Site
 from evcs_torch.data._tables import Meter, Prices, Sessions
@@ -66,6 +67,7 @@ class DataSettings(ReadOptions):
     test_solar: tuple[str, ...] = ()
     arrival_counts: tuple[str, ...] = ()  # replace the generator's own arrival rates
     arrival_scale: float = Field(default=1.0, gt=0, le=1e9)  # on the counts, or else on those rates
+    overlaid_weeks: int = Field(default=1, ge=1, le=1000)  # for a station so many times as busy
     dataset: str | None = None  # supplies whichever of sessions and prices is not given
 
     @property
@@ -106,8 +108,14 @@ def load_timeline(data: DataSettings, generator: GeneratorSettings, site: Site) 
         notes += sessions.notes
         made_up.append("stays")
     elif data.arrival_counts or data.arrival_scale != 1:
-        notes.append("Arrival counts and their scale are not used, since the stays are real.")
+        notes.append(
+            "Arrival counts and their scale are not used, since the stays are real. "
+            "data.overlaid_weeks makes a log busier."
+        )
     check_stays(sessions.table, site)
+    sessions = overlay_weeks(sessions, data.overlaid_weeks)
+    if data.overlaid_weeks > 1:
+        notes.append(f"Each week has the stays of {data.overlaid_weeks} weeks of the log.")
     days, zone = period or _period_of(sessions)
     if prices is None and site.market_share == 0:
         prices = _no_prices(days, zone)

@@ -1,14 +1,17 @@
 """Stays and prices on one grid of slots: what the simulator and the baselines run on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from evcs_torch.data._calendar import DAY_US, MINUTE_US, from_wall_clock_us, instants_us, local_days
 from evcs_torch.data._site import Site
+
+_Result = TypeVar("_Result")
 
 
 class Stays(NamedTuple):
@@ -88,6 +91,16 @@ class Timeline:
     def price(self) -> np.ndarray:
         """(slots,) what the site pays per MWh."""
         return self.site.market_share * self.market_price + tariff_price(self.site, self.times)
+
+    @cached_property
+    def _results(self) -> dict[Callable[..., Any], Any]:
+        return {}
+
+    def once(self, work: "Callable[[Timeline], _Result]") -> _Result:
+        """`work(self)`, remembered. It goes along to a study's workers, so no run repeats it."""
+        if work not in self._results:
+            self._results[work] = work(self)
+        return self._results[work]
 
     def select(self, first_day: int, end_day: int) -> "Timeline":
         """Keep the arrivals of days `[first_day, end_day)`; earlier prices stay as history.

@@ -16,7 +16,8 @@ from evcs_torch.deploy._live_prices import PriceWindow, price_window
 from evcs_torch.deploy._live_site import as_believed, month_peaks_kw, net_load_kw
 from evcs_torch.deploy._live_state import LiveState, instant_us
 from evcs_torch.deploy._live_vehicles import waiting_vehicles
-from evcs_torch.envs._actions import Controls, with_action_form
+from evcs_torch.envs._action_forms import with_action_form
+from evcs_torch.envs._actions import Controls
 from evcs_torch.envs._aims._hold import aim_table, with_held_peaks
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._station import station_changes
@@ -127,7 +128,7 @@ class Decider:
         """A batch of one station, as the simulator would have it."""
         scaling, now = self._manifest.scaling, slice(window.now, window.now + 1)
         rules = site_rules(site, int(rows[:, SLOTS_LEFT].max()))
-        rules = with_action_form(rules, site, self._task, scaling.rate_kw)
+        rules = with_action_form(rules, site, self._task, scaling)
         rules = with_held_peaks(rules, site, self._aims)
         vehicles = torch.zeros(
             1, REAL_ROWS, port_count(max(len(rows), scaling.ports)), dtype=torch.int32

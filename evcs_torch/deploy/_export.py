@@ -204,6 +204,9 @@ def _metadata(manifest: Manifest) -> dict[str, str]:
         "levels": f"the station's power, from 0 for its floor to {task.levels - 1} for its ceiling",
         "total": f"the station's power in units of {scaling.rate_kw:g} kW, still to be held "
         "between its floor and its ceiling",
+        "scaled-total": "the station's power, from -1 for none, through 1 for "
+        f"{scaling.vehicles * scaling.rate_kw:.8g} kW, still to be held between its floor and its "
+        "ceiling",
         "per-vehicle": "each vehicle's power, from -1 for none to 1 for its max_kw, and a score, "
         "of which the highest is served first under a cap",
     }

@@ -1,8 +1,6 @@
-"""The forms that an action can take, and what each asks of the simulator."""
+"""From an action to the amount and the priorities that the simulator takes."""
 
-import numpy as np
 import torch
-from gymnasium import spaces
 from torch import Tensor
 
 from evcs_torch.data._site import Site
@@ -12,24 +10,6 @@ from evcs_torch.envs._vehicles import Moment, Vehicles
 from evcs_torch.sim._allocation import PRIORITY_RULES, rank_priority, score_priority
 from evcs_torch.sim._state import Rules, State
 from evcs_torch.sim._step import deliver
-from evcs_torch.sim._world import slot_energy
-
-
-def action_space(task: Task, usual_ports: int, ports: int) -> spaces.Space:
-    if task.action == "levels":
-        return spaces.Discrete(task.levels)
-    if task.action == "total":
-        return spaces.Box(0, usual_ports, (1,), np.float32)
-    return spaces.Box(-1, 1, (ports, 2) if task.action == "per-vehicle" else (1,), np.float32)
-
-
-def with_action_form(rules: Rules, site: Site, task: Task, usual_kw: float) -> Rules:
-    if task.action == "levels":
-        return rules._replace(action_scale=1 / (task.levels - 1), action_offset=0.0)
-    if task.action == "total":
-        one_vehicle = float(slot_energy(site, usual_kw))
-        return rules._replace(action_scale=one_vehicle, action_offset=0.0, raw_total=True)
-    return rules
 
 
 class Controls:

@@ -15,7 +15,8 @@ from torch.utils._pytree import tree_map
 from evcs_torch._code import is_reference
 from evcs_torch._errors import InputError, unknown_name
 from evcs_torch.data._timeline import Timeline
-from evcs_torch.envs._actions import Controls, action_space, with_action_form
+from evcs_torch.envs._action_forms import action_space, with_action_form
+from evcs_torch.envs._actions import Controls
 from evcs_torch.envs._aims._hold import aim_table, with_held_peaks
 from evcs_torch.envs._kernel_check import kernel_is_right
 from evcs_torch.envs._observer import Observer
@@ -80,7 +81,7 @@ class Batch:
         self.ports = port_count(max(int(timeline.plugged_in().max()), scaling.ports, ports))
         features, limit = len(self.observer.names), float(np.finfo(np.float32).max)
         self.observation_space = spaces.Box(-limit, limit, (features,))
-        self.action_space = action_space(task, scaling.ports, self.ports)
+        self.action_space = action_space(task, scaling, self.ports)
 
         if episodes is None:
             episodes = training_episodes(timeline, task.episode_days, bool(scaling.aims))
@@ -91,7 +92,7 @@ class Batch:
         aim = aim_table(site, aims, timeline.times, timeline.base_kw)
         self.world, rules = build_world(timeline, episodes, *prices, self.device, usual, aim)
         rules = with_held_peaks(rules, site, aims)
-        rules = with_action_form(rules, site, task, scaling.rate_kw)
+        rules = with_action_form(rules, site, task, scaling)
         self.rules = with_reward(rules, site, task, scaling)
         self._controls = Controls(site, task, self.rules, self.world.stays)
         self._own_reward = OwnFunction("reward", task.reward) if is_reference(task.reward) else None

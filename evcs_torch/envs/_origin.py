@@ -22,6 +22,7 @@ from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._station import Station
 from evcs_torch.envs._task import BUILT_IN, OBSERVED, Task
 
+RUN_FORMAT = 3  # earlier formats lack some keys, whose defaults give their behaviour
 ATTRIBUTE = "evcs_torch_origin"
 Part = Literal["all", "train", "validation", "test"]
 
@@ -33,7 +34,7 @@ class _StationOf(Station):
 class Origin(Section):
     model_config = ConfigDict(extra="ignore")
 
-    format: int = Field(2, ge=1, le=2)  # that of a run with the same keys
+    format: int = Field(RUN_FORMAT, ge=1, le=RUN_FORMAT)  # that of a run with the same keys
     settings: _StationOf
     scaling: Scaling
     fingerprints: Fingerprints = Field(default_factory=dict)

@@ -64,7 +64,7 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
         season=timeline.times[used].month.nunique() == 12,  # an unseen season would mislead
         price_per_mwh=price_scale,
         market=site.market_share > 0 or task.context != "site",
-        price_model=fit_price_model(timeline)
+        price_model=timeline.once(fit_price_model)
         if task.shows_forecast and site.market_share
         else None,
     )
@@ -96,5 +96,5 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
         usual_stays=usual,
         highest_net_load_kw=None if net_load_kw is None else net_load_kw[used].max(),
         own=fit_own_scaling(timeline, task, usual) if is_reference(task.representation) else None,
-        aims=fit_aims(timeline) if holds_peaks else None,
+        aims=timeline.once(fit_aims) if holds_peaks else None,
     )

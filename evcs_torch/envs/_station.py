@@ -24,12 +24,15 @@ from evcs_torch.data._source import PATH_FIELDS, DataSettings, load_timeline
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._task import Task, with_code
 
+SITE_TABLES = ("site", "split", "data", "generator")  # all that a station's days depend on
+
 
 class Split(Section):
     """The last days are for testing, and the last of the others for validation."""
 
     test_share: float = Field(0.2, ge=0, lt=1)  # unused when there are test files
     validation_share: float = Field(0.15, gt=0, lt=1)
+    train_days: int | None = Field(None, ge=1)  # keeps only the last of them; the other parts stay
 
 
 class Station(Section):
@@ -127,4 +130,13 @@ def split_days(station: Station) -> Days:
     middle = int(days[-tested - validated])
     if tested:
         test = timeline.select(end, len(timeline.used))
-    return Days(timeline.select(0, middle), timeline.select(middle, end), test)
+    first = _first_training_day(days[days < middle], station.split.train_days)
+    return Days(timeline.select(first, middle), timeline.select(middle, end), test)
+
+
+def _first_training_day(days: np.ndarray, wanted: int | None) -> int:
+    if wanted is None:
+        return 0
+    if wanted > len(days):
+        raise InputError(f"split.train_days is {wanted:,}, but there are only {len(days):,}.")
+    return int(days[-wanted])

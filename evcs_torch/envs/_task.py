@@ -37,7 +37,7 @@ class Task(Section):
     price_history: int = Field(0, ge=0, le=288)  # earlier prices shown beside the current one
     forecast: bool = False  # adds the prices expected over 36 hours, unless the context is `price`
     normalize: bool = True
-    action: Literal["fraction", "levels", "total", "per-vehicle"] = "fraction"
+    action: Literal["fraction", "levels", "total", "scaled-total", "per-vehicle"] = "fraction"
     levels: int = Field(5, ge=2, le=1000)
     hold_peaks: bool = False  # under a demand charge, the ceiling keeps below the peaks paid for
     priority: Annotated[str, MayHoldCode] = "least-laxity"

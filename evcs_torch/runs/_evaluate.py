@@ -40,8 +40,9 @@ def evaluate(
     """Replay a calendar without gaps under a policy, and bill it.
 
     Args:
-        policy: A run folder; one of `immediate`, `latest`, `threshold`, `planner` and `optimal`;
-            an SB3 model; or a function `f(obs, vehicles)` of actions, also as `ideas.py:f`.
+        policy: A run folder; one of `immediate`, `latest`, `threshold`, `planner`,
+            `optimal-totals` and `optimal`; an SB3 model; or a function `f(obs, vehicles)` of
+            actions, also as `ideas.py:f`.
         env: A station's name or file. By default the one that the policy was trained on, or else
             `workplace`.
         days: `train`, `validation`, `test` or `all`. By default every day of `sessions`,
@@ -89,7 +90,7 @@ def evaluate(
         history, validation = _earlier_days(station, earlier), None
         _require_another_load(history, timeline)
 
-    judge = Judge(timeline)
+    judge = timeline.once(Judge)
     if run:
         schedule = Replay(timeline, task, run.manifest.scaling)(actor.ready())
         notes += _remarks(run, station, on_files)
@@ -97,11 +98,9 @@ def evaluate(
         schedule = own.schedule(timeline, task, history or timeline)
         if not origin and history is None:
             notes += ("The observations are scaled by the days that are billed.",)
-    elif baseline == "optimal":
-        schedule = judge.optimal_schedule
-        if station.site.min_kw or not station.site.pausing:
-            notes += ("The optimum ignores min_kw and pausing, so it is a lower bound.",)
     else:
+        if baseline == "optimal" and (station.site.min_kw or not station.site.pausing):
+            notes += ("The optimum ignores min_kw and pausing, so it is a lower bound.",)
         history = history_for(str(baseline), history, validation)
         schedule = BASELINES[str(baseline)](timeline, task.priority, history)
     inputs = files_of([own and own.code, *task.own_code.values(), *classes.values()])

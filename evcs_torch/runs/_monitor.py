@@ -53,7 +53,7 @@ class Monitor(BaseCallback):
         super().__init__()
         self._folder, self._manifest, self._env, self._report = folder, manifest, env, report
         self._keeper, self._settings, scaling = keeper, manifest.settings, manifest.scaling
-        self._judge = Judge(validation_days)
+        self._judge = validation_days.once(Judge)
         self._replay = Replay(validation_days, self._settings.task, scaling)
         tamed_price = reward_price(validation_days, self._settings.task, scaling)
         self._taming_per_kwh = (tamed_price - validation_days.price) / 1000

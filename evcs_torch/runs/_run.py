@@ -36,10 +36,10 @@ from evcs_torch.data._calendar import zone_named
 from evcs_torch.data._source import PATH_FIELDS, DataSettings
 from evcs_torch.envs._fingerprints import Fingerprints
 from evcs_torch.envs._observer import Observer
+from evcs_torch.envs._origin import RUN_FORMAT
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.runs._settings import Settings
 
-RUN_FORMAT = 2  # format 1 lacks some keys, whose defaults give its behaviour
 _SIGNS_OF_DAMAGE = (
     safetensors.SafetensorError,
     ValueError,

@@ -1,6 +1,7 @@
 """All the settings of a run: a recipe, then a station file, then the user's own changes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -48,20 +49,25 @@ class Settings(Station):
     train: Training = Training()
 
 
-def resolve(
+def recipe_file(
     env: str | Path,
     agent: str | Path,
-    overrides: Mapping[str, Any],
-    stored: Iterable[Settings] = (),
-) -> Settings:
-    """A built-in recipe is taken in its first edition if a `stored` run was begun with that."""
-    settings = _resolve(env, find_toml(agent, "agents", "agent"), overrides)
-    begun = [_recipe_of(each) for each in stored if each.agent.name == settings.agent.name]
+    variants: Sequence[Mapping[str, Any]],
+    stored: Iterable[Settings],
+) -> Path:
+    """A built-in recipe is taken in its first edition if a `stored` run was begun with that.
+
+    `variants` are the sets of overrides with which it is to be run.
+    """
+    present = find_toml(agent, "agents", "agent")
     first_edition = bundled(_FIRST_EDITION).get(agent) if isinstance(agent, str) else None
-    if first_edition and begun and _recipe_of(settings) not in begun:
-        earlier = _resolve(env, first_edition, overrides)
-        return earlier if _recipe_of(earlier) in begun else settings
-    return settings
+    begun = [_recipe_of(each) for each in stored]
+    if first_edition and begun:
+        for path in (present, first_edition):
+            with suppress(InputError):  # the overrides may suit only one edition
+                if any(_recipe_of(resolve(env, path, each)) in begun for each in variants):
+                    return path
+    return present
 
 
 def _recipe_of(settings: Settings) -> dict[str, Any]:
@@ -71,7 +77,8 @@ def _recipe_of(settings: Settings) -> dict[str, Any]:
     return {k: v for k, v in keys if k.startswith(("agent.", "task.")) and k not in axes}
 
 
-def _resolve(env: str | Path, path: Path, overrides: Mapping[str, Any]) -> Settings:
+def resolve(env: str | Path, agent: str | Path, overrides: Mapping[str, Any]) -> Settings:
+    path = find_toml(agent, "agents", "agent")
     recipe = read_toml(path)
     validate(Recipe, recipe, path)
     recipe = merge({"agent": {"name": path.stem}}, with_imports(recipe, path.parent))

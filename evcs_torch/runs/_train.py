@@ -33,7 +33,7 @@ from evcs_torch.runs._learner import restore_learner
 from evcs_torch.runs._monitor import Monitor, NotFiniteError
 from evcs_torch.runs._progress import print_notes, training_progress
 from evcs_torch.runs._run import Checkpoint, Manifest, Progress, Run
-from evcs_torch.runs._settings import Settings, change, comparable, resolve
+from evcs_torch.runs._settings import Settings, change, comparable, recipe_file, resolve
 from evcs_torch.runs._tensorboard import tensorboard_logger
 from evcs_torch.runs._verdict import better_baselines
 from evcs_torch.sim._device import cpu_threads, resolve_device
@@ -86,7 +86,8 @@ def train(
         own_files = any(key.rpartition(".")[2] in BILLED_FILES for key in settings)
         settings = {"split.test_share": 0, **settings} if own_files else settings
         stored = _run.stored_settings([folder] if resume else [])
-        resolved = resolve(env or "workplace", agent or "linear", settings, stored)
+        env = env or "workplace"
+        resolved = resolve(env, recipe_file(env, agent or "linear", [settings], stored), settings)
     resolve_device(resolved.train.device)
     days = split_days(resolved)
     with training_progress(resolved, days.train.notes, progress) as report:

@@ -107,7 +107,7 @@ def test_the_future_changes_no_earlier_decision_except_the_optimums(policy, tmp_
         for days in (timeline, changed)
     )
     assert len(before) > 100
-    assert (before == after) == (policy != "optimal")
+    assert (before == after) == (policy not in ("optimal", "optimal-totals"))
 
 
 @pytest.mark.parametrize(

@@ -65,4 +65,4 @@ def test_another_truth_changes_no_earlier_decision_but_the_optimums(policy, driv
     before = schedule_of(timeline)
     after = schedule_of(with_another_future(timeline, before))
     assert len(until_now(before)) > 100
-    assert (until_now(before) == until_now(after)) == (policy != "optimal")
+    assert (until_now(before) == until_now(after)) == (policy not in ("optimal", "optimal-totals"))

@@ -90,6 +90,7 @@ def drive(controller, timeline):
     ("agent", "site", "task"),
     [
         ("linear", {"whole_slots": True, "cap_kw": 20}, {"context": "price", "action": "total"}),
+        ("linear", {}, {"context": "price", "action": "scaled-total"}),
         ("mlp", EVERYTHING, {"representation": "vehicles", **RICH}),
         ("per-vehicle", EVERYTHING, RICH),
         ("linear", {"demand_charge_per_kw": 12, "whole_slots": True}, {}),

@@ -57,7 +57,7 @@ def extremes(run, features):
         ("mlp", {"representation": "vehicles", "activation_fn": "GELU"}),
         ("ppo-linear", {"representation": "totals", "batch_size": 16}),
         ("ppo", {"action": "levels", "activation_fn": "Mish", "batch_size": 16}),
-        ("a2c", {"price_history": 4}),
+        ("a2c", {"price_history": 4, "action": "scaled-total"}),
         ("sac", {"action": "total", "buffer_size": 99}),
         ("td3", {"buffer_size": 99}),
         ("mlp", {"representation": "set"}),

@@ -30,7 +30,7 @@ tasks = st.fixed_dictionaries(
     {
         "representation": st.sampled_from(list(REPRESENTATIONS)),
         "priority": st.sampled_from(list(PRIORITY_RULES)),
-        "action": st.sampled_from(["fraction", "levels", "total", "per-vehicle"]),
+        "action": st.sampled_from(["fraction", "levels", "total", "scaled-total", "per-vehicle"]),
         "context": st.sampled_from(["price", "rich"]),
         "reward": st.sampled_from(["cost", "saving"]),
         "laxity_edges": st.sampled_from([(), (0, 2, 8, 20)]),

@@ -23,6 +23,14 @@ def station(vehicles, backend="fused", num_envs=1, action="total", task=None, **
     return env, env.reset(seed=0)[0]
 
 
+@BACKENDS
+@pytest.mark.parametrize("share", [0, 0.25, 0.5, 1])
+def test_a_scaled_total_runs_from_none_to_the_usual_number_of_vehicles(backend, share):
+    env, _ = station([(90, 96)] * 8, backend, action="scaled-total")
+    power_kw = env.step(torch.tensor([[2.0 * share - 1]]))[4]["power_kw"]
+    assert power_kw.item() == pytest.approx(share * 8 * 6.6)
+
+
 def demands(env):
     """{stay: demand} of the vehicles still waiting."""
     count = int(env._batch.state.count)

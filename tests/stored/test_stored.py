@@ -13,7 +13,7 @@ from studies import in_this_process
 import evcs_torch
 from evcs_torch import FeatureQ, PerVehicle, Reinforce
 from evcs_torch.runs._run import open_run
-from evcs_torch.runs._settings import resolve
+from evcs_torch.runs._settings import recipe_file, resolve
 
 STORED = Path(__file__).parent / "format-1"
 
@@ -94,6 +94,23 @@ def test_a_stored_study_keeps_its_results_and_takes_another_seed(tmp_path):
     assert "totals" in (folder / "report.html").read_text(encoding="utf-8")
 
 
+def test_a_stored_study_of_format_2_takes_an_axis(tmp_path):
+    stored = STORED.with_name("format-2") / "study"
+    folder, before = (
+        shutil.copytree(stored, tmp_path / "study"),
+        pd.read_csv(stored / "results.csv"),
+    )
+    settings = {"generator.days": 15, "steps": 3000, "num_envs": 16, "validations": 2}
+    settings |= {"progress": False, "out": folder}
+    settings |= {"vary": {"context": ["rich", "price"]}, "demand_charge_per_kw": 5}
+    with in_this_process():
+        table = evcs_torch.compare("workplace", "linear", "laxity", 1, **settings)
+    weights = Path("runs", before.name[0], "weights.safetensors")
+    assert (folder / weights).read_bytes() == (stored / weights).read_bytes()
+    assert table.name.tolist() == [before.name[0], "linear_laxity_context-price_seed0"]
+    assert table.net_cost[0] == pytest.approx(before.net_cost[0])
+
+
 def test_a_run_of_a_recipes_first_edition_goes_on_with_that(tmp_path):
     small = {"generator.days": 12, "steps": 3000, "num_envs": 16, "validations": 1, "augment": 0}
     small |= {"demand_charge_per_kw": 5, "progress": False, "out": tmp_path}
@@ -113,5 +130,6 @@ def test_the_first_edition_of_per_vehicle_is_the_recipe_of_its_stored_run():
     own = {"steps": stored.agent.steps, "num_envs": stored.agent.num_envs}
     own |= {"augment": stored.agent.augment, **stored.agent.hyperparameters}
     own |= {f"task.{key}": value for key, value in stored.task.model_dump().items()}
-    assert resolve("workplace", "per-vehicle", own, [stored]).agent == stored.agent
+    recipe = recipe_file("workplace", "per-vehicle", [own], [stored])
+    assert resolve("workplace", recipe, own).agent == stored.agent
     assert resolve("workplace", "per-vehicle", own).agent.algorithm == "evcs_torch.LookAhead"

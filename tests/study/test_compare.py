@@ -10,7 +10,7 @@ import evcs_torch
 from evcs_torch import InputError
 from evcs_torch.study._compare._cells import grid
 
-BASELINES = ["immediate", "latest", "planner", "optimal"]
+BASELINES = ["immediate", "latest", "planner", "optimal-totals", "optimal"]
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +74,8 @@ def test_only_what_is_new_is_run(folder):
 
 def test_priority_rules_are_an_axis(folder):
     table, ran = tiny_study(folder, priorities=["least-laxity", "first-come"])
-    assert ran == ["immediate_first-come", "latest_first-come", "linear_laxity_first-come_seed0"]
+    baselines = [f"{name}_first-come" for name in ("immediate", "latest", "optimal-totals")]
+    assert ran == [*baselines, "linear_laxity_first-come_seed0"]
     assert table.cost.nunique() == 2
 
 
@@ -137,7 +138,7 @@ def test_damaged_and_newer_files_are_named(folder, name):
         (text[:50], "is damaged"),
         ("[]", "is damaged"),
         ('{"format": 1}', "is damaged"),
-        (json.dumps(json.loads(text) | {"format": 3}), "has format 3, which is newer"),
+        (json.dumps(json.loads(text) | {"format": 4}), "has format 4, which is newer"),
     ):
         (folder / name).write_text(spoilt)
         with pytest.raises(InputError, match=f"{name} {message}"):

@@ -74,7 +74,7 @@ def test_a_run_that_raises_or_dies_loses_no_other(tmp_path, monkeypatch, capsys)
     assert table.status.tolist() == ["failed", "failed", "finished", "finished"]
     assert "died with SIGKILL" in table.error[0]
     assert table.error[1] == "RuntimeError: =1+1 <b>no luck</b>"
-    assert f"{table.captured.mean():.3f} (0.0 kWh, 2 failed)" in printed.out
+    assert f"{table.captured.mean():.3f} (2 failed)" in printed.out
     assert f"tensorboard --logdir {folder}" in printed.out
     assert "unreliable_laxity_seed0 failed: Its process died" in printed.err
     assert "&lt;b&gt;no luck" in (folder / "report.html").read_text(encoding="utf-8")

@@ -11,7 +11,7 @@ from evcs_torch import InputError
 from evcs_torch.cli._main import main
 from evcs_torch.envs._station import load_station
 from evcs_torch.runs._run import open_run
-from evcs_torch.study._report._bootstrap import Estimate
+from evcs_torch.study._report._intervals import Estimate
 from evcs_torch.study._reproduce._claims import cheaper, little_loss, weight_findings
 from evcs_torch.study._reproduce._days import paper_days
 from evcs_torch.study._reproduce._measured import PAPER_WEIGHTS
@@ -81,7 +81,7 @@ def test_the_tables_and_the_page_agree_with_the_runs(folder):
     assert claims[0]["measured"].startswith(f"{abs(percent):.2f}%")
     assert len(claims) == 6 * 2
     assert all(claim["measured"] in page for claim in claims)
-    assert page.count("<img") == 4
+    assert page.count("<img") == 5
     # The means of the published rates before noon.
     arrivals = pd.read_csv(folder / "arrivals.csv")[["emergent", "normal", "residential"]]
     assert arrivals.iloc[:12].mean().tolist() == pytest.approx([11.4, 10.0, 6.7], rel=0.1)
@@ -133,14 +133,15 @@ def pool(cost=100.0, captured=0.5):
     [
         (95, (0.1, 0.4), "held", "5.00% less (beyond noise)"),
         (98, (0.05, 0.2), "partly", "2.00% less (beyond noise)"),
-        (98, (-0.1, 0.3), "not held", "2.00% less (within noise)"),
+        (98, (-0.1, 0.3), "not held", "2.00% less (open)"),
         (105, (-0.4, -0.1), "not held", "5.00% more (beyond noise)"),
     ],
 )
 def test_the_saving_is_judged_by_its_size_and_its_noise(cost, interval, verdict, text):
-    bootstrap = SimpleNamespace(difference=lambda *_: Estimate(np.mean(interval), interval, 3))
+    ours = pool(cost)
+    ours.less = lambda _: Estimate(np.mean(interval), interval, 3)
     expected = verdict, f"{text}; the optimum costs 20.00% less"
-    assert cheaper(pool(cost), pool(), bootstrap) == expected
+    assert cheaper(ours, pool()) == expected
 
 
 @pytest.mark.parametrize(

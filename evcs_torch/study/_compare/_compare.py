@@ -7,18 +7,31 @@ from typing import Any
 import pandas as pd
 
 from evcs_torch._code import bind, name_of
-from evcs_torch._protect import BASELINES_CSV, REPORT, RESULTS_CSV, RUNS
-from evcs_torch.envs._station import split_days
+from evcs_torch._errors import InputError
+from evcs_torch._protect import (
+    BASELINES_CSV,
+    DIFFERENCES_CSV,
+    REPORT,
+    RESULTS_CSV,
+    RUNS,
+    SUMMARY_CSV,
+)
 from evcs_torch.runs._progress import print_notes
 from evcs_torch.runs._run import stored_settings
+from evcs_torch.study._compare._axes import Axis, axes_of
 from evcs_torch.study._compare._cells import grid
 from evcs_torch.study._compare._guests import entrants
-from evcs_torch.study._compare._study import Runner, Study, choose_runner, notes_of, run_study
+from evcs_torch.study._compare._sites import read_sites
+from evcs_torch.study._compare._study import Runner, Study, choose_runner, run_study
 from evcs_torch.study._compare._tables import baseline_table, run_table, write_table
 from evcs_torch.study._report._comparison import write_report
+from evcs_torch.study._report._findings import Findings
+from evcs_torch.study._report._summary import difference_table, summary_table
 
 AGENTS = ("linear", "mlp")
 REPRESENTATIONS = ("vehicles", "laxity", "laxity-demand", "totals")
+_OUTPUTS = (RESULTS_CSV, BASELINES_CSV, REPORT, SUMMARY_CSV, DIFFERENCES_CSV)
+_OWN_AXES = {"representation": "representations", "priority": "priorities"}
 
 
 def compare(
@@ -29,6 +42,7 @@ def compare(
     *,
     out: str | Path,
     priorities: Any = (),
+    vary: Mapping[Any, Sequence[Any]] | None = None,
     policies: Any = (),
     workers: int | None = None,
     device: str | Sequence[str] = "auto",
@@ -49,6 +63,8 @@ def compare(
         seeds: How many times to train each, with seeds from 0.
         out: The study's folder, for `results.csv`, `report.html` and the runs.
         priorities: Priority rules to compare as well. By default, each agent's own.
+        vary: Further axes, as the values of each setting: `{"cap_kw": [None, 120]}`. Settings
+            that move together share a key: `{"context+action": [("price", "total"), ...]}`.
         policies: Functions or SB3 models to bill beside the runs: a list, or a dict by name.
         workers: How many runs at once. By default, one for each core or each GPU.
         device: One or several to spread the workers over. `auto` is every GPU, or else the CPU.
@@ -61,13 +77,18 @@ def compare(
         The rows of `results.csv`, one for each run and each of `policies`. A run that fails raises
         nothing: its `status` is `failed`, and its `error` says why.
     """
-    axes = {"agents": _listed(agents), "representations": _listed(representations), "seeds": seeds}
+    axes: dict[str, Any] = {"agents": _listed(agents)}
+    if representations is not REPRESENTATIONS:
+        axes["representations"] = _listed(representations)
+    axes["seeds"] = seeds
     axes |= {"priorities": _listed(priorities)} if priorities else {}
+    axes |= {"vary": vary} if vary else {}
     axes |= {"policies": policies} if policies else {}
     given = {"env": env, **axes, "out": out, **settings}
     command = f"evcs_torch.compare({', '.join(map(_keyword, given.items()))})"
     runner = choose_runner(_listed(device), workers, ray)
-    return run_table(comparison(env, axes, settings, out, runner, overwrite, progress, command))
+    study, _ = comparison(env, axes, settings, out, runner, overwrite, progress, command)
+    return run_table(study)
 
 
 def comparison(
@@ -79,8 +100,9 @@ def comparison(
     overwrite: bool,
     progress: bool,
     command: str,
-) -> Study:
+) -> tuple[Study, Findings]:
     """Run the study and write its tables and its report, which quotes `command`."""
+    axes, varied = _sort_axes(axes)
     cells = grid(
         env,
         _listed(axes.get("agents", AGENTS)),
@@ -89,20 +111,40 @@ def comparison(
         axes["seeds"],
         settings,
         [] if overwrite else stored_settings((Path(out).expanduser() / RUNS).glob("*")),
+        varied,
     )
     guests = entrants(axes.get("policies", ()), env, settings)
-    days, outputs = split_days(cells[0].settings), (RESULTS_CSV, BASELINES_CSV, REPORT)
-    print_notes(notes_of(days), progress)
-    with run_study(out, cells, days, runner, outputs, overwrite, progress, guests) as study:
-        print_notes([note for guest in study.guests for note in guest.notes], progress)
+    sites = read_sites(cells, progress)
+    with run_study(
+        out, cells, sites, runner, _OUTPUTS, overwrite, progress, guests, varied
+    ) as study:
+        print_notes(study.guest_notes, progress)
         write_table(study.folder / RESULTS_CSV, run_table(study))
         write_table(study.folder / BASELINES_CSV, baseline_table(study))
-        write_report(study, command)
+        findings = Findings(study)
+        write_table(study.folder / SUMMARY_CSV, summary_table(study, findings))
+        write_table(study.folder / DIFFERENCES_CSV, difference_table(study, findings))
+        write_report(study, findings, command)
     others = {run.name for run in (study.folder / RUNS).glob("*/")} - {cell.name for cell in cells}
     if others:
         note = f"{len(others)} other run(s) in {study.folder} are kept, but left out of the tables."
         print_notes([note], progress)
-    return study
+    return study, findings
+
+
+def _sort_axes(axes: Mapping[str, Any]) -> tuple[dict[str, Any], list[Axis]]:
+    """To vary the representation or the priority is to give the list that every study has."""
+    lists, varied = dict(axes), []
+    for axis in axes_of(axes.get("vary", {})):
+        names = [_OWN_AXES.get(key.removeprefix("task.")) for key in axis.keys]
+        name = next(filter(None, names), None)
+        if name is None:
+            varied.append(axis)
+        elif name in lists or len(axis.keys) > 1:
+            raise InputError(f"Give the {name} in one list of their own, with --{name}.")
+        else:
+            lists[name] = [value for (value,) in axis.points]
+    return lists, varied
 
 
 def _listed(names: Any) -> list[Any]:

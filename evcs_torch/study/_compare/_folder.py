@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import model_validator
 
 from evcs_torch._code import is_reference
 from evcs_torch._errors import InputError
@@ -30,6 +31,7 @@ from evcs_torch.runs import _run
 from evcs_torch.runs._settings import flatten
 from evcs_torch.runs._train import first_difference
 from evcs_torch.sim._allocation import PRIORITY_RULES
+from evcs_torch.study._compare._axes import Variant
 from evcs_torch.study._compare._cells import Cell, Job, baselines_for, baselines_of
 from evcs_torch.study._compare._results import (
     STUDY_FORMAT,
@@ -38,19 +40,35 @@ from evcs_torch.study._compare._results import (
     read_stored,
     write_stored,
 )
+from evcs_torch.study._compare._sites import Sites, StudySite
 
 _START_AGAIN = "Start again with --overwrite, or choose another --out."
 
 
-class Record(Section):
-    """`study.json`."""
-
-    format: int = STUDY_FORMAT
+class SiteRecord(Section):
+    name: str = ""
+    varied: tuple[str, ...] = ()  # the settings that were axes
     station: Station
     days_sha256: str
-    runs: tuple[str, ...]  # all that were ever started here
+
+
+class Record(Section):
+    """`study.json`. It lists all the sites, runs and baselines that were ever started here."""
+
+    format: int = STUDY_FORMAT
+    sites: tuple[SiteRecord, ...]
+    runs: tuple[str, ...]
     outputs: tuple[str, ...]  # the tables and the report
-    baselines: tuple[str, ...] = ()  # all that were ever worked out here
+    baselines: tuple[str, ...] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_one_site(cls, tables: dict[str, Any]) -> dict[str, Any]:
+        """Formats 1 and 2 have the keys of their one site at the top."""
+        if tables.get("format") not in (1, 2):
+            return tables
+        site = {key: tables[key] for key in tables.keys() & {"station", "days_sha256"}}
+        return {key: tables[key] for key in tables.keys() - site.keys()} | {"sites": [site]}
 
 
 def run_folder(folder: Path, cell: Cell) -> Path:
@@ -70,7 +88,7 @@ def run_files(run: Path) -> list[Path]:
     return [path for path in paths if path.is_file()]
 
 
-def stored_result(folder: Path, job: Job, test_days: int) -> Result | None:
+def stored_result(folder: Path, job: Job, site: StudySite) -> Result | None:
     path, remedy = result_path(folder, job), "Delete it, and it is worked out again."
     # Without its run, nothing says what settings a result came from.
     if not path.is_file() or (isinstance(job, Cell) and not holds_run(path.parent)):
@@ -79,6 +97,9 @@ def stored_result(folder: Path, job: Job, test_days: int) -> Result | None:
         read_stored(path, OldResult, remedy)
         return None
     result = read_stored(path, Result, remedy)
+    if result.format == 2 and site.test.site.charges:  # which it spread evenly over all months
+        return None
+    test_days = len(site.test_dates)
     lists: tuple[tuple[float, ...], ...] = (
         result.day_cost,
         result.day_immediate_cost,
@@ -91,39 +112,31 @@ def stored_result(folder: Path, job: Job, test_days: int) -> Result | None:
 
 
 def claim(
-    folder: Path,
-    cells: Sequence[Cell],
-    days: Days,
-    data_sha256: Any,
-    outputs: Sequence[str],
-    overwrite: bool,
+    folder: Path, cells: Sequence[Cell], sites: Sites, outputs: Sequence[str], overwrite: bool
 ) -> None:
     """Make `folder` the home of these cells, or say why it cannot be."""
-    shared = cells[0].settings.model_dump(include={"site", "split", "data", "generator"})
     record = Record(
-        station=Station(**shared),
-        days_sha256=_digest(days),
+        sites=tuple(_site_record(variant, site) for variant, site in sites.items()),
         runs=tuple(cell.name for cell in cells),
         outputs=tuple(outputs),
         baselines=tuple(each.name for each in baselines_of(cells)),
     )
-    written = [folder / name for name in (*outputs, RECORD)]
-    protect_inputs(written, filter(os.path.isfile, record.station.data.paths))
+    inputs = [path for site in sites.values() for path in site.station.data.paths]
+    protect_inputs([folder / name for name in (*outputs, RECORD)], filter(os.path.isfile, inputs))
     if overwrite:
         _clear(folder, record)
     elif (folder / RECORD).exists():
         stored = read_stored(folder / RECORD, Record, _START_AGAIN)
         if difference := _difference(stored, record):
             raise InputError(f"{folder} holds another study: {difference}. {_START_AGAIN}")
-        runs = tuple(dict.fromkeys(stored.runs + record.runs))
-        baselines = tuple(dict.fromkeys(stored.baselines + record.baselines))
-        record = record.model_copy(update={"runs": runs, "baselines": baselines})
+        _spare_strangers(folder, stored, record)
+        record = _joined(stored, record)
     elif taken := [name for name in (*outputs, BASELINES) if (folder / name).exists()]:
         raise InputError(f"{folder} holds {taken[0]} but no {RECORD}. {_START_AGAIN}")
     for cell in cells:
-        run = run_folder(folder, cell)
+        run, hashes = run_folder(folder, cell), sites[cell.site].data_sha256
         if holds_run(run) and (
-            difference := first_difference(_run.read_manifest(run), cell.settings, data_sha256)
+            difference := first_difference(_run.read_manifest(run), cell.settings, hashes)
         ):
             raise InputError(
                 f"{run} was trained with other settings: {difference}. Delete that run to train "
@@ -136,15 +149,48 @@ def claim(
     write_stored(folder / RECORD, record, indent=2)
 
 
+def _site_record(variant: Variant, site: StudySite) -> SiteRecord:
+    varied = tuple(choice.setting for choice in variant.choices)
+    digest = _digest(site.days)
+    return SiteRecord(name=variant.name, varied=varied, station=site.station, days_sha256=digest)
+
+
+def _joined(stored: Record, wanted: Record) -> Record:
+    return Record(
+        sites=tuple({site.name: site for site in stored.sites + wanted.sites}.values()),
+        runs=tuple(dict.fromkeys(stored.runs + wanted.runs)),
+        outputs=wanted.outputs,
+        baselines=tuple(dict.fromkeys(stored.baselines + wanted.baselines)),
+    )
+
+
+def _spare_strangers(folder: Path, stored: Record, wanted: Record) -> None:
+    """An earlier release wrote fewer tables, so a file by the name of a new one is the user's."""
+    for name in wanted.outputs:
+        if name not in stored.outputs and (folder / name).exists():
+            raise InputError(f"The study would replace {folder / name}, which is yours. Move it.")
+
+
 def _difference(stored: Record, wanted: Record) -> str | None:
-    if stored.outputs != wanted.outputs:
+    if not set(stored.outputs) <= set(wanted.outputs):
         return "another command wrote it"
+    differences = (_site_difference(old, new) for old in stored.sites for new in wanted.sites)
+    return next(filter(None, differences), None)
+
+
+def _site_difference(stored: SiteRecord, wanted: SiteRecord) -> str | None:
+    """Two sites of a study may differ along its axes alone, and two of one name not at all."""
+    is_same = stored.name == wanted.name
     old, new = (flatten(each.station.model_dump(mode="json")) for each in (stored, wanted))
-    # Data may move: the digest says whether it is the same.
-    for key in sorted((old.keys() | new.keys()) - {f"data.{field}" for field in PATH_FIELDS}):
-        if old.get(key) != new.get(key):
+    free = {f"data.{field}" for field in PATH_FIELDS}  # data may move: the digest tells
+    free |= set() if is_same else {*stored.varied, *wanted.varied}
+    for key in sorted(old.keys() | new.keys()):
+        is_free = any(f"{key}.".startswith(f"{setting}.") for setting in free)
+        if not is_free and old.get(key) != new.get(key):
             return f"it has {key} = {old.get(key)!r:.80}, not {new.get(key)!r:.80}"
-    return None if stored.days_sha256 == wanted.days_sha256 else "its data was different"
+    if is_same and stored.days_sha256 != wanted.days_sha256:
+        return "its data was different"
+    return None
 
 
 def _digest(days: Days) -> str:
@@ -165,6 +211,7 @@ def _clear(folder: Path, wanted: Record) -> None:
     records = [wanted]
     with suppress(InputError, OSError):
         records.append(read_stored(folder / RECORD, Record, ""))
+    _spare_strangers(folder, records[-1], wanted)
     runs = {name for record in records for name in record.runs}
     outputs = {name for record in records for name in record.outputs}
     for run in (folder / RUNS).glob("*"):
@@ -177,7 +224,7 @@ def _clear(folder: Path, wanted: Record) -> None:
             for emptied in (run / TENSORBOARD, run):
                 with suppress(OSError):
                     emptied.rmdir()
-    baselines = {each.name for each in baselines_for(PRIORITY_RULES, True)}
+    baselines = {each.name for each in baselines_for(PRIORITY_RULES, True, Variant())}
     baselines |= {name for record in records for name in record.baselines}
     for path in (folder / BASELINES).glob("*.json"):
         if path.stem in baselines:

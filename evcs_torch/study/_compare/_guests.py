@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 from evcs_torch._config import setting_keys
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.envs._origin import cannot_change
-from evcs_torch.envs._station import Days, Station, load_station
+from evcs_torch.envs._station import Station, load_station
 from evcs_torch.envs._task import Task
 from evcs_torch.runs._own_policy import OwnPolicy
-from evcs_torch.study._compare._cells import has_setting, refuse_twins
+from evcs_torch.study._compare._axes import Variant
+from evcs_torch.study._compare._cells import refuse_twins
+from evcs_torch.study._compare._entries import has_setting
 from evcs_torch.study._compare._results import Result, result_of
+from evcs_torch.study._compare._sites import StudySite
 
 
 class Entrant(NamedTuple):
@@ -22,6 +25,7 @@ class Entrant(NamedTuple):
 class Guest(NamedTuple):
     name: str
     task: Task
+    site: Variant
     result: Result
     notes: tuple[str, ...]
 
@@ -38,18 +42,17 @@ def entrants(policies: Any, env: str | Path, settings: Mapping[str, Any]) -> dic
     refuse_twins([name for name, _ in pairs], "policy")
     keys = list(setting_keys(Station))
     station = load_station(env, {key: settings[key] for key in settings if has_setting(keys, key)})
-    for _, policy in pairs:
-        if policy.origin and policy.origin.settings.site.slot_minutes != station.site.slot_minutes:
-            raise cannot_change("slot_minutes", policy.origin.settings.site.slot_minutes)
     return {name: Entrant(policy, policy.task(station.task, {})) for name, policy in pairs}
 
 
-def bill_guest(name: str, entrant: Entrant, days: Days, judge: Judge) -> Guest:
+def bill_guest(name: str, entrant: Entrant, variant: Variant, site: StudySite) -> Guest:
     policy, task = entrant
-    result = result_of(judge, policy.schedule(judge.timeline, task, days.train))
+    if policy.origin and policy.origin.settings.site.slot_minutes != site.test.site.slot_minutes:
+        raise cannot_change("slot_minutes", policy.origin.settings.site.slot_minutes)
+    result = result_of(site.test.once(Judge), policy.schedule(site.test, task, site.days.train))
     saw_all = policy.origin and policy.origin.days == "all"
     note = (
         f"'{name}' was trained on all the days of its station. If the test days are among them, "
         "it is flattered."
     )
-    return Guest(name, task, result, (note,) if saw_all else ())
+    return Guest(name, task, variant, result, (note,) if saw_all else ())

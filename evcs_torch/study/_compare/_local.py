@@ -17,7 +17,8 @@ import torch
 from evcs_torch._errors import InputError
 from evcs_torch.sim._device import resolve_device
 from evcs_torch.study._compare._cells import Job
-from evcs_torch.study._compare._work import ONE_THREAD, Endings, Shared, describe, work
+from evcs_torch.study._compare._sites import Sites, StudySite
+from evcs_torch.study._compare._work import ONE_THREAD, Endings, describe, work
 
 _WATCH_SECONDS = 0.2
 
@@ -40,16 +41,14 @@ def worker_devices(devices: Sequence[str], workers: int | None) -> list[str]:
     return [names[worker % len(names)] for worker in range(min(count, 4096))]
 
 
-def run_locally(
-    jobs: Sequence[Job], shared: Shared, folder: Path, devices: Sequence[str]
-) -> Endings:
+def run_locally(jobs: Sequence[Job], sites: Sites, folder: Path, devices: Sequence[str]) -> Endings:
     waiting, workers = deque(jobs), [_Worker(device) for device in devices[: len(jobs)]]
     idle, running = list(workers), dict[Future, tuple[Job, _Worker]]()
     try:
         while waiting or running:
             while waiting and idle:
                 job, worker = waiting.popleft(), idle.pop(0)
-                running[worker.submit(job, shared, folder.absolute())] = job, worker
+                running[worker.submit(job, sites[job.site], folder.absolute())] = job, worker
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 job, worker = running.pop(future)
                 if crash := future.exception():
@@ -68,7 +67,7 @@ class _Worker:
         self._device = device
         self._pool: loky.ProcessPoolExecutor | None = None
 
-    def submit(self, job: Job, shared: Shared, folder: Path) -> Future:
+    def submit(self, job: Job, site: StudySite, folder: Path) -> Future:
         if self._pool is None:
             # A run needs more memory than a baseline before it, which loky takes for a leak.
             warnings.filterwarnings("ignore", "A worker was restarted", module="loky")
@@ -76,10 +75,10 @@ class _Worker:
                 1, initializer=_end_with, initargs=(os.getpid(),), env=ONE_THREAD
             )
         try:
-            return self._pool.submit(work, job, shared, folder, self._device)
+            return self._pool.submit(work, job, site, folder, self._device)
         except loky.BrokenProcessPool:  # it died between two jobs
             self.stop()
-            return self.submit(job, shared, folder)
+            return self.submit(job, site, folder)
 
     def stop(self) -> None:
         if self._pool is not None:

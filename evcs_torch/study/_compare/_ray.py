@@ -22,7 +22,8 @@ from evcs_torch._output import write_atomically
 from evcs_torch.study._compare._cells import Cell, Job
 from evcs_torch.study._compare._folder import result_path, run_files, run_folder
 from evcs_torch.study._compare._local import check_workers
-from evcs_torch.study._compare._work import ONE_THREAD, Endings, Shared, describe, work
+from evcs_torch.study._compare._sites import Sites
+from evcs_torch.study._compare._work import ONE_THREAD, Endings, describe, work
 
 Files = dict[str, bytes]  # by path within the study's folder
 _CONNECT_SECONDS = 10
@@ -44,7 +45,7 @@ def ray_runner(
 
 def _run_on_ray(
     jobs: Sequence[Job],
-    shared: Shared,
+    sites: Sites,
     folder: Path,
     address: str | None,
     device: str,
@@ -55,7 +56,7 @@ def _run_on_ray(
         if device == "cuda" and not has_gpus:
             raise InputError("Ray finds no GPU. Use device cpu or auto.")
         # As bytes, since Ray would hand the arrays over read-only.
-        data = ray.put(pickle.dumps(shared))
+        data = {variant: ray.put(pickle.dumps(site)) for variant, site in sites.items()}
         # One retry, for a node that is taken away.
         remote = partial(ray.remote, num_cpus=1, max_retries=1)
         tasks = {
@@ -71,7 +72,7 @@ def _run_on_ray(
                     on_gpu = has_gpus and device != "cpu" and isinstance(job, Cell)
                     where = "cuda" if on_gpu else "cpu"
                     start = tasks[where].options(name=job.name).remote
-                    running[start(job, data, _pack(folder, job), where)] = job
+                    running[start(job, data[job.site], _pack(folder, job), where)] = job
                 (ended,), _ = ray.wait(list(running))
                 job = running.pop(ended)
                 try:

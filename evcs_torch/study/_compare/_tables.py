@@ -1,12 +1,14 @@
 """A study's results as tables."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from evcs_torch._output import inert, write_atomically
-from evcs_torch.envs._task import label
+from evcs_torch.envs._task import Task, label
+from evcs_torch.study._compare._axes import Variant
 from evcs_torch.study._compare._results import STUDY_FORMAT, Figures
 from evcs_torch.study._compare._study import Study
 
@@ -17,41 +19,39 @@ _COUNTS = ("turned_away", "days", "state_size", "parameters", "steps", "kept_ste
 def run_table(study: Study) -> pd.DataFrame:
     """A row for each run, then for each of the user's policies. A failed one has no figures."""
     rows = []
-    for name, settings in study.cells:
+    for name, settings, variant, _ in study.cells:
         training: dict[str, Any] = dict.fromkeys(_TRAINING)
         if (result := study.results.get(name)) and (trained := result.trained):
             progress = trained.progress
             sizes = (trained.state_size, trained.parameters)
             values = (*sizes, progress.steps, round(progress.seconds, 2), progress.best.steps)
             training = dict(zip(_TRAINING, values, strict=True))
-        axes = {
-            "agent": settings.agent.name,
-            "representation": label(settings.task.representation),
-            "priority": label(settings.task.priority),
-            "seed": settings.train.seed,
-        }
-        rows.append(axes | _figures(study, name) | training | _status(study, name))
-    for name, task, billed, _ in study.guests:
-        axes = {
-            "agent": name,
-            "representation": label(task.representation),
-            "priority": label(task.priority),
-            "seed": None,
-        }
+        run = _policy(settings.agent.name, settings.task, settings.train.seed)
+        rows.append((variant, run | _figures(study, name) | training | _status(study, name)))
+    for name, task, site, billed, _ in study.guests:
+        figures = billed.figures.model_dump() | dict.fromkeys(_TRAINING)
         status = {"status": "finished", "error": "", "name": name}
-        rows.append(axes | billed.figures.model_dump() | dict.fromkeys(_TRAINING) | status)
-    return _table(rows).astype({"seed": "Int64"} if study.guests else {})
+        rows.append((site, _policy(name, task, None) | figures | status))
+    return _table(study, rows, "seed").astype({"seed": "Int64"} if study.guests else {})
 
 
 def baseline_table(study: Study) -> pd.DataFrame:
-    return _table(
-        [
-            {"baseline": policy, "priority": label(rule)}
-            | _figures(study, name)
-            | _status(study, name)
-            for name, policy, rule in study.baselines
-        ]
-    )
+    rows = []
+    for name, policy, rule, site in study.baselines:
+        baseline = {"baseline": policy, "priority": label(rule)}
+        rows.append((site, baseline | _figures(study, name) | _status(study, name)))
+    return _table(study, rows, "priority")
+
+
+def with_axes(
+    table: pd.DataFrame, study: Study, variants: Sequence[Variant], after: str
+) -> pd.DataFrame:
+    """A column for each varied setting. A figure of the same name becomes `measured_<name>`."""
+    place = list(table).index(after) + 1
+    table = table.rename(columns={key: f"measured_{key}" for key in study.keys})
+    for key in reversed(study.keys):
+        table.insert(place, key, [variant.values.get(key) for variant in variants])
+    return table
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
@@ -71,8 +71,13 @@ def _status(study: Study, name: str) -> dict[str, str]:
     return {"status": status, "error": study.errors.get(name, ""), "name": name}
 
 
-def _table(rows: list[dict[str, Any]]) -> pd.DataFrame:
-    types = {name: "Int64" for name in _COUNTS if name in rows[0]}
-    return pd.DataFrame(rows).astype(
-        types | dict.fromkeys(("net_captured", "captured", "unmet_kwh"), "float64")
-    )
+def _policy(name: str, task: Task, seed: int | None) -> dict[str, Any]:
+    choices = {"representation": label(task.representation), "priority": label(task.priority)}
+    return {"agent": name, **choices, "seed": seed}
+
+
+def _table(study: Study, rows: list[tuple[Variant, dict[str, Any]]], after: str) -> pd.DataFrame:
+    table = pd.DataFrame([row for _, row in rows])
+    types = {name: "Int64" for name in _COUNTS if name in table}
+    types |= dict.fromkeys(("net_captured", "captured", "unmet_kwh"), "float64")
+    return with_axes(table.astype(types), study, [variant for variant, _ in rows], after)

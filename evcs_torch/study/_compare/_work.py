@@ -2,51 +2,40 @@
 
 from collections.abc import Generator
 from pathlib import Path
-from typing import NamedTuple
 
 from evcs_torch._errors import InputError
 from evcs_torch.agents._recipe_code import code_in
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.baselines._rules import BASELINES, history_for
 from evcs_torch.envs._replay import Replay
-from evcs_torch.envs._station import Days
 from evcs_torch.runs._policy import run_policy
 from evcs_torch.runs._train import fit
 from evcs_torch.study._compare._cells import DEFAULT_PRIORITY, Cell, Job, with_training
 from evcs_torch.study._compare._folder import result_path, run_folder
 from evcs_torch.study._compare._results import result_of, write_stored
+from evcs_torch.study._compare._sites import StudySite
 
 # A worker has a core to itself, and libraries would each start a thread for every core.
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS", "NUMBA")}
 Endings = Generator[tuple[Job, str | None], None, None]  # each job as it ends, and any error
 
 
-class Shared(NamedTuple):
-    """What all jobs need, worked out once. With it, a worker reads no data file."""
-
-    days: Days
-    data_sha256: dict[str, tuple[str, ...]]
-    judge: Judge  # of the test days
-
-
-def work(job: Job, shared: Shared, folder: Path, device: str) -> str | None:
+def work(job: Job, site: StudySite, folder: Path, device: str) -> str | None:
     """Write the job's result into the study's `folder`, or return what went wrong."""
-    judge, run = shared.judge, None
+    run = None
     try:
         if isinstance(job, Cell):
             settings = with_training(job.settings, device=device)
-            run = fit(settings, shared.days, shared.data_sha256, run_folder(folder, job), True)
+            run = fit(settings, site.days, site.data_sha256, run_folder(folder, job), True)
             task, actor = run_policy(
                 run, settings.task.own_code, code_in(dict(settings.agent)), False
             )
-            schedule = Replay(judge.timeline, task, run.manifest.scaling)(actor.ready())
-        elif job.policy == "optimal":
-            schedule = judge.optimal_schedule
+            schedule = Replay(site.test, task, run.manifest.scaling)(actor.ready())
         else:
             priority = job.priority or DEFAULT_PRIORITY
-            history = history_for(job.policy, shared.days.train, shared.days.validation)
-            schedule = BASELINES[job.policy](judge.timeline, priority, history)
-        write_stored(result_path(folder, job), result_of(judge, schedule, run))
+            history = history_for(job.policy, site.days.train, site.days.validation)
+            schedule = BASELINES[job.policy](site.test, priority, history)
+        write_stored(result_path(folder, job), result_of(site.test.once(Judge), schedule, run))
     except (Exception, SystemExit) as error:
         return describe(error)
     return None

@@ -1,147 +1,160 @@
-"""A study's results in words, for the top of its report and for the terminal."""
+"""A study's results in three sentences, for the top of its report and for the terminal."""
 
-import pandas as pd
+from collections.abc import Sequence
+from statistics import median
 
-from evcs_torch.study._report._matrix import Difference, Matrix, Pool
+from evcs_torch.study._report._differences import Difference
+from evcs_torch.study._report._findings import Findings
+from evcs_torch.study._report._intervals import NEGLIGIBLE, Estimate
+from evcs_torch.study._report._matrix import Row, place_label
 
-# What `laxity` is measured against, most telling first.
-_OTHERS = {
-    "vehicles": "the list of vehicles that it aggregates",
-    "totals": "only the floor and the ceiling",
-    "laxity-demand": "counts by laxity and demand",
-    "set": "an aggregation that is learned",
-}
-_PHRASES = {
-    "better": "better for",
-    "worse": "worse for",
-    "within noise": "within noise for",
-    "identical": "identical for",
-    "one seed": "measured on only one seed for",
-}
 _NOTABLE_UNMET = 0.001  # of the energy requested
+_MOST_NAMED = 2
+
+Case = tuple[Difference, Estimate]
 
 
-def answer(matrix: Matrix) -> list[str]:
-    """Whether the laxity aggregation helps, in one sentence; then for whom, and by how much."""
-    if not matrix.finished:
+def question(findings: Findings) -> str:
+    headline = findings.headline
+    if not headline:
+        return "What do the learners save?"
+    if headline[0].axis != "representation":
+        return f"Does {headline[0].axis} matter?"
+    first = headline[0].first
+    return f"Does {'the laxity aggregation' if first == 'laxity' else first} help?"
+
+
+def answer(findings: Findings) -> list[str]:
+    """Which side saves more; which learns sooner; and where the rest of the saving is lost."""
+    if not findings.matrix.finished:
         return ["No run finished, so there is nothing to compare."]
-    if matrix.finished[0].captured is None:
+    if not any(pool.captured for pool in findings.matrix.finished):
         return [
             "These test days cannot tell: even perfect foresight saves nothing against charging "
             "on arrival, so there is no share to capture. Compare the net costs instead."
         ]
-    against = {}
-    for other in [*_OTHERS, *(c for c in matrix.representations if c not in (*_OTHERS, "laxity"))]:
-        if {"laxity", other} <= set(matrix.representations):
-            each = (matrix.difference(row, "laxity", other) for row in matrix.learners)
-            if measured := [difference for difference in each if difference.estimate]:
-                against[other] = measured
-    if not against:
-        lead = (
-            "This study cannot tell: it takes finished runs on laxity and on another "
-            "representation, by an agent that uses them."
-        )
-    else:
-        lead = _lead(*next(iter(against.items())))
-    details = [_against(other, differences) for other, differences in against.items()]
-    return [lead, *details, _best(matrix), *_unmet(matrix)]
+    headline = findings.headline
+    sentences = [who_saves_more(headline), who_learns_sooner(headline)] if headline else []
+    return [sentence for sentence in (*sentences, _what_is_lost(findings)) if sentence]
 
 
-def table_text(matrix: Matrix) -> str:
-    """The matrix and the baselines, for a terminal."""
-    runs = {
-        printable(row.label): {column: _cell(pool) for column, pool in row.pools.items()}
-        for row in matrix.rows
-    }
-    return (
-        "Net share of the attainable saving captured, mean of seeds (energy unmet)\n\n"
-        f"{pd.DataFrame(runs).T.to_string(col_space=17)}\n\n"
-        f"{pools_text(matrix.guests + matrix.baselines)}"
-    )
-
-
-def pools_text(pools: list[Pool]) -> str:
-    return pd.Series({printable(pool.label): _cell(pool) for pool in pools}).to_string()
-
-
-def printable(text: str) -> str:
-    """Without control characters, which terminals act on and SVG cannot hold."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
-
-
-def _cell(pool: Pool) -> str:
-    if not pool.runs:
-        return "failed"
-    value = (
-        f"{pool.captured.mean:z.3f}" if pool.captured else f"net cost {pool.mean('net_cost'):,.2f}"
-    )
-    failed = f", {pool.failed} failed" if pool.failed else ""
-    return f"{value} ({pool.mean('unmet_kwh'):,.1f} kWh{failed})"
-
-
-def _lead(other: str, differences: list[Difference]) -> str:
-    verdicts = [each.estimate.verdict for each in differences if each.estimate]
-    better, worse, count = verdicts.count("better"), verdicts.count("worse"), len(verdicts)
-    learners = f"{count} learners" if count > 1 else "1 learner"
-    if better and worse:
-        return (
-            f"It depends: laxity beats {other} for {better} of {learners}, and loses for {worse}."
-        )
-    if better:
-        word = "Yes" if better == count else "For some"
-        return f"{word}: laxity beats {other} beyond noise for {better} of {learners}."
-    if worse:
-        return f"No: laxity loses to {other} for {worse} of {learners}, and wins for none."
-    if "one seed" in verdicts and "within noise" not in verdicts:
-        return "One seed cannot tell a difference from the luck of training. Run more seeds."
-    return f"Not measurably: laxity is within noise of {other} for {count} of {learners}."
-
-
-def _against(other: str, differences: list[Difference]) -> str:
-    clauses = []
-    for verdict, phrase in _PHRASES.items():
-        if named := [
-            f"{each.subject} ({each.estimate.mean:+z.3f})"
-            for each in differences
-            if each.estimate and each.estimate.verdict == verdict
-        ]:
-            clauses.append(f"{phrase} {', '.join(named)}")
-    meaning = _OTHERS.get(other, "your own")
-    return f"Against {other} ({meaning}), its captured share is {'; '.join(clauses)}."
-
-
-def _best(matrix: Matrix) -> str:
-    best = min(matrix.finished, key=lambda pool: pool.mean("net_cost"))
-    assert best.captured
-    text = f"The most that a learner captures is {best.captured.mean:z.3f} ({best.label})"
-    for pool in matrix.baselines:
-        if pool.label in ("threshold", "planner") and pool.captured:
-            name = pool.label.replace("threshold", "threshold rule")
-            text += f"; the {name} captures {pool.captured.mean:z.3f}"
-    return f"{text}.{_over_the_planner(matrix, best)}"
-
-
-def _over_the_planner(matrix: Matrix, learner: Pool) -> str:
-    planner = next((pool for pool in matrix.baselines if pool.label == "planner"), None)
-    if planner is None or not planner.runs:
-        return ""
-    lead = matrix.bootstrap.difference(learner.runs, dict.fromkeys(learner.runs, planner.runs[0]))
-    if lead is None or lead.interval is None:
-        return ""
-    low, high = lead.interval
-    return (
-        f" Paired by day, the learner's lead over the planner is {lead.mean:+z.3f} "
-        f"({low:+z.3f} to {high:+z.3f}): {lead.verdict}."
-    )
-
-
-def _unmet(matrix: Matrix) -> list[str]:
-    worst = max(matrix.finished, key=lambda pool: pool.mean("unmet_kwh"))
-    unmet_kwh, requested_kwh = worst.mean("unmet_kwh"), worst.mean("requested_kwh")
-    penalty = worst.mean("unmet_penalty_per_kwh")
-    if unmet_kwh <= _NOTABLE_UNMET * requested_kwh:
-        return []
-    return [
-        f"Up to {unmet_kwh / requested_kwh:.1%} of the energy is left unmet ({worst.label}). "
-        f"Each share is net of a penalty of {penalty:.3g} for each such kWh."
+def unmet_warning(findings: Findings) -> str:
+    shares = [
+        (pool.mean("unmet_kwh") / pool.mean("requested_kwh"), pool)
+        for pool in findings.matrix.finished
     ]
+    share, worst = max(shares, key=lambda pair: pair[0], default=(0.0, None))
+    if worst is None or share <= _NOTABLE_UNMET:
+        return ""
+    return (
+        f"Up to {share:.1%} of the energy is left unmet ({worst.label}). Each share is net of a "
+        f"penalty of {worst.mean('unmet_penalty_per_kwh'):.3g} for each such kWh."
+    )
+
+
+def who_saves_more(headline: Sequence[Difference]) -> str:
+    cases = [(each, each.captured) for each in headline if each.captured]
+    first, second = headline[0].first, headline[0].second
+    better, worse, level, still_open, untold = (
+        _with_verdict(cases, *verdicts)
+        for verdicts in (["better"], ["worse"], ["level", "identical"], ["open"], ["one seed"])
+    )
+    clauses = [
+        better and f"saves more {_where(better, cases)} (by {_size(better)})",
+        worse and f"saves less {_where(worse, cases)} (by {_size(worse)})",
+        level and f"is level to within {NEGLIGIBLE} {_where(level, cases)}",
+        still_open and f"is not told apart {_where(still_open, cases)} ({_remedy(still_open)})",
+        untold and f"is not judged {_where(untold, cases)} ({_span(untold)} on one seed; run more)",
+    ]
+    if better:
+        word = "It depends" if worse else "Yes" if len(better) == len(cases) else "In part"
+    else:
+        word = "Not settled" if untold or (still_open and not worse) else "No"
+    return f"{word}: against {second}, {first} {_listed([c for c in clauses if c])}."
+
+
+def who_learns_sooner(headline: Sequence[Difference]) -> str:
+    cases = [(each, each.area) for each in headline if each.area and each.area.seeds > 1]
+    ratios = [each.seconds_ratio for each in headline if each.seconds_ratio]
+    if not (cases and ratios):
+        return ""
+    larger, smaller = _with_verdict(cases, "better"), _with_verdict(cases, "worse")
+    clauses = [
+        f"{word} {_where(some, cases)}"
+        for word, some in (("larger", larger), ("smaller", smaller))
+        if some
+    ]
+    area = _listed(clauses) if clauses else "not measurably different"
+    return (
+        f"The area under its learning curve is {area}, and it trains in "
+        f"{median(ratios):.2f} times the seconds."
+    )
+
+
+def _what_is_lost(findings: Findings) -> str:
+    row, pool = findings.best or (None, None)
+    if not (row and pool and pool.captured):
+        return ""
+    text = f"The best learner ({pool.label}) captures {pool.captured.mean:z.2f} of what perfect "
+    text += "foresight saves"
+    planner = findings.matrix.baseline("planner", row)
+    if planner and planner.captured:
+        text += f", and the planner {planner.captured.mean:z.2f}"
+    return f"{text}{_split(findings, row)}."
+
+
+def _split(findings: Findings, row: Row) -> str:
+    losses = list(findings.losses[row].values())
+    if not losses:
+        return ""
+    action, rest = losses[0].action.mean, losses[0].rest.mean
+    text = f"; choosing only a total costs {action:z.2f}"
+    if rest < 0:
+        text += f" if it is the optimum's, of which learning wins back {-rest:.2f}"
+    else:
+        text += f", lack of foresight and imperfect learning {rest:.2f}"
+    if len(losses) > 1:
+        text += f", and another state up to {max(each.state.mean for each in losses):z.2f} more"
+    return text
+
+
+def _with_verdict(cases: Sequence[Case], *verdicts: str) -> list[Case]:
+    return [(each, estimate) for each, estimate in cases if estimate.verdict in verdicts]
+
+
+def _where(some: Sequence[Case], cases: Sequence[Case]) -> str:
+    """Name what sets these cases apart, if anything does; or else the cases, or their number."""
+    places = [each.place for each, _ in some]
+    if len(some) == len(cases) > _MOST_NAMED:
+        return f"in all {len(cases)} cases"
+    shared = {k: v for k, v in places[0].items() if all(own.get(k) == v for own in places)}
+    alike = [each for each, _ in cases if shared.items() <= each.place.items()]
+    if shared and len(alike) == len(some):
+        return f"{'for' if 'agent' in shared else 'with'} {place_label(shared)}"
+    if len(some) <= _MOST_NAMED:
+        return f"for {' and for '.join(map(place_label, places))}"
+    return f"in {len(some)} of {len(cases)} cases"
+
+
+def _size(cases: Sequence[Case]) -> str:
+    sizes = [abs(estimate.mean) for _, estimate in cases]
+    if len(cases) == 1:
+        return f"{sizes[0]:.3f} ± {cases[0][1].half_width:.3f}"
+    return f"{min(sizes):.3f} to {max(sizes):.3f}"
+
+
+def _span(cases: Sequence[Case]) -> str:
+    means = sorted(estimate.mean for _, estimate in cases)
+    return " to ".join(dict.fromkeys(f"{mean:+z.3f}" for mean in (means[0], means[-1])))
+
+
+def _remedy(cases: Sequence[Case]) -> str:
+    needed = [estimate.seeds_to_settle for _, estimate in cases if estimate.seeds_to_settle]
+    if not needed:
+        return f"{_span(cases)}; that takes more test days"
+    which = "that" if len(needed) == len(cases) else f"{len(needed)} of these"
+    return f"{_span(cases)}; about {max(needed)} seeds would settle {which}"
+
+
+def _listed(clauses: Sequence[str]) -> str:
+    return ", and ".join(filter(None, [", ".join(clauses[:-1]), clauses[-1]]))

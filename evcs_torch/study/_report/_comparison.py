@@ -5,11 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from evcs_torch.study._compare._study import Study
-from evcs_torch.study._report._answer import answer
-from evcs_torch.study._report._figures import day_profiles, learning_curves
-from evcs_torch.study._report._matrix import Matrix, Pool
+from evcs_torch.study._report._answer import answer, question, unmet_warning
+from evcs_torch.study._report._day import day_profiles
+from evcs_torch.study._report._efficiency import LOWEST_SHARE, TARGET_SHARE
+from evcs_torch.study._report._figures import intervals, learning_curves
+from evcs_torch.study._report._findings import Findings
+from evcs_torch.study._report._intervals import Estimate
+from evcs_torch.study._report._matrix import Row
 from evcs_torch.study._report._page import write_page
+from evcs_torch.study._report._pool import Pool
 
+_DRAWN_BASELINES = ("planner", "threshold", "optimal-totals", "immediate")
 _MOST_WEIGHTS = 80  # enough for the rich context and the laxity counts
 _LARGEST_WEIGHTS = 20
 
@@ -21,27 +27,52 @@ class Weights(NamedTuple):
     reach: float  # the largest size among them
 
 
-def write_report(study: Study, command: str) -> None:
-    matrix = Matrix(study)
-    finished = matrix.finished
-    # By validation days: the best on the test days would be chosen by the very days shown.
-    best = sorted(finished, key=lambda pool: pool.validation_cost)[:1]
-    references = {
-        pool.label.partition(",")[0]: pool for pool in matrix.baselines[::-1] if pool.runs
-    }
-    shown = [*best, *matrix.guests, *reversed(references.values())]
+def write_report(study: Study, findings: Findings, command: str) -> None:
+    rows = [row for row in findings.matrix.rows if row.kind]
     write_page(
         "compare.html",
         study,
         command,
-        matrix=matrix,
-        answer=answer(matrix),
-        priority_differences=list(matrix.priority_differences()),
-        curves=learning_curves(matrix) if finished else None,
-        day=day_profiles(study.test, shown) if shown else None,
-        best=best,
-        weights={row.label: cards for row in matrix.rows if (cards := _cards(row.pools, row.kind))},
+        findings=findings,
+        matrix=findings.matrix,
+        question=question(findings),
+        answer=answer(findings),
+        unmet=unmet_warning(findings),
+        figure=_leading_figure(findings),
+        curves={row.label: learning_curves(row, _target(findings, row)) for row in rows},
+        days=_days(findings),
+        weights={row.label: cards for row in rows if (cards := _cards(row.pools, row.kind))},
+        target_share=TARGET_SHARE,
+        lowest_share=LOWEST_SHARE,
     )
+
+
+def _leading_figure(findings: Findings) -> str | None:
+    """The differences that the answer speaks of or, if there are none, the shares themselves."""
+    groups: dict[str, dict[str, Estimate]] = {}
+    for each in findings.leading:
+        assert each.captured
+        groups.setdefault(each.subject, {})[each.title] = each.captured
+    if groups:
+        return intervals(groups, are_differences=True)
+    for row in findings.matrix.rows:
+        pools = row.pools | {"planner": findings.matrix.baseline("planner", row)}
+        if shares := {name: p.captured for name, p in pools.items() if p and p.captured}:
+            groups[row.label] = shares
+    return intervals(groups, are_differences=False) if groups else None
+
+
+def _target(findings: Findings, row: Row) -> float | None:
+    return next((each.target for each in findings.efficiency[row].values()), None)
+
+
+def _days(findings: Findings) -> list[str]:
+    if findings.best is None:
+        return []
+    (row, learner), matrix = findings.best, findings.matrix
+    baselines = filter(None, (matrix.baseline(policy, row) for policy in _DRAWN_BASELINES))
+    pools = [learner, *matrix.guests[row.site], *baselines]
+    return day_profiles(pools, matrix.baseline("optimal", row))
 
 
 def _cards(pools: dict[str, Pool], kind: str) -> list[Weights]:

@@ -1,52 +1,81 @@
-"""The figures of a comparison."""
+"""The figures of a comparison. Each is narrow enough to read on a phone."""
 
-import math
-import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.transforms import blended_transform_factory
 
-from evcs_torch.data._timeline import Timeline
-from evcs_torch.study._report._answer import printable
-from evcs_torch.study._report._matrix import Matrix, Pool, dates_of
-from evcs_torch.study._report._page import COLOURS, WIDTH_INCHES, inline
+from evcs_torch.study._report._efficiency import LOWEST_SHARE
+from evcs_torch.study._report._intervals import NEGLIGIBLE, Estimate
+from evcs_torch.study._report._matrix import Row
+from evcs_torch.study._report._page import COLOURS, NARROW_INCHES, inline, shortened
+from evcs_torch.study._report._pool import Pool
 
-_LOWEST_SHOWN = -1.0  # an untrained policy can be far below, and would flatten the rest
-_REFERENCE_STYLES = {
-    "immediate": {"color": "#999", "linewidth": 1},
-    "optimal": {"color": "black", "linewidth": 1, "linestyle": ":"},
-}
+_LINE_INCHES = 0.16
+_MARKERS = "osD^vP"
 
 
 @inline
-def learning_curves(matrix: Matrix) -> Figure:
-    """For each row, a panel against steps and one against seconds."""
-    rows = [row for row in matrix.rows if row.kind]
-    across = min(len(rows), 2)
-    down = math.ceil(len(rows) / across)
-    figure = Figure((WIDTH_INCHES, 0.4 + 2.2 * down))
-    panels = figure.subplots(down, 2 * across, sharey=True, squeeze=False)
-    colours = dict(zip(matrix.representations, cycle(COLOURS)))
-    first = matrix.finished[0].trained[0].progress.best
-    measure = "loss" if first.share is None else "share"
-    for row, pair in zip(rows, panels.reshape(-1, 2), strict=False):
-        for axes, clock in zip(pair, ("steps", "seconds"), strict=True):
-            for column, pool in row.pools.items():
-                draw_curves(axes, pool, clock, measure, colours[column])
-            axes.set(title=_short(row.label, 32), xlabel=clock)
-    for axes in panels.flat[2 * len(rows) :]:
-        axes.set_visible(False)
-    for axes in panels[:, 0]:
-        axes.set_ylabel("validation net captured" if measure == "share" else "validation loss")
-    panels[0, 0].set_ylim(bottom=_bottom(panels[0, 0]) if measure == "share" else None)
+def intervals(groups: Mapping[str, Mapping[str, Estimate]], are_differences: bool) -> Figure:
+    """Under the title of each group, a line for each of its estimates."""
+    names = list(dict.fromkeys(name for group in groups.values() for name in group))
+    styles = dict(zip(names, zip(cycle(COLOURS), cycle(_MARKERS), strict=False), strict=False))
+    labels = [f" {shortened(name, 48)}" for name in names]  # a legend would skip `_name`
+    across = 2 if max(map(len, labels)) < 25 else 1
+    titles = {title: shortened(title, 52) for title in groups}
+    lines = sum(len(groups[title]) + 1.5 + text.count("\n") for title, text in titles.items())
+    figure = Figure((NARROW_INCHES, 0.8 + _LINE_INCHES * (lines + len(names) / across)))
+    axes, line = figure.subplots(), 0.0
+    beside = blended_transform_factory(axes.transAxes, axes.transData)
+    for title, group in groups.items():
+        line += 1 + titles[title].count("\n")
+        white = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+        axes.text(0, line + 0.3, titles[title], transform=beside, bbox=white, in_layout=False)
+        for name, estimate in group.items():
+            line += 1
+            colour, marker = styles[name]
+            axes.plot(estimate.interval or [], [line] * 2 * bool(estimate.interval), color=colour)
+            axes.plot(estimate.mean, line, marker, color=colour, markersize=4.5)
+        line += 0.5
+    axes.axvline(0, color="black", linewidth=0.8, zorder=1)
+    if are_differences:
+        axes.axvspan(-NEGLIGIBLE, NEGLIGIBLE, color="#eee", zorder=0)
+    measure = "net share of the attainable saving"
+    axes.set(ylim=(line + 0.3, 0), yticks=[])
+    axes.set_xlabel(f"difference in {measure}" if are_differences else measure)
+    axes.spines["left"].set_visible(False)
+    keys = [Line2D([], [], color=c, marker=m, markersize=4.5) for c, m in styles.values()]
+    figure.legend(keys, labels, loc="outside upper left", ncols=across)
+    return figure
+
+
+@inline
+def learning_curves(row: Row, target: float | None) -> Figure:
+    """A panel against steps, and one against seconds."""
+    figure = Figure((NARROW_INCHES, 2.6))
+    panels = figure.subplots(1, 2, sharey=True)
+    colours = dict(zip(row.pools, cycle(COLOURS)))
+    runs = [each for pool in row.pools.values() for each in pool.trained]
+    measure = "loss" if runs[0].progress.best.share is None else "share"
+    for axes, clock in zip(panels, ("steps", "seconds"), strict=True):
+        for column, pool in row.pools.items():
+            draw_curves(axes, pool, clock, measure, colours[column])
+        if target is not None:
+            axes.axhline(target, color="black", linestyle=":", linewidth=0.8)
+        axes.set_xlabel(clock)
+    panels[0].set_ylabel("validation net captured" if measure == "share" else "validation loss")
+    low, high = panels[0].get_ylim()
+    if measure == "share" and high > 0:
+        top = max(at.share or 0 for run in runs for at in run.progress.history)
+        panels[0].set_ylim(max(low, LOWEST_SHARE), min(high, top + 0.1))
     lines = [Line2D([], [], color=colour) for colour in colours.values()]
-    figure.legend(lines, list(colours), loc="outside upper center", ncols=len(lines))
+    labels = [f" {shortened(column, 16)}" for column in colours]
+    figure.legend(lines, labels, loc="outside upper left", ncols=3)
     return figure
 
 
@@ -73,48 +102,3 @@ def tidy_clock(axes: Axes, clock: str) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(4))
     if clock == "steps":
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-
-
-@inline
-def day_profiles(test: Timeline, pools: Sequence[Pool]) -> Figure:
-    """Price and power on a median day, and on the day with the most to gain."""
-    any_run = next(iter(pools[0].runs.values()))
-    by_saving = np.argsort(np.subtract(any_run.day_immediate_cost, any_run.day_optimal_cost))
-    chosen = {by_saving[len(by_saving) // 2]: "a median day", by_saving[-1]: "the most to gain"}
-    figure = Figure((WIDTH_INCHES, 5))
-    panels = figure.subplots(2, len(chosen), sharex=True, squeeze=False, height_ratios=(1, 2.5))
-    used = test.used[test.day_of_slot]
-    day_of_slot, price = np.unique(test.day_of_slot[used], return_inverse=True)[1], test.price[used]
-    for (above, below), (day, why) in zip(panels.T, chosen.items(), strict=True):
-        slots, colours = day_of_slot == day, cycle(COLOURS)
-        hours = np.arange(slots.sum() + 1) * test.site.slot_hours
-        above.stairs(price[slots], hours, baseline=None, color="black")
-        above.set(title=f"{dates_of(test)[day]:%A %Y-%m-%d}: {why}", ylabel="price per MWh")
-        lines: list[Any] = []
-        for pool in pools:
-            style = (
-                _REFERENCE_STYLES.get(pool.label.partition(",")[0]) if not pool.trained else None
-            )
-            style = style or {"color": next(colours), "linewidth": 1.8 if pool.trained else 1}
-            power_kw = pool.power_kw[slots]
-            lines += below.step(hours, np.append(power_kw, power_kw[-1]), where="post", **style)
-        if test.net_load_kw is not None:
-            load_kw = test.net_load_kw[used][slots]
-            lines.append(below.stairs(load_kw, hours, fill=True, color="#eee", zorder=0))
-        if test.site.cap_kw:
-            lines.append(below.axhline(test.site.cap_kw, color="red", linestyle="--", linewidth=1))
-        below.set(xlabel="hours from midnight", ylabel="kW", xticks=range(0, 25, 3))
-    others = ["building less solar"] * (test.net_load_kw is not None) + ["cap"]
-    labels = [*(_short(pool.label, 50) for pool in pools), *others][: len(lines)]
-    # A legend leaves out labels that start with an underscore.
-    figure.legend(lines, [f" {text}" for text in labels], loc="outside lower center", ncols=4)
-    return figure
-
-
-def _bottom(axes: Axes) -> float:
-    low, high = axes.get_ylim()
-    return max(low, _LOWEST_SHOWN) if high > 0 else low
-
-
-def _short(label: str, width: int) -> str:
-    return "\n".join(textwrap.wrap(printable(label), width, max_lines=2, placeholder="…"))

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import textwrap
 import warnings
 from collections.abc import Callable
 from functools import wraps
@@ -12,16 +13,16 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from evcs_torch._output import write_atomically
+from evcs_torch._output import printable, write_atomically
 from evcs_torch._protect import REPORT
 from evcs_torch._version import __version__
+from evcs_torch.study._compare._sites import dates_of
 from evcs_torch.study._compare._study import Study
-from evcs_torch.study._report._bootstrap import RESAMPLES
-from evcs_torch.study._report._matrix import dates_of
+from evcs_torch.study._report._intervals import NEGLIGIBLE, block_unit
 
 # Okabe and Ito's, which readers with any colour vision can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
-WIDTH_INCHES = 11
+WIDTH_INCHES, NARROW_INCHES = 11, 4.2
 _STYLE: Any = {
     "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "axes.spines.right": False,
@@ -52,6 +53,10 @@ def inline(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, str]:
     return drawn
 
 
+def shortened(label: str, width: int) -> str:
+    return "\n".join(textwrap.wrap(printable(label), width, max_lines=2, placeholder="…"))
+
+
 def write_page(template: str, study: Study, command: str, **content: Any) -> None:
     pages = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
@@ -61,13 +66,10 @@ def write_page(template: str, study: Study, command: str, **content: Any) -> Non
         lstrip_blocks=True,
     )
     pages.filters["number"] = lambda value, form=",.0f": format(value, form)
-    parts = zip(("Training", "Validation", "Test"), study.days, strict=True)
+    pages.globals |= {"dates_of": dates_of, "block_unit": block_unit, "negligible": NEGLIGIBLE}
     page = pages.get_template(template).render(
         study=study,
-        generated=study.test.generated or study.days.train.generated,
-        dates={name: dates_of(part) for name, part in parts if part},
         command=command,
-        resamples=RESAMPLES,
         version=__version__,
         **content,
     )

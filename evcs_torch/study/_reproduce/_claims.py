@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from evcs_torch.study._report._bootstrap import Bootstrap
-from evcs_torch.study._report._matrix import Pool
+from evcs_torch.study._report._pool import Pool
 from evcs_torch.study._reproduce._measured import Measured, saving_percent
 from evcs_torch.study._reproduce._methods import ALGORITHM_2, MAX_LAXITY, QE, SWEPT_LAXITIES
 
@@ -52,7 +51,7 @@ def judge_claims(measured: Measured) -> list[Claim]:
         ours, weights = measured.pools[method.name], measured.weights
         merged = [measured.swept[method.name, laxity] for laxity in _MERGED]
         findings[method.label] = [
-            *(cheaper(ours, measured.pools[rival.name], measured.bootstrap) for rival in QE),
+            *(cheaper(ours, measured.pools[rival.name]) for rival in QE),
             *weight_findings(weights[weights.method == method.name]),
             little_loss(ours, merged),
         ]
@@ -63,14 +62,14 @@ def judge_claims(measured: Measured) -> list[Claim]:
     ]
 
 
-def cheaper(ours: Pool, rival: Pool, bootstrap: Bootstrap) -> Finding:
+def cheaper(ours: Pool, rival: Pool) -> Finding:
     if not (ours.runs and rival.runs):
         return _NO_RUNS
     percent = float(saving_percent(ours.mean("cost"), rival.mean("cost")))
     possible = float(saving_percent(rival.mean("optimal_cost"), rival.mean("cost")))
     if np.isnan(percent):
         return "untested", "QE costs nothing"
-    difference = bootstrap.difference(ours.runs, rival.runs)
+    difference = ours.less(rival)
     noise = difference.verdict if difference else "identical"
     verdict = "partly" if noise == "better" else "not held"
     words = "beyond noise" if noise in ("better", "worse") else noise

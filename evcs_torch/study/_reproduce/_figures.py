@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from evcs_torch.study._report._figures import draw_curves, tidy_clock
-from evcs_torch.study._report._matrix import Pool
 from evcs_torch.study._report._page import COLOURS, WIDTH_INCHES, inline
+from evcs_torch.study._report._pool import Pool
 from evcs_torch.study._reproduce._methods import ALGORITHM_2, SWEPT_LAXITIES
 
 

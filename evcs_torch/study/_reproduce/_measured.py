@@ -11,8 +11,7 @@ from evcs_torch.runs._run import read_manifest
 from evcs_torch.study._compare._cells import Cell
 from evcs_torch.study._compare._folder import run_folder
 from evcs_torch.study._compare._study import Study
-from evcs_torch.study._report._bootstrap import Bootstrap
-from evcs_torch.study._report._matrix import Pool, baseline_pools, dates_of, pool_of
+from evcs_torch.study._report._pool import Pool, baseline_pools, pool_of
 from evcs_torch.study._reproduce._methods import (
     ALGORITHM_2,
     MAX_LAXITY,
@@ -33,12 +32,10 @@ class Measured:
     """`swept` holds the runs of each method and largest laxity, and `pools` those at L = 12."""
 
     def __init__(self, study: Study, groups: Mapping[tuple[str, int], Sequence[Cell]]) -> None:
-        self.study, self.bootstrap = study, Bootstrap(dates_of(study.test))
-        self.baselines = baseline_pools(study, self.bootstrap)
+        self.study, self.baselines = study, list(baseline_pools(study).values())
         self.swept: dict[tuple[str, int], Pool] = {}
         for key, cells in groups.items():
-            names = {cell.settings.train.seed: cell.name for cell in cells}
-            self.swept[key] = pool_of(study, _LABELS[key[0]], names, self.bootstrap)
+            self.swept[key] = pool_of(study, _LABELS[key[0]], cells)
         self.pools = {method.name: self.swept[method.name, MAX_LAXITY] for method in METHODS}
         cells = [cell for method in ALGORITHM_2 for cell in groups[method.name, MAX_LAXITY]]
         self.weights = pd.DataFrame(
@@ -48,7 +45,7 @@ class Measured:
 
     def arrivals(self) -> pd.DataFrame:
         """The mean number of each class in each hour of a training day."""
-        train = self.study.days.train
+        train = self.study.first_site.days.train
         kind = pd.Series(train.stays.id, name="class").str.rpartition("-")[0]
         counts = pd.crosstab(train.times.hour[train.stays.arrival], kind).reindex(range(24))
         means = counts.fillna(0) / train.used.sum()
@@ -73,7 +70,7 @@ class Measured:
             if {ours.label, rival.label} <= rows.keys():
                 percent = saving_percent(-rows[ours.label], -rows[rival.label])
                 rows[f"Increase (%): {ours.label}, over {rival.label}"] = percent
-        columns = [*dates_of(self.study.test).strftime("%Y-%m-%d"), "average"]
+        columns = [*self.study.first_site.test_dates.strftime("%Y-%m-%d"), "average"]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
         return table.rename_axis("row").reset_index()
 

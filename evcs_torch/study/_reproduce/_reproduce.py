@@ -12,11 +12,13 @@ import pandas as pd
 from evcs_torch._output import write_atomically
 from evcs_torch._protect import BASELINES_CSV, REPORT, RESULTS_CSV
 from evcs_torch.runs._progress import print_notes
+from evcs_torch.study._compare._axes import Variant
 from evcs_torch.study._compare._cells import Cell, check_seeds
 from evcs_torch.study._compare._results import STUDY_FORMAT
-from evcs_torch.study._compare._study import Runner, Study, notes_of, run_study
+from evcs_torch.study._compare._sites import study_site
+from evcs_torch.study._compare._study import Runner, Study, run_study
 from evcs_torch.study._compare._tables import baseline_table, run_table, write_table
-from evcs_torch.study._report._figures import day_profiles
+from evcs_torch.study._report._day import day_profiles
 from evcs_torch.study._report._page import write_page
 from evcs_torch.study._reproduce import _figures
 from evcs_torch.study._reproduce._claims import Claim, judge_claims
@@ -51,9 +53,10 @@ def reproduce(
         for rate in method.learning_rates
     }
     cells = list(trials.values())
-    days = paper_days(cells[0].settings, first_day)
-    print_notes([*notes_of(days), "First choosing each algorithm's learning rate."], True)
-    with run_study(out, cells, days, runner, _OUTPUTS, overwrite, progress=True) as study:
+    site = study_site(cells[0].settings, paper_days(cells[0].settings, first_day))
+    sites = {Variant(): site}
+    print_notes([*site.notes, "First choosing each algorithm's learning rate."], True)
+    with run_study(out, cells, sites, runner, _OUTPUTS, overwrite, progress=True) as study:
         tuning = _tuning_table(study, trials)
 
     rates = tuning[tuning.chosen].set_index("method").learning_rate
@@ -63,7 +66,7 @@ def reproduce(
         for laxity in _laxities(method)
     }
     cells = [cell for group in groups.values() for cell in group]
-    with run_study(out, cells, days, runner, _OUTPUTS, overwrite=False, progress=True) as study:
+    with run_study(out, cells, sites, runner, _OUTPUTS, overwrite=False, progress=True) as study:
         measured = Measured(study, groups)
         claims = judge_claims(measured)
         _write(measured, tuning, claims, command)
@@ -105,7 +108,7 @@ def _write(measured: Measured, tuning: pd.DataFrame, claims: list[Claim], comman
     stored = {"format": STUDY_FORMAT, "claims": [claim._asdict() for claim in claims]}
     write_atomically(study.folder / _CLAIMS, json.dumps(stored, indent=2) + "\n")
     pools = [pool for pool in measured.pools.values() if pool.runs]
-    optimum = [pool for pool in measured.baselines if pool.label == "optimal" and pool.runs]
+    optimum = measured.baselines[-1]
     write_page(
         "reproduce.html",
         study,
@@ -118,6 +121,6 @@ def _write(measured: Measured, tuning: pd.DataFrame, claims: list[Claim], comman
         laxities=SWEPT_LAXITIES,
         arrivals=_figures.arrivals(tables["arrivals"]),
         training=_figures.training(pools) if pools else None,
-        day=day_profiles(study.test, pools + optimum) if pools else None,
+        days=day_profiles(pools, optimum) if pools else [],
         sweep=_figures.sweep(tables["sweep"]),
     )

@@ -1,0 +1,34 @@
+"""The forms that an action can take, and what each asks of the simulator."""
+
+import numpy as np
+from gymnasium import spaces
+
+from evcs_torch.data._site import Site
+from evcs_torch.envs._scaling import Scaling
+from evcs_torch.envs._task import Task
+from evcs_torch.sim._state import Rules
+from evcs_torch.sim._world import slot_energy
+
+
+def action_space(task: Task, scaling: Scaling, ports: int) -> spaces.Space:
+    if task.action == "levels":
+        return spaces.Discrete(task.levels)
+    if task.action == "total":
+        return spaces.Box(0, scaling.ports, (1,), np.float32)
+    if task.action == "scaled-total":
+        return spaces.Box(
+            -1, np.float32(2 * scaling.ports / scaling.vehicles - 1), (1,), np.float32
+        )
+    return spaces.Box(-1, 1, (ports, 2) if task.action == "per-vehicle" else (1,), np.float32)
+
+
+def with_action_form(rules: Rules, site: Site, task: Task, scaling: Scaling) -> Rules:
+    if task.action == "levels":
+        return rules._replace(action_scale=1 / (task.levels - 1), action_offset=0.0)
+    one_vehicle = float(slot_energy(site, scaling.rate_kw))
+    if task.action == "total":
+        return rules._replace(action_scale=one_vehicle, action_offset=0.0, raw_total=True)
+    if task.action == "scaled-total":  # so that a recipe's noise and learning rate suit it too
+        half = one_vehicle * scaling.vehicles / 2
+        return rules._replace(action_scale=half, action_offset=half, raw_total=True)
+    return rules

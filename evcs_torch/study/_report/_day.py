@@ -1,0 +1,52 @@
+"""A day's power under several policies, each in a strip of its own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from evcs_torch.study._report._page import COLOURS, NARROW_INCHES, inline, shortened
+from evcs_torch.study._report._pool import Pool
+
+_STRIP_INCHES = 0.9
+
+
+def day_profiles(pools: Sequence[Pool], optimum: Pool | None) -> list[str]:
+    """On a median day, and on the day with the most to gain. The pools share a site."""
+    run = pools[0].first
+    by_saving = np.argsort(np.subtract(run.day_immediate_cost, run.day_optimal_cost))
+    chosen = {by_saving[len(by_saving) // 2]: "a median day", by_saving[-1]: "the most to gain"}
+    return [_day(pools, optimum, day, why) for day, why in chosen.items()]
+
+
+@inline
+def _day(pools: Sequence[Pool], optimum: Pool | None, day: int, why: str) -> Figure:
+    """Of each pool's first seed, since a mean of schedules is no policy's schedule."""
+    site = pools[0].site
+    test, used = site.test, site.test.used[site.test.day_of_slot]
+    slots = np.unique(test.day_of_slot[used], return_inverse=True)[1] == day
+    hours = np.arange(slots.sum() + 1) * test.site.slot_hours
+    given = {"price per MWh": test.price, "building less solar, kW": test.net_load_kw}
+    conditions = {name: each[used][slots] for name, each in given.items() if each is not None}
+
+    count = len(conditions) + len(pools)
+    figure = Figure((NARROW_INCHES, 0.7 + _STRIP_INCHES * count))
+    figure.suptitle(f"{site.test_dates[day]:%A %Y-%m-%d}: {why}", size=10, weight="bold")
+    strips = figure.subplots(count, sharex=True)
+    for axes, (name, values) in zip(strips, conditions.items(), strict=False):
+        axes.stairs(values, hours, baseline=None, color="black")
+        axes.set_title(name, loc="left", size=9, pad=2)
+    powers = strips[len(conditions) :]
+    for axes, pool in zip(powers, pools, strict=True):
+        if optimum and optimum.runs:
+            axes.stairs(np.array(optimum.first.power_kw)[slots], hours, fill=True, color="#ddd")
+        axes.stairs(np.array(pool.first.power_kw)[slots], hours, color=COLOURS[0], linewidth=1.2)
+        if test.site.cap_kw:
+            axes.axhline(test.site.cap_kw, color=COLOURS[1], linestyle="--", linewidth=0.8)
+        axes.set_title(shortened(pool.label, 48), loc="left", size=9, pad=2)
+        axes.set_ylabel("kW")
+    highest_kw = max(axes.get_ylim()[1] for axes in powers)
+    for axes in powers:
+        axes.set_ylim(0, highest_kw)
+    strips[-1].set(xlabel="hours from midnight", xticks=range(0, 25, 6), xlim=(0, hours[-1]))
+    return figure

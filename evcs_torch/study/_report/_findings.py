@@ -1,0 +1,45 @@
+"""All that is worked out from a study's results, once, for its tables, report and summary."""
+
+from evcs_torch.study._compare._study import Study
+from evcs_torch.study._report._differences import (
+    Difference,
+    along,
+    between_representations,
+    over_the_planner,
+)
+from evcs_torch.study._report._efficiency import efficiencies
+from evcs_torch.study._report._losses import losses_of
+from evcs_torch.study._report._matrix import Matrix, Row
+from evcs_torch.study._report._pool import Pool, best_of
+
+
+class Findings:
+    def __init__(self, study: Study) -> None:
+        self.matrix = matrix = Matrix(study)
+        self.representations = between_representations(matrix)
+        axes = [("priority",), *(axis.keys for axis in study.axes)]
+        self.axes = [differences for keys in axes if (differences := along(matrix, keys))]
+        self.planner = over_the_planner(matrix)
+        self.efficiency = {row: efficiencies(row) for row in matrix.rows}
+        self.losses = {row: losses_of(matrix, row) for row in matrix.rows}
+
+    @property
+    def leading(self) -> list[Difference]:
+        """What the study is about: one representation against the rest, or else the first axis."""
+        first = self.representations[0].first if self.representations else None
+        differences = [each for each in self.representations if each.first == first]
+        return [each for each in differences or next(iter(self.axes), []) if each.captured]
+
+    @property
+    def headline(self) -> list[Difference]:
+        """The most telling comparison among those, in each case in which it is made."""
+        leading = self.leading
+        return [each for each in leading if each.title == leading[0].title]
+
+    @property
+    def best(self) -> tuple[Row, Pool] | None:
+        """On the validation days of the first site at which a run finished."""
+        rows = [row for row in self.matrix.rows if row.kind]
+        rows = [row for row in rows if row.site == rows[0].site]
+        pool = best_of([pool for row in rows for pool in row.pools.values()])
+        return next(((row, own) for row in rows for own in row.pools.values() if own is pool), None)
