@@ -37,6 +37,7 @@ CASES = {
     "A year with price spikes, on which more is captured": Case(364, 5, spikes=1.5, spike_gain=0.1),
     "Ten weeks": Case(70, 5),
     "Three weeks": Case(21, 5),
+    "Two weeks": Case(14, 5),
     "Five days": Case(5, 3),
     "A year, 5 seeds, and one run in ten collapses": Case(364, 5, collapse=0.1),
 }

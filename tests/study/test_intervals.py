@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from interval_coverage import Case, coverage
 from scipy import stats
 
 from evcs_torch.study._report._intervals import Estimate, Savings, estimate, over_seeds
@@ -20,9 +21,11 @@ def t_interval(values):
     return tuple(stats.ttest_1samp(values, 0).confidence_interval())
 
 
-def test_over_equal_days_alone_it_is_students_interval():
-    saved = np.random.default_rng(0).uniform(0, 1, 30)
-    assert estimate((1, savings(saved, np.ones(30)))).interval == pytest.approx(t_interval(saved))
+@pytest.mark.parametrize(("blocks", "days"), [(2, 1), (3, 5), (10, 7)])
+def test_over_days_alone_it_is_students_interval_of_thirds_or_weeks(blocks, days):
+    saved = np.random.default_rng(0).uniform(0, 1, (blocks, days))
+    share = estimate((1, savings(saved.ravel(), np.ones(saved.size))))
+    assert share.interval == pytest.approx(t_interval(saved.mean(1)))
 
 
 def test_over_seeds_alone_it_is_students_interval():
@@ -31,12 +34,6 @@ def test_over_seeds_alone_it_is_students_interval():
     assert share.interval == pytest.approx(t_interval(shares))
     assert over_seeds(shares).interval == pytest.approx(t_interval(shares))
     assert over_seeds([0.3]).interval is None
-
-
-def test_weeks_are_left_out_whole():
-    every_week_alike = np.tile([1.0, 0, 0, 1, 0, 0, 0], 10)
-    share = estimate((1, savings(every_week_alike, np.ones(70))))
-    assert share.interval == pytest.approx((2 / 7, 2 / 7))
 
 
 def test_under_a_demand_charge_months_are_left_out_whole():
@@ -88,3 +85,11 @@ def test_the_seeds_to_settle_are_the_fewest_that_would():
 def test_no_number_of_seeds_makes_up_for_too_few_days():
     gain = estimate((1, savings([[1, -1, 0.3], [1, -1, 0.2]], np.ones(3))))
     assert (gain.verdict, gain.seeds_to_settle) == ("open", None)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [Case(364, 5), Case(14, 5), Case(140, 2, seed_spread=0.1), Case(140, 5, 0.01, seed_spread=0.1)],
+)
+def test_about_nineteen_intervals_in_twenty_hold_the_truth(case):
+    assert 0.92 <= coverage(case, 500) <= 0.985

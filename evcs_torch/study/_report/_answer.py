@@ -63,8 +63,9 @@ def who_saves_more(headline: Sequence[Difference]) -> str:
         better and f"saves more {_where(better, cases)} (by {_size(better)})",
         worse and f"saves less {_where(worse, cases)} (by {_size(worse)})",
         level and f"is level to within {NEGLIGIBLE} {_where(level, cases)}",
-        still_open and f"is not told apart {_where(still_open, cases)} ({_remedy(still_open)})",
-        untold and f"is not judged {_where(untold, cases)} ({_span(untold)} on one seed; run more)",
+        still_open
+        and f"may be better or worse {_where(still_open, cases)} ({_remedy(still_open)})",
+        untold and f"is untested {_where(untold, cases)} ({_span(untold)} on one seed; run more)",
     ]
     if better:
         word = "It depends" if worse else "Yes" if len(better) == len(cases) else "In part"
@@ -113,8 +114,8 @@ def _split(findings: Findings, row: Row) -> str:
         text += f" if it is the optimum's, of which learning wins back {-rest:.2f}"
     else:
         text += f", lack of foresight and imperfect learning {rest:.2f}"
-    if len(losses) > 1:
-        text += f", and another state up to {max(each.state.mean for each in losses):z.2f} more"
+    if (state := max(each.state.mean for each in losses)) >= 0.005:
+        text += f", and another state up to {state:.2f} more"
     return text
 
 

@@ -9,7 +9,8 @@ from scipy import stats
 
 NEGLIGIBLE = 0.02  # of the attainable saving
 MOST_SEEDS = 100
-_LEAST_WEEKS, _LEAST_MONTHS = 8, 3
+_LEAST_BLOCKS = 3
+_PERIODS = {"month": "M", "week": "W", "third": "D"}
 _ROUNDING = 1e-9
 
 
@@ -71,9 +72,9 @@ def over_seeds(values: Sequence[float]) -> Estimate:
 
 def block_unit(dates: pd.DatetimeIndex, has_peaks: bool) -> str:
     """Neighbouring days share their weather and prices, and a month's share its peak."""
-    if has_peaks and dates.month.nunique() >= _LEAST_MONTHS:
+    if has_peaks and dates.month.nunique() >= _LEAST_BLOCKS:
         return "month"
-    return "week" if len(dates) >= 7 * _LEAST_WEEKS else "day"
+    return "week" if len(dates) >= 7 * _LEAST_BLOCKS else "third"
 
 
 def _saved(savings: Savings, seeds: Sequence[int]) -> np.ndarray:
@@ -120,9 +121,10 @@ def _blocks(parts: Sequence[Savings]) -> tuple[list[np.ndarray], int]:
     days = [part.dates.tz_localize(None) for part in parts]
     shortest = min(days, key=len)
     unit = block_unit(shortest, any(part.has_peaks for part in parts))
-    periods = [each.to_period(unit[0].upper()).asi8 for each in days]
+    periods = [each.to_period(_PERIODS[unit]).asi8 for each in days]
     known = np.unique(np.concatenate(periods))
-    return [np.searchsorted(known, each) for each in periods], len(known)
+    count = min(len(known), _LEAST_BLOCKS) if unit == "third" else len(known)
+    return [np.searchsorted(known, each) * count // len(known) for each in periods], count
 
 
 def _student(degrees: np.ndarray | float) -> np.ndarray:
