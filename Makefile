@@ -4,9 +4,16 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 
 .PHONY: run test lint venv
 
-# The main job, small. Running it again picks up where it stopped.
+# The main job, small: the paper's setting and ours. Running it again picks up where it stopped.
+STUDY := --agents scripts/linear-small.toml ppo --representations laxity vehicles \
+	--vary context+action=price+scaled-total,rich+fraction --seeds 6 --steps 1e6 --set validations=10
+
 run: .venv/installed
-	$(BIN)/evcs compare --agents linear mlp --seeds 2 --steps 4e6 --set num_envs=256 --out runs/demo
+	@if $(BIN)/evcs download > /dev/null; then station=caltech-ercot; else \
+		echo "note: With no download, this study uses GENERATED stays and prices." >&2; \
+		station=workplace; \
+	fi; \
+	set -x; $(BIN)/evcs compare --env $$station $(STUDY) --out runs/demo-$$station
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal

@@ -2,10 +2,15 @@
 
 import re
 import runpy
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from evcs_torch.cli._main import build_parser
+from evcs_torch.runs._settings import resolve
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 BUILDER = "build_benchmarks.py"  # it has tests of its own
@@ -25,3 +30,17 @@ def test_script(name, tmp_path, monkeypatch, capsys):
     runpy.run_path(str(SCRIPTS / name), run_name="__main__")
     assert re.search(pattern, capsys.readouterr().out)
     assert any((tmp_path / "runs").rglob("events.out.tfevents*"))
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="there is no make")
+@pytest.mark.parametrize(("download_exit", "station"), [(0, "caltech-ercot"), (2, "workplace")])
+def test_make_run_falls_back_to_generated_data(tmp_path, download_exit, station):
+    evcs = tmp_path / "evcs"
+    evcs.write_text(f'#!/bin/sh\n[ "$1" = download ] && exit {download_exit}\necho "$@"\n')
+    evcs.chmod(0o755)
+    command = ["make", "--silent", "--old-file=.venv/installed", f"BIN={tmp_path}", "run"]
+    done = subprocess.run(command, cwd=SCRIPTS.parent, capture_output=True, text=True, check=True)
+    args = build_parser().parse_args(done.stdout.split())
+    assert (args.env, args.out) == (station, f"runs/demo-{station}")
+    assert ("GENERATED" in done.stderr) == bool(download_exit)
+    assert resolve(station, SCRIPTS.parent / args.agents[0], {}).agent.name == "linear-small"

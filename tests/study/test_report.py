@@ -77,3 +77,11 @@ def test_one_run_with_nothing_to_save_still_has_a_page(tmp_path, capsys):
     assert "ignores the representation" in page.text
     assert f"cost {table.cost[0]:,.2f}" in page.text
     assert f"cost {table.cost[0]:,.2f}" in capsys.readouterr().out
+
+
+def test_runs_that_learn_nothing_are_pointed_out(tmp_path, capsys):
+    axes = ["--agents", "linear", "--representations", "laxity", "--seeds", 1]
+    page, table = compared(tmp_path, *axes, "--vary", "learning_rate=1e-30,0.05")
+    assert (table.kept_step == 0).tolist() == [True, False]
+    assert "In 1 of 2 cases (such as linear, learning_rate=1e-30, laxity)" in page.unfolded
+    assert "In 1 of 2 cases" in capsys.readouterr().out

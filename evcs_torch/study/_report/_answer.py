@@ -38,7 +38,23 @@ def answer(findings: Findings) -> list[str]:
     return [sentence for sentence in (*sentences, _what_is_lost(findings)) if sentence]
 
 
-def unmet_warning(findings: Findings) -> str:
+def cautions(findings: Findings) -> list[str]:
+    """What a reader of the answer must also know."""
+    return [text for text in (_unmet_energy(findings), _nothing_learned(findings)) if text]
+
+
+def _nothing_learned(findings: Findings) -> str:
+    pools = findings.matrix.finished
+    idle = [pool for pool in pools if median(t.progress.best.steps for t in pool.trained) == 0]
+    if not idle:
+        return ""
+    return (
+        f"In {len(idle)} of {len(pools)} cases (such as {idle[0].label}), most seeds kept their "
+        "first weights, since training never beat them on the validation days."
+    )
+
+
+def _unmet_energy(findings: Findings) -> str:
     shares = [
         (pool.mean("unmet_kwh") / pool.mean("requested_kwh"), pool)
         for pool in findings.matrix.finished

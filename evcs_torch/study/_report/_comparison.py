@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evcs_torch.study._compare._study import Study
-from evcs_torch.study._report._answer import answer, question, unmet_warning
+from evcs_torch.study._report._answer import answer, cautions, question
 from evcs_torch.study._report._day import day_profiles
 from evcs_torch.study._report._efficiency import LOWEST_SHARE, TARGET_SHARE
 from evcs_torch.study._report._figures import intervals, learning_curves
@@ -37,7 +37,7 @@ def write_report(study: Study, findings: Findings, command: str) -> None:
         matrix=findings.matrix,
         question=question(findings),
         answer=answer(findings),
-        unmet=unmet_warning(findings),
+        cautions=cautions(findings),
         figure=_leading_figure(findings),
         curves={row.label: learning_curves(row, _target(findings, row)) for row in rows},
         days=_days(findings),

@@ -7,7 +7,7 @@ import pandas as pd
 
 from evcs_torch._output import printable
 from evcs_torch.study._compare._study import Study
-from evcs_torch.study._report._answer import answer, question, unmet_warning
+from evcs_torch.study._report._answer import answer, cautions, question
 from evcs_torch.study._report._findings import Findings
 from evcs_torch.study._report._intervals import Estimate
 from evcs_torch.study._report._pool import Pool
@@ -19,7 +19,7 @@ _LONGEST_TITLE = 30
 def summary_text(study: Study, findings: Findings) -> str:
     """The answer, and the matrix in place of the report's figure."""
     lines = [printable(question(findings))]
-    lines += [_wrapped(each) for each in [*answer(findings), unmet_warning(findings)] if each]
+    lines += [_wrapped(each) for each in answer(findings) + cautions(findings)]
     counts = sorted({len(site.test_dates) for site in study.sites.values()})
     kind = "generated " if any(site.generated for site in study.sites.values()) else ""
     days = f"{' or '.join(f'{count:,}' for count in counts)} {kind}test days"
