@@ -174,4 +174,5 @@ def _remedy(cases: Sequence[Case]) -> str:
 
 
 def _listed(clauses: Sequence[str]) -> str:
-    return ", and ".join(filter(None, [", ".join(clauses[:-1]), clauses[-1]]))
+    """With semicolons, since the names of cases hold commas."""
+    return "; and ".join(filter(None, ["; ".join(clauses[:-1]), clauses[-1]]))
