@@ -55,12 +55,8 @@ def _nothing_learned(findings: Findings) -> str:
 
 
 def _unmet_energy(findings: Findings) -> str:
-    shares = [
-        (pool.mean("unmet_kwh") / pool.mean("requested_kwh"), pool)
-        for pool in findings.matrix.finished
-    ]
-    share, worst = max(shares, key=lambda pair: pair[0], default=(0.0, None))
-    if worst is None or share <= _NOTABLE_UNMET:
+    worst = max(findings.matrix.finished, key=lambda pool: pool.unmet_share, default=None)
+    if worst is None or (share := worst.unmet_share) <= _NOTABLE_UNMET:
         return ""
     return (
         f"Up to {share:.1%} of the energy is left unmet ({worst.label}). Each share is net of a "

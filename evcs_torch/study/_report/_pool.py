@@ -48,6 +48,10 @@ class Pool:
         return float(np.mean([getattr(run.figures, figure) for run in self.runs.values()]))
 
     @property
+    def unmet_share(self) -> float:
+        return self.mean("unmet_kwh") / self.mean("requested_kwh")
+
+    @property
     def first(self) -> Result:
         return self.runs[min(self.runs)]
 

@@ -49,9 +49,9 @@ def _table(findings: Findings) -> str:
 def _cell(pool: Pool) -> str:
     if not pool.runs:
         return "failed"
-    share, unmet_kwh = pool.captured, pool.mean("unmet_kwh")
+    share, unmet = pool.captured, pool.unmet_share
     value = f"{share.mean:z.3f}" if share else f"net cost {pool.mean('net_cost'):,.2f}"
-    remarks = [f"{unmet_kwh:,.1f} kWh unmet"] if unmet_kwh >= 0.05 else []
+    remarks = [f"{100 * unmet:.2g}% unmet"] if pool.mean("unmet_kwh") >= 0.05 else []
     remarks += [f"{pool.failed} failed"] if pool.failed else []
     return f"{value} ({', '.join(remarks)})" if remarks else value
 
