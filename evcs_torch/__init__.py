@@ -20,6 +20,7 @@ if _TYPE_CHECKING:
     from evcs_torch.agents._per_vehicle import PerVehicle
     from evcs_torch.agents._reinforce import Reinforce
     from evcs_torch.agents._set import SetExtractor
+    from evcs_torch.agents._tensor_ppo import TensorPPO
     from evcs_torch.deploy._acn import acn_scheduler
     from evcs_torch.deploy._controller import Controller, load
     from evcs_torch.envs._make import make
@@ -41,6 +42,7 @@ __all__ = [
     "Reinforce",
     "SetExtractor",
     "Step",
+    "TensorPPO",
     "Vehicles",
     "acn_scheduler",
     "compare",
@@ -61,6 +63,7 @@ _HOMES = {
     "Reinforce": "agents._reinforce",
     "SetExtractor": "agents._set",
     "Step": "envs._step_figures",
+    "TensorPPO": "agents._tensor_ppo",
     "Vehicles": "envs._vehicles",
     "acn_scheduler": "deploy._acn",
     "compare": "study._compare._compare",

@@ -76,9 +76,7 @@ class EpisodicAlgorithm(BaseAlgorithm):
         progress_bar: bool = False,
     ) -> Self:
         """Train until `total_timesteps` more station-steps are taken, in whole iterations."""
-        # Steps reach a callback as NumPy arrays, which makes a GPU wait for the host.
-        is_read = callback is not None and getattr(callback, "reads_steps", True)
-        self._log = EpisodeLog(self.n_envs) if is_read else None
+        self._log = EpisodeLog(self.n_envs) if reads_steps(callback) else None
         total_timesteps, callback = self._setup_learn(
             total_timesteps,
             callback,
@@ -151,6 +149,11 @@ class EpisodicAlgorithm(BaseAlgorithm):
                 raise _StoppedError
         callback.on_rollout_end()
         self._episode_means = {"ep_rew_mean": reward.mean(), "ep_cost_mean": cost.mean()}
+
+
+def reads_steps(callback: MaybeCallback) -> bool:
+    """Steps reach a callback as NumPy arrays, which makes a GPU wait for the host."""
+    return callback is not None and getattr(callback, "reads_steps", True)
 
 
 def tensor_env_of(env: Any) -> StationEnv:

@@ -7,6 +7,7 @@ from typing import Any
 from gymnasium import spaces
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.type_aliases import Schedule
+from torch import Tensor
 
 from evcs_torch.agents._actor import linear_weights
 
@@ -59,3 +60,12 @@ class LinearGaussianPolicy(ActorCriticPolicy):
         parameters = super()._get_constructor_parameters()
         del parameters["net_arch"], parameters["log_std_init"]
         return parameters | self._own
+
+
+def has_usual_layers(policy: ActorCriticPolicy) -> bool:
+    return type(policy) in (ActorCriticPolicy, LinearGaussianPolicy)
+
+
+def action_layer(policy: ActorCriticPolicy, obs: Tensor) -> Tensor:
+    """The means or logits of a policy with the usual layers, without the cost of a distribution."""
+    return policy.action_net(policy.mlp_extractor.forward_actor(policy.pi_features_extractor(obs)))

@@ -10,7 +10,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor
 
 from evcs_torch.agents._episodic import EpisodicAlgorithm, tensor_env_of
-from evcs_torch.agents._linear import LinearGaussianPolicy
+from evcs_torch.agents._linear import LinearGaussianPolicy, action_layer, has_usual_layers
 from evcs_torch.agents._set import SetExtractor
 from evcs_torch.envs._tensor_env import StationEnv
 
@@ -163,10 +163,8 @@ class Reinforce(EpisodicAlgorithm):
 
     def _mean(self, obs: Tensor) -> Tensor:
         policy, rows = self.policy, obs.flatten(0, -2)
-        if type(policy) in self.policy_aliases.values():  # a distribution would only cost time
-            mean = policy.action_net(
-                policy.mlp_extractor.forward_actor(policy.pi_features_extractor(rows))
-            )
+        if has_usual_layers(policy):
+            mean = action_layer(policy, rows)
         else:
             mean = policy.get_distribution(rows).mode()
         return mean.unflatten(0, obs.shape[:-1])

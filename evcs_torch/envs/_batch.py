@@ -31,6 +31,7 @@ from evcs_torch.sim._bounds import stations_with
 from evcs_torch.sim._device import constant, require_memory, resolve_device
 from evcs_torch.sim._episodes import training_episodes
 from evcs_torch.sim._fused import FusedStep
+from evcs_torch.sim._kernel._stations import Output
 from evcs_torch.sim._state import REAL_ROWS, Flow, State
 from evcs_torch.sim._world import build_world, port_count
 
@@ -110,6 +111,8 @@ class Batch:
             self._empty_features = self.observer.describe(empty)
 
         self._tensor_step = _compiled(self.backend) if is_compiled else Batch.built_in_step
+        is_usual = task.priority == "least-laxity" and task.action != "per-vehicle"
+        self._needs_no_tensors = is_usual and self.observer.is_fused and not task.own_code
         self._state: State | None = None
         self._lent: weakref.ref[Moment] | None = None
 
@@ -172,6 +175,15 @@ class Batch:
             state, *parts = result
             self._state, outcome, is_blank = state, Outcome(*parts), self.observer.is_own
         return self._finish(outcome, before, state, is_blank) if before or is_blank else outcome
+
+    def advance_arrays(self, action: np.ndarray) -> Output | None:
+        """`advance`, if the kernel can do all of it. A small step costs less than its tensors."""
+        if not (self._needs_no_tensors and self.started and action.size == self.num_envs):
+            return None
+        if not (threads := self._kernel_threads()):
+            return None
+        self._release()
+        return self._fused.run(np.array(action, np.float32).reshape(-1, 1), threads)
 
     def transition(self, state: State, action: Tensor) -> tuple[State, Outcome]:
         """`advance` as a pure function."""

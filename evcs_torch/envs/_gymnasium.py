@@ -76,13 +76,13 @@ class StationVectorEnv(FixedSettings, VectorEnv):
         if resting.any() and self.autoreset_mode is AutoresetMode.DISABLED:
             raise RuntimeError("Reset the stations whose episodes have ended, with a reset_mask.")
         earlier = batch.state if resting.any() else None
-        obs, reward, terminated, _, info = batch.step(torch.tensor(np.asarray(actions)))
+        obs, reward, terminated, _, info = batch.step_numpy(actions)
         if earlier is not None:
             batch.restore(earlier, torch.from_numpy(resting))
-        ended = terminated.cpu().numpy() & ~resting
-        self._next_obs = np.where(resting[:, None], self._next_obs, obs.cpu().numpy())
-        self._final_obs = info["final_obs"].cpu().numpy()
-        figures = {name: info[name].cpu().numpy() for name in FIGURES}
+        ended = terminated & ~resting
+        self._next_obs = np.where(resting[:, None], self._next_obs, obs)
+        self._final_obs = info["final_obs"]
+        figures = {name: info[name] for name in FIGURES}
         if self.autoreset_mode is AutoresetMode.SAME_STEP:
             begun = ended
             infos = _masked(figures, ~ended) | self._final_infos(figures, ended)
@@ -91,7 +91,7 @@ class StationVectorEnv(FixedSettings, VectorEnv):
             infos = _masked(figures, ~resting)
         if begun.any():
             infos |= _masked({"day": batch.day.cpu().numpy()}, begun)
-        rewards = np.where(resting, 0.0, reward.cpu().double().numpy())
+        rewards = np.where(resting, 0.0, reward.astype(float))
         return self._shown(), rewards, ended.copy(), np.zeros(self.num_envs, bool), infos
 
     @property
@@ -135,28 +135,37 @@ class StationGymEnv(FixedSettings, gymnasium.Env):
     def __init__(
         self, env: str | Path = "workplace", render_mode: str | None = None, **settings: Any
     ) -> None:
-        self._one = StationVectorEnv(1, env, render_mode, **{"device": "cpu", **settings})
-        self.render_mode, self.task = render_mode, self._one.task
-        self.feature_names = self._one.feature_names
-        self.observation_space = self._one.single_observation_space
-        self.action_space = self._one.single_action_space
+        env = settings.pop("station", None) or env
+        settings.pop("autoreset_mode", None)
+        self._one = one = make(env, 1, render_mode=render_mode, **{"device": "cpu", **settings})
+        self.render_mode, self.task, self.feature_names = render_mode, one.task, one.feature_names
+        self.observation_space = one.single_observation_space
+        self.action_space = one.single_action_space
+        # The batch starts the next episode at once. This is its start, until that is shown.
+        self._next_obs: np.ndarray | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        seed = None if seed is None else operator.index(seed)
+        seed, day = None if seed is None else operator.index(seed), (options or {}).get("day")
         super().reset(seed=seed)
-        obs, info = self._one.reset(seed=seed, options={"day": (options or {}).get("day")})
-        return obs[0], {"day": int(info["day"][0])}
+        obs = self._next_obs
+        if obs is None or seed is not None or day is not None:
+            obs = self._one.reset(seed=seed, options={"day": day})[0][0].cpu().numpy()
+        self._next_obs = None
+        return obs, {"day": int(self._one.day)}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        obs, reward, terminated, _, info = self._one.step(np.asarray(action)[None])
-        figures = {name: float(info[name][0]) for name in FIGURES}
-        return obs[0], float(reward[0]), bool(terminated[0]), False, figures
+        if self._next_obs is not None:  # it was not reset, so this step does that
+            return self.reset()[0], 0.0, False, False, dict.fromkeys(FIGURES, 0.0)
+        obs, reward, terminated, _, info = self._one.step_numpy(np.asarray(action)[None])
+        if has_ended := terminated.item():
+            self._next_obs, obs = obs[0], info["final_obs"]
+        return obs[0], reward.item(), has_ended, False, {key: info[key].item() for key in FIGURES}
 
     @property
     def vehicles(self) -> Vehicles:
         return self._one.vehicles
 
     def render(self) -> Any:
-        return self._one.render()[0] if self.render_mode else None
+        return self._one.render() if self.render_mode else None

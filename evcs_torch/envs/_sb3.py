@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+from torch import Tensor
 
 from evcs_torch._errors import unknown_name
 from evcs_torch.envs._episode_log import FIGURES, EpisodeLog
@@ -47,6 +48,12 @@ class StationVecEnv(FixedSettings, VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         obs, rewards, terminated, _, info = self.tensor_env.step(self._actions)
+        return self.on_host(obs, rewards, terminated, info)
+
+    def on_host(
+        self, obs: Tensor, rewards: Tensor, terminated: Tensor, info: dict[str, Any]
+    ) -> VecEnvStepReturn:
+        """The step that `tensor_env` has just taken, as SB3 takes it."""
         reward, done = rewards.cpu().numpy(), terminated.cpu().numpy()
         infos = self._log.infos(reward, done, info)
         if done.any():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from evcs_torch._errors import unknown_name
 from evcs_torch.data._site import Site
@@ -113,6 +114,18 @@ class StationEnv(FixedSettings):
         if details:
             info["step"] = step
         return obs, flow.reward, flow.terminated, torch.zeros_like(flow.terminated), info
+
+    def step_numpy(self, action: Any) -> tuple[Any, Any, Any, Any, dict[str, np.ndarray]]:
+        """`step` with NumPy arrays in and out, which on a CPU is faster for a few stations."""
+        action = np.asarray(action)
+        output = None if self._diary else self._batch.advance_arrays(action)
+        if output is None:
+            result: Any = self.step(torch.tensor(action))
+            return tree_map(lambda tensor: tensor.cpu().numpy(), result)
+        figures = output.figures
+        info = {"cost": figures[1], "power_kw": figures[2], "unmet_kwh": figures[3]}
+        info["final_obs"] = output.final_obs
+        return output.obs, figures[0], output.terminated, np.zeros(self.num_envs, bool), info
 
     @property
     def vehicles(self) -> Vehicles:

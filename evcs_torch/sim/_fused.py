@@ -60,17 +60,30 @@ class FusedStep:
         rows, ports = self._num_envs, self._ports
         if action.shape not in ((rows,), (rows, ports)) or priority.shape != (rows, ports):
             raise ValueError(f"Expected actions and priorities for {rows} stations.")
+        is_laxity = priority is self._laxity[0]
+        order = None if is_laxity else np.ascontiguousarray(priority.numpy(), np.int32)
+        actions = np.ascontiguousarray(action.numpy(), np.float32).reshape(rows, -1)
+        obs, final_obs, figures, terminated, energy, _ = self.run(actions, threads, order, record)
+        flow = Flow._make(map(torch.from_numpy, (*figures, terminated)))
+        return torch.from_numpy(obs), flow, torch.from_numpy(final_obs), torch.from_numpy(energy)
+
+    def run(
+        self,
+        actions: np.ndarray,
+        threads: int,
+        order: np.ndarray | None = None,
+        record: bool = False,
+    ) -> Output:
+        """The same in contiguous arrays, which are not checked. The usual order is by laxity."""
+        rows = self._num_envs
         output = Output(
             np.empty((rows, self._features), np.float32),
             self._final_obs,
             np.empty((4, rows), np.float32),
             np.empty(rows, np.bool_),
-            np.zeros((rows * record, ports), np.int32),
+            np.zeros((rows * record, self._ports), np.int32),
         )
-        actions = np.ascontiguousarray(action.numpy(), np.float32).reshape(rows, -1)
-        is_laxity = priority is self._laxity[0]
-        order = self._laxity[1] if is_laxity else np.ascontiguousarray(priority.numpy(), np.int32)
-        inputs = (*self._constants, actions, order, output)
+        inputs = (*self._constants, actions, self._laxity[1] if order is None else order, output)
         if self._site:
             _run(step_real_sites, self._site, *inputs, self._scratch[0], self._change[0])
         elif threads > 1:
@@ -78,13 +91,12 @@ class FusedStep:
             _run(step_in_parallel, *inputs, self._scratch[:threads], self._change[:threads])
         else:
             _run(step_stations, 0, rows, *inputs, self._scratch[0], self._change[0])
-        obs, final_obs, figures, terminated, energy, _ = output
-        if np.count_nonzero(terminated):
-            self._final_obs = np.zeros(obs.shape, np.float32)
-        else:  # one zero stands for them all, and the untouched buffer serves again
-            final_obs = np.ndarray(obs.shape, np.float32, bytearray(4), strides=(0, 0))
-        flow = Flow._make(map(torch.from_numpy, (*figures, terminated)))
-        return torch.from_numpy(obs), flow, torch.from_numpy(final_obs), torch.from_numpy(energy)
+        if np.count_nonzero(output.terminated):
+            self._final_obs = np.zeros(output.obs.shape, np.float32)
+            return output
+        # One zero stands for them all, and the untouched buffer serves again.
+        zeros = np.ndarray(output.obs.shape, np.float32, bytearray(4), strides=(0, 0))
+        return Output(output.obs, zeros, *output[2:])
 
 
 def _run(kernel: Any, *arguments: Any) -> None:

@@ -20,6 +20,7 @@ TOY_BUDGETS = {
     "mlp": {"steps": 100_000},
     "ppo-linear": {"steps": 60_000, "n_steps": 32, "batch_size": 256},
     "ppo": {"steps": 40_000, "n_steps": 32, "batch_size": 256},
+    "tensor-ppo": {"steps": 40_000, "n_steps": 32, "batch_size": 256},
     "a2c": {"steps": 40_000},
     "sac": OFF_POLICY,
     "td3": OFF_POLICY,

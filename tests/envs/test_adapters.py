@@ -10,6 +10,8 @@ from gymnasium.wrappers.vector import NormalizeObservation
 from stable_baselines3.common.env_checker import check_env as sb3_check
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stations import env_of, random_timeline
+from torch.utils._pytree import tree_map
 
 from evcs_torch import make_sb3
 
@@ -96,3 +98,18 @@ def test_attributes_and_methods_give_an_entry_for_each_selected_env():
     with pytest.raises(ValueError, match="share their attributes"):
         env.set_attr("colour", "red", 1)
     assert VecNormalize(env).reset().shape == (4, len(env.feature_names))
+
+
+@pytest.mark.parametrize(
+    "task",
+    [{}, {"action": "levels"}, {"priority": "first-come"}, {"representation": "set"}],
+)
+def test_a_step_in_arrays_is_the_step_in_tensors(task):
+    arrays, tensors = (env_of(random_timeline(0, cap_kw=40), 3, **task) for _ in range(2))
+    arrays.reset(seed=0), tensors.reset(seed=0)
+    actions = np.random.default_rng(0).uniform(-1, 1, (150, 3, 1))
+    results = [arrays.step_numpy(action) for action in actions]  # none may be written over
+    for action, result in zip(actions, results, strict=True):
+        np.testing.assert_equal(result, tree_map(torch.Tensor.numpy, tensors.step(action)))
+    with pytest.raises(ValueError, match="Expected actions of shape"):
+        arrays.step_numpy(np.zeros(2))

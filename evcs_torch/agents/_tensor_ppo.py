@@ -1,0 +1,120 @@
+"""SB3's PPO, with rollouts that stay on the device."""
+
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.type_aliases import MaybeCallback
+from torch import Tensor
+
+from evcs_torch.agents._episodic import reads_steps, tensor_env_of
+from evcs_torch.agents._linear import action_layer, has_usual_layers
+from evcs_torch.agents._rollout_buffer import TensorRolloutBuffer
+
+_TALLIED = ("ep_rew_mean", "ep_cost_mean", "ep_len_mean")
+
+
+class TensorPPO(PPO):
+    """PPO on the unwrapped result of `make_sb3`. Its keywords and its update are PPO's own."""
+
+    _is_read = False  # whether a callback may read each step
+    _running: Tensor | None = None  # (3, num_envs): `_TALLIED`, of the episodes under way
+
+    def _setup_model(self) -> None:
+        if self.rollout_buffer_class not in (None, TensorRolloutBuffer):
+            raise ValueError(
+                "TensorPPO has a buffer of its own, and takes no rollout_buffer_class."
+            )
+        self.rollout_buffer_class = TensorRolloutBuffer  # type: ignore[assignment]
+        super()._setup_model()
+
+    def _maybe_recommend_cpu(self, mlp_class_name: str = "") -> None:
+        """SB3's advice is for environments that step on the host."""
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "rollout_buffer_class", "_running", "_is_read"]
+
+    def _setup_learn(
+        self, total_timesteps: int, callback: MaybeCallback = None, *args: Any, **kwargs: Any
+    ) -> tuple[int, BaseCallback]:
+        if reads_steps(callback) and not self._is_read:
+            self._last_obs = None  # start new episodes, since the infos know nothing of these
+        self._is_read = reads_steps(callback)
+        return super()._setup_learn(total_timesteps, callback, *args, **kwargs)
+
+    def collect_rollouts(
+        self, env: Any, callback: BaseCallback, rollout_buffer: Any, n_rollout_steps: int
+    ) -> bool:
+        """Fill the buffer. Returns False if a callback stopped it."""
+        self.policy.set_training_mode(False)
+        callback.on_rollout_start()
+        buffer: TensorRolloutBuffer = rollout_buffer
+        buffer.observations[0] = torch.as_tensor(self._last_obs)
+        costs, goes_on = self._play(env, callback, buffer)
+        self._log_episodes(buffer, costs)
+        self._last_obs = buffer.observations[len(costs)].cpu().numpy().copy()
+        self._last_episode_starts = buffer.ended[len(costs) - 1].cpu().numpy().copy()
+        if goes_on:
+            buffer.appraise(self.policy)
+            callback.update_locals({"rollout_buffer": buffer})
+            callback.on_rollout_end()
+        return goes_on
+
+    @torch.no_grad()
+    def _play(
+        self, env: Any, callback: BaseCallback, buffer: TensorRolloutBuffer
+    ) -> tuple[Tensor, bool]:
+        """The cost of each step that was played, and whether to go on."""
+        stations, costs = tensor_env_of(env), torch.zeros_like(buffer.rewards)
+        for step, obs in enumerate(buffer.observations[:-1]):
+            if self.use_sde and step % (max(self.sde_sample_freq, 0) or len(costs)) == 0:
+                self.policy.reset_noise(env.num_envs)
+            buffer.actions[step] = action = self._sample(obs).view(env.num_envs, -1)
+            action = self._allowed(action)
+            new_obs, reward, ended, _, info = stations.step(action)
+            buffer.observations[step + 1], buffer.rewards[step] = new_obs, reward
+            buffer.ended[step], costs[step] = ended, info["cost"]
+            self.num_timesteps += env.num_envs
+            if self._is_read:
+                new_obs, rewards, dones, infos = env.on_host(new_obs, reward, ended, info)
+                self._update_info_buffer(infos, dones)
+                shown = {"new_obs": new_obs, "rewards": rewards, "dones": dones, "infos": infos}
+                shown["actions"] = buffer.actions[step].cpu().numpy().copy()
+                shown["clipped_actions"] = action.cpu().numpy()
+                callback.update_locals(shown | {"env": env, "n_steps": step})
+            if not callback.on_step():
+                return costs[: step + 1], False
+        return costs, True
+
+    def _sample(self, obs: Tensor) -> Tensor:
+        """PyTorch's distributions check their arguments, which makes a GPU wait for the host."""
+        if self.use_sde or not has_usual_layers(self.policy):
+            return self.policy(obs)[0]
+        output = action_layer(self.policy, obs)
+        if isinstance(self.action_space, spaces.Discrete):  # Gumbel's way to draw from logits
+            return (output - torch.empty_like(output).exponential_().log()).argmax(1)
+        return output.addcmul(torch.randn_like(output), self.policy.log_std.exp())
+
+    def _allowed(self, action: Tensor) -> Tensor:
+        space = self.action_space
+        if not isinstance(space, spaces.Box):
+            return action.flatten()
+        low, high = space.low.item(0), space.high.item(0)  # they are the same in every column
+        if self.policy.squash_output:
+            action = low + (action + 1) / 2 * (high - low)
+        return action.clamp(low, high).view(-1, *space.shape)
+
+    def _log_episodes(self, buffer: TensorRolloutBuffer, costs: Tensor) -> None:
+        """The means over all episodes that ended in this rollout."""
+        rewards, ended = buffer.rewards[: len(costs)], buffer.ended[: len(costs)]
+        figures = torch.stack([rewards, costs, torch.ones_like(costs)])
+        has_ended = ended.flip(0).cumsum(0).flip(0) > 0  # at this step or a later one
+        is_begun = ~torch.as_tensor(self._last_episode_starts, device=costs.device)
+        earlier = figures[:, 0] * 0 if self._running is None else self._running * is_begun
+        finished = (figures * has_ended).sum(1) + earlier * has_ended[0]
+        self._running = figures.sum(1) + earlier - finished
+        if count := int(ended.sum()):
+            for name, total in zip(_TALLIED, finished.sum(1).tolist(), strict=True):
+                self.logger.record(f"rollout/{name}", total / count)
