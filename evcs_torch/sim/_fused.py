@@ -46,7 +46,6 @@ class FusedStep:
         self._scratch = torch.zeros(shape, dtype=torch.int32).numpy()
         self._final_obs = np.zeros((self._num_envs, self._features), np.float32)
         self._laxity = state.laxity, state.laxity.numpy()  # the usual priority, converted once
-        self._change = np.zeros((threads, rules.look_ahead_slots + _THREAD_GAP), np.int64)
 
     def threads(self) -> int:
         """How many the next step will use. OpenMP's threads do not survive a fork."""
@@ -85,12 +84,12 @@ class FusedStep:
         )
         inputs = (*self._constants, actions, self._laxity[1] if order is None else order, output)
         if self._site:
-            _run(step_real_sites, self._site, *inputs, self._scratch[0], self._change[0])
+            _run(step_real_sites, self._site, *inputs, self._scratch[0])
         elif threads > 1:
             _start_threads()
-            _run(step_in_parallel, *inputs, self._scratch[:threads], self._change[:threads])
+            _run(step_in_parallel, *inputs, self._scratch[:threads])
         else:
-            _run(step_stations, 0, rows, *inputs, self._scratch[0], self._change[0])
+            _run(step_stations, 0, rows, *inputs, self._scratch[0])
         if np.count_nonzero(output.terminated):
             self._final_obs = np.zeros(output.obs.shape, np.float32)
             return output

@@ -106,22 +106,32 @@ def deliver(rules: Rules, state: State, action: Tensor, priority: Tensor) -> Ten
     of its own rate. A NaN asks for as much as can flow.
     """
     least, most = state.forced, state.need.minimum(state.rate)
+    is_total = action.ndim == 1
     if rules.cap and (rules.enforce_floor or not rules.pausing):
         # Whatever the priorities, the floor goes to the least lax: it exists for their sake.
-        short = (least.sum(1) > state.floor)[:, None]
-        below, above = least * ~short, torch.where(short, least, most)
-        if not rules.pausing:  # those that cannot pause come before those that cannot wait
-            going = held(rules, state)
-            fits = (going.sum(1) <= state.floor)[:, None]
-            below, above = below.maximum(going * fits), torch.where(fits, above, going)
-        least = allocate(below, above, state.laxity, state.need, state.floor)
-    if action.ndim == 1:
+        below, above = _under_the_floor(rules, state, most)
+        if is_total and priority is state.laxity:  # then one pass hands out the floor and the rest
+            least, most = below, above
+        else:
+            least = allocate(below, above, state.laxity, state.need, state.floor)
+    if is_total:
         energy = allocate(least, most, priority, state.need, _project(rules, state, action))
     else:
         wish = _wish(rules, state, action).maximum(least)
         energy = allocate(least, wish, priority, state.need, state.ceiling) if rules.cap else wish
     # The vehicle at which the total ran out may have got less than a charger can signal.
     return energy * (energy >= least_energy(rules, state)) if rules.least else energy
+
+
+def _under_the_floor(rules: Rules, state: State, most: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the most that each gets. A floor short of what is forced is the ceiling too."""
+    short = (state.forced.sum(1) > state.floor)[:, None]
+    below, above = state.forced * ~short, torch.where(short, state.forced, most)
+    if rules.pausing:
+        return below, above
+    going = held(rules, state)  # those that cannot pause come before those that cannot wait
+    fits = (going.sum(1) <= state.floor)[:, None]
+    return below.maximum(going * fits), torch.where(fits, above, going)
 
 
 def _wish(rules: Rules, state: State, action: Tensor) -> Tensor:

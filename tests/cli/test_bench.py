@@ -16,7 +16,8 @@ def test_every_ratio_comes_from_the_rates_of_the_same_run(capsys):
     rate = result["steps_per_second"]
     value = {key: figure["value"] for key, figure in result["figures"].items()}
     assert min(rate.values()) > 0
-    assert value["full"] == pytest.approx(rate["full"] / rate["baseline"])
+    for key in ("full", "capped", "campus"):
+        assert value[key] == pytest.approx(rate[key] / rate["baseline"])
     assert value["sb3"] == pytest.approx(rate["sb3"] / rate["step"])
     assert value["days_time"] == pytest.approx((80 / rate["more_days"]) / (8 / rate["step"]))
     assert value["operations"] <= 120  # each is a kernel launch on a GPU, so guard against growth

@@ -41,23 +41,21 @@ def deliver(
         state.count[env],
         state.floor[env],
     )
+    leasts, mosts = lanes.full(0), lanes.full(0)
     for at in range(0, count, WIDTH):
-        store(energy, at, load(forced, at))
-        store(room, at, lanes.minimum(load(need, at), load(rate, at)) - load(forced, at))
+        least, most = load(forced, at), lanes.minimum(load(need, at), load(rate, at))
+        store(energy, at, least)
+        store(room, at, most - least)
+        leasts, mosts = leasts + least, mosts + most
     ceiling = state.ceiling[env]
-    all_room = ceiling - floor
+    given, all_most = floor, ceiling
     if rules.cap:
-        budget = floor - _sum(forced, count)
-        if budget < 0:
-            budget = floor
-            for at in range(0, count, WIDTH):
-                store(energy, at, lanes.full(0))
-                store(room, at, load(forced, at))
-            if real and not rules.pausing:
-                budget = _hold(rules, state.vehicles[env], count, scratch, floor)
-        _spend(scratch, state.laxity[env], need, count, budget, _sum(room, count))
-        for at in range(0, count, WIDTH):
-            store(room, at, lanes.minimum(load(need, at), load(rate, at)) - load(energy, at))
+        given, all_most = lanes.total(leasts), lanes.total(mosts)
+        # By laxity, one pass hands out the floor and the rest.
+        is_by_laxity = action.shape[1] == 1 and priority.ctypes.data == state.laxity.ctypes.data
+        if given > floor or (given < floor and not is_by_laxity):
+            _give_floor(rules, state, env, scratch, floor - given, real)
+            given = floor
     if action.shape[1] == 1:
         total = _project(rules, floor, ceiling, action[env, 0])
     else:
@@ -69,36 +67,61 @@ def deliver(
             if rules.quantum > 1:
                 wish = rate[port] if share >= 0.5 else 0
             if real:
-                least = min(rules.least, need[port], rate[port])
-                wish = max(wish, least) if 2 * wish >= least else 0
+                smallest = min(rules.least, need[port], rate[port])
+                wish = max(wish, smallest) if 2 * wish >= smallest else 0
             room[port] = max(min(wish - energy[port], room[port]), 0)
-    if rules.cap or action.shape[1] > 1:
-        all_room = _sum(room, count)
-    _spend(scratch, priority[env], need, count, total - floor, all_room)
+    all_room = all_most - given if action.shape[1] == 1 else _sum(room, count)
+    _spend(scratch, priority[env], need, count, total - given, all_room)
     if real and rules.least:
-        for port in range(count):
-            if energy[port] < min(rules.least, need[port], rate[port]):
-                energy[port] = 0
+        for at in range(0, count, WIDTH):
+            is_enough = load(energy, at) >= least_energy(rules, state.vehicles[env], at)
+            store(energy, at, where(is_enough, load(energy, at), 0))
 
 
 @inlined
-def held(rules: Any, vehicles: Any, port: int) -> int:
-    is_held = not rules.pausing and vehicles[DELIVERED, port] > 0
-    return min(rules.least, vehicles[NEED, port], vehicles[RATE, port]) if is_held else 0
+def _give_floor(rules: Any, state: Any, env: int, scratch: Any, budget: int, real: bool) -> None:
+    """Hand out by laxity the `budget` by which the floor exceeds what is forced, or falls short."""
+    vehicles, count, floor = state.vehicles[env], state.count[env], state.floor[env]
+    need, energy, room = vehicles[NEED], scratch[ENERGY], scratch[ROOM]
+    if budget < 0:
+        budget = floor
+        for at in range(0, count, WIDTH):
+            store(energy, at, lanes.full(0))
+            store(room, at, load(state.forced[env], at))
+        if real and not rules.pausing:
+            budget = _hold(rules, vehicles, count, scratch, floor)
+    _spend(scratch, state.laxity[env], need, count, budget, _sum(room, count))
+    for at in range(0, count, WIDTH):
+        store(room, at, lanes.minimum(load(need, at), load(vehicles[RATE], at)) - load(energy, at))
+
+
+@inlined
+def least_energy(rules: Any, vehicles: Any, at: int) -> Any:
+    most = lanes.minimum(load(vehicles[NEED], at), load(vehicles[RATE], at))
+    return lanes.minimum(most, rules.least)
+
+
+@inlined
+def held(rules: Any, vehicles: Any, at: int) -> Any:
+    if rules.pausing:
+        return lanes.full(0)
+    return where(load(vehicles[DELIVERED], at) > 0, least_energy(rules, vehicles, at), 0)
 
 
 @inlined
 def _hold(rules: Any, vehicles: Any, count: int, scratch: Any, floor: int) -> int:
     """Put those that cannot pause before those that cannot wait. Returns what is left to spend."""
-    going = 0
-    for port in range(count):
-        going += held(rules, vehicles, port)
-    for port in range(count):
-        own = held(rules, vehicles, port)
+    sums = lanes.full(0)
+    for at in range(0, count, WIDTH):
+        sums = sums + held(rules, vehicles, at)
+    going = lanes.total(sums)
+    for at in range(0, count, WIDTH):
+        own = held(rules, vehicles, at)
         if going <= floor:
-            scratch[ENERGY, port], scratch[ROOM, port] = own, scratch[ROOM, port] - own
+            store(scratch[ENERGY], at, own)
+            store(scratch[ROOM], at, load(scratch[ROOM], at) - own)
         else:
-            scratch[ROOM, port] = own
+            store(scratch[ROOM], at, own)
     return floor - going if going <= floor else floor
 
 

@@ -208,6 +208,21 @@ def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
     return types.none(array, types.int64, lanes), generate
 
 
+@intrinsic
+def gather(_: Any, array: Any, places: Any) -> Any:
+    """The int32 items at these places of a contiguous array, counted as if it were flat."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        items = _INTS.vector(ir.Undefined)
+        for lane in map(ir.IntType(32), range(WIDTH)):
+            item = builder.load(builder.gep(data, [builder.extract_element(values[1], lane)]))
+            items = builder.insert_element(items, item, lane)
+        return items
+
+    return _INTS(array, places), generate
+
+
 def _first(context: Any, builder: Any, count: Any) -> Any:
     limit = _spread(context, builder, count, types.int64, _INTS)
     return builder.icmp_signed("<", _INTS.vector(list(range(WIDTH))), limit)

@@ -5,16 +5,23 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from evcs_torch.sim._kernel._allocation import ENERGY, deliver, held
-from evcs_torch.sim._kernel._lanes import OPTIONS, inlined
+from evcs_torch.sim._kernel import _lanes as lanes
+from evcs_torch.sim._kernel._allocation import ENERGY, ROOM, deliver, held, least_energy
+from evcs_torch.sim._kernel._lanes import OPTIONS, WIDTH, inlined, load, prefetch, store, where
 from evcs_torch.sim._kernel._observation import HIGHEST_SHOWN, observe
 from evcs_torch.sim._kernel._stations import (
-    latest_changes,
+    BATCH,
+    all_need,
+    charge,
+    latest_draws,
     next_slot,
-    own_saving,
+    prefetch_ahead,
     report,
     report_end,
+    round_up,
+    saving,
     set_bounds,
+    set_laxities,
 )
 from evcs_torch.sim._state import (
     DELIVERED,
@@ -25,45 +32,22 @@ from evcs_torch.sim._state import (
     RANDOM_MODULUS,
     RANDOM_MULTIPLIER,
     RATE,
-    REAL_ROWS,
     SLOTS_LEFT,
     STAY,
 )
 
 
 @inlined
-def _charge(
-    world: Any, site: Any, rules: Any, state: Any, env: int, energy: Any
-) -> tuple[int, int, float]:
-    """Let each vehicle take what it truly can, and close up those that stay.
-
-    Returns the total, what is unmet, and the saving.
-    """
-    vehicles, count, slot = state.vehicles[env], state.count[env], state.slot[env]
-    kept, total, unmet, saving = 0, 0, 0, 0.0
-    for port in range(count):
-        stay, delivered, elapsed = (
-            vehicles[STAY, port],
-            vehicles[DELIVERED, port],
-            vehicles[ELAPSED, port],
-        )
-        need, slots_left = site.truth[stay, 0] - delivered, site.truth[stay, 1] - elapsed
-        taken = energy[port] = min(energy[port], need)
-        total += taken
-        if rules.reward_saving:
-            saving += own_saving(world, rules, slot, need, slots_left, taken)
-        if slots_left == 1:
-            unmet += need - taken
-        elif taken < need:
-            vehicles[RATE, kept], vehicles[STAY, kept] = vehicles[RATE, port], stay
-            vehicles[DELIVERED, kept], vehicles[ELAPSED, kept] = delivered + taken, elapsed + 1
-            kept += 1
-    for port in range(kept, count):
-        for row in range(REAL_ROWS):
-            vehicles[row, port] = 0
-        state.laxity[env, port] = state.forced[env, port] = 0
-    state.count[env] = kept
-    return total, unmet, saving
+def _look_up(site: Any, vehicles: Any, count: int, energy: Any, truth: Any) -> None:
+    """Write each true need and slots left, and cut `energy` to what each can truly take."""
+    for at in range(0, count, WIDTH):
+        row, is_there = load(vehicles[STAY], at) << 1, load(vehicles[RATE], at) > 0
+        whole_need = where(is_there, lanes.gather(site.truth, row), 0)
+        all_slots = where(is_there, lanes.gather(site.truth, row + 1), 0)
+        need = whole_need - load(vehicles[DELIVERED], at)
+        store(truth[NEED], at, need)
+        store(truth[SLOTS_LEFT], at, all_slots - load(vehicles[ELAPSED], at))
+        store(energy, at, lanes.minimum(load(energy, at), need))
 
 
 @inlined
@@ -72,13 +56,13 @@ def _site_cost(site: Any, state: Any, env: int, total: int) -> float:
     slot, peaks = state.slot[env], state.peaks[env]
     net_load = site.net_load[slot]
     cost = -min(max(-net_load, 0), total) * site.export_loss[slot]
-    for charge in range(len(peaks)):
-        if site.in_charge[slot, charge]:
-            aim = site.aim[slot, charge]
-            rise = max(net_load + total - max(peaks[charge], aim), 0)
-            own_rise = max(net_load - max(site.base_peak[slot, charge], aim), 0)
-            cost += (rise - own_rise) * site.charge_price[slot, charge]
-            peaks[charge] = max(peaks[charge], net_load + total)
+    for number in range(len(peaks)):
+        if site.in_charge[slot, number]:
+            aim = site.aim[slot, number]
+            rise = max(net_load + total - max(peaks[number], aim), 0)
+            own_rise = max(net_load - max(site.base_peak[slot, number], aim), 0)
+            cost += (rise - own_rise) * site.charge_price[slot, number]
+            peaks[number] = max(peaks[number], net_load + total)
     return cost
 
 
@@ -86,69 +70,72 @@ def _site_cost(site: Any, state: Any, env: int, total: int) -> float:
 def _start_peaks(world: Any, site: Any, state: Any, env: int) -> None:
     slot, random = state.slot[env], state.random[env]
     highest = world.episodes[state.episode[env], HIGHEST_START_PEAK]
-    for charge in range(state.peaks.shape[1]):
+    for number in range(state.peaks.shape[1]):
         random = random * RANDOM_MULTIPLIER % RANDOM_MODULUS
-        peak = site.base_peak[slot, charge]
-        if highest and site.in_month[slot, charge]:
-            peak = max(peak, site.aim[slot, charge]) + ((highest * random >> 31) * random >> 31)
-        state.peaks[env, charge] = peak
+        peak = site.base_peak[slot, number]
+        if highest and site.in_month[slot, number]:
+            peak = max(peak, site.aim[slot, number]) + ((highest * random >> 31) * random >> 31)
+        state.peaks[env, number] = peak
 
 
 @inlined
-def _believe(world: Any, rules: Any, vehicles: Any, count: int) -> None:
-    for port in range(count):
-        told, rate = world.stays[vehicles[STAY, port]], vehicles[RATE, port]
-        need = told[NEED] - vehicles[DELIVERED, port]
-        slots_left = told[SLOTS_LEFT] - vehicles[ELAPSED, port]
-        if not rules.exact:
-            slots_left = max(slots_left, 1)
-            need = max(need, rate)
-        vehicles[NEED, port], vehicles[SLOTS_LEFT, port] = need, slots_left
+def _doubt(vehicles: Any, count: int) -> None:
+    """One that is still there needs a slot's energy or more, and has a slot or more."""
+    for at in range(0, count, WIDTH):
+        rate = load(vehicles[RATE], at)
+        slots_left = lanes.maximum(load(vehicles[SLOTS_LEFT], at), 1)
+        store(vehicles[NEED], at, lanes.maximum(load(vehicles[NEED], at), rate))
+        store(vehicles[SLOTS_LEFT], at, where(rate > 0, slots_left, 0))
 
 
 @inlined
-def _pace(rules: Any, vehicles: Any, count: int, change: Any) -> int:
-    least = np.int64(0)
-    for port in range(count):
-        need, rate = vehicles[NEED, port], np.int64(vehicles[RATE, port])
-        forced = min(need - rate * (vehicles[SLOTS_LEFT, port] - 1), need, rate)
-        if rules.enforce_floor and forced > 0:
-            least += max(forced, min(rules.least, need, rate))
-        else:
-            least += held(rules, vehicles, port)
-    draw, due = 0, 0
-    for ahead in range(
-        latest_changes(rules, vehicles, count, change) if rules.enforce_floor else 0
-    ):
-        draw += change[ahead]
-        due += draw
-        weighted = due * (PACE_UNIT + rules.pace_growth * min(ahead, rules.pace_slots))
-        if weighted > least * PACE_UNIT * (ahead + 1):  # a division is dear
-            least = weighted // (PACE_UNIT * (ahead + 1))
-    return (least + rules.quantum - 1) // rules.quantum * rules.quantum
+def _raise_forced(rules: Any, state: Any, env: int) -> Any:
+    """To what a charger can signal, and to what cannot pause. Returns the sum."""
+    vehicles, sums = state.vehicles[env], lanes.full(0)
+    for at in range(0, state.count[env], WIDTH):
+        forced = load(state.forced[env], at)
+        forced = where(forced > 0, lanes.maximum(forced, least_energy(rules, vehicles, at)), 0)
+        forced = lanes.maximum(forced, held(rules, vehicles, at))
+        store(state.forced[env], at, forced)
+        sums = sums + forced
+    return np.int64(lanes.total(sums))
 
 
 @inlined
-def _settle(site: Any, rules: Any, state: Any, env: int, change: Any) -> None:
-    vehicles, forced, slot = state.vehicles[env], state.forced[env], state.slot[env]
+def _pace(rules: Any, state: Any, env: int, draws: Any, least: int) -> int:
+    """The higher of `least` and the steady power that meets the deadlines."""
+    highest = all_need(state, env) * (PACE_UNIT + max(rules.pace_growth, 0) * rules.pace_slots)
+    due = 0
+    for first in range(0, rules.look_ahead_slots, WIDTH):
+        if highest <= least * PACE_UNIT * (first + 1):  # no later slot can raise it
+            break
+        latest_draws(state, env, first, draws)
+        for ahead in range(first, min(first + WIDTH, rules.look_ahead_slots)):
+            due += draws[ahead - first]
+            weighted = due * (PACE_UNIT + rules.pace_growth * min(ahead, rules.pace_slots))
+            if weighted > least * PACE_UNIT * (ahead + 1):  # a division is dear
+                least = weighted // (PACE_UNIT * (ahead + 1))
+    return least
+
+
+@inlined
+def _settle(site: Any, rules: Any, state: Any, env: int, draws: Any) -> None:
+    slot = state.slot[env]
     room = cap = site.cap[slot]
-    for charge in range(state.peaks.shape[1]):
-        if site.in_charge[slot, charge]:
-            paid = max(state.peaks[env, charge], site.aim[slot, charge])
+    for number in range(state.peaks.shape[1]):
+        if site.in_charge[slot, number]:
+            paid = max(state.peaks[env, number], site.aim[slot, number])
             room = max(min(room, paid - site.net_load[slot]), 0)
-    if rules.holds_peaks:
-        pace = _pace(rules, vehicles, state.count[env], change)
-        cap = min(max(room // rules.quantum * rules.quantum, pace), cap)
-    set_bounds(rules, state, env, change, cap, int(cap * rules.future_share))
+    if not rules.exact:
+        _doubt(state.vehicles[env], state.count[env])
+    floor, ceiling = set_laxities(rules, state, env)
     if rules.least:
-        floor = 0
-        for port in range(state.count[env]):
-            if forced[port]:
-                least = min(rules.least, vehicles[NEED, port], vehicles[RATE, port])
-                forced[port] = max(forced[port], least)
-            forced[port] = max(forced[port], held(rules, vehicles, port))
-            floor += forced[port]
-        state.floor[env] = min(max(state.floor[env], floor), state.ceiling[env])
+        floor = _raise_forced(rules, state, env)
+    if rules.holds_peaks:
+        limit = max(room // rules.quantum * rules.quantum if rules.quantum > 1 else room, floor)
+        limit = _pace(rules, state, env, draws, limit) if rules.enforce_floor else limit
+        cap = min(round_up(rules, limit), cap)
+    set_bounds(rules, state, env, draws, (floor, ceiling), cap, int(cap * rules.future_share))
     state.room[env] = cap if rules.holds_peaks else min(room, state.ceiling[env])
 
 
@@ -164,10 +151,62 @@ def _observe_limit(layout: Any, state: Any, env: int, obs: Any) -> None:
 def _observe_peaks(layout: Any, state: Any, env: int, obs: Any) -> None:
     charges, floor, room = state.peaks.shape[1], state.floor[env], state.room[env]
     first = len(obs) - charges - 2
-    for charge in range(charges):
-        obs[first + charge] = state.peaks[env, charge] * layout.site_scale
+    for number in range(charges):
+        obs[first + number] = state.peaks[env, number] * layout.site_scale
     obs[first + charges] = room * layout.site_scale
     obs[first + charges + 1] = max(room - floor, 0) / max(state.ceiling[env] - floor, 1)
+
+
+@inlined
+def _prefetch_site(site: Any, slot: int) -> None:
+    for table in (site.net_load, site.cap):
+        prefetch(table, slot)
+    for table_by_charge in (site.aim, site.base_peak):
+        prefetch(table_by_charge[slot], 0)
+    prefetch(site.aim[slot + 1], 0)
+    prefetch(site.export_loss, slot)
+    prefetch(site.in_charge[slot], 0)
+    prefetch(site.charge_price[slot], 0)
+
+
+@inlined
+def _advance(
+    site: Any,
+    world: Any,
+    rules: Any,
+    layout: Any,
+    state: Any,
+    env: int,
+    action: Any,
+    priority: Any,
+    output: Any,
+    scratch: Any,
+) -> None:
+    energy, truth = scratch[ENERGY], scratch[ROOM:]
+    slot, count = state.slot[env], state.count[env]
+    total, unmet, saved = 0, 0, 0.0
+    if count:
+        deliver(rules, state, env, action, priority, scratch, True)
+        _look_up(site, state.vehicles[env], count, energy, truth)
+        if rules.reward_saving:
+            saved = saving(world, rules, slot, count, truth, energy)
+        for at in range(0, count if len(output.energy) else 0, WIDTH):
+            store(output.energy[env], at, load(energy, at))
+        total, unmet = charge(state, env, energy, truth, True)
+    if rules.track_peak:
+        state.peak[env] = max(state.peak[env], total)
+    extra = _site_cost(site, state, env, total)
+    cost = total * world.price[slot] + extra
+    reward = saved - extra if rules.reward_saving else -cost - unmet * rules.unmet_price
+    report(rules, output, env, reward, cost, total, unmet)
+
+    output.terminated[env] = next_slot(world, rules, state, env)
+    if output.terminated[env]:
+        report_end(layout, output, env, slot)
+        _start_peaks(world, site, state, env)
+    elif world.month_start[slot + 1]:
+        for number in range(state.peaks.shape[1]):
+            state.peaks[env, number] = 0
 
 
 @njit(cache=True, **OPTIONS)
@@ -181,35 +220,18 @@ def step_real_sites(
     priority: Any,
     output: Any,
     scratch: Any,
-    change: Any,
 ) -> None:
     """Advance every station. `action` is (num_envs, 1) or (num_envs, ports)."""
-    energy = scratch[ENERGY]
-    for env in range(len(action)):
-        slot, count = state.slot[env], state.count[env]
-        if count:
-            deliver(rules, state, env, action, priority, scratch, True)
-        total, unmet, saving = _charge(world, site, rules, state, env, energy)
-        for port in range(count if len(output.energy) else 0):
-            output.energy[env, port] = energy[port]
-        if rules.track_peak:
-            state.peak[env] = max(state.peak[env], total)
-        extra = _site_cost(site, state, env, total)
-        cost = total * world.price[slot] + extra
-        reward = saving - extra if rules.reward_saving else -cost - unmet * rules.unmet_price
-        report(rules, output, env, reward, cost, total, unmet)
-
-        output.terminated[env] = next_slot(world, rules, state, env)
-        if output.terminated[env]:
-            report_end(layout, output, env, slot)
-            _start_peaks(world, site, state, env)
-        elif world.month_start[slot + 1]:
-            for charge in range(state.peaks.shape[1]):
-                state.peaks[env, charge] = 0
-        _believe(world, rules, state.vehicles[env], state.count[env])
-        _settle(site, rules, state, env, change)
-        observe(layout, state, env, output.obs[env])
-        if layout.site_scale:
-            _observe_peaks(layout, state, env, output.obs[env])
-        if layout.limit_scale:
-            _observe_limit(layout, state, env, output.obs[env])
+    end = len(action)
+    for batch in range(0, end, BATCH):
+        for env in range(batch, min(batch + BATCH, end)):
+            prefetch_ahead(world, rules, layout, state, env, end)
+            _prefetch_site(site, state.slot[min(env + 4, end - 1)])
+            _advance(site, world, rules, layout, state, env, action, priority, output, scratch)
+        for env in range(batch, min(batch + BATCH, end)):
+            _settle(site, rules, state, env, scratch[ROOM])
+            observe(layout, state, env, output.obs[env])
+            if layout.site_scale:
+                _observe_peaks(layout, state, env, output.obs[env])
+            if layout.limit_scale:
+                _observe_limit(layout, state, env, output.obs[env])

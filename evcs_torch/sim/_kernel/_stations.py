@@ -8,17 +8,20 @@ import numpy as np
 from numba import njit, prange
 
 from evcs_torch.sim._kernel import _lanes as lanes
-from evcs_torch.sim._kernel._allocation import ENERGY, deliver
+from evcs_torch.sim._kernel._allocation import ENERGY, ROOM, deliver
 from evcs_torch.sim._kernel._lanes import OPTIONS, WIDTH, inlined, load, prefetch, store, where
 from evcs_torch.sim._kernel._observation import observe
 from evcs_torch.sim._state import (
     ARRIVALS_END,
+    DELIVERED,
+    ELAPSED,
     END,
     HIGHEST_START_PEAK,
     NEED,
     RANDOM_MODULUS,
     RANDOM_MULTIPLIER,
     RATE,
+    REAL_ROWS,
     SLOTS_LEFT,
     START,
     STAY,
@@ -27,7 +30,8 @@ from evcs_torch.sim._state import (
     UNITS_PER_KWH,
 )
 
-_BATCH = 8
+BATCH = 8
+_USUAL_STAY_SLOTS = 40
 
 
 def _source_digest() -> str:
@@ -47,43 +51,46 @@ class Output(NamedTuple):
 
 
 @inlined
-def _saving(world: Any, rules: Any, vehicles: Any, count: int, slot: int, energy: Any) -> float:
-    saving = 0.0
+def saving(world: Any, rules: Any, slot: int, count: int, truth: Any, energy: Any) -> float:
+    """`truth` has the rows of `State.vehicles`, with each true need and slots left."""
+    total, price, so_far = 0.0, world.price[slot], world.price_sum[slot + 1]
     for port in range(count):
-        need, slots_left = vehicles[NEED, port], vehicles[SLOTS_LEFT, port]
-        saving += own_saving(world, rules, slot, need, slots_left, energy[port])
-    return saving
+        need, slots_left = truth[NEED, port], truth[SLOTS_LEFT, port]
+        later_sum = world.price_sum[np.uint64(slot + slots_left)] - so_far
+        later = later_sum / (slots_left - 1) if slots_left > 1 else rules.unmet_price
+        total += (energy[port] - need / slots_left) * (later - price)
+    return total
 
 
 @inlined
-def own_saving(world: Any, rules: Any, slot: int, need: int, slots_left: int, energy: int) -> float:
-    later = rules.unmet_price
-    if slots_left > 1:
-        later = world.price_sum[slot + slots_left] - world.price_sum[slot + 1]
-        later /= slots_left - 1
-    return (energy - need / slots_left) * (later - world.price[slot])
+def wide_total(values: Any) -> int:
+    """Several large needs can add up beyond int32, so their halves are summed apart."""
+    return (np.int64(lanes.total(values >> 16)) << 16) + lanes.total(values & 0xFFFF)
 
 
 @inlined
-def _charge(state: Any, env: int, energy: Any) -> tuple[int, int]:
+def charge(state: Any, env: int, energy: Any, truth: Any, real: bool) -> tuple[int, int]:
     """Apply `energy` and close up the vehicles that stay. Returns the total and what is unmet."""
     vehicles, count, kept = state.vehicles[env], state.count[env], 0
     totals, unmet = lanes.full(0), 0
     for at in range(0, count, WIDTH):
-        need = load(vehicles[NEED], at) - load(energy, at)
-        slots_left = load(vehicles[SLOTS_LEFT], at) - 1
-        totals = totals + load(energy, at)
+        taken = load(energy, at)
+        need, slots_left = load(truth[NEED], at) - taken, load(truth[SLOTS_LEFT], at) - 1
+        totals = totals + taken
         if lanes.count((need > 0) & (slots_left == 0)):
-            # Several large needs can add up beyond int32, so sum their halves apart.
-            short = where(slots_left == 0, need, 0)
-            unmet += (np.int64(lanes.total(short >> 16)) << 16) + lanes.total(short & 0xFFFF)
+            unmet += wide_total(where(slots_left == 0, need, 0))
         staying = (need > 0) & (slots_left > 0)
+        if real:
+            need, slots_left = load(vehicles[NEED], at) - taken, load(vehicles[SLOTS_LEFT], at) - 1
+            delivered, elapsed = load(vehicles[DELIVERED], at) + taken, load(vehicles[ELAPSED], at)
+            store(vehicles[DELIVERED], kept, lanes.pack(delivered, staying))
+            store(vehicles[ELAPSED], kept, lanes.pack(elapsed + 1, staying))
         rate, stay = load(vehicles[RATE], at), load(vehicles[STAY], at)
         for row, values in ((NEED, need), (RATE, rate), (SLOTS_LEFT, slots_left), (STAY, stay)):
             store(vehicles[row], kept, lanes.pack(values, staying))
         kept += lanes.count(staying)
     for at in range(kept, count, WIDTH):
-        for row in range(4):
+        for row in range(REAL_ROWS if real else 4):
             lanes.store_some(vehicles[row], at, lanes.full(0), count - at)
         lanes.store_some(state.laxity[env], at, lanes.full(0), count - at)
         lanes.store_some(state.forced[env], at, lanes.full(0), count - at)
@@ -114,39 +121,53 @@ def next_slot(world: Any, rules: Any, state: Any, env: int) -> bool:
 
 
 @inlined
-def latest_changes(rules: Any, vehicles: Any, count: int, change: Any) -> int:
-    """Write how the latest schedule's draw changes in each slot. Returns the number of slots."""
-    horizon = 0
-    for port in range(count):
-        horizon = max(horizon, min(vehicles[SLOTS_LEFT, port], rules.look_ahead_slots))
-    for slot in range(horizon):
-        change[slot] = 0
-    for port in range(count):
-        rate, slots_left = np.int64(vehicles[RATE, port]), vehicles[SLOTS_LEFT, port]
-        full_slots, rest = divmod(min(vehicles[NEED, port], rate * slots_left), rate)
-        begin = slots_left - full_slots
-        change[min(max(begin - 1, 0), horizon)] += rest
-        change[min(begin, horizon)] += rate - rest
-        change[min(slots_left, horizon)] -= rate
-    return horizon
+def latest_draws(state: Any, env: int, first: int, draws: Any) -> None:
+    """Write the draw in 16 coming slots from `first`, if each vehicle charged as late as it can."""
+    vehicles, ahead, sums = state.vehicles[env], lanes.positions() + (first + 1), lanes.full(0)
+    for port in range(state.count[env]):
+        rate, slots_left = vehicles[RATE, port], vehicles[SLOTS_LEFT, port]
+        later_slots = lanes.full(slots_left) - ahead
+        # Counting no more later slots than are needed keeps the product within int32.
+        enough = ((slots_left << TICK_BITS) - state.laxity[env, port] >> TICK_BITS) + 1
+        due = lanes.full(vehicles[NEED, port]) - lanes.minimum(later_slots, enough) * rate
+        sums = sums + where(later_slots >= 0, lanes.minimum(lanes.maximum(due, 0), rate), 0)
+    store(draws, 0, sums)
 
 
 @inlined
-def _capped_floor(rules: Any, vehicles: Any, count: int, change: Any, future_cap: int) -> int:
-    horizon = latest_changes(rules, vehicles, count, change)
-    draw, backlog, due = 0, future_cap, 0
-    for slot in range(horizon):
-        draw += change[slot]
-        backlog += draw - future_cap
-        due = max(due, backlog)
-    return (due + rules.quantum - 1) // rules.quantum * rules.quantum
+def all_need(state: Any, env: int) -> int:
+    total = 0
+    for at in range(0, state.count[env], WIDTH):
+        total += wide_total(load(state.vehicles[env, NEED], at))
+    return total
 
 
 @inlined
-def set_bounds(rules: Any, state: Any, env: int, change: Any, cap: int, future_cap: int) -> None:
-    vehicles, count = state.vehicles[env], state.count[env]
-    floors, ceilings, rates = lanes.full(0), lanes.full(0), lanes.full(0)
-    for at in range(0, count, WIDTH):
+def _capped_floor(rules: Any, state: Any, env: int, draws: Any, future_cap: int) -> int:
+    backlog, due, rest = future_cap, 0, all_need(state, env)
+    for first in range(0, rules.look_ahead_slots, WIDTH):
+        if backlog + rest - future_cap <= due or not rest:  # no later slot can raise it
+            break
+        latest_draws(state, env, first, draws)
+        for ahead in range(WIDTH):
+            draw = draws[ahead] if first + ahead < rules.look_ahead_slots else 0
+            backlog, rest = backlog + draw - future_cap, rest - draw
+            due = max(due, backlog)
+    return round_up(rules, due)
+
+
+@inlined
+def round_up(rules: Any, energy: int) -> int:
+    if rules.quantum == 1:
+        return energy
+    return (energy + rules.quantum - 1) // rules.quantum * rules.quantum
+
+
+@inlined
+def set_laxities(rules: Any, state: Any, env: int) -> tuple[Any, Any]:
+    """It also sets what is forced. Returns the sums of that, and of the most that each can take."""
+    vehicles, floors, ceilings = state.vehicles[env], lanes.full(0), lanes.full(0)
+    for at in range(0, state.count[env], WIDTH):
         need, rate = load(vehicles[NEED], at), load(vehicles[RATE], at)
         slots_left, most = load(vehicles[SLOTS_LEFT], at), lanes.minimum(need, rate)
         slots_needed = lanes.to_float(need) / lanes.to_float(lanes.maximum(rate, 1))
@@ -156,26 +177,36 @@ def set_bounds(rules: Any, state: Any, env: int, change: Any, cap: int, future_c
         forced = forced if rules.enforce_floor else lanes.full(0)
         store(state.laxity[env], at, (slots_left << TICK_BITS) - work)
         store(state.forced[env], at, forced)
-        floors, ceilings, rates = floors + forced, ceilings + most, rates + rate
-    floor, ceiling = np.int64(lanes.total(floors)), np.int64(lanes.total(ceilings))
+        floors, ceilings = floors + forced, ceilings + most
+    return np.int64(lanes.total(floors)), np.int64(lanes.total(ceilings))
+
+
+@inlined
+def set_bounds(
+    rules: Any, state: Any, env: int, draws: Any, sums: tuple[Any, Any], cap: int, future_cap: int
+) -> None:
+    floor, ceiling = sums
     if rules.cap:
-        if rules.enforce_floor and lanes.total(rates) > future_cap:
-            floor = _capped_floor(rules, vehicles, count, change, future_cap)
+        if rules.enforce_floor and ceiling > future_cap:
+            floor = max(floor, _capped_floor(rules, state, env, draws, future_cap))
         ceiling = min(ceiling, np.int64(cap))
     state.floor[env], state.ceiling[env] = min(floor, ceiling), ceiling
 
 
 @inlined
-def _prefetch(world: Any, layout: Any, state: Any, env: int, end: int) -> None:
+def prefetch_ahead(world: Any, rules: Any, layout: Any, state: Any, env: int, end: int) -> None:
     """Stations are at unrelated slots, so the CPU cannot guess what the next ones will read."""
     if env + 4 < end:
         for column in range(0, layout.context.shape[1] + WIDTH, WIDTH):
             prefetch(layout.context[state.slot[env + 4] + 1], column)
         prefetch(world.price, state.slot[env + 4])
+        if rules.reward_saving and state.count[env + 4]:
+            for later in range(1, _USUAL_STAY_SLOTS, 8):
+                prefetch(world.price_sum, state.slot[env + 4] + later)
         prefetch(world.first_stay, state.slot[env + 4] + 1)
         prefetch(world.stays[world.first_stay[state.slot[env + 2] + 1]], 0)
         for at in range(0, state.count[env + 4], WIDTH):
-            for row in range(4):
+            for row in range(state.vehicles.shape[1]):
                 prefetch(state.vehicles[env + 4, row], at)
             prefetch(state.laxity[env + 4], at)
             prefetch(state.forced[env + 4], at)
@@ -195,21 +226,21 @@ def _advance(
 ) -> None:
     energy = scratch[ENERGY]
     slot, count = state.slot[env], state.count[env]
-    total, unmet, saving = 0, 0, 0.0
+    total, unmet, saved = 0, 0, 0.0
     if count:
         deliver(rules, state, env, action, priority, scratch, False)
         if rules.reward_saving:
-            saving = _saving(world, rules, state.vehicles[env], count, slot, energy)
+            saved = saving(world, rules, slot, count, state.vehicles[env], energy)
         if len(output.energy):
             for at in range(0, count, WIDTH):
                 store(output.energy[env], at, load(energy, at))
-        total, unmet = _charge(state, env, energy)
+        total, unmet = charge(state, env, energy, state.vehicles[env], False)
     peak_cost = 0.0
     if rules.track_peak and total > state.peak[env]:
         peak_cost = (total - state.peak[env]) * world.peak_price[slot]
         state.peak[env] = total
     cost = total * world.price[slot] + peak_cost
-    reward = saving - peak_cost if rules.reward_saving else -cost - unmet * rules.unmet_price
+    reward = saved - peak_cost if rules.reward_saving else -cost - unmet * rules.unmet_price
     report(rules, output, env, reward, cost, total, unmet)
     output.terminated[env] = next_slot(world, rules, state, env)
     if output.terminated[env]:
@@ -243,18 +274,18 @@ def step_stations(
     priority: Any,
     output: Any,
     scratch: Any,
-    change: Any,
 ) -> None:
     """Advance stations `first` up to `end`. `action` is (num_envs, 1) or (num_envs, ports)."""
     # Loading what was just stored in pieces stalls a CPU, so a few stations move on before any
     # is looked at again.
-    for batch in range(max(first, 0), end, _BATCH):
-        for env in range(batch, min(batch + _BATCH, end)):
-            _prefetch(world, layout, state, env, end)
+    for batch in range(max(first, 0), end, BATCH):
+        for env in range(batch, min(batch + BATCH, end)):
+            prefetch_ahead(world, rules, layout, state, env, end)
             _advance(world, rules, layout, state, env, action, priority, output, scratch)
-        for env in range(batch, min(batch + _BATCH, end)):
+        for env in range(batch, min(batch + BATCH, end)):
             if state.count[env]:
-                set_bounds(rules, state, env, change, rules.cap, rules.future_cap)
+                sums = set_laxities(rules, state, env)
+                set_bounds(rules, state, env, scratch[ROOM], sums, rules.cap, rules.future_cap)
             else:
                 state.floor[env] = state.ceiling[env] = 0
             observe(layout, state, env, output.obs[env])
@@ -270,7 +301,6 @@ def step_in_parallel(
     priority: Any,
     output: Any,
     scratch: Any,
-    change: Any,
 ) -> None:
     """Advance every station, in as many equal runs as there are scratch spaces."""
     num_envs, threads = len(action), len(scratch)
@@ -287,5 +317,4 @@ def step_in_parallel(
             priority,
             output,
             scratch[thread],
-            change[thread],
         )

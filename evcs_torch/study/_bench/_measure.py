@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._batch import Batch
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._scaling import fit_scaling
-from evcs_torch.envs._station import Station, whole_timeline
+from evcs_torch.envs._station import Station, load_station, whole_timeline
 from evcs_torch.envs._task import Task
 from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.runs._progress import progress_bar
@@ -29,6 +30,7 @@ from evcs_torch.study._bench import _workloads as workloads
 from evcs_torch.study._bench._workloads import Work
 
 _TURN_SECONDS = 0.4  # a second thread takes a tenth of a second or so to get a core of its own
+_TRAINED: dict[str, Any] = {"context": "rich", "reward": "saving"}
 
 
 class Figure(NamedTuple):
@@ -58,6 +60,8 @@ def bench(station: Station, device_name: str, num_envs: int, repeats: int) -> di
         work |= {
             "baseline": workloads.plain_eager(num_envs, device),
             "rich": workloads.stepping(env(task=task.model_copy(update={"context": "rich"}))),
+            "capped": workloads.stepping(env(_capped(timeline), task.model_copy(update=_TRAINED))),
+            "campus": workloads.stepping(env(*_campus(station.generator.days))),
             "full": workloads.stepping(full),
             "sb3": workloads.stepping_through_sb3(env()),
             "reinforce": workloads.reinforcing(env()),
@@ -66,6 +70,7 @@ def bench(station: Station, device_name: str, num_envs: int, repeats: int) -> di
         }
         if device.type == "cpu":
             work["two_threads"] = partial(_on_two_threads, work["step"])
+            work["one_station"] = workloads.stepping_through_gymnasium()
             work["tensor"] = workloads.stepping(env(backend="tensor"))
         else:
             work |= {
@@ -122,10 +127,23 @@ def bench(station: Station, device_name: str, num_envs: int, repeats: int) -> di
     }
 
 
+def _capped(timeline: Timeline) -> Timeline:
+    return replace(timeline, site=timeline.site.model_copy(update={"cap_kw": 150.0}))
+
+
+def _campus(days: int) -> tuple[Timeline, Task]:
+    """The built-in station, with generated days, as the recipes train on it."""
+    settings = _TRAINED | {"context": "site", "hold_peaks": True, "generator.days": days}
+    station = load_station("campus", settings)
+    return whole_timeline(station), station.task
+
+
 def _speed_ratios(rate: dict[str, float]) -> list[Figure]:
     rows = [
         ("step", "baseline", "env.step", ">= 20"),
         ("rich", "baseline", "env.step, rich context", ""),
+        ("capped", "baseline", "env.step, 150 kW cap, rich, saving", ">= 12"),
+        ("campus", "baseline", "env.step, the campus site", ">= 8"),
         ("full", "baseline", "env.step, 64 ports always full", ">= 10"),
         ("tensor", "baseline", "env.step, tensor path", ""),
         ("compiled", "baseline", "env.step, compiled", ""),
@@ -141,6 +159,10 @@ def _speed_ratios(rate: dict[str, float]) -> list[Figure]:
             Figure(k, what, rate[k] / rate[of], units[of], goal)
             for k, of, what, goal in rows
             if k in rate
+        ),
+        *(
+            Figure(key, "Station-v0", rate[key] / 1000, "thousand steps/s", ">= 50")
+            for key in rate.keys() & {"one_station"}
         ),
         Figure("days_time", "10 x the days: time", days_time, "x", "<= 12"),
         Figure("ports_time", "10 x the ports: time", ports_time, "x", "<= 12"),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import gymnasium
 import numpy as np
 import pandas as pd
 import torch
@@ -72,6 +73,21 @@ def stepping_through_sb3(batch: Batch) -> Work:
         return DAY_SLOTS * batch.num_envs
 
     return one_day
+
+
+def stepping_through_gymnasium() -> Work:
+    """One generated station, under the wrappers that `gymnasium.make` adds."""
+    env = gymnasium.make("evcs_torch/Station-v0")
+    actions = np.random.default_rng(0).uniform(-1, 1, (10 * DAY_SLOTS, 1)).astype(np.float32)
+    env.reset(seed=0)
+
+    def ten_days() -> int:
+        for action in actions:
+            if env.step(action)[2]:
+                env.reset()
+        return len(actions)
+
+    return ten_days
 
 
 def reinforcing(batch: Batch) -> Work:
