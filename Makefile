@@ -5,8 +5,10 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 .PHONY: run test lint venv
 
 # The main job, small: the paper's setting and ours. Running it again picks up where it stopped.
+# It keeps each run's last policy, since the download's validation days are all in summer.
 STUDY := --agents scripts/linear-small.toml ppo --representations laxity vehicles \
-	--vary context+action=price+scaled-total,rich+fraction --seeds 6 --steps 1e6 --set validations=10
+	--vary context+action=price+scaled-total,rich+fraction --seeds 8 --steps 1e6 \
+	--set validations=5 --set keep=last
 
 run: .venv/installed
 	@if $(BIN)/evcs download > /dev/null; then station=caltech-ercot; else \

@@ -26,10 +26,10 @@ def _run(args: argparse.Namespace) -> None:
     options = {"out": args.out, "resume": args.resume, "overwrite": args.overwrite}
     folder = train(args.env, args.agent, **options, trust=args.trust, **settings_from(args))
     progress = open_run(folder).checkpoint.progress
-    best = progress.best
+    kept = progress.kept
     print(f"Trained for {progress.steps:,} steps in {progress.seconds:.0f} s.")
     print(
-        f"Kept step {best.steps:,}: on validation days, {best.summary}, "
-        f"{best.unmet_kwh:,.1f} kWh unmet."
+        f"Kept step {kept.steps:,}: on validation days, {kept.summary}, "
+        f"{kept.unmet_kwh:,.1f} kWh unmet."
     )
     print(f"Evaluate:  evcs evaluate {folder}\nWatch:     tensorboard --logdir {folder}")

@@ -58,8 +58,9 @@ class Monitor(BaseCallback):
         tamed_price = reward_price(validation_days, self._settings.task, scaling)
         self._taming_per_kwh = (tamed_price - validation_days.price) / 1000
         self._penalty = unmet_penalty_per_kwh(self._settings.site, scaling)
-        self._best = checkpoint.actor if checkpoint else None
-        self._progress = progress = checkpoint.progress if checkpoint else Progress()
+        self._kept = checkpoint.actor if checkpoint else None
+        progress = checkpoint.progress if checkpoint else Progress(keep=self._settings.train.keep)
+        self._progress = progress
         self._saved_at = self._logged_at = time.perf_counter()
         self._started_at, self._logged_steps = self._saved_at - progress.seconds, progress.steps
         self._episode_reward: float | None = None
@@ -133,8 +134,8 @@ class Monitor(BaseCallback):
         )
         history = (*self._progress.history, validation)
         self._progress = self._progress.model_copy(update={"history": history})
-        if self._progress.best is validation:
-            self._best = actor
+        if self._progress.kept is validation:
+            self._kept = actor
 
     def _picture(self, own: Bill) -> np.ndarray:
         """Always the same day: of those on which there is something to save, the median."""
@@ -172,7 +173,7 @@ class Monitor(BaseCallback):
 
     def _save(self, status: str) -> None:
         require_finite(self.model)
-        assert self._best is not None
+        assert self._kept is not None
         self._saved_at = time.perf_counter()
         self._progress = self._progress.model_copy(
             update={
@@ -183,7 +184,7 @@ class Monitor(BaseCallback):
             }
         )
         learner = learner_state(self.model) if status == "training" else None
-        write_checkpoint(self._folder, Checkpoint(self._progress, self._best, learner))
+        write_checkpoint(self._folder, Checkpoint(self._progress, self._kept, learner))
         self._report(self._progress)
 
 

@@ -105,16 +105,20 @@ class Progress(Section):
     updates: int = Field(0, ge=0, lt=2**62)
     seconds: float = 0.0
     history: tuple[Validation, ...] = ()
+    keep: Literal["best", "last"] = "best"
 
     @property
-    def best(self) -> Validation:
+    def kept(self) -> Validation:
+        """The validation of the policy that the run stores."""
+        if self.keep == "last":
+            return self.history[-1]
         return min(self.history, key=lambda validation: validation.loss)
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     progress: Progress
-    actor: Actor  # the best on validation days so far
+    actor: Actor  # that of `progress.kept`
     learner: Any = None  # what training goes on from: nested dicts and lists of tensors
 
 
@@ -155,7 +159,7 @@ def history(run: str | Path) -> pd.DataFrame:
     progress = open_run(run).checkpoint.progress
     rows = [each.model_dump(exclude={"weights"}) for each in progress.history]
     table = pd.DataFrame(rows).astype(dict.fromkeys(rows[0].keys() - {"steps"}, float))
-    return table.assign(kept=[each is progress.best for each in progress.history])
+    return table.assign(kept=[each is progress.kept for each in progress.history])
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field
 
@@ -34,6 +34,7 @@ class Training(Section):
     backend: str = "auto"
     threads: int = Field(1, ge=1, le=1024)  # fixed, because sums depend on how they are split
     validations: int = Field(20, ge=1, le=10_000)
+    keep: Literal["best", "last"] = "best"  # of the validated policies
 
 
 class Recipe(Section):

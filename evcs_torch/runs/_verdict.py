@@ -13,8 +13,8 @@ _ROUNDING = 0.005  # of the currency
 
 def better_baselines(run: Run, days: Days) -> list[str]:
     """A note for each rival whose net cost on the validation days is below the kept policy's."""
-    best, penalty = run.checkpoint.progress.best, penalty_per_kwh(days.validation)
-    own, notes = best.cost + penalty * best.unmet_kwh, []
+    kept, penalty = run.checkpoint.progress.kept, penalty_per_kwh(days.validation)
+    own, notes = kept.cost + penalty * kept.unmet_kwh, []
     for name in _RIVALS:
         rival = bill(days.validation, BASELINES[name](days.validation, Task().priority, days.train))
         net_cost = rival.cost + penalty * rival.unmet_kwh

@@ -37,6 +37,16 @@ def test_a_runs_validation_days_are_its_own_whatever_the_split(run):
         evaluate(run, days="test", test_share=0)
 
 
+@pytest.mark.parametrize("keep", ["best", "last"])
+def test_a_run_keeps_the_policy_that_it_is_told_to(tmp_path, keep):
+    too_fast = {"learning_rate": 30, "keep": keep}
+    history = evcs_torch.history(evcs_torch.train(out=tmp_path, **too_fast, **SMALL, **DAYS))
+    rows = {"best": history.loss.idxmin(), "last": len(history) - 1}
+    assert history.cost[rows["best"]] != pytest.approx(history.cost[rows["last"]])
+    assert history.index[history.kept].item() == rows[keep]
+    assert evaluate(tmp_path, days="validation").cost == pytest.approx(history.cost[rows[keep]])
+
+
 def test_a_number_of_days_is_still_the_generators():
     assert evaluate("latest", days=20) == evaluate("latest", **DAYS)
 

@@ -51,7 +51,7 @@ def test_each_learning_rate_is_the_cheapest_on_the_validation_days(folder):
         run = run_of(folder, method)
         used = tried[tried.chosen].learning_rate.item()
         assert run.manifest.settings.agent.hyperparameters["learning_rate"] == used
-        assert run.checkpoint.progress.best.cost == pytest.approx(tried.validation_cost.min())
+        assert run.checkpoint.progress.kept.cost == pytest.approx(tried.validation_cost.min())
 
 
 def test_weights_are_the_slope_of_the_action_in_the_paper_s_units(folder):

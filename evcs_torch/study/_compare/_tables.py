@@ -24,7 +24,7 @@ def run_table(study: Study) -> pd.DataFrame:
         if (result := study.results.get(name)) and (trained := result.trained):
             progress = trained.progress
             sizes = (trained.state_size, trained.parameters)
-            values = (*sizes, progress.steps, round(progress.seconds, 2), progress.best.steps)
+            values = (*sizes, progress.steps, round(progress.seconds, 2), progress.kept.steps)
             training = dict(zip(_TRAINING, values, strict=True))
         run = _policy(settings.agent.name, settings.task, settings.train.seed)
         rows.append((variant, run | _figures(study, name) | training | _status(study, name)))

@@ -45,7 +45,7 @@ def cautions(findings: Findings) -> list[str]:
 
 def _nothing_learned(findings: Findings) -> str:
     pools = findings.matrix.finished
-    idle = [pool for pool in pools if median(t.progress.best.steps for t in pool.trained) == 0]
+    idle = [pool for pool in pools if median(t.progress.kept.steps for t in pool.trained) == 0]
     if not idle:
         return ""
     return (
@@ -108,8 +108,8 @@ def _what_is_lost(findings: Findings) -> str:
     row, pool = findings.best or (None, None)
     if not (row and pool and pool.captured):
         return ""
-    text = f"The best learner ({pool.label}) captures {pool.captured.mean:z.2f} of what perfect "
-    text += "foresight saves"
+    text = f"The best learner in validation ({pool.label}) captures {pool.captured.mean:z.2f} of "
+    text += "what perfect foresight saves"
     planner = findings.matrix.baseline("planner", row)
     if planner and planner.captured:
         text += f", and the planner {planner.captured.mean:z.2f}"

@@ -61,7 +61,7 @@ def learning_curves(row: Row, target: float | None) -> Figure:
     panels = figure.subplots(1, 2, sharey=True)
     colours = dict(zip(row.pools, cycle(COLOURS)))
     runs = [each for pool in row.pools.values() for each in pool.trained]
-    measure = "loss" if runs[0].progress.best.share is None else "share"
+    measure = "loss" if runs[0].progress.kept.share is None else "share"
     for axes, clock in zip(panels, ("steps", "seconds"), strict=True):
         for column, pool in row.pools.items():
             draw_curves(axes, pool, clock, measure, colours[column])

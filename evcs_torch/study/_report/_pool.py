@@ -73,14 +73,12 @@ class Pool:
 
     @property
     def validation_cost(self) -> float:
-        kept = (each.progress.best for each in self.trained)
-        return float(
-            np.mean([best.cost if best.net_cost is None else best.net_cost for best in kept])
-        )
+        kept = (each.progress.kept for each in self.trained)
+        return float(np.mean([at.cost if at.net_cost is None else at.net_cost for at in kept]))
 
     def weights(self) -> dict[str, list[float]]:
         """Of the kept checkpoints, by feature and then by seed. Empty unless they are linear."""
-        kept = [each.progress.best.weights for each in self.trained]
+        kept = [each.progress.kept.weights for each in self.trained]
         return {name: [weights[name] for weights in kept] for name in kept[0]} if kept else {}
 
 

@@ -82,12 +82,12 @@ def _tuning_table(study: Study, trials: Mapping[tuple[str, float], Cell]) -> pd.
     rows = []
     for (method, rate), cell in trials.items():
         result = study.results.get(cell.name)
-        best = result.trained.progress.best if result and result.trained else None
+        kept = result.trained.progress.kept if result and result.trained else None
         rows.append(
             {
                 "method": method,
                 "learning_rate": rate,
-                "validation_cost": best.cost if best else math.nan,
+                "validation_cost": kept.cost if kept else math.nan,
                 "error": study.errors.get(cell.name, ""),
             }
         )
