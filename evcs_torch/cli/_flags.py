@@ -24,6 +24,7 @@ _STATION: _Flags = {
     "--arrival-scale": ("data.arrival_scale", "arrivals per count", {"type": float}),
     "--cap-kw": ("site.cap_kw", "the most that the site may draw", {"type": float}),
     "--max-kw": ("site.max_kw", "top rate of a stay that gives none", {"type": float}),
+    "--slot-minutes": ("site.slot_minutes", "length of a slot; it divides an hour", {"type": int}),
     "--ports": ("site.ports", "turn away arrivals beyond this many", {"type": int}),
     "--efficiency": ("site.efficiency", "battery energy per energy bought", {"type": float}),
     "--demand-charge": ("site.demand_charge_per_kw", "per kW of monthly peak", {"type": float}),

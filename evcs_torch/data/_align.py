@@ -1,6 +1,5 @@
 """Laying tidy stays and prices on one calendar of slots."""
 
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ import pandas as pd
 from evcs_torch._errors import InputError
 from evcs_torch.data._calendar import (
     DAY_US,
-    HOUR_US,
     MINUTE_US,
     date_of,
     days_touched,
@@ -22,8 +20,9 @@ from evcs_torch.data._calendar import (
     slot_prices,
     slot_starts_us,
 )
+from evcs_torch.data._notes import Caution, in_order
 from evcs_torch.data._pairing import Pairing, pair
-from evcs_torch.data._requests import finds_a_port, fit_requests
+from evcs_torch.data._requests import finds_a_port, fit_requests, whole_slots
 from evcs_torch.data._site import Site
 from evcs_torch.data._tables import Meter, Prices, Sessions
 from evcs_torch.data._timeline import Stays, Timeline
@@ -32,10 +31,6 @@ MAX_VEHICLES = 10_000
 MAX_STAY_KWH = 10_000
 MAX_STAY_SLOTS = 100_000
 _HISTORY_DAYS = 28  # of prices kept before the first stay, for trends and forecasts
-# The readers' notes of a loss, a repair or an assumption. Gaps are reported here in any case.
-_WORTH_REPEATING = re.compile(
-    r"^(Dropped|Filled|Swapped|Took) |\b(assumed|taken as|moved|may have|read as one)\b"
-)
 
 
 class _Calendar(NamedTuple):
@@ -67,7 +62,7 @@ def build_timeline(
 
     since_us = placed.arrival_us - calendar.starts_us[0]
     arrival = -(-since_us // slot_us)
-    slots = np.maximum((placed.departure_us - calendar.starts_us[0]) // slot_us - arrival, 0)
+    slots = whole_slots(since_us, placed.departure_us - calendar.starts_us[0], site.slot_minutes)
     # A stay with no whole slot is booked to the slot in which it comes.
     arrival = np.where(slots > 0, arrival, since_us // slot_us)
     priced = _all_open(calendar.closed, arrival, arrival + np.maximum(slots, 1))
@@ -82,8 +77,8 @@ def build_timeline(
     requests = fit_requests(
         request_kwh[served],
         table["max_kw"].to_numpy(float)[placed.row[served]],
-        slots[served],
-        (placed.departure_us - placed.arrival_us)[served] / HOUR_US,
+        since_us[served],
+        (placed.departure_us - calendar.starts_us[0])[served],
         site,
     )
     stays = Stays(
@@ -130,7 +125,7 @@ def build_timeline(
         turned_away=np.bincount(day[refused], minlength=count),
         turned_away_kwh=np.bincount(day[refused], request_kwh[refused], count).astype(float),
         generated=generated,
-        notes=tuple(notes),
+        notes=in_order(notes),
         net_load_kw=net_load_kw,
     )
     _check_crowd(timeline)
@@ -229,7 +224,7 @@ def _nothing_to_charge(any_priced: bool, site: Site) -> InputError:
     if any_priced:
         return InputError(
             f"No stay holds a whole slot of {site.slot_minutes} minutes. "
-            "Check the times, or lower site.slot_minutes."
+            "Check the times, or give a lower --slot-minutes."
         )
     return InputError(
         "No stay has prices from its arrival to its departure. "
@@ -268,8 +263,8 @@ def _delay_notes(prices: Prices, site: Site) -> list[str]:
 
 def _carried_notes(tables: dict[str, Any]) -> list[str]:
     return [
-        f"{name.capitalize()}: {note}"
+        note.about(name.capitalize())
         for name, table in tables.items()
         for note in getattr(table, "notes", ())
-        if _WORTH_REPEATING.search(note)
+        if isinstance(note, Caution)
     ]

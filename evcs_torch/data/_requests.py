@@ -5,10 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evcs_torch.data._calendar import HOUR_US, MINUTE_US
+from evcs_torch.data._notes import warning
 from evcs_torch.data._site import Site
 
 # Float error, which must not cost a slot: 4.95 kWh at 6.6 kW is 3.0000000000000004 of them.
 _TOLERANCE_SLOTS = 1e-9
+_NOTABLE_CUT = 0.05
+_SLIGHT_CUT = 0.01
+_USUAL_RATES_KW = (7.4, 11, 22, 50, 75, 100, 150, 250, 350, 1000)
+_USUAL_SLOT_MINUTES = (10, 5, 3, 1)
 
 
 class Requests(NamedTuple):
@@ -20,6 +26,11 @@ class Requests(NamedTuple):
 
 def slots_needed(energy_kwh: np.ndarray, slot_kwh: np.ndarray | float) -> np.ndarray:
     return np.maximum(np.ceil(energy_kwh / slot_kwh - _TOLERANCE_SLOTS), 1)
+
+
+def whole_slots(arrival_us: np.ndarray, departure_us: np.ndarray, minutes: int) -> np.ndarray:
+    slot_us = minutes * MINUTE_US
+    return np.maximum(departure_us // slot_us + (-arrival_us // slot_us), 0)
 
 
 def finds_a_port(arrival: np.ndarray, departure: np.ndarray, ports: int | None) -> np.ndarray:
@@ -39,9 +50,15 @@ def finds_a_port(arrival: np.ndarray, departure: np.ndarray, ports: int | None) 
 
 
 def fit_requests(
-    request_kwh: np.ndarray, logged_kw: np.ndarray, slots: np.ndarray, hours: np.ndarray, site: Site
+    request_kwh: np.ndarray,
+    logged_kw: np.ndarray,
+    arrival_us: np.ndarray,
+    departure_us: np.ndarray,
+    site: Site,
 ) -> Requests:
-    """Cut each request to what its whole `slots` can hold; `hours` is the stay before rounding."""
+    """Cut each request to what the whole slots of its stay can hold. Times count from a slot."""
+    slots = whole_slots(arrival_us, departure_us, site.slot_minutes)
+    hours = (departure_us - arrival_us) / HOUR_US
     unrated = np.isnan(logged_kw)
     max_kw = np.where(unrated | site.whole_slots, site.max_kw, logged_kw)
     slot_kwh = max_kw * site.slot_hours
@@ -60,10 +77,15 @@ def fit_requests(
                 f"changed {rerated.sum():,} rates to {site.max_kw:g} kW."
             )
     if too_long.any():
-        notes.append(
-            f"Cut {cut_kwh.sum():,.1f} kWh ({cut_kwh.sum() / request_kwh.sum():.1%}) from "
-            f"{too_long.sum():,} requests that their stays cannot hold."
+        share = cut_kwh.sum() / request_kwh.sum()
+        text = (
+            f"Cut {cut_kwh.sum():,.1f} kWh ({share:.1%}) from {too_long.sum():,} requests that "
+            "their stays cannot hold."
         )
+        if share > _NOTABLE_CUT:
+            own_kw = np.where(site.whole_slots, np.nan, logged_kw)
+            text = warning(f"{text} {_cure(wanted_kwh, own_kw, arrival_us, departure_us, site)}")
+        notes.append(text)
     # Such a stay shows only that its charger was faster, not by how much, so the user decides.
     mean_kw = wanted_kwh[unrated] / hours[unrated]
     faster = mean_kw > 1.05 * site.max_kw
@@ -74,3 +96,43 @@ def fit_requests(
             "if the chargers are faster."
         )
     return Requests(np.where(too_long, slots * slot_kwh, energy_kwh), max_kw, cut_kwh, notes)
+
+
+def _cure(
+    wanted_kwh: np.ndarray,
+    own_kw: np.ndarray,
+    arrival_us: np.ndarray,
+    departure_us: np.ndarray,
+    site: Site,
+) -> str:
+    """Why so much is cut, and the flags that cut little."""
+
+    def cut(rate_kw: float, minutes: int | None) -> float:
+        hours = (departure_us - arrival_us) / HOUR_US
+        if minutes:
+            hours = whole_slots(arrival_us, departure_us, minutes) * minutes / 60
+        held_kwh = np.where(np.isnan(own_kw), rate_kw, own_kw) * hours
+        return float(np.maximum(wanted_kwh - held_kwh, 0).sum() / wanted_kwh.sum())
+
+    # The rate is judged on the stays as logged, so that a high one does not hide the rounding.
+    rates_kw = [site.max_kw, *(rate for rate in _USUAL_RATES_KW if rate > site.max_kw)]
+    enough = cut(rates_kw[-1], None) + _SLIGHT_CUT
+    rate_kw = next(rate for rate in rates_kw if cut(rate, None) <= enough)
+    lengths = [site.slot_minutes, *(m for m in _USUAL_SLOT_MINUTES if m < site.slot_minutes)]
+    minutes = next((m for m in lengths if cut(rate_kw, m) <= _NOTABLE_CUT), None)
+    if minutes is None:
+        return (
+            "Even at any length of slot, their own top rates or their lengths are too low for "
+            "their energy. Check --power-column, --energy-unit and --departure-column."
+        )
+    causes, flags = [], []
+    if rate_kw != site.max_kw:
+        causes.append(f"they charged faster than {site.max_kw:g} kW")
+        flags.append(f"--max-kw {rate_kw:g}")
+    if minutes != site.slot_minutes:
+        causes.append(f"they are short, and only whole slots of {site.slot_minutes} minutes count")
+        flags.append(f"--slot-minutes {minutes}")
+    return (
+        f"The cause: {', and '.join(causes)}. "
+        f"With {' '.join(flags)}, {cut(rate_kw, minutes):.1%} is cut."
+    )

@@ -26,6 +26,7 @@ from evcs_torch.data._generator._counts import counted_rates
 from evcs_torch.data._generator._prices import generate_prices
 from evcs_torch.data._generator._site import generate_load, generate_solar, with_statements
 from evcs_torch.data._generator._stays import generate_stays, weekly_rates
+from evcs_torch.data._notes import in_order
 from evcs_torch.data._options import ReadOptions
 from evcs_torch.data._overlay import overlay_weeks
 from evcs_torch.data._reading import read_counts, read_meter, read_prices, read_sessions
@@ -138,7 +139,7 @@ def load_timeline(data: DataSettings, generator: GeneratorSettings, site: Site) 
     timeline = build_timeline(sessions, prices, site, day_ahead, bool(made_up), **meters)
     cached = cached_tables(data.dataset) if data.dataset else ()
     sources = (*data.paths, *map(str, cached))
-    return replace(timeline, notes=(*notes, *timeline.notes), sources=sources)
+    return replace(timeline, notes=in_order([*notes, *timeline.notes]), sources=sources)
 
 
 def _dated_period(prices: Prices | None, meters: Iterable[Meter]) -> tuple[range, Zone] | None:

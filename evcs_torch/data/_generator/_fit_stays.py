@@ -18,7 +18,7 @@ from evcs_torch.data._calendar import (
 )
 from evcs_torch.data._generator._settings import VehicleClass
 from evcs_torch.data._pairing import logged_days
-from evcs_torch.data._requests import fit_requests
+from evcs_torch.data._requests import fit_requests, whole_slots
 from evcs_torch.data._site import Site
 from evcs_torch.data._tables import Sessions
 
@@ -74,11 +74,12 @@ def stays_on_slots(sessions: Sessions, site: Site) -> pd.DataFrame:
     arrival_us, departure_us = instants_us(table["arrival"]), instants_us(table["departure"])
     wall_us = wall_clock_us(arrival_us, table["arrival"].dt.tz)
     start_us = -(-wall_us // slot_us) * slot_us
-    slots = np.maximum((wall_us + departure_us - arrival_us - start_us) // slot_us, 0)
+    leaves_us = wall_us + departure_us - arrival_us
+    slots = whole_slots(wall_us, leaves_us, site.slot_minutes)
     if not slots.any():
         raise InputError(f"No stay holds a whole slot of {site.slot_minutes} minutes.")
     energy_kwh, max_kw = table[["energy_kwh", "max_kw"]].to_numpy(float).T
-    requests = fit_requests(energy_kwh, max_kw, slots, (departure_us - arrival_us) / HOUR_US, site)
+    requests = fit_requests(energy_kwh, max_kw, wall_us, leaves_us, site)
     columns = {
         "day": start_us // DAY_US,
         "weekday": weekday_of(start_us // DAY_US),

@@ -20,8 +20,8 @@ from evcs_torch.data._reading.time._find_columns import (
     When,
     dated_columns,
     interval_columns,
-    with_joined_date,
 )
+from evcs_torch.data._reading.time._lone_dates import with_joined_date
 from evcs_torch.data._reading.time._zones import zone_from_flag
 
 _STEPS_S = np.array([1, 5, 10, 15, 20, 30, 60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600])

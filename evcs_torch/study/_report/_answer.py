@@ -40,7 +40,8 @@ def answer(findings: Findings) -> list[str]:
 
 def cautions(findings: Findings) -> list[str]:
     """What a reader of the answer must also know."""
-    return [text for text in (_unmet_energy(findings), _nothing_learned(findings)) if text]
+    texts = (*findings.warnings, _unmet_energy(findings), _nothing_learned(findings))
+    return [text for text in dict.fromkeys(texts) if text]
 
 
 def _nothing_learned(findings: Findings) -> str:

@@ -1,5 +1,6 @@
 """All that is worked out from a study's results, once, for its tables, report and summary."""
 
+from evcs_torch.data._notes import is_warning
 from evcs_torch.study._compare._study import Study
 from evcs_torch.study._report._differences import (
     Difference,
@@ -21,6 +22,7 @@ class Findings:
         self.axes = [differences for keys in axes if (differences := along(matrix, keys))]
         self.planner = over_the_planner(matrix)
         self.efficiency = {row: efficiencies(row) for row in matrix.rows}
+        self.warnings = [n for site in study.sites.values() for n in site.notes if is_warning(n)]
         self.losses = {row: losses_of(matrix, row) for row in matrix.rows}
 
     @property

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,12 +16,21 @@ from evcs_torch.data._reading.files._containers import File, unpack
 from evcs_torch.data._reading.files._decoding import to_utf8
 from evcs_torch.data._reading.files._delimited import read_delimited
 from evcs_torch.data._reading.files._records import FIRST_ENTRY, read_json, read_parquet
+from evcs_torch.data._reading.tables import _patterns as patterns
 from evcs_torch.data._reading.tables._hours_across import stack_hours
 from evcs_torch.data._reading.tables._sheet import NoTableError, Sheet
-from evcs_torch.data._reading.tables._units import price_unit_in
+from evcs_torch.data._reading.tables._units import meter_unit_in, price_unit_in
+from evcs_torch.data._reading.time._choose_zone import zone_in_title
+from evcs_torch.data._reading.time._lone_dates import with_title_date
 
 _Part = TypeVar("_Part")
 _ReadXml = Callable[[str, bytes], Sheet]
+
+
+class _Read(NamedTuple, Generic[_Part]):
+    sheet: Sheet
+    content: _Part
+    notes: list[str]
 
 
 def read_each_layout(
@@ -35,35 +44,73 @@ def read_each_layout(
     layouts: dict[object, list[Sheet]] = {}
     skipped: list[NoTableError] = []
     for file in unpack(paths):
-        found = list(_sheets(file, options, notes, read_xml))
-        sheets = [stack_hours(sheet) for sheet in found if isinstance(sheet, Sheet)]
+        found = [_in_rows(sheet, options) for sheet in _sheets(file, options, notes, read_xml)]
+        sheets = [sheet for sheet in found if isinstance(sheet, Sheet)]
         reasons = [reason for reason in found if isinstance(reason, NoTableError)]
         if reasons and not sheets and not file.incidental:
             raise reasons[0]
         skipped += reasons
         for sheet in sheets:
-            own = [field for field in sheet.table.schema if FIRST_ENTRY not in field.name]
-            fields = frozenset((field.name.casefold(), field.type) for field in own)
-            layout = (fields, len(own), sheet.separator, price_unit_in(sheet.title))
             incidental = file.incidental or len(sheets) > 1
-            layouts.setdefault(layout, []).append(replace(sheet, incidental=incidental))
+            layouts.setdefault(_layout(sheet), []).append(replace(sheet, incidental=incidental))
         del file  # its bytes need not outlive its cells
-    parts = []
-    for sheet in map(_join, layouts.values()):
-        understood = [f"Read {len(sheet):,} rows from {sheet.name}."]
-        try:
-            parts.append(read(sheet, options, understood))
-            notes += understood
-        except NoTableError as reason:
-            if not sheet.incidental:
-                raise
-            skipped.insert(0, reason)
+    sheets = list(map(_join, layouts.values()))
+    parts = _read_all(sheets, read, options, skipped)
+    if len(parts) == 1 < len(sheets) and (
+        options.price_unit or options.energy_unit or options.meter_unit
+    ):
+        parts = _read_all([parts[0].sheet], read, options, skipped)  # it is alone after all
+    notes += [note for part in parts for note in part.notes]
     if not parts:
         raise skipped[0] if skipped else InputError(f"{paths[0]} holds no files.")
     notes += [
         "Skipped: " + re.split(r"(?<=\.) (?=[A-Z])", str(reason))[0] for reason in skipped[:20]
     ]
+    return [part.content for part in parts]
+
+
+def _read_all(
+    sheets: list[Sheet],
+    read: Callable[[Sheet, ReadOptions, list[str]], _Part],
+    options: ReadOptions,
+    skipped: list[NoTableError],
+) -> list[_Read[_Part]]:
+    parts = []
+    for sheet in sheets:
+        notes = [f"Read {len(sheet):,} rows from {sheet.name}."]
+        try:
+            content = read(replace(sheet, alone=len(sheets) == 1), options, notes)
+            parts.append(_Read(sheet, content, notes))
+        except NoTableError as reason:
+            if not sheet.incidental:
+                raise
+            skipped.insert(0, reason)
     return parts
+
+
+def _in_rows(sheet: Sheet | NoTableError, options: ReadOptions) -> Sheet | NoTableError:
+    """With a row for each time, and its date in that row."""
+    if isinstance(sheet, NoTableError):
+        return sheet
+    named = (options.time_column, options.arrival_column, options.meter_time_column)
+    try:
+        return with_title_date(stack_hours(sheet), *named)
+    except NoTableError as reason:
+        return reason
+
+
+def _layout(sheet: Sheet) -> object:
+    """What files must share to be read as one: their columns, and what they say of conventions."""
+    own = [field for field in sheet.table.schema if FIRST_ENTRY not in field.name]
+    fields = frozenset((field.name.casefold(), field.type) for field in own)
+    first_row = [str(column.cells[0]).lower()[:100] for column in sheet.columns[:60]]
+    stamps = filter(None, (re.match(patterns.STAMP, cell) for cell in first_row))
+    labels = [str(column.cells[0]) for column in sheet.columns if column.means("unit")]
+    about_units = [*sheet.title.splitlines(), *labels]
+    units = {read(text) for text in about_units for read in (price_unit_in, meter_unit_in)}
+    has_offsets = any(stamp["zone"] for stamp in stamps)
+    said = (frozenset(units - {None}), zone_in_title(sheet.title), has_offsets)
+    return fields, len(own), sheet.separator, said
 
 
 def _sheets(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._notes import Caution
 from evcs_torch.data._reading.tables._sheet import Column, Sheet
 from evcs_torch.data._reading.tables._vocabulary import key
 
@@ -75,14 +76,18 @@ def power_between(readings: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         restarts = (kwh[1:] > 0) & (kwh[1:] <= 2 * usual_kw * hours) & (kwh[1:] <= kwh[:-1] / 2)
         gained = np.where(breaks, np.where(restarts, kwh[1:], np.nan), gained)
         notes.append(
-            f"Took {breaks.sum():,} jumps of the counter for resets or changes of meter; "
-            f"{(breaks & ~restarts).sum():,} of them leave an interval unknown."
+            Caution(
+                f"Took {breaks.sum():,} jumps of the counter for resets or changes of meter; "
+                f"{(breaks & ~restarts).sum():,} of them leave an interval unknown."
+            )
         )
     across_gap = (length > 1.5 * step) & (gained != 0)
     if lost_kwh := np.nansum(gained[across_gap]):
         notes.append(
-            f"Dropped {lost_kwh:,.3f} kWh that the counter gained across missing readings, "
-            "since only a later reading shows it."
+            Caution(
+                f"Dropped {lost_kwh:,.3f} kWh that the counter gained across missing readings, "
+                "since only a later reading shows it."
+            )
         )
     kw = np.where(across_gap, np.nan, gained / hours)
     return pd.DataFrame({"start": time[:-1], "end": time[1:], "step": step, "value": kw}).dropna()

@@ -11,6 +11,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._notes import Caution
 from evcs_torch.data._reading import _limits as limits
 from evcs_torch.data._reading.tables._sheet import NoTableError, Sheet, printable
 from evcs_torch.data._reading.time._zones import describe, zone_with_seasons
@@ -41,12 +42,14 @@ def read_green_button(name: str, content: bytes, named: str | None, notes: list[
     if named is None:
         if len(columns) == 3 and len(found) == 2 and len({series.flow for series in found}) == 2:
             notes.append(
-                "Took the net flow, which is delivered less received; "
-                "--value-column delivered or received keeps one."
+                Caution(
+                    "Took the net flow, which is delivered less received; "
+                    "--value-column delivered or received keeps one."
+                )
             )
             columns = dict(list(columns.items())[-1:])
         elif {series.flow for series in found} == {"received"}:
-            notes.append("Took the flow to the grid, which is the only one, as positive.")
+            notes.append(Caution("Took the flow to the grid, which is the only one, as positive."))
     table = pd.DataFrame(columns).sort_index().reset_index(names=["start", "duration (s)"])
     cells = {
         label: pa.array(table[label], from_pandas=True).cast(pa.string()).fill_null("")

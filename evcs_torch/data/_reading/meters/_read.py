@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._notes import Caution, in_order
 from evcs_torch.data._options import ReadOptions
 from evcs_torch.data._reading.files._loading import read_each_layout
 from evcs_torch.data._reading.meters._columns import stated_unit, value_column
@@ -31,6 +32,7 @@ from evcs_torch.data._reading.meters._typical_year import (
 from evcs_torch.data._reading.series._grid import intervals, on_grid, refuse_overlap
 from evcs_torch.data._reading.series._instants import read_instants
 from evcs_torch.data._reading.series._row_labels import Labels
+from evcs_torch.data._reading.tables._file_units import flag_overrides
 from evcs_torch.data._reading.tables._numbers import read_numbers, report_unreadable
 from evcs_torch.data._reading.tables._sheet import Column, Sheet
 from evcs_torch.data._reading.tables._units import KWH, MeterUnit, meter_unit_from_flag
@@ -40,8 +42,8 @@ from evcs_torch.data._reading.time._find_columns import (
     When,
     interval_columns,
     is_absolute,
-    with_joined_date,
 )
+from evcs_torch.data._reading.time._lone_dates import with_joined_date
 from evcs_torch.data._reading.time._zones import (
     describe,
     fixed_zone,
@@ -87,7 +89,7 @@ def read_meter(
         f"{series.sum() * minutes / 60:,.3f} kWh. The lowest is {series.min():g} kW and the "
         f"highest {series.max():g} kW."
     )
-    return Meter(series, tuple(dict.fromkeys(notes)), all(part.is_typical for part in parts))
+    return Meter(series, in_order(notes), all(part.is_typical for part in parts))
 
 
 def _read_layout(
@@ -115,8 +117,10 @@ def _read_layout(
     rows = lay_on_years(part.rows, years, standard, part.zone)
     span = " to ".join(map(str, sorted({min(years), max(years)})))
     notes.append(
-        "The file names no year, so it was taken as a typical one in standard time, and laid on "
-        f"{span}{advice}."
+        Caution(
+            "The file names no year, so it was taken as a typical one in standard time, and laid "
+            f"on {span}{advice}."
+        )
     )
     return _Part(rows, part.zone, True)
 
@@ -134,8 +138,10 @@ def _read_power(sheet: Sheet, options: ReadOptions, flags_win: bool, notes: list
     labels = read_meter_labels(sheet, when, options, flags_win, notes)
     if (unit is None or unit.is_energy) and _counts(sheet, column, labels, values, options):
         notes.append(
-            f"'{column.name}' was taken as a running counter{'' if unit else ' of kWh'}; "
-            f"--meter-values{' changes' if unit else ' and --meter-unit change'} that."
+            Caution(
+                f"'{column.name}' was taken as a running counter{'' if unit else ' of kWh'}; "
+                f"--meter-values{' changes' if unit else ' and --meter-unit change'} that."
+            )
         )
         return _from_counter(sheet, when, labels, values * (unit or KWH).factor, options, notes)
     part = _from_intervals(sheet, when, with_ends_settled(labels, notes), values, options, notes)
@@ -154,6 +160,11 @@ def _unit(
 ) -> MeterUnit | None:
     given = meter_unit_from_flag(options.meter_unit) if options.meter_unit else None
     stated = stated_unit(sheet, column)
+    if given and stated and given != stated[0] and flags_win:
+        flag = f"--meter-unit {given.name}"
+        given = (
+            given if flag_overrides(sheet, f"that it is in {stated[0].name}", flag, notes) else None
+        )
     if given and (flags_win or not stated):
         notes.append(f"Unit: {given.name}, as given.")
         return given
@@ -162,7 +173,9 @@ def _unit(
     unit, source = stated
     notes.append(f"Unit: {unit.name}, from {source}.")
     if given and given != unit:
-        notes.append(f"Took the unit {unit.name} from {source}, and not --meter-unit {given.name}.")
+        notes.append(
+            Caution(f"Took the unit {unit.name} from {source}, and not --meter-unit {given.name}.")
+        )
     return unit
 
 
@@ -174,8 +187,10 @@ def _unstated_unit(sheet: Sheet, column: Column, step: pd.Series, notes: list[st
             "--meter-unit kWh; W, Wh, MW and MWh serve too."
         )
     notes.append(
-        "Unit: none is stated, so readings were taken as kW, which over an hour is kWh; "
-        "--meter-unit changes that."
+        Caution(
+            "Unit: none is stated, so readings were taken as kW, which over an hour is kWh; "
+            "--meter-unit changes that."
+        )
     )
     return KWH
 
@@ -234,7 +249,9 @@ def _from_counter(
     rows = _readings(sheet, utc, kwh, instants.zone, notes)
     kept = rows.assign(value=without_dropouts(rows["value"].to_numpy())).dropna()
     if zeros := len(rows) - len(kept):
-        notes.append(f"Dropped {zeros:,} readings of zero, after which the counter carries on.")
+        notes.append(
+            Caution(f"Dropped {zeros:,} readings of zero, after which the counter carries on.")
+        )
     closing = intervals(sheet.name, kept["utc"].to_numpy(), kept["value"].to_numpy(), True, METER)
     power = power_between(closing, notes)
     if power.empty:
@@ -249,7 +266,7 @@ def _readings(
 ) -> pd.DataFrame:
     rows = pd.DataFrame({"utc": utc, "value": values}).dropna()
     if dropped := len(sheet) - len(rows):
-        notes.append(f"Dropped {dropped:,} rows with no reading or no time.")
+        notes.append(Caution(f"Dropped {dropped:,} rows with no reading or no time."))
     return _one_reading_each(rows, "utc", sheet.name, zone, notes)
 
 
@@ -258,7 +275,7 @@ def _one_reading_each(
 ) -> pd.DataFrame:
     different = rows.sort_values(time, kind="stable").drop_duplicates([time, "value"])
     if repeats := len(rows) - len(different):
-        notes.append(f"Dropped {repeats:,} repeated rows.")
+        notes.append(Caution(f"Dropped {repeats:,} repeated rows."))
     clashes = different[time][different.duplicated(time)]
     if len(clashes):
         at = pd.to_datetime(clashes.iloc[0], unit="us", utc=True).tz_convert(zone)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from evcs_torch.data._notes import Caution
 from evcs_torch.data._options import ReadOptions
 from evcs_torch.data._reading.series._conventions import Conventions
 from evcs_torch.data._reading.series._grid import usual_step
@@ -56,7 +57,7 @@ def with_ends_settled(labels: Labels, notes: list[str]) -> Labels:
     in_utc = set(labels.stamps.zone.categories) & {"z", "utc", "gmt", "+00:00"}
     ends = not in_utc and closes_whole_days(wall, usual_step(wall))
     side = "end of its interval, since the last is midnight" if ends else "start of its interval"
-    notes.append(f"Each time was taken as the {side}; --meter-stamps changes that.")
+    notes.append(Caution(f"Each time was taken as the {side}; --meter-stamps changes that."))
     return labels._replace(ends=ends)
 
 

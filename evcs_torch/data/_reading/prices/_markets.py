@@ -12,7 +12,8 @@ from evcs_torch.data._reading.tables._vocabulary import key
 
 class Market(NamedTuple):
     name: str
-    # Patterns that must all occur in the `key` of the title or of some column name.
+    # Patterns that must all occur in the `key` of the title or of some column name, or, in a file
+    # with no header, of some cell of text.
     signs: tuple[str, ...]
     zone: str | None
     date_order: str | None
@@ -21,6 +22,7 @@ class Market(NamedTuple):
     unit: Unit | None = PER_MWH
     price_column: str | None = None  # a pattern, where the name does not say "price"
     repeated_hour: int | None = None  # the number it gives to autumn's extra hour
+    skipped_hour: int = 3  # the number of the hour that spring lacks
 
     @property
     def conventions(self) -> Conventions:
@@ -30,6 +32,7 @@ class Market(NamedTuple):
             date_order=self.date_order,
             stamps=self.stamps,
             repeated_hour=self.repeated_hour,
+            skipped_hour=self.skipped_hour,
         )
 
 
@@ -52,10 +55,12 @@ MARKETS = (
         ("^locationalmarginalprice|^(da|rt)lmp$", "^locationid$|^hrend$"),
         "America/New_York",
         "mdy",
+        skipped_hour=2,
     ),
+    Market("SPP", ("^gmtintervalend$",), "America/Chicago", "mdy"),
     Market(
         "AEMO",
-        ("^settlementdate$", "^rrp"),
+        ("^settlementdate$", "^rrp|^scheduleddemand"),
         "Australia/Brisbane",
         "dmy",
         "end",
@@ -79,6 +84,14 @@ MARKETS = (
         unit=CENTS_PER_KWH,
         price_column="vat$",
     ),
+    Market(
+        "Octopus",
+        ("^[a-p]$", "(england|scotland|wales|midlands|^london|^yorkshire)$"),  # a region, twice
+        "Europe/London",
+        "dmy",
+        unit=CENTS_PER_KWH,
+    ),
+    Market("OMIE", ("^marginalpdbc|^omie",), "Europe/Madrid", "dmy"),
     Market("Elexon", ("^settlementdate$", "^settlementperiod$"), "Europe/London", "dmy"),
 )
 
@@ -91,6 +104,13 @@ SIDE_ROWS = (
     ("^rowiscurrent$", "^false$"),  # PJM: superseded versions
     ("^intervention$", "^1$"),  # AEMO: physical runs
 )
+_UNSETTLED = "forecast|predispatch|predict|provisional|prelim|estimate|indicative|prognos|vorlaufig"
+# Rows whose price is not final, likewise.
+UNSETTLED_ROWS = (
+    ("", f"^({_UNSETTLED})"),
+    (_UNSETTLED, "^(true|yes|y|1)$"),
+    ("^(is)?(final|settled|actual|verified)$", "^(false|no|n|0)$"),
+)
 
 
 def find_market(sheet: Sheet, name: str | None) -> Market:
@@ -99,8 +119,10 @@ def find_market(sheet: Sheet, name: str | None) -> Market:
         for market in MARKETS:
             if key(market.name) == key(name):
                 return market
-        raise unknown_name("--market", name.lower(), [market.name.lower() for market in MARKETS])
+        raise unknown_name("--market", name.lower(), sorted({m.name.lower() for m in MARKETS}))
     names = [key(text) for text in (*sheet.table.column_names, sheet.title)]
+    if not sheet.has_header:
+        names += [key(cell) for column in sheet.holding("text") for cell in column.sample]
     for market in MARKETS:
         if all(any(re.search(sign, text) for text in names) for sign in market.signs):
             return market

@@ -8,26 +8,26 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._notes import Caution, in_order
 from evcs_torch.data._options import ReadOptions
 from evcs_torch.data._reading.files._loading import read_each_layout
-from evcs_torch.data._reading.prices._markets import UNKNOWN, Market, find_market
+from evcs_torch.data._reading.prices._markets import UNKNOWN, find_market
 from evcs_torch.data._reading.prices._series import choose_series
+from evcs_torch.data._reading.prices._unit import per_mwh
 from evcs_torch.data._reading.series._grid import intervals, on_grid, refuse_overlap
 from evcs_torch.data._reading.series._instants import Instants, read_instants
 from evcs_torch.data._reading.series._row_labels import closes_whole_days, read_labels
-from evcs_torch.data._reading.tables._numbers import cell_suffixes, read_numbers, report_unreadable
-from evcs_torch.data._reading.tables._sheet import Column, Sheet
-from evcs_torch.data._reading.tables._units import PER_MWH, price_unit_from_flag, price_unit_in
+from evcs_torch.data._reading.tables._numbers import read_numbers, report_unreadable
+from evcs_torch.data._reading.tables._sheet import Sheet
+from evcs_torch.data._reading.tables._units import PER_MWH
 from evcs_torch.data._reading.time._find_columns import (
-    When,
     interval_columns,
     is_absolute,
-    with_joined_date,
 )
+from evcs_torch.data._reading.time._lone_dates import with_joined_date
 from evcs_torch.data._tables import Prices
 
 _TIDY = ["time", "price"]
-_LOWEST_USUAL_PER_MWH = 3.0  # prices that stay below this are more likely to be per kWh
 
 
 def read_prices(paths: Sequence[str | Path], options: ReadOptions) -> Prices:
@@ -46,7 +46,7 @@ def read_prices(paths: Sequence[str | Path], options: ReadOptions) -> Prices:
         f"{series.index[0].isoformat()} to {series.index[-1].isoformat()}. Per MWh, the mean is "
         f"{series.mean():.4f}, the lowest {series.min():g} and the highest {series.max():g}."
     )
-    return Prices(series, tuple(dict.fromkeys(notes)))
+    return Prices(series, in_order(notes))
 
 
 def _read_layout(
@@ -61,16 +61,14 @@ def _read_layout(
         notes.append(f"Market: {market.name}.")
     when = interval_columns(sheet, options.time_column)
     sheet, price_name = choose_series(sheet, when, market, options, notes)
-    when, column = When(*(sheet[c.name] for c in when.columns)), sheet[price_name]
+    when, column = when.of(sheet), sheet[price_name]
     notes.append(f"Columns: time from {when}, price from '{price_name}'.")
     price = read_numbers(sheet, column, options.decimal)
     report_unreadable(sheet, column, np.isnan(price), "a number", "--price-column", notes)
     if np.isnan(price).all():
         raise sheet.lacks(f"prices in '{price_name}'", "--price-column")
     stated = PER_MWH if is_tidy else market.unit
-    factor = _unit_factor(sheet, column, price, market._replace(unit=stated), options, notes)
-    if factor != 1:
-        price = (price * factor).round(9)  # 0.07 * 1000 is not 70 in binary
+    price = per_mwh(sheet, column, price, market._replace(unit=stated), options, notes)
     labels = read_labels(sheet, when, market.conventions, options, notes)
     instants = read_instants(sheet, when, labels, price, market.conventions, options, notes)
     if labels.midnight is None:
@@ -78,7 +76,7 @@ def _read_layout(
         notes.append(_describe_stamps(labels.stamps.wall[~np.isnan(price)], instants, assumed))
     rows = pd.DataFrame({"utc": instants.utc, "value": price}).dropna()
     if dropped := len(sheet) - len(rows):
-        notes.append(f"Dropped {dropped:,} rows with no price or no time.")
+        notes.append(Caution(f"Dropped {dropped:,} rows with no price or no time."))
     rows = rows.sort_values("utc", kind="stable")
     rows = _one_price_each(rows, "utc", sheet.name, instants.zone, options, notes)
     utc, price = rows["utc"].to_numpy(), rows["value"].to_numpy()
@@ -88,44 +86,10 @@ def _read_layout(
 def _describe_stamps(wall: np.ndarray, instants: Instants, assumed: bool) -> str:
     text = f"Each time marks the {'end' if instants.ends else 'start'} of its interval"
     if assumed and closes_whole_days(wall, instants.step):
-        return f"{text}, though the last is at midnight: if they are ends, give --stamps end."
+        return Caution(
+            f"{text}, though the last is at midnight: if they are ends, give --stamps end."
+        )
     return text + "."
-
-
-def _unit_factor(
-    sheet: Sheet,
-    column: Column,
-    price: np.ndarray,
-    market: Market,
-    options: ReadOptions,
-    notes: list[str],
-) -> float:
-    beside = [v for c in sheet.holding("text") if c.means("unit") for v in c.values()]
-    beside += cell_suffixes(column)[0]
-    if len(units := set(filter(None, map(price_unit_in, beside)))) > 1:
-        raise InputError(
-            f"{sheet.name} has prices {' and '.join(sorted(unit.name for unit in units))}. "
-            "Use one unit, or keep the rows of one with --node UNIT."
-        )
-    for unit, source in (
-        (options.price_unit and price_unit_from_flag(options.price_unit), "as given"),
-        (price_unit_in(column.name), "from the header"),
-        (price_unit_in("\n".join(beside)), "from the cells"),
-        (price_unit_in(sheet.title), "from the title"),
-        (market.unit, f"as {market.name or 'the tidy format'} has them"),
-    ):
-        if unit:
-            notes.append(f"Unit: prices are {unit.name}, {source}.")
-            return unit.factor
-    if (usual := np.nanquantile(np.abs(price), 0.75)) < _LOWEST_USUAL_PER_MWH:
-        raise InputError(
-            f"'{column.name}' in {sheet.name} states no unit, and prices near {usual:.3g} are too "
-            "low to be per MWh. Give --price-unit kWh, cents/kWh or MWh."
-        )
-    notes.append(
-        "Unit: none is stated, so prices were taken as per MWh; --price-unit changes that."
-    )
-    return 1.0
 
 
 def _one_price_each(
@@ -135,7 +99,7 @@ def _one_price_each(
         return rows
     different = rows.drop_duplicates([time, "value"])
     if repeats := len(rows) - len(different):
-        notes.append(f"Dropped {repeats:,} repeated rows.")
+        notes.append(Caution(f"Dropped {repeats:,} repeated rows."))
     clashes = different[different.duplicated(time)]
     if clashes.empty:
         return different
@@ -148,6 +112,8 @@ def _one_price_each(
             f"{prices}, and no column tells them apart. If these are the repeated hour of a clock "
             "change, check --timezone. Otherwise give --repeated-prices first, last or mean."
         )
-    notes.append(f"Took the {options.repeated_prices} of the prices at {count:,} repeated times.")
+    notes.append(
+        Caution(f"Took the {options.repeated_prices} of the prices at {count:,} repeated times.")
+    )
     rules = dict.fromkeys(rows.columns.drop(time), "first") | {"value": options.repeated_prices}
     return rows.groupby(time, as_index=False).agg(rules)

@@ -8,12 +8,13 @@ import pandas as pd
 import pyarrow as pa
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._notes import warning
 from evcs_torch.data._options import ReadOptions
-from evcs_torch.data._reading.prices._markets import SIDE_ROWS, Market
+from evcs_torch.data._reading.prices._markets import SIDE_ROWS, UNSETTLED_ROWS, Market
 from evcs_torch.data._reading.tables._hours_across import STACKED
 from evcs_torch.data._reading.tables._sheet import Column, NoTableError, Sheet, listing
 from evcs_torch.data._reading.tables._units import price_unit_in
-from evcs_torch.data._reading.tables._vocabulary import is_generic, key, words
+from evcs_torch.data._reading.tables._vocabulary import is_generic, key, meanings, words
 from evcs_torch.data._reading.time._find_columns import When, dated_columns
 
 _OF_TIME = ("date", "year", "month", "hour", "minute", "second", "weekday", "period", "repeated")
@@ -29,13 +30,7 @@ def choose_series(
         c for c in sheet.holding("number") if c not in (*when.columns, *dated_columns(sheet))
     ]
     prices = _price_columns(sheet, numeric, market, options)
-    labels = [
-        column.name
-        for column in sheet.holding("text", "number")
-        if column not in (*when.columns, *prices)
-        and not column.means("zone", "repeated")
-        and (column.content == "text" or _is_node(column) or key(column.name) == "intervention")
-    ]
+    labels = _labels(sheet, when, prices)
     asked, rows_read, unmatched = {key(name) for name in wanted}, len(sheet), []
     for name in wanted:
         if (rows := _rows_named(sheet, labels, name)) is not None:
@@ -79,6 +74,32 @@ def choose_series(
         rest = f"; {rows_read - len(sheet):,} rows are of other series" * (rows_read > len(sheet))
         notes.append(f"Series: {listing(nodes + wanted[bool(nodes) :])}{rest}.")
     return sheet, prices[0].name
+
+
+def _labels(sheet: Sheet, when: When, prices: list[Column]) -> list[str]:
+    """The columns that can tell series apart, and that hold no measurements."""
+    flags = "|".join(name for name, _ in (*SIDE_ROWS, *UNSETTLED_ROWS) if name)
+
+    def is_label(column: Column) -> bool:
+        if column.content == "text" or re.search(flags, key(column.name)):
+            return True
+        if not _is_node(column):
+            return False
+        # Numbers name series only if there are no more of them than rows at one time.
+        return column.means("id") or len(column.values()) <= _most_rows_at_a_time(sheet, when)
+
+    return [
+        column.name
+        for column in sheet.holding("text", "number")
+        if column not in (*when.columns, *prices)
+        and not column.means("zone", "repeated")
+        and is_label(column)
+    ]
+
+
+def _most_rows_at_a_time(sheet: Sheet, when: When) -> int:
+    times = pd.DataFrame({n: column.distinct()[1] for n, column in enumerate(when.columns)})
+    return int(times.value_counts().iloc[0])
 
 
 def _split(sheet: Sheet, node: str | None) -> list[str]:
@@ -135,6 +156,7 @@ def _is_node(column: Column) -> bool:
 def _node_column(sheet: Sheet, labels: list[str]) -> Column | None:
     """The column that tells most nodes apart: their names, rather than their numbers."""
     nodes = [sheet[name] for name in labels if _is_node(sheet[name])]
+    nodes = [column for column in nodes if column.filled >= 0.5]
     nodes = [column for column in nodes if column.content == "text" or column.means("id")] or [
         column for column in nodes if len(column.cells.unique()) * 4 < len(sheet)
     ]
@@ -188,14 +210,32 @@ def _short_names(columns: list[Column]) -> list[str]:
 
 def _without_side_rows(sheet: Sheet, labels: list[str], asked: set[str], notes: list[str]) -> Sheet:
     for label in labels:
-        sides = "|".join(cell for name, cell in SIDE_ROWS if re.search(name, key(label)))
         values = sheet[label].values()
-        aside = [v for v in values[:100] if re.search(sides, key(v)) and key(v) not in asked]
-        if aside and len(aside) < len(values):
-            rows = sheet[label].among(aside)
-            notes.append(f"Left out {rows.sum():,} rows whose '{label}' is {listing(aside)}.")
+        open_values = [value for value in values[:100] if key(value) not in asked]
+        unsettled = _matching(UNSETTLED_ROWS, label, open_values)
+        aside = _matching(SIDE_ROWS, label, open_values) + _quantities(open_values) + unsettled
+        rows = sheet[label].among(aside)
+        if aside and not rows.all():
+            text = f"Left out {rows.sum():,} rows whose '{label}' is {listing(aside)}"
+            kept_by = f", since they are not final; --node {listing(unsettled[:1])} reads those."
+            notes.append(warning(text + kept_by) if unsettled else text + ".")
             sheet = sheet.take(~rows)
+        elif unsettled:
+            notes.append(warning(f"No price is final: '{label}' is {listing(unsettled)}."))
     return sheet
+
+
+def _matching(rules: tuple[tuple[str, str], ...], label: str, values: list[str]) -> list[str]:
+    cells = [cell for name, cell in rules if re.search(name, key(label))]
+    return [value for value in values if any(re.search(cell, key(value)) for cell in cells)]
+
+
+def _quantities(values: list[str]) -> list[str]:
+    """Where rows are named as columns would be, those that are amounts beside prices."""
+    if not any("price" in meanings(value) for value in values):
+        return []
+    amounts = [value for value in values if meanings(value) & {"energy", "load", "power"}]
+    return [value for value in amounts if "price" not in meanings(value)]
 
 
 def _hidden_series(sheet: Sheet, when: When, price: Column, labels: list[str]) -> list[str]:
@@ -207,7 +247,8 @@ def _hidden_series(sheet: Sheet, when: When, price: Column, labels: list[str]) -
     if repeats < max(2, _REPEATS_OF_A_SERIES * len(rows)):
         return []
     sources = pa.chunked_array([pa.array(_source_names(sheet)).take(sheet.source)])
-    for column in (*(sheet[label] for label in labels), Column("source", sources)):
+    columns = [*(sheet[label] for label in labels), Column("source", sources)]
+    for column in sorted(columns, key=lambda c: c.name in labels and c.content == "number"):
         left = times.assign(label=column.distinct()[1][rows.index]).duplicated().sum()
         if left <= 0.7 * repeats:
             return column.values()

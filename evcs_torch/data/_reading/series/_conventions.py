@@ -22,3 +22,4 @@ class Conventions(NamedTuple):
     date_order: str | None = None
     stamps: str = "start"
     repeated_hour: int | None = None
+    skipped_hour: int = 3

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._notes import Caution
 from evcs_torch.data._reading import _limits as limits
 from evcs_torch.data._reading.series._conventions import Conventions
 from evcs_torch.data._reading.time._choose_zone import in_zone
@@ -121,9 +122,12 @@ def _fill_short_gaps(series: pd.Series, step_us: int, noun: str, notes: list[str
     long = missing & (np.bincount(run)[run] * step_us > LONGEST_FILL_HOURS * 60 * _MINUTE_US)
     short = missing & ~long
     if short.any():
+        first = series.index[short.argmax()]
         notes.append(
-            f"Filled {short.sum():,} missing intervals in {len(np.unique(run[short])):,} short "
-            f"gaps with the {noun} before, first at {series.index[short.argmax()]:%Y-%m-%d %H:%M}."
+            Caution(
+                f"Filled {short.sum():,} missing intervals in {len(np.unique(run[short])):,} "
+                f"short gaps with the {noun} before, first at {first:%Y-%m-%d %H:%M}."
+            )
         )
     if long.any():
         days = series.index[long].tz_localize(None).normalize().unique()

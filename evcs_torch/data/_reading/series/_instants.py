@@ -8,33 +8,28 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._notes import Caution
 from evcs_torch.data._options import ReadOptions
 from evcs_torch.data._reading.series._conventions import Conventions
 from evcs_torch.data._reading.series._grid import usual_step
 from evcs_torch.data._reading.series._row_labels import Labels
 from evcs_torch.data._reading.tables._sheet import Sheet
-from evcs_torch.data._reading.tables._vocabulary import words
 from evcs_torch.data._reading.time._choose_zone import (
     UTC,
     no_zone,
     read_clock,
     to_utc,
     zone_column_for,
+    zone_of_twin,
 )
 from evcs_torch.data._reading.time._find_columns import (
     When,
-    dated_columns,
-    has_time_of_day,
-    is_absolute,
 )
-from evcs_torch.data._reading.time._parsing import read_stamps
 from evcs_torch.data._reading.time._zones import (
     describe,
     fixed_zone,
     seasonal_offsets,
     zone_from_flag,
-    zone_in_header,
-    zone_with_offsets,
 )
 
 _HOUR = np.timedelta64(3600_000_000, "us")
@@ -47,6 +42,11 @@ class Instants(NamedTuple):
     ends: bool  # whether `utc` is the end of each interval
     zone: tzinfo  # the local one
     step: np.timedelta64  # the usual length of an interval
+
+
+class _Reading(NamedTuple):
+    utc: np.ndarray
+    unmarked: np.ndarray  # (rows,) in the hour that the clocks repeat, with no sign of which pass
 
 
 def read_instants(
@@ -70,33 +70,62 @@ def read_instants(
         listed, east = _count_through(labels.midnight, listed, east, written, step, conventions)
         valued = np.where(np.isnat(valued), valued, listed)
     # Across a change of clocks, "hour ending 02:00" can name the hour after 01:00 or the hour
-    # before the instant 02:00. Publishers differ, so take the reading that fits the clock.
-    shifts = [_NONE, step] if labels.midnight is not None else [_NONE]
+    # before the instant 02:00. Publishers differ, and so do spring and autumn in one file.
+    shifts: list[np.timedelta64] = [_NONE]
     if ends:
         shifts = [_NONE, -step] if when.clock is None else [-step, _NONE]
+    elif labels.midnight is not None:
+        shifts = [step, _NONE] if conventions.skipped_hour == 2 else [_NONE, step]
     readings = []
     for shift in shifts:
-        wall = valued + shift
-        remarks: list[str] = []
-        second = _second_pass(sheet, labels, wall, east, written, value, remarks)
-        utc = to_utc(wall, east, written, second) - shift
-        placed = len(pd.unique(utc[~np.isnat(utc)]))
-        lost = np.count_nonzero(value[np.isnat(utc) & ~np.isnat(valued)])
-        readings.append(((placed, -lost * conventions.pads_with_zeros), utc, remarks))
-        if placed == (~np.isnat(valued)).sum():
+        second, unmarked = _second_pass(sheet, labels, valued + shift, east, written, value)
+        utc = to_utc(valued + shift, east, written, second) - shift
+        readings.append(_Reading(utc, unmarked))
+        if len(pd.unique(utc[~np.isnat(utc)])) == (~np.isnat(valued)).sum():
             break
-    _, utc, remarks = max(readings, key=lambda reading: reading[0])
-    notes += remarks
+    utc, unmarked = _best_at_each_change(readings, valued, value)
+    notes += _unmarked_notes(valued[unmarked], conventions.noun)
     skipped = np.isnat(utc) & ~np.isnat(valued)
     if skipped.any() and written is not None:
         is_padding = conventions.pads_with_zeros and _is_padding(valued, skipped, value, written)
         if options.skipped_hour != "drop" and not is_padding:
             raise _skipped_hour(sheet, when, valued, skipped, value, written, conventions)
         notes.append(
-            f"Dropped {skipped.sum():,} rows in an hour that the clocks skip, as "
-            f"{pd.Timestamp(valued[skipped][0]):%Y-%m-%d %H:%M}."
+            Caution(
+                f"Dropped {skipped.sum():,} rows in an hour that the clocks skip, as "
+                f"{pd.Timestamp(valued[skipped][0]):%Y-%m-%d %H:%M}."
+            )
         )
     return Instants(utc, ends, local, step)
+
+
+def _best_at_each_change(readings: list[_Reading], wall: np.ndarray, value: np.ndarray) -> _Reading:
+    """In each month, the reading that places most rows, or that drops those which look made up."""
+    if len(readings) == 1:
+        return readings[0]
+    month = pd.factorize(wall.astype("datetime64[M]").astype(np.int64))[0]
+    is_mean = np.abs(value - (np.roll(value, 1) + np.roll(value, -1)) / 2) < 0.011
+    made_up = np.where(value == 0, 0.2, np.where(is_mean, 0.1, 0))
+    scores = []
+    for utc, _ in readings:
+        placed = ~np.isnat(utc) & ~pd.Index(utc).duplicated()
+        dropped = np.isnat(utc) & ~np.isnat(wall)
+        scores.append(np.bincount(month, placed + made_up * dropped).round(3))
+    best = np.argmax(scores, axis=0)[month]
+    return _Reading(*(np.choose(best, parts) for parts in zip(*readings, strict=True)))
+
+
+def _unmarked_notes(wall: np.ndarray, noun: str) -> list[str]:
+    """`wall` has the rows in autumn's repeated hour that nothing marks as its first or second."""
+    twice = pd.Index(wall).duplicated(keep=False)
+    notes: list[str] = []
+    if twice.any():
+        notes.append("The hour that the clocks repeat is not marked, so the order of rows decided.")
+    if not twice.all():
+        day = pd.Timestamp(wall[~twice][0])
+        text = f"On {day:%Y-%m-%d} the clocks repeat an hour, but the file has its {noun}s once"
+        notes.append(Caution(f"{text}. They were taken for the first time round."))
+    return notes
 
 
 def _zones(
@@ -122,7 +151,9 @@ def _zones(
     is_open = np.isnan(clock.east_minutes) & ~np.isnat(labels.stamps.wall)
     if written is None and is_open.any():
         raise no_zone(sheet, when.day)
-    shown = clock.local or (None if asked or implied else _local_twin(sheet, when, labels, options))
+    shown = clock.local
+    if not (shown or asked or implied):
+        shown = zone_of_twin(sheet, when.day, labels.stamps)
     local = home or asked or shown or implied or site or UTC
     if shown and implied and not asked and seasonal_offsets(shown) == seasonal_offsets(implied):
         local = implied
@@ -142,25 +173,6 @@ def _zones(
     )
     notes.append(f"Time zone: {describe(local)}{other}, {reason}.")
     return clock.east_minutes, written, local
-
-
-def _local_twin(sheet: Sheet, when: When, labels: Labels, options: ReadOptions) -> tzinfo | None:
-    """The zone of a second column that gives the same times on the local clock."""
-    if not is_absolute(when.day):
-        return None
-    for column in dated_columns(sheet):
-        if is_absolute(column) or column.means("aside") or not has_time_of_day(column):
-            continue
-        if zone := zone_in_header(column.name, list(words(column.name))):
-            return zone
-        if column.means("end") != when.day.means("end"):
-            continue
-        (twin,) = read_stamps(sheet, [column], options.date_order, None, [])
-        east = (twin.wall - labels.stamps.wall) / np.timedelta64(1, "m")
-        known = np.abs(east) <= 14 * 60
-        if known.mean() > 0.9 and not (east[known] % 15).any():
-            return zone_with_offsets(pd.DatetimeIndex(labels.stamps.wall[known]), east[known])
-    return None
 
 
 def _count_through(
@@ -195,12 +207,11 @@ def _second_pass(
     east: np.ndarray,
     zone: tzinfo | None,
     value: np.ndarray,
-    notes: list[str],
-) -> np.ndarray:
-    """Which rows belong to the repeat of autumn's hour: by a flag, or else by their order."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows belong to the repeat of autumn's hour, and for which no flag or suffix says."""
     twice = to_utc(wall, east, zone, True) > to_utc(wall, east, zone, False)
     if not twice.any():
-        return twice
+        return twice, twice
     marked = labels.marked_second
     for column in sheet.holding("text", "number"):
         if column.means("repeated"):
@@ -208,16 +219,16 @@ def _second_pass(
             # Some flag the repeat, and others all of summer time, which is the first pass.
             marked = ~flagged if (flagged & ~twice).sum() > twice.sum() else flagged
     if (marked & twice).any():
-        return marked
-    notes.append("The hour that the clocks repeat is not marked, so the order of rows decided.")
+        return marked, np.zeros_like(twice)
     rows = pd.DataFrame({"wall": wall[twice], "value": value[twice]})
     if (np.diff(wall) < _NONE).sum() > 0.9 * (np.diff(wall) != _NONE).sum():
         rows = rows[::-1]  # newest first
     values = rows.groupby("wall")["value"]
     same_value = values.transform("nunique") == 1
     later = (rows["value"] != values.transform("first")) | (same_value & (values.cumcount() > 0))
-    twice[twice] = later.sort_index().to_numpy()
-    return twice
+    second = twice.copy()
+    second[twice] = later.sort_index().to_numpy()
+    return second, twice
 
 
 def _is_padding(wall: np.ndarray, skipped: np.ndarray, value: np.ndarray, zone: tzinfo) -> bool:

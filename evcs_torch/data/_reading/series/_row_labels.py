@@ -38,7 +38,7 @@ def read_labels(
     (stamps,) = read_stamps(sheet, [when.day], options.date_order, conventions.date_order, notes)
     report_unreadable(sheet, when.day, np.isnat(stamps.wall), "a date", flag, notes)
     if not any(stamps.zone.categories):
-        (wall,) = unswap(sheet.name, [stamps.wall], options.swapped_dates, notes)
+        (wall,) = unswap(sheet, [stamps.wall], options.swapped_dates, notes)
         stamps = stamps._replace(wall=wall)
     unmarked = np.zeros(len(sheet), bool)
     if when.clock is None:
@@ -63,6 +63,8 @@ def read_labels(
     else:
         number, marked = _numbers(when.clock)
         report_unreadable(sheet, when.clock, np.isnan(number), "an hour", flag, notes)
+        if not np.isnat(midnight).all():
+            number[np.isnat(midnight)] = np.nan  # as in a row of totals
     step_s = (
         _HOUR_S if when.clock.means("hour") else _period_seconds(sheet, when.clock, number, flag)
     )

@@ -4,9 +4,10 @@ import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from evcs_torch._errors import InputError
 from evcs_torch.data._options import ReadOptions
-from evcs_torch.data._reading.tables._sheet import Column, NoTableError, Sheet
-from evcs_torch.data._reading.tables._vocabulary import is_statement, key
+from evcs_torch.data._reading.tables._sheet import Column, NoTableError, Sheet, well_filled
+from evcs_torch.data._reading.tables._vocabulary import is_statement, key, meanings
 from evcs_torch.data._reading.time._find_columns import (
     When,
     dated_columns,
@@ -40,8 +41,32 @@ class LogColumns(NamedTuple):
 
 
 def find_log_columns(sheet: Sheet, options: ReadOptions) -> LogColumns:
+    """Times are chosen by the rows that have an energy, since others may be events or readings."""
+    try:
+        energy, meter_before = _energy(sheet, options)
+    except InputError:
+        _stay_columns(sheet, options)  # what is no log at all is refused for its lack of times
+        raise
+    has_energy = ~energy.blank()
+    stays = sheet.take(has_energy) if has_energy.any() else sheet
+    arrival, departure, duration = _stay_columns(stays, options)
+    return LogColumns(
+        arrival.of(sheet),
+        departure and departure.of(sheet),
+        duration and sheet[duration.name],
+        energy,
+        meter_before,
+        _power(sheet, options),
+        _id(sheet),
+    )
+
+
+def _stay_columns(sheet: Sheet, options: ReadOptions) -> tuple[When, When | None, Column | None]:
     arrival = _when(sheet, ARRIVING, options.arrival_column, "--arrival-column", None)
     if arrival is None:
+        days = [column for column in sheet.holding("date") if column.means(*ARRIVING)]
+        if days:
+            raise NoTableError(no_time_of_day(sheet.name, days[0]))
         raise sheet.lacks("column of arrival times", "--arrival-column")
     departure = duration = None
     if options.duration_column is not None:
@@ -50,7 +75,7 @@ def find_log_columns(sheet: Sheet, options: ReadOptions) -> LogColumns:
         departure = _when(sheet, LEAVING, options.departure_column, "--departure-column", arrival)
         if departure is None:
             duration = _duration(sheet, arrival)
-        elif options.departure_column is None and _is_end_of_charging(departure.day):
+        elif options.departure_column is None and _is_poor_departure(departure, arrival):
             stay = _duration(sheet, arrival, plugged_in_only=True)
             departure, duration = (None, stay) if stay else (departure, None)
     if departure is None and duration is None:
@@ -60,9 +85,15 @@ def find_log_columns(sheet: Sheet, options: ReadOptions) -> LogColumns:
             raise sheet.lacks("departure time or duration", flags)
         # A depot's plan has no other. The reader says that it is taken for the truth.
         departure = _when(sheet, LEAVING, stated[0].name, "--departure-column", arrival)
-    energy, meter_before = _energy(sheet, options)
-    power = _power(sheet, options)
-    return LogColumns(arrival, departure, duration, energy, meter_before, power, _id(sheet))
+    return arrival, departure, duration
+
+
+def no_time_of_day(name: str, column: Column) -> str:
+    return (
+        f"'{column.name}' in {name} has dates with no time of day, so every stay would arrive at "
+        "midnight. If another column holds the times, give --arrival-column DATE+TIME. Otherwise "
+        "export the log again with its times."
+    )
 
 
 def site_columns(sheet: Sheet) -> list[Column]:
@@ -70,7 +101,10 @@ def site_columns(sheet: Sheet) -> list[Column]:
     columns = [
         column
         for column in sheet.holding("text", "number")
-        if column.means("site") and not column.means("kind", "power", "user", "watthours", "zone")
+        if column.means("site")
+        and not column.means("kind", "power", "user", "watthours", "zone")
+        and column.filled >= 0.5
+        and not any(re.fullmatch(r"-?\d+[.,]\d*[1-9]\d*", cell) for cell in column.sample)
     ]
     return sorted(columns, key=lambda column: len(column.cells.unique()))
 
@@ -105,7 +139,7 @@ def _when(
     # "Connected time" is a length of time, where the log has a start beside it.
     if any(column.means("start") for column in clocks):
         clocks = [c for c in clocks if "connected" not in key(c.name).removeprefix("disconnected")]
-    own_days, own_clocks = list(filter(plays, dated)), list(filter(plays, clocks))
+    own_days, own_clocks = (well_filled(list(filter(plays, some))) for some in (dated, clocks))
     if named is not None:
         when = named_when(sheet, named, flag)
         if when.clock is not None or has_time_of_day(when.day):
@@ -115,12 +149,13 @@ def _when(
         else:
             own_days = [when.day]
     if role is ARRIVING:
-        own_days = own_days or list(filter(neutral, dated))
+        own_days = own_days or well_filled(list(filter(neutral, dated)))
     what = f"the {role[0]}"
     if stamps := list(filter(has_time_of_day, own_days)):
         return When(sheet.only(_best(stamps, rank), what, flag))
     if role is ARRIVING and not own_clocks:
         own_clocks = [c for c in clocks if neutral(c) and not c.means("charging", "parked")]
+        own_clocks = [column for column in own_clocks if column.filled >= 0.5]
     if not own_clocks:
         # Stays that all end at midnight are timestamps still, if they say so.
         timed = [c for c in own_days if named is not None or ":" in c.sample[0]]
@@ -133,7 +168,11 @@ def _when(
     return When(sheet.only(days, what, flag), clock) if days else None
 
 
-def _is_end_of_charging(column: Column) -> bool:
+def _is_poor_departure(departure: When, arrival: When) -> bool:
+    """Whether it is mostly empty, or only the end of charging."""
+    column = departure.day
+    if column.filled < arrival.day.filled / 2:
+        return True
     return column.means("charging") and not column.means("departure", "arrival", "session")
 
 
@@ -156,7 +195,7 @@ def _duration(sheet: Sheet, arrival: When, plugged_in_only: bool = False) -> Col
     ]
     if plugged_in_only:
         columns = [c for c in columns if c.means("parked", "arrival") and not c.means("charging")]
-    best = _best(columns, lambda column: column.means("charging"))
+    best = _best(well_filled(columns), lambda column: column.means("charging"))
     return sheet.only(best, "the time plugged in", "--duration-column") if best else None
 
 
@@ -167,7 +206,7 @@ def _energy(sheet: Sheet, options: ReadOptions) -> tuple[Column, Column | None]:
         column
         for column in sheet.holding("number")
         if not column.means("price", "money", "other", "id", "kind", "time", "duration")
-        and (column.means("energy") or not re.search(r"(?i)/ ?[km]?wh", column.name))
+        and not _is_per_energy(column)
     ]
     requests = [c for c in numeric if is_statement(c.name)]
     numeric = [column for column in numeric if column not in requests]
@@ -201,6 +240,14 @@ def _energy(sheet: Sheet, options: ReadOptions) -> tuple[Column, Column | None]:
                 "use it all the same, with --energy-column."
             )
     raise sheet.lacks("column of energy", "--energy-column")
+
+
+def _is_per_energy(column: Column) -> bool:
+    """`km/kWh` is a rate, but in `Transaction power/kWh` the slash only sets the unit off."""
+    before_slash = re.search(r"(?i)(\w*) ?/ ?[km]?wh", column.name)
+    if not before_slash or column.means("energy"):
+        return False
+    return not meanings(before_slash[1]) & {"power", "charging", "delivered", "load", "session"}
 
 
 def _power(sheet: Sheet, options: ReadOptions) -> Column | None:

@@ -9,26 +9,27 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._notes import Caution, in_order, warning
 from evcs_torch.data._options import ReadOptions
 from evcs_torch.data._reading import _limits as limits
 from evcs_torch.data._reading.files._loading import read_each_layout
 from evcs_torch.data._reading.files._records import FIRST_ENTRY
 from evcs_torch.data._reading.files._writing import GUARDED_ID
+from evcs_torch.data._reading.sessions._amounts import read_energy_kwh, read_max_kw
 from evcs_torch.data._reading.sessions._columns import (
-    USUAL_KWH,
     LogColumns,
     find_log_columns,
     site_columns,
 )
+from evcs_torch.data._reading.sessions._overlap import merge_overlap, repeats
 from evcs_torch.data._reading.sessions._sites import choose_site
 from evcs_torch.data._reading.sessions._statements import STATED, read_statements, with_statements
 from evcs_torch.data._reading.sessions._stay_times import read_stay_times
-from evcs_torch.data._reading.tables._numbers import cell_suffixes, read_numbers, report_unreadable
-from evcs_torch.data._reading.tables._sheet import Sheet
-from evcs_torch.data._reading.tables._units import energy_unit_from_flag, energy_unit_in
+from evcs_torch.data._reading.tables._sheet import Column, Sheet
 from evcs_torch.data._reading.tables._vocabulary import is_statement, words
 from evcs_torch.data._reading.time._choose_zone import in_zone
-from evcs_torch.data._reading.time._find_columns import with_joined_date, with_split_ranges
+from evcs_torch.data._reading.time._find_columns import with_split_ranges
+from evcs_torch.data._reading.time._lone_dates import with_joined_date
 from evcs_torch.data._tables import Sessions
 
 _TIDY = {"arrival", "departure", "energy_kwh"}
@@ -41,20 +42,23 @@ _COLUMN_OPTIONS = (
     "stated_departure",
     "stated_energy",
 )
-_IDENTITY = ["id", "arrival", "departure", "energy_kwh", "max_kw", "where"]
 _EARLIEST = np.datetime64("2000-01-02")  # a charger that lost its clock starts in 1970 or 2000
 _LONGEST_STAY = np.timedelta64(366, "D")
-_HIGHEST_USUAL_KW = 1000
 _QUIET_DAYS = 14
 _ADVICE = "Keep one site with --site, or split the log."
+_CHECK = (
+    "If the wrong columns were read, give --arrival-column, --departure-column or --energy-column."
+)
 
 
 def read_sessions(paths: Sequence[str | Path], options: ReadOptions) -> Sessions:
     """The usable stays in these files, folders or archives."""
     notes: list[str] = []
     parts = read_each_layout(paths, options, notes, _read_layout)
-    rows, zone = pd.concat([rows for rows, _ in parts], ignore_index=True), parts[0][1]
-    rows = _usable(rows, notes)
+    layouts = [rows.assign(layout=number) for number, (rows, _) in enumerate(parts)]
+    rows, zone = pd.concat(layouts, ignore_index=True), parts[0][1]
+    rows["file"] = rows.groupby(["layout", "source"]).ngroup()
+    rows = merge_overlap(_usable(rows, notes), notes)
     rows = rows.assign(id=_unique_ids(rows["id"], notes))
     rows = rows.sort_values("arrival", kind="stable", ignore_index=True)
     arrival, departure = rows["arrival"].to_numpy(), rows["departure"].to_numpy()
@@ -70,7 +74,7 @@ def read_sessions(paths: Sequence[str | Path], options: ReadOptions) -> Sessions
     )
     table = with_statements(table, rows, zone, notes)
     notes += _describe(table, at_once.max())
-    return Sessions(table, tuple(dict.fromkeys(notes)))
+    return Sessions(table, in_order(notes))
 
 
 def _read_layout(
@@ -84,13 +88,15 @@ def _read_layout(
         options = options.model_copy(update=unset | fixed | {"energy_unit": None})
     else:
         sheet = with_split_ranges(with_joined_date(sheet))
-        find_log_columns(sheet, options)  # a worksheet that is no log need not have the site
+    sheet = _without_filler(sheet, find_log_columns(sheet, options), notes)
     sheet = choose_site(sheet, options.site, notes)
     columns = find_log_columns(sheet, options)
     notes.append(f"Columns: {columns}.")
     leaving = columns.departure.day.name if columns.departure else ""
     if options.departure_column is None and is_statement(leaving):
-        notes.append(f"Took '{leaving}' for the true departure, since the log has no other.")
+        notes.append(
+            Caution(f"Took '{leaving}' for the true departure, since the log has no other.")
+        )
     arrival, departure, zone, written = read_stay_times(sheet, columns, options, notes)
     ids = columns.id.cells if columns.id else pc.cast(np.full(len(sheet), ""), "string")
     rows = pd.DataFrame(
@@ -98,75 +104,41 @@ def _read_layout(
             "id": pd.array(pc.replace_substring_regex(ids, GUARDED_ID, r"\1"), "string[pyarrow]"),
             "arrival": arrival,
             "departure": departure,
-            "energy_kwh": _energy_kwh(sheet, columns, options, notes),
-            "max_kw": _max_kw(sheet, columns, options, notes),
+            "energy_kwh": read_energy_kwh(sheet, columns, options, notes),
+            "max_kw": read_max_kw(sheet, columns, options, notes),
         }
     )
-    # What tells two stays apart when their times and energy agree.
-    apart = [c for c in sheet.holding("text", "number") if c.means("user")] + site_columns(sheet)
-    apart += [c for c in sheet.columns if {"port", "connector"} & set(words(c.name))]
-    rows["where"] = np.zeros(len(rows), np.uint64)
-    apart = [column for column in apart if FIRST_ENTRY not in column.name]
-    for column in apart:
-        rows["where"] = rows["where"] * np.uint64(1_000_003) + column.distinct()[1].astype(
-            np.uint64
-        )
+    apart = _place_columns(sheet)
     on_a_grid = not (arrival[~np.isnat(arrival)].astype(np.int64) % 300_000_000).any()
-    if on_a_grid and not apart and columns.id is None:  # then twins are to be expected
-        rows["where"] = np.arange(len(rows), dtype=np.uint64)
+    rows = rows.assign(
+        source=sheet.source,
+        place=_place_codes(sheet, apart),
+        has_twins=on_a_grid and not apart and columns.id is None,
+    )
     return rows.join(read_statements(sheet, columns, arrival, written, options, notes)), zone
 
 
-def _energy_kwh(
-    sheet: Sheet, columns: LogColumns, options: ReadOptions, notes: list[str]
-) -> np.ndarray:
-    column = columns.energy
-    energy = read_numbers(sheet, column, options.decimal)
-    report_unreadable(sheet, column, np.isnan(energy), "a number", "--energy-column", notes)
-    if columns.meter_before is not None:
-        energy = (energy - read_numbers(sheet, columns.meter_before, options.decimal)).round(9)
-    given = options.energy_unit and energy_unit_from_flag(options.energy_unit)
-    suffixes, which = cell_suffixes(column)
-    for other in sheet.holding("text"):
-        if other.means("unit") and energy_unit_in(other.sample[0]):
-            cells, which = other.distinct()
-            suffixes = cells.to_pylist()
-    by_row = [energy_unit_in(text) for text in suffixes]
-    unit = given or energy_unit_in(column.name) or next(filter(None, by_row), None)
-    if not unit:
-        usual = np.median(energy[energy > 0]) if (energy > 0).any() else 1
-        if not USUAL_KWH[0] <= usual <= USUAL_KWH[1]:
-            raise InputError(
-                f"'{column.name}' in {sheet.name} states no unit, and {usual:g} kWh is not a "
-                "usual charge. Give --energy-unit Wh, kWh or MWh."
-            )
-        notes.append("Unit: energy is in kWh, judging by its size; --energy-unit changes that.")
-        return energy
-    units = [own or unit for own in by_row]
-    names = " and ".join(sorted({unit.name for unit in units}))
-    notes.append(f"Unit: energy is in {names}, {'as given' if given else 'from the file'}.")
-    factor = np.array([unit.factor for unit in units])[which]
-    return np.where(factor == 1, energy, (energy * factor).round(9))
+def _without_filler(sheet: Sheet, columns: LogColumns, notes: list[str]) -> Sheet:
+    """Rows with neither an arrival nor an energy are no stays, so none is lost with them."""
+    filler = columns.energy.blank() & columns.arrival.day.blank()
+    if filler.all() or not filler.any():
+        return sheet
+    notes.append(f"Passed over {filler.sum():,} rows with neither an arrival nor an energy.")
+    return sheet.take(~filler)
 
 
-def _max_kw(
-    sheet: Sheet, columns: LogColumns, options: ReadOptions, notes: list[str]
-) -> np.ndarray:
-    if columns.power is None:
-        return np.full(len(sheet), np.nan)
-    power = read_numbers(sheet, columns.power, options.decimal)
-    if not columns.power.blank().all():
-        report_unreadable(
-            sheet, columns.power, np.isnan(power), "a number", "--power-column", notes
-        )
-    power = np.where(power > 0, power, np.nan)
-    named = set(words(columns.power.name))
-    if "kw" not in named and (
-        named & {"w", "watts"} or pd.Series(power).median() > _HIGHEST_USUAL_KW
-    ):
-        notes.append(f"Unit: '{columns.power.name}' is in watts.")
-        return power / 1000
-    return power
+def _place_columns(sheet: Sheet) -> list[Column]:
+    """What tells two stays apart when their times and energy agree."""
+    apart = [c for c in sheet.holding("text", "number") if c.means("user")] + site_columns(sheet)
+    apart += [c for c in sheet.columns if {"port", "connector"} & set(words(c.name))]
+    return [column for column in apart if FIRST_ENTRY not in column.name]
+
+
+def _place_codes(sheet: Sheet, columns: list[Column]) -> np.ndarray:
+    codes = np.zeros(len(sheet), np.uint64)
+    for column in columns:
+        codes = codes * np.uint64(1_000_003) + column.distinct()[1].astype(np.uint64)
+    return codes
 
 
 def _usable(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
@@ -181,7 +153,7 @@ def _usable(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         "with no energy stated": rows["energy_kwh"].isna(),
         "with zero energy": rows["energy_kwh"] == 0,
         "with negative energy": rows["energy_kwh"] < 0,
-        "repeating an earlier row": rows.duplicated(_IDENTITY),
+        "repeating an earlier row": repeats(rows, "file"),
     }
     keep, counts = np.ones(len(rows), bool), []
     for reason, applies in reasons.items():
@@ -189,9 +161,12 @@ def _usable(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
             counts.append(f"{count:,} {reason}")
         keep &= ~applies.to_numpy()
     if not keep.any():
-        raise InputError(f"No row of the log is a usable stay: {', '.join(counts)}.")
+        raise InputError(f"No row of the log is a usable stay: {', '.join(counts)}. {_CHECK}")
     if counts:
-        notes.append(f"Dropped {(~keep).sum():,} of {len(rows):,} rows: {', '.join(counts)}.")
+        text = f"Dropped {(~keep).sum():,} of {len(rows):,} rows: {', '.join(counts)}."
+        notes.append(Caution(text))
+    if keep.mean() < 0.5:
+        notes.append(warning(f"Only {keep.mean():.0%} of the rows are usable stays. {_CHECK}"))
     return rows[keep]
 
 

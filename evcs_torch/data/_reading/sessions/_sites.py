@@ -3,6 +3,7 @@
 from fnmatch import fnmatchcase
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._notes import Caution
 from evcs_torch.data._reading.sessions._columns import site_columns
 from evcs_torch.data._reading.tables._sheet import Column, Sheet, listing
 from evcs_torch.data._reading.tables._vocabulary import key
@@ -17,8 +18,10 @@ def choose_site(sheet: Sheet, name: str | None, notes: list[str]) -> Sheet:
         if widest is not None:
             values = widest.values()
             notes.append(
-                f"The log has {len(values):,} places in '{widest.name}', read as one station. "
-                f"--site keeps one: {listing(values, 5)}."
+                Caution(
+                    f"The log has {len(values):,} places in '{widest.name}', read as one station. "
+                    f"--site keeps one: {listing(values, 5)}."
+                )
             )
         return sheet
     pattern = name.casefold().replace("[", "[[]")

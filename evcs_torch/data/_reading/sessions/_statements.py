@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._notes import Caution
 from evcs_torch.data._options import ReadOptions
 from evcs_torch.data._reading.sessions._columns import LEAVING, USUAL_KWH, LogColumns
 from evcs_torch.data._reading.tables._numbers import cell_suffixes, read_numbers
@@ -86,7 +87,7 @@ def with_statements(
         ("stated_kwh", f"energies that are unreadable, not positive or over {_MOST_KWH:,} kWh"),
     ):
         if lost := (stays[f"gave_{name}"] & stays[name].isna()).sum():
-            notes.append(f"Dropped {lost:,} stated {what}. Their stays are kept.")
+            notes.append(Caution(f"Dropped {lost:,} stated {what}. Their stays are kept."))
     departures, energies = stays[STATED].count()
     if not departures and not energies:
         return table
@@ -140,7 +141,9 @@ def _choose(
     best = list(filter(is_plainest, columns)) or columns
     if any(not column.cells.equals(best[0].cells) for column in best[1:]):
         names = listing([column.name for column in best])
-        notes.append(f"Took no statement from {names}, since each could be it: give {flag}.")
+        notes.append(
+            Caution(f"Took no statement from {names}, since each could be it: give {flag}.")
+        )
         return None
     return best[0] if best else None
 

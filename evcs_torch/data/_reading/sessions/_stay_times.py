@@ -4,8 +4,10 @@ from datetime import tzinfo
 
 import numpy as np
 
+from evcs_torch._errors import InputError
+from evcs_torch.data._notes import Caution, warning
 from evcs_torch.data._options import ReadOptions
-from evcs_torch.data._reading.sessions._columns import ARRIVING, LEAVING, LogColumns
+from evcs_torch.data._reading.sessions._columns import ARRIVING, LEAVING, LogColumns, no_time_of_day
 from evcs_torch.data._reading.tables._numbers import report_unreadable
 from evcs_torch.data._reading.tables._sheet import Sheet
 from evcs_torch.data._reading.time._choose_zone import (
@@ -15,14 +17,16 @@ from evcs_torch.data._reading.time._choose_zone import (
     read_clock,
     to_utc,
     zone_column_for,
+    zone_of_twin,
 )
 from evcs_torch.data._reading.time._durations import read_durations
-from evcs_torch.data._reading.time._find_columns import When
+from evcs_torch.data._reading.time._find_columns import When, is_absolute
 from evcs_torch.data._reading.time._parsing import Stamps, microseconds, read_clocks, read_stamps
 from evcs_torch.data._reading.time._swapped_dates import unswap
 from evcs_torch.data._reading.time._zones import describe, zone_from_flag
 
 _HOUR, _DAY = np.timedelta64(1, "h"), np.timedelta64(1, "D")
+_FEWEST_MIDNIGHTS = 5
 
 
 def read_stay_times(
@@ -42,6 +46,8 @@ def read_stay_times(
         # The last stay can end after a change of clocks that no arrival shows.
         fits_arrivals = read_clock(sheet, whens[0].columns, stamps[0], None, clocks[1].local)
         shown = fits_arrivals.local or shown
+    if not (site or shown):
+        shown = zone_of_twin(sheet, whens[0].day, stamps[0])
     zone = site or shown or UTC
     reason = (
         "as given"
@@ -59,7 +65,9 @@ def read_stay_times(
     failed = np.isnan(seconds)
     report_unreadable(sheet, columns.duration, failed, "a duration", "--duration-column", notes)
     if columns.duration.means("charging"):
-        notes.append("The log gives only the time spent charging, so stays may have been longer.")
+        notes.append(
+            Caution("The log gives only the time spent charging, so stays may have been longer.")
+        )
     return arrival, arrival + microseconds(seconds.round()), zone, written or zone
 
 
@@ -74,13 +82,34 @@ def _wall_times(
             seconds, zone = read_clocks(when.clock)
             report_unreadable(sheet, when.clock, np.isnan(seconds), "a time", flag, notes)
             stamps[n] = Stamps(stamps[n].wall.astype("datetime64[D]") + microseconds(seconds), zone)
+    _check_midnights(sheet, whens[0], stamps[0].wall, notes)
     walls = [times.wall for times in stamps]
     if not any(stamps[0].zone.categories):
-        walls = unswap(sheet.name, walls, options.swapped_dates, notes)
+        walls = unswap(sheet, walls, options.swapped_dates, notes)
     if len(whens) > 1 and whens[1].day is whens[0].day and (overnight := walls[1] < walls[0]).any():
         walls[1] = np.where(overnight, walls[1] + _DAY, walls[1])
-        notes.append(f"{overnight.sum():,} stays end at an earlier hour, taken as the next day's.")
+        notes.append(
+            Caution(f"{overnight.sum():,} stays end at an earlier hour, taken as the next day's.")
+        )
     return [times._replace(wall=wall) for times, wall in zip(stamps, walls, strict=True)]
+
+
+def _check_midnights(sheet: Sheet, when: When, wall: np.ndarray, notes: list[str]) -> None:
+    """Arrivals that are all at midnight have lost their times, unless the file spells them out."""
+    at_midnight = wall == wall.astype("datetime64[D]")
+    counts, stays = (np.bincount(sheet.source, rows) for rows in (at_midnight, ~np.isnat(wall)))
+    for file in np.flatnonzero((counts == stays) & (stays > 1)):
+        cell = str(when.day.cells[int(np.argmax(at_midnight & (sheet.source == file)))])
+        if when.clock is None and ":" not in cell and not is_absolute(when.day):
+            raise InputError(no_time_of_day(sheet.sources[file], when.day))
+    if len(files := np.flatnonzero((counts * 2 > stays) & (counts >= _FEWEST_MIDNIGHTS))):
+        notes.append(
+            warning(
+                f"{counts[files].sum():,.0f} of the {stays[files].sum():,.0f} stays in "
+                f"{sheet.names_of(files)} arrive at midnight exactly. If another column holds "
+                "their times, give --arrival-column DATE+TIME."
+            )
+        )
 
 
 def _instants(
@@ -99,14 +128,18 @@ def _instants(
     first, second = (to_utc(wall, east, zone, second_pass) for second_pass in (False, True))
     if count := (second > first).sum():
         notes.append(
-            f"{count:,} times in {when} fall in the hour that the clocks repeat, and were taken "
-            "as the earliest that fits."
+            Caution(
+                f"{count:,} times in {when} fall in the hour that the clocks repeat, and were "
+                "taken as the earliest that fits."
+            )
         )
     utc = first if after is None else np.where(first > after, first, second)
     if (skipped := np.isnat(utc) & ~np.isnat(wall)).any():
         utc[skipped] = to_utc(wall[skipped] + _HOUR, east[skipped], zone, False)
         notes.append(
-            f"{skipped.sum():,} times in {when} fall in the hour that the clocks skip, and were "
-            "moved an hour on. If there are many, check --timezone."
+            Caution(
+                f"{skipped.sum():,} times in {when} fall in the hour that the clocks skip, and "
+                "were moved an hour on. If there are many, check --timezone."
+            )
         )
     return utc

@@ -47,8 +47,9 @@ def find_header(rows: Sequence[Sequence[str]]) -> Header | None:
     if not scores:
         if not any(is_data):
             return None
-        first, row = filled[is_data.index(True)]
-        return Header(unique_names([""] * len(row)), first, "", -1)
+        at = is_data.index(True)
+        first, row = filled[at]
+        return Header(unique_names([""] * len(row)), first, _title(filled[:at]), -1)
     at = max(scores, key=lambda at: sum(scores[at]))
     number, names = filled[at]
     if at and len(set(filter(None, names))) < len(list(filter(None, names))):
@@ -66,11 +67,10 @@ def find_header(rows: Sequence[Sequence[str]]) -> Header | None:
                 for n, (name, below_it) in enumerate(zip_longest(names, row, fillvalue=""))
             ]
         names = [
-            f"{name} ({unit})" if unit and (continues or _UNIT.search(unit)) else name
+            _with_unit(name, unit) if unit and (continues or _UNIT.search(unit)) else name
             for name, unit in zip_longest(names, row, fillvalue="")
         ]
-    title = "\n".join(" ".join(filter(None, row)) for _, row in filled[:at])
-    return Header(unique_names(names), number + 1, title, scores[at][0])
+    return Header(unique_names(names), number + 1, _title(filled[:at]), scores[at][0])
 
 
 def hour_label(name: str) -> bool:
@@ -113,7 +113,8 @@ def build_sheet(
             filled |= cells.is_valid().to_numpy()
     line = np.arange(len(filled), dtype=np.int32) + header.first_row + 1
     table = pa.table(columns, names=header.names)
-    sheet = Sheet.of(name, table, line, title=header.title, separator=separator)
+    about = {"title": header.title, "separator": separator, "has_header": header.score >= 0}
+    sheet = Sheet.of(name, table, line, **about)
     sheet = sheet.take(filled & (echoes < max(2, len(columns) / 2)))
     if not len(sheet):
         raise no_rows(name)
@@ -140,10 +141,17 @@ def _is_names(row: Sequence[str], kinds: Sequence[str]) -> bool:
         hours = [int(re.findall(r"\d+", cell)[0]) for cell in row if hour_label(cell)]
         if len(set(hours)) >= HOURS_ACROSS and hours == sorted(hours) and hours[0] < 2:
             return True
-    # A few numbers can be names: of nodes, or of a table in AEMO's files.
-    return "clock" not in kinds and (
-        set(kinds) == {"text"} or sum(bool(meanings(cell)) for cell in row) > kinds.count("number")
-    )
+    # A few numbers can be names: of nodes, or of a table in AEMO's files. Times are only strays.
+    against = kinds.count("number") + 3 * kinds.count("clock")
+    return not against or sum(bool(meanings(cell)) for cell in row) > against
+
+
+def _title(rows: Sequence[tuple[int, list[str]]]) -> str:
+    return "\n".join(" ".join(filter(None, row)) for _, row in rows)
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return name if name.endswith(f"({unit})") else f"{name} ({unit})"
 
 
 def _nearest(names: Sequence[str]) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from evcs_torch.data._reading.tables._header import HOURS_ACROSS, hour_label
-from evcs_torch.data._reading.tables._sheet import Sheet, cell_kind
+from evcs_torch.data._reading.tables._sheet import Sheet
 
 STACKED = "hourly value"
 
@@ -25,9 +25,6 @@ def stack_hours(sheet: Sheet) -> Sheet:
     ]
     row, hour = np.divmod(np.arange(len(sheet) * len(hours)), len(hours))
     cells = {column.name: column.cells.take(row) for column in labels}
-    days = [line for line in sheet.title.splitlines() if cell_kind(line.lower()) == "date"]
-    if days and not sheet.holding("date"):
-        cells["date"] = pa.repeat(days[0], len(row))
     cells["hour"] = pa.array([column.name for column in hours]).take(hour)
     values = pa.chunked_array([chunk for column in hours for chunk in column.cells.chunks])
     cells[STACKED] = values.take(hour * len(sheet) + row)

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._notes import Caution
 from evcs_torch.data._reading.tables import _patterns as patterns
 from evcs_torch.data._reading.tables._sheet import Column, Sheet
 
@@ -24,17 +25,14 @@ def read_numbers(sheet: Sheet, column: Column, decimal: str | None) -> np.ndarra
     text = _bare(cells)
     point, comma = (matches(text, _SPELLING[mark]) for mark in ".,")
     either = point & comma & matches(text, "[.,]")  # 1,234
-    if either.any():
-        row = int(np.argmax(either[which]))
-        shown = {
-            mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()
-        }
-        mark = _decimal_mark(sheet, column, row, shown, decimal)
-        point &= ~either | (mark == ".")
     with_point = pc.replace_substring(text, ",", "")
     with_comma = pc.replace_substring(pc.replace_substring(text, ".", ""), ",", ".")
-    values = to_floats(pc.if_else(point, with_point, pc.if_else(comma, with_comma, "")))
-    return np.where(np.isfinite(values), values, np.nan)[which]
+    values = to_floats(pc.if_else(point, with_point, pc.if_else(comma, with_comma, "")))[which]
+    if either.any():
+        shows = {".": (point & ~comma)[which], ",": (comma & ~point)[which]}
+        rows = either[which] & (_decimal_marks(sheet, column, either[which], shows, decimal) == ",")
+        values[rows] = to_floats(pc.if_else(either, with_comma, ""))[which[rows]]
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def cell_suffixes(column: Column) -> tuple[list[str], np.ndarray]:
@@ -60,7 +58,7 @@ def report_unreadable(
     text = f"{count:,} of the cells in '{column.name}' cannot be read as {what}, such as {example}."
     if failed.all() or count > max(3, _MOST_UNREADABLE * len(sheet)):
         raise InputError(f"{text} Correct them, or choose another column with {flag}.")
-    notes.append(text)
+    notes.append(Caution(text))
 
 
 def matches(text: pa.Array, pattern: str) -> np.ndarray:
@@ -95,6 +93,22 @@ def _bare(cells: pa.Array) -> pa.Array:
         ):
             text = pc.replace_substring_regex(text, pattern, replacement)
     return pc.utf8_trim_whitespace(text)
+
+
+def _decimal_marks(
+    sheet: Sheet,
+    column: Column,
+    either: np.ndarray,
+    shows: dict[str, np.ndarray],
+    decimal: str | None,
+) -> np.ndarray:
+    """The mark of each row: that which its own file shows, if it shows one."""
+    point, comma = (np.bincount(sheet.source, shows[mark])[sheet.source] > 0 for mark in ".,")
+    marks = np.where(point, ".", ",")
+    if (left_open := either & (point == comma)).any():
+        shown = {mark for mark, rows in shows.items() if rows.any()}
+        marks[left_open] = _decimal_mark(sheet, column, int(np.argmax(left_open)), shown, decimal)
+    return marks
 
 
 def _decimal_mark(

@@ -19,7 +19,7 @@ MONTHS = {
 }
 _MONTH = f"(?:{'|'.join(MONTHS)})[a-zé]*"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +|[a-zé]{2,10}\.?, +|[a-z]{2}\.? )?"
-_DATE = (
+DATE = (
     rf"{_WEEKDAY}(?P<a>\d{{1,4}}|{_MONTH})(?:st|nd|rd|th)?(?P<mark>[-/. 年]) ?"
     rf"(?P<b>\d{{1,2}}|{_MONTH})(?:st|nd|rd|th)?[-/., 月]+(?P<c>\d{{1,4}})[.日]?"
 )
@@ -28,9 +28,10 @@ _CLOCK = (
     r" ?(?P<half>[ap]\.?m\.?|)(?: ?uhr)?"
 )
 _ZONE = r" ?\(?(?P<zone>z|[a-z]{2,4}t|utc|me[s]?z|(?:utc|gmt)? ?[+-]\d{1,2}(?::?\d\d)?|)\)?"
+_ZONE_AGAIN = r"(?: utc|\[[a-z/_]+\]| \([^()\d]*\))?"  # by name, as Go, Java and JavaScript add it
 
 # All of these expect lower case.
-STAMP = rf"^{_DATE}(?:(?:[t_]|,? (?:- |at |kl\.? )?|,){_CLOCK})?{_ZONE}(?: utc|\[[a-z/_]+\])?$"
+STAMP = rf"^{DATE}(?:(?:[t_]|,? (?:- |at |kl\.? )?|,){_CLOCK})?{_ZONE}{_ZONE_AGAIN}$"
 CLOCK = rf"^{_CLOCK}{_ZONE}$"
 COMPACT_STAMP = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t _]?([0-2]\d):?(\d\d)?:?(\d\d)?)?(z?)$"
 # The end of `01.01.2023 00:00 - 01.01.2023 00:15`, after a time of day.

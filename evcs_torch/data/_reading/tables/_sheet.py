@@ -3,9 +3,10 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -48,6 +49,11 @@ class Column:
             kinds["stamp"] += kinds.pop("date", 0)
         return max(sorted(kinds), key=kinds.__getitem__, default="empty")
 
+    @cached_property
+    def filled(self) -> float:
+        """The share of the cells that are not blank."""
+        return 1 - float(self.blank().mean())
+
     def blank(self) -> np.ndarray:
         if pa.types.is_timestamp(self.cells.type):
             return self.cells.is_null().to_numpy()
@@ -60,11 +66,13 @@ class Column:
 
     def values(self) -> list[str]:
         """The different cells that are not blank, whatever their letter case."""
-        spelled = {text.casefold(): text for text in reversed(self.cells.unique().to_pylist())}
+        texts = reversed(self.cells.unique().to_pylist())
+        spelled = {unicodedata.normalize("NFC", text).casefold(): text for text in texts}
         return sorted(text for folded, text in spelled.items() if folded not in ("", "n/a", "null"))
 
-    def among(self, values: Iterable[str]) -> np.ndarray:
-        wanted = pc.utf8_lower(pa.array(list(values), pa.string()))
+    def among(self, values: Collection[str]) -> np.ndarray:
+        forms = [unicodedata.normalize(form, text) for text in values for form in ("NFC", "NFD")]
+        wanted = pc.utf8_lower(pa.array([*values, *forms], pa.string()))
         return pc.is_in(pc.utf8_lower(self.cells), wanted).to_numpy()
 
 
@@ -78,18 +86,23 @@ class Sheet:
     line: np.ndarray  # (rows,) as an editor or a spreadsheet numbers it
     title: str = ""  # whatever stood above the header
     separator: str = ""
-    incidental: bool = False
+    has_header: bool = True
+    incidental: bool = False  # it only came along, in a folder, an archive or a workbook
+    alone: bool = True  # no file of another layout is read with it
 
     @classmethod
-    def of(cls, name: str, table: pa.Table, line: np.ndarray, **about: str) -> "Sheet":
-        return cls(table, (name,), np.zeros(len(table), np.int32), line, **about)  # type: ignore[arg-type]
+    def of(cls, name: str, table: pa.Table, line: np.ndarray, **about: Any) -> "Sheet":
+        return cls(table, (name,), np.zeros(len(table), np.int32), line, **about)
 
     def __len__(self) -> int:
         return len(self.table)
 
     @property
     def name(self) -> str:
-        return self.sources[0] + (f" and {len(self.sources) - 1} more" if self.sources[1:] else "")
+        return self.names_of(range(len(self.sources)))
+
+    def names_of(self, files: Sequence[int] | np.ndarray) -> str:
+        return self.sources[files[0]] + (f" and {len(files) - 1} more" if len(files) > 1 else "")
 
     @cached_property
     def columns(self) -> list[Column]:
@@ -142,6 +155,14 @@ class Sheet:
                 f"Choose one with {flag}."
             )
         return columns[0]
+
+
+def well_filled(columns: Sequence[Column]) -> list[Column]:
+    """Of the candidates for a role, those with at least half as many cells as the fullest."""
+    if len(columns) < 2:
+        return list(columns)
+    most = max(column.filled for column in columns)
+    return [column for column in columns if column.filled >= most / 2]
 
 
 def cell_kind(text: str) -> str:

@@ -41,6 +41,7 @@ class MeterUnit(NamedTuple):
 
 KWH = MeterUnit("kWh", 1.0, True)
 PER_MWH = Unit("per MWh", 1.0)
+PER_KWH = Unit("per kWh", 1000.0)
 CENTS_PER_KWH = Unit("in cents per kWh", 10.0)
 
 
@@ -51,7 +52,7 @@ def price_unit_in(text: str) -> Unit | None:
         if "mwh" in found:
             return Unit("in cents per MWh", 0.01) if cents - {"c", "p"} else PER_MWH
         if "kwh" in found:
-            return CENTS_PER_KWH if cents else Unit("per kWh", 1000.0)
+            return CENTS_PER_KWH if cents else PER_KWH
         if cents - {"c", "p", "ct", "ore", "rp"} or re.search(r"[(\[](ct?|p|[øö]re)[)\]]", line):
             return CENTS_PER_KWH
     return None

@@ -11,7 +11,8 @@ import pandas as pd
 from evcs_torch._errors import InputError
 from evcs_torch.data._reading.tables._sheet import Column, Sheet, listing
 from evcs_torch.data._reading.tables._vocabulary import words
-from evcs_torch.data._reading.time._parsing import Stamps, microseconds
+from evcs_torch.data._reading.time._find_columns import dated_columns, has_time_of_day, is_absolute
+from evcs_torch.data._reading.time._parsing import Stamps, microseconds, read_stamps
 from evcs_torch.data._reading.time._zones import (
     ABBREVIATIONS,
     find_zone,
@@ -44,7 +45,7 @@ def read_clock(
     `hint` is the zone that the user or the market suggests. It chooses among zones that fit.
     """
     stated = (zone_in_header(column.name, list(words(column.name))) for column in columns)
-    written = next(filter(None, stated), None) or _zone_in_title(sheet.title)
+    written = next(filter(None, stated), None) or zone_in_title(sheet.title)
     east, region = _from_labels(sheet, stamps.wall, stamps.zone, hint)
     if typed := getattr(columns[0].cells.type, "tz", None):  # Parquet keeps UTC and a zone's name
         written, region = UTC, None if typed == "UTC" else find_zone(typed)
@@ -77,6 +78,24 @@ def zone_column_for(sheet: Sheet, role: tuple[str, ...]) -> Column | None:
     return max(columns, key=lambda column: column.means(*role), default=None)
 
 
+def zone_of_twin(sheet: Sheet, column: Column, stamps: Stamps) -> tzinfo | None:
+    """The zone of a second column that gives the UTC times of `column` on the local clock."""
+    if not is_absolute(column):
+        return None
+    for twin in dated_columns(sheet):
+        if is_absolute(twin) or twin.means("aside") or not has_time_of_day(twin):
+            continue
+        if zone := zone_in_header(twin.name, list(words(twin.name))):
+            return zone
+        if {_side(column), _side(twin)} == {"start", "end"}:
+            continue
+        for order in ("dmy", "mdy"):
+            (local,) = read_stamps(sheet, [twin], order, None, [])
+            if zone := _zone_between(stamps.wall, local.wall):
+                return zone
+    return None
+
+
 def to_utc(
     wall: np.ndarray, east_minutes: np.ndarray, zone: tzinfo | None, second_pass: np.ndarray | bool
 ) -> np.ndarray:
@@ -102,6 +121,23 @@ def no_zone(sheet: Sheet, column: Column) -> InputError:
         f"{sheet.name} does not say which time zone '{column.name}' is in. "
         "Give it with --timezone, such as --timezone America/Los_Angeles or --timezone UTC."
     )
+
+
+def _side(column: Column) -> str | None:
+    if column.means("end", "departure"):
+        return "end"
+    return "start" if column.means("start", "arrival") else None
+
+
+def _zone_between(utc: np.ndarray, local: np.ndarray) -> tzinfo | None:
+    east = (local - utc) / np.timedelta64(1, "m")
+    known = np.abs(east) <= 14 * 60
+    if known.mean() <= 0.9 or (east[known] % 15).any():
+        return None
+    instants = pd.DatetimeIndex(utc[known])
+    # The end of an interval can be written on the clock that held during it.
+    just_before = instants - pd.Timedelta(seconds=1)
+    return zone_with_offsets(instants, east[known]) or zone_with_offsets(just_before, east[known])
 
 
 def _from_labels(
@@ -148,7 +184,7 @@ def _from_labels(
     return np.full_like(east, np.nan), hint or (region if is_summer else find_zone(commonest))
 
 
-def _zone_in_title(title: str) -> tzinfo | None:
+def zone_in_title(title: str) -> tzinfo | None:
     for line in title.splitlines():
         about_zone = re.search(r"(?i)time ?zone|zeitzone|\b(times?|hours?)\b.* (in|are)\b", line)
         if about_zone and (zone := zone_in_header(line, list(words(line)))):

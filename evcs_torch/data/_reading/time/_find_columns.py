@@ -5,14 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from evcs_torch.data._reading.tables import _patterns as patterns
-from evcs_torch.data._reading.tables._numbers import read_numbers
-from evcs_torch.data._reading.tables._sheet import Column, NoTableError, Sheet, listing
-from evcs_torch.data._reading.time._parsing import calendar_dates, counts_time
+from evcs_torch.data._reading.tables._sheet import Column, NoTableError, Sheet, listing, well_filled
+from evcs_torch.data._reading.time._parsing import counts_time
 
 _TIMELY = ("date", "time", "start", "end", "arrival", "departure")
 
@@ -25,6 +22,10 @@ class When(NamedTuple):
     @property
     def columns(self) -> list[Column]:
         return [column for column in self if column is not None]
+
+    def of(self, sheet: Sheet) -> "When":
+        """The same columns of a sheet with other rows."""
+        return When(*(sheet[column.name] for column in self.columns))
 
     def __str__(self) -> str:
         return " + ".join(f"'{column.name}'" for column in self.columns)
@@ -59,7 +60,7 @@ def is_day_fraction(column: Column) -> bool:
 
 def is_absolute(column: Column) -> bool:
     """Whether the column's times are instants, which no change of clocks makes ambiguous."""
-    with_offset = re.compile(r":\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d[\d:]*)$|^1\d{9}")
+    with_offset = re.compile(r":\d\d(\.\d+)? ?(z|utc|gmt|(gmt)?[+-]\d[\d:]*)( \(.*)?$|^1\d{9}")
     return column.means("utc") or all(map(with_offset.search, column.sample))
 
 
@@ -67,21 +68,6 @@ def named_when(sheet: Sheet, names: str, flag: str) -> When:
     """The columns that a flag names, as `NAME` or `DATE+TIME`."""
     parts = [names] if sheet.find(names) else names.split("+", 2)
     return When(*(sheet.named(name.strip(), flag) for name in parts))
-
-
-def with_joined_date(sheet: Sheet) -> Sheet:
-    """Add a column of dates to a sheet that has the year, the month and the day apart."""
-    found = [
-        next((c for c in sheet.holding("number") if c.meanings == {meaning}), None)
-        for meaning in ("year", "month", "date")
-    ]
-    parts = [column for column in found if column is not None]
-    if len(parts) < 3 or dated_columns(sheet):
-        return sheet
-    dates = calendar_dates(*(read_numbers(sheet, column, ".") for column in parts))
-    name = "-".join(column.name for column in parts)
-    table = sheet.table.drop_columns([column.name for column in parts])
-    return replace(sheet, table=table.append_column(name, pa.array(pd.Series(dates))))
 
 
 def with_split_ranges(sheet: Sheet) -> Sheet:
@@ -114,7 +100,7 @@ def interval_columns(sheet: Sheet, named: str | None, flag: str = "--time-column
         if when.clock is not None or has_time_of_day(when.day):
             return when
         return _with_time_of_day(sheet, when.day, flag)
-    dated = [column for column in dated_columns(sheet) if not column.means("aside")]
+    dated = well_filled([column for column in dated_columns(sheet) if not column.means("aside")])
     if not dated:
         raise sheet.lacks("column of dates", flag)
     if stamps := list(filter(has_time_of_day, dated)):
@@ -128,6 +114,7 @@ def interval_columns(sheet: Sheet, named: str | None, flag: str = "--time-column
 
 def _with_time_of_day(sheet: Sheet, day: Column, flag: str) -> When:
     others = [column for column in sheet.columns if column is not day and not column.means("aside")]
+    others = [column for column in others if column.filled >= day.filled / 2]
     clocks = [c for c in others if c.content == "clock" or is_day_fraction(c)]
     if clocks:
         clock = min(clocks, key=_start_first)

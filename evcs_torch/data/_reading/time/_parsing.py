@@ -9,10 +9,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from evcs_torch._errors import InputError
 from evcs_torch.data._reading.tables import _patterns as patterns
 from evcs_torch.data._reading.tables._numbers import matches, normal, to_floats
 from evcs_torch.data._reading.tables._sheet import Column, Sheet
+from evcs_torch.data._reading.time._date_order import OpenDates, date_orders
 from evcs_torch.data._reading.time._shapes import extract
 
 NOT_A_TIME = np.datetime64("NaT", "us")
@@ -47,15 +47,19 @@ def read_stamps(
     market_order: str | None,
     notes: list[str],
 ) -> list[Stamps]:
-    """Columns of dates, with or without times, that share one order of day and month."""
+    """Columns of dates, with or without times. Each file has one order of day and month."""
     parsed = {c.name: _fields(c) for c in columns if not pa.types.is_timestamp(c.cells.type)}
-    order = _date_order(sheet, list(parsed.values()), flag_order, market_order, notes)
+    orders = np.full(len(sheet.sources), "ymd")
+    if numeric := [fields for fields in parsed.values() if _is_open(fields).any()]:
+        orders = date_orders(_open_dates(sheet, numeric), flag_order, market_order, notes)
     stamps = []
     for column in columns:
         if fields := parsed.get(column.name):
-            wall = _dates(fields, order) + microseconds(fields.seconds)
-            wall = np.where(np.isnat(fields.counted), wall, fields.counted)
-            stamps.append(Stamps(wall[fields.which], fields.zone.take(fields.which)))
+            wall = np.full(len(sheet), NOT_A_TIME)
+            for order in set(orders):
+                rows = (orders == order)[sheet.source]
+                wall[rows] = _walls(fields, order)[fields.which[rows]]
+            stamps.append(Stamps(wall, fields.zone.take(fields.which)))
         else:
             zone = "z" if column.cells.type.tz else ""
             wall = column.cells.cast(pa.timestamp("us")).to_numpy()
@@ -178,65 +182,33 @@ def _date_number(text: str) -> float:
     return patterns.MONTHS.get(text[:4], patterns.MONTHS.get(text[:3], np.nan))
 
 
-def _dates(fields: _Fields, open_order: str) -> np.ndarray:
+def _walls(fields: _Fields, open_order: str) -> np.ndarray:
     order = np.where(_is_open(fields), open_order, fields.order)
     year_first, month_first = order == "ymd", order == "mdy"
-    return calendar_dates(
+    dates = calendar_dates(
         np.where(year_first, fields.a, fields.c),
         np.where(month_first, fields.a, fields.b),
         np.where(year_first, fields.c, np.where(month_first, fields.b, fields.a)),
     )
+    return np.where(np.isnat(fields.counted), dates + microseconds(fields.seconds), fields.counted)
 
 
 def _is_open(fields: _Fields) -> np.ndarray:
     return np.strings.str_len(fields.order) == 1
 
 
-def _date_order(
-    sheet: Sheet, parsed: list[_Fields], flag: str | None, market: str | None, notes: list[str]
-) -> str:
-    """How to read `01/02/2024`: as the other dates show, or as the market or the flag says."""
-    parsed = [fields for fields in parsed if _is_open(fields).any()]
-    if not parsed:
-        return "ymd"
-
-    def example(test: Callable[[_Fields], np.ndarray]) -> str | None:
-        for fields in parsed:
-            if (rows := (_is_open(fields) & test(fields))[fields.which]).any():
-                return sheet.quote(fields.column, int(np.argmax(rows)))
-        return None
-
-    def days_spanned(order: str) -> float:
-        dates = pd.Series(np.concatenate([_dates(fields, order) for fields in parsed]))
-        return (dates.max() - dates.min()) / pd.Timedelta(days=1)
-
-    if flag == "ymd" and not example(lambda f: f.c > 31):
-        return flag
-    if flag is None and (short := example(lambda f: (f.c <= 31) & (f.order == "-"))):
-        raise InputError(f"The year of {short} could be first or last. Give --date-order.")
-    day_first = example(lambda f: (f.a > 12) & (f.b <= 12))
-    month_first = example(lambda f: (f.b > 12) & (f.a <= 12))
-    if day_first and month_first:
-        if flag not in ("dmy", "mdy"):
-            raise InputError(
-                f"{day_first} has the day first, but {month_first} has the month first. Correct "
-                "the file, or keep the dates of one kind with --date-order dmy or mdy."
-            )
-        order = flag
-    elif day_first or month_first:
-        order = "dmy" if day_first else "mdy"
-    elif not (unclear := example(lambda f: f.a != f.b)):
-        return "dmy"
-    elif market and days_spanned(market) <= days_spanned(market[1::-1] + "y"):
-        order = market  # unless a spreadsheet has rewritten its dates, which scatters them
-    elif flag in ("dmy", "mdy"):
-        order = flag
-    elif not example(lambda f: f.order != "."):
-        order = "dmy"  # no country writes the month first with dots
-    else:
-        raise InputError(
-            f"The date {unclear} could have the day or the month first. "
-            "Give --date-order dmy or --date-order mdy."
+def _open_dates(sheet: Sheet, parsed: list[_Fields]) -> OpenDates:
+    tables = []
+    for number, fields in enumerate(parsed):
+        written = np.nan_to_num((fields.c * 100 + fields.b) * 100 + fields.a).astype(np.int64)
+        rows = np.flatnonzero(_is_open(fields)[fields.which])
+        once = pd.DataFrame({"file": sheet.source[rows], "date": written[fields.which[rows]]})
+        rows = rows[~once.duplicated()]
+        a, b, c, mark = (
+            part[fields.which[rows]] for part in (fields.a, fields.b, fields.c, fields.order)
         )
-    notes.append(f"Dates have the {'day' if order == 'dmy' else 'month'} first.")
-    return order
+        places = {"column": number, "row": rows, "file": sheet.source[rows]}
+        dates = {"dmy": calendar_dates(c, b, a), "mdy": calendar_dates(c, a, b)}
+        tables.append(pd.DataFrame(places | {"a": a, "b": b, "c": c, "mark": mark} | dates))
+    columns = [fields.column for fields in parsed]
+    return OpenDates(sheet, columns, pd.concat(tables, ignore_index=True))
