@@ -1,43 +1,42 @@
-"""Draw what `laxity` gains in each case of docs/aggregation.md.
-
-Usage: python docs/plot_aggregation.py OUT.png FOLDER_OF_THE_STUDIES
-"""
+"""Draw a page's table of gains. Usage: python docs/plot_aggregation.py PAGE OUT.png"""
 
 import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import pandas as pd
 
 AGENTS = ("linear", "mlp", "ppo", "dqn")
 RIVALS = {"vehicles": ("#0072b2", "o"), "totals": ("#d55e00", "s"), "set": ("#009e73", "D")}
-BENCHMARKS = ("workplace", "campus")
-LINEAR_RATE = 0.02  # of the two that were run, the one that suits `vehicles`
+BENCHMARKS = ("Workplace", "Campus")
+SETTINGS = {"The paper's": "the paper's setting", "Ours": "our setting"}
 
 
-def gains(folder: Path, benchmark: str) -> pd.DataFrame:
-    table = pd.concat(map(pd.read_csv, folder.glob(f"{benchmark}-*/differences.csv")))
-    table = table.query("axis == 'representation' and measure == 'net_captured'")
-    if "learning_rate" in table:
-        table = table[table.learning_rate.fillna(LINEAR_RATE) == LINEAR_RATE]
-    return table[table["first"] == "laxity"]
+def gains(page: Path) -> dict[tuple[str, ...], tuple[float, ...]]:
+    """The gain and its half-width, by benchmark, setting, agent and rival."""
+    found = {}
+    for line in page.read_text(encoding="utf-8").splitlines():
+        cells = [cell.strip(" `*") for cell in line.strip("|").split("|")]
+        if cells[0] in BENCHMARKS and cells[1] in SETTINGS:
+            for rival, cell in zip(RIVALS, cells[4:], strict=False):
+                found[*cells[:3], rival] = tuple(map(float, cell.split("±")))
+    return found
 
 
-def main(out: str, folder: str) -> None:
+def main(page: str, out: str) -> None:
     figure, panels = plt.subplots(2, 2, figsize=(8, 4.6), sharex=True, layout="constrained")
+    table = gains(Path(page))
     for pair, benchmark in zip(panels, BENCHMARKS, strict=True):
-        table = gains(Path(folder), benchmark)
-        settings = {"the paper's": table.context == "price", "our": table.context != "price"}
-        for axes, (setting, rows) in zip(pair, settings.items(), strict=True):
+        for axes, (setting, title) in zip(pair, SETTINGS.items(), strict=True):
             for place, (rival, (colour, marker)) in enumerate(RIVALS.items()):
-                own = table[rows & (table.second == rival)].set_index("agent").loc[list(AGENTS)]
+                rows = (table[benchmark, setting, agent, rival] for agent in AGENTS)
+                gain, reach = zip(*rows, strict=True)
                 heights = [row + (place - 1) * 0.24 for row in range(len(AGENTS))]
                 style = {"color": colour, "marker": marker, "ms": 4, "ls": "", "label": rival}
-                reach = own.difference_high - own.difference
-                axes.errorbar(own.difference, heights, xerr=reach, **style)
+                axes.errorbar(gain, heights, xerr=reach, **style)
             axes.axvline(0, color="black", linewidth=0.8)
-            axes.set_title(f"{benchmark.capitalize()}, {setting} setting", size=10, loc="left")
+            axes.set_title(f"{benchmark}, {title}", size=10, loc="left")
             axes.set_yticks(range(len(AGENTS)), AGENTS)
+            axes.set_xlim(-0.25, 0.6)
             axes.set_ylim(len(AGENTS) - 0.5, -0.5)
             axes.spines[["top", "right"]].set_visible(False)
     figure.supxlabel("what laxity counts gain, in net share of the attainable saving", size=10)

@@ -1,4 +1,4 @@
-"""Draw the README's figure. Usage: python docs/plot_results.py OUT.png LABEL=STUDY ..."""
+"""Draw the figure of results.md. Usage: python docs/plot_results.py OUT.png LABEL=STUDY ..."""
 
 import sys
 from pathlib import Path

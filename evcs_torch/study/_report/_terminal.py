@@ -51,7 +51,8 @@ def _cell(pool: Pool) -> str:
         return "failed"
     share, unmet = pool.captured, pool.unmet_share
     value = f"{share.mean:z.3f}" if share else f"net cost {pool.mean('net_cost'):,.2f}"
-    remarks = [f"{100 * unmet:.2g}% unmet"] if pool.mean("unmet_kwh") >= 0.05 else []
+    percent = float(f"{100 * unmet:.2g}")
+    remarks = [f"{percent:g}% unmet"] if pool.mean("unmet_kwh") >= 0.05 else []
     remarks += [f"{pool.failed} failed"] if pool.failed else []
     return f"{value} ({', '.join(remarks)})" if remarks else value
 
