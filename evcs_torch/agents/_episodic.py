@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.type_aliases import MaybeCallback
 from torch import Tensor
 
+from evcs_torch.agents._player import CHUNK_SLOTS, Played, Player
 from evcs_torch.envs._episode_log import EpisodeLog
 from evcs_torch.envs._sb3 import StationVecEnv
 from evcs_torch.envs._tensor_env import StationEnv
@@ -22,12 +24,11 @@ class _StoppedError(Exception):
 
 
 class Slot(NamedTuple):
-    """One step of a rollout. The tensors are (num_envs,)."""
+    """One step of a rollout."""
 
-    reward: Tensor
-    terminated: Tensor
-    playing: Tensor  # whether the station was still in its first episode
-    step: Any  # a `Step`, if details were asked for
+    obs: Tensor  # that the action was taken on
+    played: Played
+    playing: Tensor  # (num_envs,) whether the station was still in its first episode
 
 
 class EpisodicAlgorithm(BaseAlgorithm):
@@ -42,6 +43,7 @@ class EpisodicAlgorithm(BaseAlgorithm):
         True  # or only those of each station's first episode, which are learned from
     )
     _log: EpisodeLog | None = None  # while there is a callback that may read each step
+    _player: Player | None = None
 
     def __init__(
         self, policy: Any, env: Any, _init_setup_model: bool = True, **kwargs: Any
@@ -60,7 +62,7 @@ class EpisodicAlgorithm(BaseAlgorithm):
         raise NotImplementedError
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_episode_means", "_log"]
+        return [*super()._excluded_save_params(), "_episode_means", "_log", "_player"]
 
     def bytes_per_step(self) -> int:
         """What an iteration keeps in memory for each step of each station."""
@@ -113,28 +115,32 @@ class EpisodicAlgorithm(BaseAlgorithm):
         self.logger.record("train/n_updates", self._n_updates)
         self.logger.dump(self.num_timesteps)
 
+    def _new_player(self, env: StationEnv) -> Player:
+        raise NotImplementedError
+
     def _play(
         self,
         env: StationEnv,
         seed: int,
         callback: BaseCallback,
-        act: Callable[[Tensor], Tensor],
+        draw: Callable[[], Any] = lambda: None,
         repeat: int = 1,
-        details: bool = False,
     ) -> Iterator[Slot]:
         """Step until the longest episode is over, without waiting for the device."""
+        if self._player is None or self._player.env is not env:
+            self._player = self._new_player(env)
         obs, drawn = env.reset(seed=seed, options={"repeats": repeat})
         playing = torch.ones(env.num_envs, dtype=torch.bool, device=env.device)
         reward, cost = torch.zeros(2, env.num_envs, device=env.device)
         if self._log:
             self._log.begin(drawn["day"].numpy())
-        for slot in range(int(drawn["slots"].max())):
-            with torch.no_grad():
-                action = act(obs)
-                obs, rewards, terminated, _, info = env.step(action, details=details)
+        slots = int(drawn["slots"].max())
+        steps = self._player.play(obs, slots + -slots % CHUNK_SLOTS, draw, not self._log)
+        for slot, played in enumerate(islice(steps, slots)):
+            yield Slot(obs, played, playing)
+            action, _, _, obs, rewards, terminated, info = played
             reward.addcmul_(rewards, playing)
             cost.addcmul_(info["cost"], playing)
-            yield Slot(rewards, terminated, playing, info.get("step"))
             learned_from = int((drawn["slots"] > slot).sum())
             self.num_timesteps += env.num_envs if self.counts_every_step else learned_from
             if self._log:

@@ -5,6 +5,7 @@ binary but gives no thresholds, so the binary form compares each with its moving
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -17,6 +18,7 @@ from torch import Tensor, nn
 from evcs_torch._schema import Section
 from evcs_torch.agents._actor import Actor, linear_weights
 from evcs_torch.agents._episodic import EpisodicAlgorithm
+from evcs_torch.agents._player import Player
 from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.envs._vehicles import Vehicles
 
@@ -121,23 +123,25 @@ class FeatureQ(EpisodicAlgorithm):
         spec = FeatureQSpec(levels=int(self.action_space.n), binary=self.binary)
         self.policy = FeatureQActor(spec).to(self.device)
 
+    def _new_player(self, env: StationEnv) -> Player:
+        return Player(
+            env, self._act, lambda step: (step.arrived * step.vehicles.demand_slots).sum(1)
+        )
+
+    def _act(self, obs: Tensor, vehicles: Vehicles, luck: Tensor) -> tuple[Tensor, Tensor]:
+        features, (coin, die) = self.policy.features(obs, vehicles), luck
+        level = (die * self.policy.spec.levels).long()
+        level = torch.where(coin < self.exploration, level, self.policy.best_level(features))
+        return level, features[torch.arange(len(obs), device=obs.device), level]
+
     @torch.no_grad()
     def _iterate(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> None:
         actor, rate = self.policy, self.lr_schedule(self._current_progress_remaining)
-        stations, taken = torch.arange(env.num_envs, device=env.device), []
-
-        def act(obs: Tensor) -> Tensor:
-            features = actor.features(obs, env.vehicles)
-            coin, die = torch.rand(2, env.num_envs, generator=random, device=env.device)
-            level = (die * actor.spec.levels).long()
-            level = torch.where(coin < self.exploration, level, actor.best_level(features))
-            taken.append(features[stations, level])
-            return level
-
-        flows = []
-        for slot in self._play(env, random.initial_seed(), callback, act, details=True):
-            taken[-1][:, 0] = (slot.step.arrived * slot.step.vehicles.demand_slots).sum(1)
-            flows.append(slot._replace(step=None))
+        shape, taken, flows = (2, env.num_envs), [], []
+        draw = partial(torch.rand, shape, generator=random, device=env.device)
+        for _, played, _ in self._play(env, random.initial_seed(), callback, draw):
+            taken.append(torch.cat([played.hindsight[:, None], played.kept[:, 1:]], 1))
+            flows.append(played)
         features = torch.stack(taken)
         share = 1 - (1 - _AVERAGING) ** len(flows) if self._n_updates else 1.0
         actor.mean.lerp_(features.mean((0, 1)), share)

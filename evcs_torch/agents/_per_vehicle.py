@@ -1,6 +1,7 @@
 """Training the shared per-vehicle network by policy iteration on marginal costs."""
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +11,8 @@ from torch import Tensor, nn
 
 from evcs_torch.agents._episodic import EpisodicAlgorithm, tensor_env_of
 from evcs_torch.agents._marginal_cost import Trace, cost_of_waiting
-from evcs_torch.agents._stay_records import Episodes, Recorder, is_limited
+from evcs_torch.agents._player import Player
+from evcs_torch.agents._stay_records import Episodes, Recorder, is_limited, look_back
 from evcs_torch.agents._vehicle_network import (
     VehicleActor,
     VehicleNetwork,
@@ -18,6 +20,7 @@ from evcs_torch.agents._vehicle_network import (
     VehicleRows,
 )
 from evcs_torch.envs._tensor_env import StationEnv
+from evcs_torch.envs._vehicles import Vehicles
 from evcs_torch.sim._world import slot_energy
 
 _PEAK_SOFTNESS = 0.5  # in vehicles
@@ -138,16 +141,17 @@ class PerVehicle(EpisodicAlgorithm):
         regret = stake * nn.functional.softplus(-logit * choices.gain.sign())
         return regret.mean() + 0.05 * nn.functional.huber_loss(priority, choices.gain)
 
+    def _new_player(self, env: StationEnv) -> Player:
+        return Player(env, self._act, partial(look_back, env.site.drivers == "exact"))
+
+    def _act(self, obs: Tensor, vehicles: Vehicles, noise: None) -> tuple[Tensor, None]:
+        return self.policy.decide(obs, vehicles), None
+
     def _collect(self, env: StationEnv, seed: int, callback: BaseCallback) -> Episodes:
-        seen, recorder = [], Recorder(env, _PEAK_SOFTNESS * self._spec.usual_rate)
-
-        def act(obs: Tensor) -> Tensor:
-            seen.append(obs)
-            return self.policy.decide(obs, env.vehicles)
-
-        for slot in self._play(env, seed, callback, act, details=True):
-            recorder.add(slot.step, slot.playing)
-        return recorder.episodes(torch.stack(seen))
+        recorder = Recorder(env, _PEAK_SOFTNESS * self._spec.usual_rate)
+        for obs, played, playing in self._play(env, seed, callback):
+            recorder.add(obs, played.hindsight, playing)
+        return recorder.episodes()
 
     def _choices(self, env: StationEnv, episodes: Episodes) -> Choices:
         policy, present = self.policy, episodes.slots_left.nonzero(as_tuple=True)

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from evcs_torch.agents._episodic import EpisodicAlgorithm, tensor_env_of
 from evcs_torch.agents._linear import LinearGaussianPolicy, action_layer, has_usual_layers
+from evcs_torch.agents._player import Player
 from evcs_torch.agents._set import SetExtractor
 from evcs_torch.envs._tensor_env import StationEnv
+from evcs_torch.envs._vehicles import Vehicles
 
 
 class Rollout(NamedTuple):
@@ -119,25 +121,27 @@ class Reinforce(EpisodicAlgorithm):
         (-self._objective(rollout)).backward()
         self.policy.optimizer.step()
 
+    def _new_player(self, env: StationEnv) -> Player:
+        return Player(env, self._act, is_traceable=has_usual_layers(self.policy))
+
+    def _act(self, obs: Tensor, vehicles: Vehicles, noise: Tensor) -> tuple[Tensor, Tensor]:
+        return self._mean(obs) + noise, vehicles.ceiling_kw > vehicles.floor_kw
+
     def _collect(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> Rollout:
-        sigma, seen = self.policy.log_std.detach().exp(), list[tuple[Tensor, Tensor]]()
         shape = (env.longest_episode_slots, env.num_envs, len(env.feature_names))
         if self._obs is None or (self._obs.shape, self._obs.device) != (shape, env.device):
             self._obs = torch.empty(shape, device=env.device)
-        all_obs = self._obs
+        sigma, seen = self.policy.log_std.detach().exp(), list[tuple[Tensor, ...]]()
 
-        def act(obs: Tensor) -> Tensor:
-            mean = self._mean(obs)
-            action = mean + sigma * torch.randn(mean.shape, generator=random, device=mean.device)
-            all_obs[len(seen)], vehicles = obs, env.vehicles
-            seen.append((action, vehicles.ceiling_kw > vehicles.floor_kw))
-            return action
+        def draw() -> Tensor:
+            return sigma * torch.randn((shape[1], len(sigma)), generator=random, device=env.device)
 
-        steps = self._play(env, random.initial_seed(), callback, act, self.repeats)
-        outcomes = [(slot.reward, slot.playing) for slot in steps]
-        action, free = map(torch.stack, zip(*seen, strict=True))
-        reward, playing = map(torch.stack, zip(*outcomes, strict=True))
-        return Rollout(all_obs[: len(seen)], action, reward * playing, playing, free)
+        steps = self._play(env, random.initial_seed(), callback, draw, self.repeats)
+        for obs, played, playing in steps:
+            self._obs[len(seen)] = obs
+            seen.append((played.action, played.reward, playing, played.kept))
+        action, reward, playing, free = map(torch.stack, zip(*seen, strict=True))
+        return Rollout(self._obs[: len(seen)], action, reward * playing, playing, free)
 
     def _objective(self, rollout: Rollout) -> Tensor:
         """Its gradient is the paper's estimate: the sum over slots of Q * grad ln pi(a | s)."""

@@ -35,39 +35,56 @@ def is_limited(env: StationEnv) -> bool:
     return env.site.is_capped or bool(env.scaling.aims)
 
 
+class Hindsight(NamedTuple):
+    """What is kept of a slot, in fixed shapes. Energies are `in_units`."""
+
+    stay: Tensor  # (stations, ports), as are the next three or their parts
+    present: Tensor
+    amounts: tuple[Tensor, ...]  # the energy; unless drivers are exact, need, slots left and filled
+    on_arrival: tuple[Tensor, ...]  # whether it has just come, and its kWh, kW and slots left
+    by_station: tuple[Tensor, ...]
+
+
+def look_back(is_exact: bool, step: Step) -> Hindsight:
+    vehicles, hours = step.vehicles, step.vehicles.slot_hours
+    energy_kwh, slots_left = vehicles.energy_kwh, vehicles.slots_left
+    amounts = [in_units(step.vehicle_kw, hours)]
+    if not is_exact:  # beliefs do not follow from what was said on arrival
+        amounts += [in_units(energy_kwh), slots_left.int(), step.filled.int()]
+    by_station = (
+        step.price_per_mwh,
+        _is_overloaded(vehicles),
+        step.peak_price_per_kw * (1000 / hours),  # per MWh in one slot
+        in_units(step.import_kw, hours),
+        in_units(step.peak_kw, hours),
+        step.power_kw > 0,
+    )
+    on_arrival = step.arrived, energy_kwh, vehicles.max_kw, slots_left
+    return Hindsight(step.stay, vehicles.present, tuple(amounts), on_arrival, by_station)
+
+
 class Recorder:
-    """Takes in each slot of the stations' first episodes. Energies are `in_units`."""
+    """Takes in each slot of the stations' first episodes. Only `episodes` waits for the device."""
 
     def __init__(self, env: StationEnv, peak_softness: float) -> None:
-        self._site, self._hours, self._softness = (
-            env.site,
-            env.site.slot_minutes / 60,
-            peak_softness,
-        )
+        self._site, self._softness = env.site, peak_softness
         self._is_limited, self._holds_peaks = is_limited(env), bool(env.scaling.aims)
         self._by_port: list[list[Tensor]] = []
         self._by_station: list[tuple[Tensor, ...]] = []
-        self._arrivals: list[Tensor] = []
+        self._on_arrival: list[tuple[Tensor, ...]] = []
 
-    def add(self, step: Step, playing: Tensor) -> None:
-        vehicles, hours, stay = step.vehicles, self._hours, step.stay
-        by_port = [in_units(step.vehicle_kw, hours)]
-        if self._site.drivers != "exact":  # beliefs do not follow from what was said on arrival
-            by_port += [in_units(vehicles.energy_kwh), vehicles.slots_left.int(), step.filled.int()]
-        counts = vehicles.present & playing[:, None]
-        self._by_port.append([stay, counts, *(each * counts for each in by_port)])
-        overloaded = _is_overloaded(vehicles) & self._is_limited
-        peak_price = step.peak_price_per_kw * (1000 / hours)  # per MWh in one slot
-        imported, peaks = in_units(step.import_kw, hours) * playing, in_units(step.peak_kw, hours)
-        figures = step.price_per_mwh, overloaded, peak_price, imported, peaks, step.power_kw > 0
-        self._by_station.append(figures)
-        self._arrivals.append(_arrivals(vehicles, stay, step.arrived & counts, len(self._arrivals)))
+    def add(self, obs: Tensor, slot: Hindsight, playing: Tensor) -> None:
+        counts = slot.present & playing[:, None]
+        self._by_port.append([slot.stay, counts, *(each * counts for each in slot.amounts)])
+        self._by_station.append((obs, playing, *slot.by_station))
+        self._on_arrival.append(slot.on_arrival)
 
-    def episodes(self, obs: Tensor) -> Episodes:
+    def episodes(self) -> Episodes:
         stay, counts, *by_port = map(torch.stack, zip(*self._by_port, strict=True))
-        price, overloaded, peak_price, imported, peaks, charging = map(
+        obs, playing, price, overloaded, peak_price, imported, peaks, charging = map(
             torch.stack, zip(*self._by_station, strict=True)
         )
+        overloaded, imported = overloaded & self._is_limited, imported * playing
         energy_price = price.clone()
         for charge in range(peaks.shape[2]):
             counted = imported * (peak_price[..., charge] > 0)
@@ -79,10 +96,7 @@ class Recorder:
             price += peak_price[..., charge] * shares
 
         # Give each stay of each station's episode a column. A station's numbers count up by one.
-        table = torch.cat(self._arrivals)
-        station, number, arrival, need, rate, length = table[
-            table[:, 0].argsort(stable=True)
-        ].unbind(1)
+        station, number, arrival, need, rate, length = self._arrivals(stay, counts)
         shift = station.new_zeros(price.shape[1])
         shift[station] = torch.arange(len(station), device=obs.device) - number
         column = (stay + shift[:, None]).where(counts, 0).flatten(1)
@@ -112,23 +126,13 @@ class Recorder:
             filled > 0,
         )
 
-
-def _arrivals(vehicles: Vehicles, stay: Tensor, arrived: Tensor, slot: int) -> Tensor:
-    """A row for each that has `arrived`: its station, number, slot, need, rate and slots left."""
-    where = arrived.nonzero(as_tuple=True)
-    need, rate = (
-        in_units(vehicles.energy_kwh[where]),
-        in_units(vehicles.max_kw[where], vehicles.slot_hours),
-    )
-    columns = (
-        where[0],
-        stay[where],
-        torch.full_like(need, slot),
-        need,
-        rate,
-        vehicles.slots_left[where],
-    )
-    return torch.stack([column.long() for column in columns], 1)
+    def _arrivals(self, stay: Tensor, counts: Tensor) -> list[Tensor]:
+        """Each stay's station, number, first slot, need, rate and slots, in order of station."""
+        arrived, energy_kwh, max_kw, slots = map(torch.stack, zip(*self._on_arrival, strict=True))
+        station, slot, port = (arrived & counts).transpose(0, 1).nonzero(as_tuple=True)
+        where = slot, station, port
+        need, rate = in_units(energy_kwh[where]), in_units(max_kw[where], self._site.slot_hours)
+        return [each.long() for each in (station, stay[where], slot, need, rate, slots[where])]
 
 
 def _is_overloaded(vehicles: Vehicles) -> Tensor:

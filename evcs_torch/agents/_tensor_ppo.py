@@ -1,5 +1,6 @@
 """SB3's PPO, with rollouts that stay on the device."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -11,7 +12,9 @@ from torch import Tensor
 
 from evcs_torch.agents._episodic import reads_steps, tensor_env_of
 from evcs_torch.agents._linear import action_layer, has_usual_layers
+from evcs_torch.agents._player import Player
 from evcs_torch.agents._rollout_buffer import TensorRolloutBuffer
+from evcs_torch.envs._vehicles import Vehicles
 
 _TALLIED = ("ep_rew_mean", "ep_cost_mean", "ep_len_mean")
 
@@ -21,6 +24,8 @@ class TensorPPO(PPO):
 
     _is_read = False  # whether a callback may read each step
     _running: Tensor | None = None  # (3, num_envs): `_TALLIED`, of the episodes under way
+    _player: Player | None = None
+    _limits: tuple[float, float, tuple[int, ...]] | None = None  # and the shape, of a `Box`
 
     def _setup_model(self) -> None:
         if self.rollout_buffer_class not in (None, TensorRolloutBuffer):
@@ -29,12 +34,15 @@ class TensorPPO(PPO):
             )
         self.rollout_buffer_class = TensorRolloutBuffer  # type: ignore[assignment]
         super()._setup_model()
+        if isinstance(space := self.action_space, spaces.Box):  # each column has the same limits
+            self._limits = space.low.item(0), space.high.item(0), space.shape
 
     def _maybe_recommend_cpu(self, mlp_class_name: str = "") -> None:
         """SB3's advice is for environments that step on the host."""
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "rollout_buffer_class", "_running", "_is_read"]
+        own = ["rollout_buffer_class", "_running", "_is_read", "_player", "_limits"]
+        return [*super()._excluded_save_params(), *own]
 
     def _setup_learn(
         self, total_timesteps: int, callback: MaybeCallback = None, *args: Any, **kwargs: Any
@@ -60,6 +68,8 @@ class TensorPPO(PPO):
             buffer.appraise(self.policy)
             callback.update_locals({"rollout_buffer": buffer})
             callback.on_rollout_end()
+        elif self._player and self._player.has_chunks:
+            self._last_obs = None  # the stations are not where it stopped, so start new episodes
         return goes_on
 
     @torch.no_grad()
@@ -68,12 +78,14 @@ class TensorPPO(PPO):
     ) -> tuple[Tensor, bool]:
         """The cost of each step that was played, and whether to go on."""
         stations, costs = tensor_env_of(env), torch.zeros_like(buffer.rewards)
-        for step, obs in enumerate(buffer.observations[:-1]):
-            if self.use_sde and step % (max(self.sde_sample_freq, 0) or len(costs)) == 0:
-                self.policy.reset_noise(env.num_envs)
-            buffer.actions[step] = action = self._sample(obs).view(env.num_envs, -1)
-            action = self._allowed(action)
-            new_obs, reward, ended, _, info = stations.step(action)
+        is_usual = has_usual_layers(self.policy) and not self.use_sde
+        if self._player is None or self._player.env is not stations:
+            self._player = Player(stations, self._act, is_traceable=is_usual)
+        noises = self._noises(env.num_envs, len(costs), is_usual)
+        first_obs, in_chunks = buffer.observations[0].clone(), not self._is_read
+        steps = self._player.play(first_obs, len(costs), noises.__next__, in_chunks)
+        for step, (action, sampled, _, new_obs, reward, ended, info) in enumerate(steps):
+            buffer.actions[step] = sampled
             buffer.observations[step + 1], buffer.rewards[step] = new_obs, reward
             buffer.ended[step], costs[step] = ended, info["cost"]
             self.num_timesteps += env.num_envs
@@ -88,23 +100,39 @@ class TensorPPO(PPO):
                 return costs[: step + 1], False
         return costs, True
 
-    def _sample(self, obs: Tensor) -> Tensor:
+    def _noises(self, num_envs: int, steps: int, is_usual: bool) -> Iterator[Tensor | None]:
+        """What is random in each step's actions; None where the policy draws it itself."""
+        layer: Any = self.policy.action_net
+        for step in range(steps):
+            if self.use_sde and step % (max(self.sde_sample_freq, 0) or steps) == 0:
+                self.policy.reset_noise(num_envs)
+            if not is_usual:
+                yield None
+                continue
+            noise = torch.empty(num_envs, len(layer.bias), device=self.device)
+            if isinstance(self.action_space, spaces.Discrete):  # Gumbel's way to draw from logits
+                yield noise.exponential_().log()
+            else:
+                yield noise.normal_()
+
+    def _act(self, obs: Tensor, vehicles: Vehicles, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         """PyTorch's distributions check their arguments, which makes a GPU wait for the host."""
-        if self.use_sde or not has_usual_layers(self.policy):
-            return self.policy(obs)[0]
-        output = action_layer(self.policy, obs)
-        if isinstance(self.action_space, spaces.Discrete):  # Gumbel's way to draw from logits
-            return (output - torch.empty_like(output).exponential_().log()).argmax(1)
-        return output.addcmul(torch.randn_like(output), self.policy.log_std.exp())
+        if noise is None:
+            sampled = self.policy(obs)[0]
+        elif self._limits is None:
+            sampled = (action_layer(self.policy, obs) - noise).argmax(1)
+        else:
+            sampled = action_layer(self.policy, obs).addcmul(noise, self.policy.log_std.exp())
+        sampled = sampled.view(len(obs), -1)
+        return self._allowed(sampled), sampled
 
     def _allowed(self, action: Tensor) -> Tensor:
-        space = self.action_space
-        if not isinstance(space, spaces.Box):
+        if self._limits is None:
             return action.flatten()
-        low, high = space.low.item(0), space.high.item(0)  # they are the same in every column
+        low, high, shape = self._limits
         if self.policy.squash_output:
             action = low + (action + 1) / 2 * (high - low)
-        return action.clamp(low, high).view(-1, *space.shape)
+        return action.clamp(low, high).view(-1, *shape)
 
     def _log_episodes(self, buffer: TensorRolloutBuffer, costs: Tensor) -> None:
         """The means over all episodes that ended in this rollout."""

@@ -78,22 +78,14 @@ class VehicleActor(Actor):
 
     def decide(self, obs: Tensor, vehicles: Vehicles) -> Tensor:
         dtype, present = next(self.parameters()).dtype, vehicles.present
-        station, port = present.nonzero(as_tuple=True)
-        action = obs.new_zeros(*present.shape, 2, dtype=dtype)
-        if len(station):
-            columns = vehicles.energy_kwh, vehicles.max_kw, vehicles.slots_left
-            energy_kwh, max_kw, slots_left = (column[station, port] for column in columns)
-            need, rate = (
-                in_units(energy_kwh).to(dtype),
-                in_units(max_kw, vehicles.slot_hours).to(dtype),
-            )
-            done = in_units(vehicles.delivered_kwh[station, port]).to(dtype) / rate
-            elapsed = (vehicles.hours_since_arrival[station, port] / vehicles.slot_hours).round()
-            rows = VehicleRows(
-                station, need / rate, slots_left.to(dtype), rate, done, elapsed.to(dtype)
-            )
-            action[station, port] = self.act(obs.to(dtype), rows)
-        return action
+        # Most ports are empty. Leaving them out would make a GPU wait for the host.
+        skips_empty = obs.device.type == "cpu" and not torch.compiler.is_compiling()
+        place = torch.arange(present.numel(), device=obs.device)
+        place = place[present.flatten()] if skips_empty else place
+        action = obs.new_zeros(present.numel(), 2, dtype=dtype)
+        if len(place):
+            action[place] = self.act(obs.to(dtype), _rows_at(vehicles, place, dtype))
+        return action.view(*present.shape, 2).where(present[..., None], 0)
 
 
 class VehicleNetwork(VehicleActor):
@@ -144,6 +136,23 @@ class VehicleNetwork(VehicleActor):
         hidden = self.own(torch.stack(own).T) + outlook.summary.index_select(0, vehicles.station)
         correction, priority = self.vehicle(hidden).unbind(1)
         return margin + correction, priority
+
+
+def _rows_at(vehicles: Vehicles, place: Tensor, dtype: torch.dtype) -> VehicleRows:
+    """`place` counts through the ports of one station after another."""
+    columns = (
+        vehicles.energy_kwh,
+        vehicles.max_kw,
+        vehicles.slots_left,
+        vehicles.delivered_kwh,
+        vehicles.hours_since_arrival,
+    )
+    energy_kwh, max_kw, slots_left, done_kwh, hours = (each.flatten()[place] for each in columns)
+    rate = in_units(max_kw, vehicles.slot_hours).clamp(min=1).to(dtype)
+    work, done = (in_units(kwh).to(dtype) / rate for kwh in (energy_kwh, done_kwh))
+    elapsed = (hours / vehicles.slot_hours).round().to(dtype)
+    station = place // columns[0].shape[1]
+    return VehicleRows(station, work, slots_left.to(dtype), rate, done, elapsed)
 
 
 def in_units(kw: Tensor, hours: float = 1.0) -> Tensor:

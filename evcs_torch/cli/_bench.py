@@ -31,7 +31,15 @@ def _run(args: argparse.Namespace) -> None:
         return
     rate, days = result["steps_per_second"], "generated days" if result["generated"] else "days"
     print(f"{args.num_envs:,} {days} at once on {result['device']}, PyTorch {result['torch']}")
+    print(f"Checked against the CPU kernel: {', '.join(result['checked'])}")
     print(f"env.step {rate['step']:,.0f} steps/s; plain eager baseline {rate['baseline']:,.0f}\n")
-    for figure in result["figures"].values():
-        target = f"target {figure['target']}" if figure["target"] else ""
-        print(f"{figure['what']:<36}{figure['value']:>7.3g} {figure['unit']:<16}{target}".rstrip())
+    _print_row("Work", "Measured", "Unit", "Steps a second")
+    _print_row("---", "--:", "---", "--:")
+    for key, figure in result["figures"].items():
+        steps = f"{rate[key]:,.0f}" if key in rate else ""
+        _print_row(figure["what"], f"{figure['value']:.3g}", figure["unit"], steps)
+
+
+def _print_row(what: str, value: str, unit: str, steps: str) -> None:
+    """As Markdown, to paste into a report."""
+    print(f"| {what:<36} | {value:>8} | {unit:<16} | {steps:>14} |")

@@ -64,11 +64,15 @@ def dataset_named(name: str) -> Dataset:
     return DATASETS[name]
 
 
+def cache_folder() -> Path:
+    own = os.environ.get("EVCS_CACHE_DIR")
+    return Path(own or user_cache_path("evcs-torch", False)).expanduser()
+
+
 def cached_tables(name: str) -> Tables:
     """Where the dataset's tidy tables are kept."""
     dataset = dataset_named(name)
-    cache = Path(os.environ.get("EVCS_CACHE_DIR") or user_cache_path("evcs-torch", False))
-    folder = cache.expanduser() / f"{name}-{dataset.sha256[:8]}"
+    folder = cache_folder() / f"{name}-{dataset.sha256[:8]}"
     return Tables(folder / "sessions.csv", folder / "prices.csv")
 
 

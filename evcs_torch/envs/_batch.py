@@ -3,14 +3,12 @@
 import weakref
 from collections.abc import Callable
 from importlib import import_module
-from types import FunctionType
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
 from gymnasium import spaces
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from evcs_torch._code import is_reference
 from evcs_torch._errors import InputError, unknown_name
@@ -28,6 +26,7 @@ from evcs_torch.envs._task import Task
 from evcs_torch.envs._vehicles import Moment, Vehicles
 from evcs_torch.sim import _step
 from evcs_torch.sim._bounds import stations_with
+from evcs_torch.sim._compiling import COMPILED_BACKENDS, compiled
 from evcs_torch.sim._device import constant, require_memory, resolve_device
 from evcs_torch.sim._episodes import training_episodes
 from evcs_torch.sim._fused import FusedStep
@@ -74,7 +73,7 @@ class Batch:
         self.timeline, self.task, self.scaling = timeline, task, scaling
         self.num_envs, self.device = num_envs, resolve_device(device)
         self.backend, self._proven = _choose_backend(backend, self.device), proven
-        is_compiled = self.backend in ("compiled", "cuda-graphs")
+        is_compiled = self.backend in COMPILED_BACKENDS
         if is_compiled or self.device.type == "cuda":  # where users compile whole rollouts too
             import_module("torch._dynamo")  # so that `constant` marks the tables below
         site = timeline.site
@@ -110,7 +109,8 @@ class Batch:
             empty = self._controls.moment(stations_with(self.rules, nobody))
             self._empty_features = self.observer.describe(empty)
 
-        self._tensor_step = _compiled(self.backend) if is_compiled else Batch.built_in_step
+        step: Callable[..., Any] = Batch.built_in_step
+        self._tensor_step = compiled(step, self.backend) if is_compiled else step
         is_usual = task.priority == "least-laxity" and task.action != "per-vehicle"
         self._needs_no_tensors = is_usual and self.observer.is_fused and not task.own_code
         self._state: State | None = None
@@ -167,12 +167,7 @@ class Batch:
             outcome = Outcome(*self._fused(amount, priority, threads, before is not None))
             is_blank = not self.observer.is_fused
         else:
-            if self.backend == "cuda-graphs":
-                torch.compiler.cudagraph_mark_step_begin()
-            result = self._tensor_step(self, state, action, own_priority)
-            if self.backend == "cuda-graphs":  # a replayed graph writes over its previous outputs
-                result = tree_map(torch.clone, result)
-            state, *parts = result
+            state, *parts = self._tensor_step(self, state, action, own_priority)
             self._state, outcome, is_blank = state, Outcome(*parts), self.observer.is_own
         return self._finish(outcome, before, state, is_blank) if before or is_blank else outcome
 
@@ -185,14 +180,19 @@ class Batch:
         self._release()
         return self._fused.run(np.array(action, np.float32).reshape(-1, 1), threads)
 
-    def transition(self, state: State, action: Tensor) -> tuple[State, Outcome]:
+    def vehicles_of(self, state: State) -> Vehicles:
+        return Vehicles(self._controls.moment(state))
+
+    def transition(
+        self, state: State, action: Tensor, record: bool = False
+    ) -> tuple[State, Outcome]:
         """`advance` as a pure function."""
         action, own_priority = (
             self._controls.shaped(state, action),
             self._controls.own_priority(state),
         )
         after, obs, flow, final_obs, energy = self.built_in_step(state, action, own_priority)
-        before = self._controls.moment(state) if self._own_reward else None
+        before = self._controls.moment(state) if record or self._own_reward else None
         outcome = Outcome(obs, flow, final_obs, energy)
         return after, self._finish(outcome, before, after, self.observer.is_own)
 
@@ -261,17 +261,6 @@ class Batch:
         Batch.__init__(self, *arguments)
         if state is not None:
             self.adopt(state.clone())
-
-
-def _compiled(backend: str) -> Callable[..., Any]:
-    """`Batch.built_in_step` under `torch.compile`.
-
-    PyTorch allows eight graphs for each code object, so each batch compiles a copy of its own.
-    """
-    step = Batch.built_in_step
-    copy = FunctionType(step.__code__.replace(), step.__globals__, step.__name__)
-    mode = "reduce-overhead" if backend == "cuda-graphs" else None
-    return torch.compile(copy, fullgraph=True, dynamic=False, mode=mode)
 
 
 def _choose_backend(backend: str, device: torch.device) -> str:

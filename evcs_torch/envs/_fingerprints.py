@@ -17,7 +17,7 @@ from evcs_torch.envs._step_figures import Step
 from evcs_torch.envs._task import Task
 from evcs_torch.sim._bounds import stations_with
 from evcs_torch.sim._state import Flow, Rules, SiteTables, World
-from evcs_torch.sim._world import port_count
+from evcs_torch.sim._world import port_count, split_in_two
 
 Fingerprints = dict[str, tuple[float, ...]]  # by the setting that names the function
 _STATIONS, _SLOTS, _RATE = 8, 64, 165_000
@@ -80,7 +80,8 @@ def _example_step(ports: int) -> Step:
     charges = counts, counts * 1e-5, 0 * state.peaks, counts, 0 * state.peaks
     site, unused = SiteTables(truth, net_load, net_load, price / 2, *charges), torch.zeros(0)
     price_sum = torch.nn.functional.pad(price.cumsum(0), (1, 0))
-    world = World(unused, unused, unused, price, price_sum, unused, unused, site)
+    split_sum = torch.from_numpy(split_in_two(price_sum.numpy()))
+    world = World(unused, unused, unused, price, price_sum, split_sum, unused, unused, site)
     energy = (state.need.minimum(state.rate) * (number % 2)).int()
     total = energy.sum(1)
     cost, power_kw = (total * price[station]).float(), total * rules.kw_per_unit

@@ -67,14 +67,20 @@ def _agrees(
         batch_class(*arguments, "fused", proven=True),
         batch_class(*arguments, "tensor"),
     )
-    for batch in (kernel, tensor):
-        batch.start(torch.arange(1, num_envs + 1))
-    actions = np.random.default_rng(0).uniform(
-        -1.2, 1, (_STEPS, num_envs, *tensor.action_space.shape)
-    )
-    for action in torch.from_numpy(actions):
-        mine, theirs = (tree_leaves([b.advance(action)[:3], b.state]) for b in (kernel, tensor))
-        if not all(map(_same, mine, theirs)):
+    return steps_alike(kernel, tensor, _STEPS)
+
+
+def steps_alike(one: Any, other: Any, slots: int) -> bool:
+    """Whether two batches, on any devices, give the same under the same random actions."""
+    for batch in (one, other):
+        batch.start(torch.arange(1, batch.num_envs + 1, device=batch.device))
+    shape = (slots, one.num_envs, *one.action_space.shape)
+    for action in torch.from_numpy(np.random.default_rng(0).uniform(-1.2, 1, shape)):
+        mine, theirs = (
+            tree_leaves([batch.advance(action.to(batch.device))[:3], batch.state])
+            for batch in (one, other)
+        )
+        if not all(_same(a.cpu(), b.cpu()) for a, b in zip(mine, theirs, strict=True)):
             return False  # at once, since a wrong state could send the kernel out of bounds
     return True
 

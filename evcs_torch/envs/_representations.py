@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from evcs_torch.envs._vehicles import Vehicles
 from evcs_torch.sim._device import constant
 from evcs_torch.sim._kernel._observation import COUNTS, EACH_VEHICLE, TOTALS, Columns, lowest_ticks
-from evcs_torch.sim._state import TICKS_PER_SLOT
+from evcs_torch.sim._state import TICKS_PER_SLOT, look_up
 
 SET_COLUMNS = ("present", "demand_hours", "laxity_hours", "max_kw")
 
@@ -49,12 +49,14 @@ def _counts(sizes: Sizes, device: torch.device, demands: int) -> Representation:
         labels = [*range(1, demands), f"{demands}_up"]
         names = [f"{name}_demand_{label}" for name in names for label in labels]
     column_of_laxity = np.searchsorted(edges, np.arange(top + 1)) * demands
-    columns, scale = constant(column_of_laxity, device), 1 / sizes.group_vehicles
+    columns, scale = constant(column_of_laxity.astype(np.int32), device), 1 / sizes.group_vehicles
 
     def describe(vehicles: Vehicles) -> Tensor:
-        column = columns[vehicles.laxity_slots.clamp(0, top).long()]
+        column = vehicles.laxity_slots.clamp(0, top).int()
+        if len(names) != top + 1 or demands > 1:
+            column = look_up(columns, column)
         if demands > 1:
-            column = column + vehicles.demand_slots.ceil().clamp(1, demands).long() - 1
+            column = column + vehicles.demand_slots.ceil().clamp(1, demands).int() - 1
         counts = torch.zeros(len(column), len(names), device=column.device)
         return counts.scatter_add(1, column, vehicles.present.float())
 

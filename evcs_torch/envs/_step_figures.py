@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from evcs_torch.envs._vehicles import Moment, Vehicles
-from evcs_torch.sim._state import UNITS_PER_KWH, Flow, Rules, World
+from evcs_torch.sim._state import UNITS_PER_KWH, Flow, Rules, World, station_sum
 from evcs_torch.sim._step import extra_cost, saving, true_stays
 
 
@@ -32,7 +32,9 @@ class Step:
     def saving(self) -> Tensor:
         """The built-in `saving` reward, before any scaling."""
         parts = self._world, self._rules, self._before.state, self._energy
-        return (saving(*parts) - extra_cost(self._world, parts[2], self._energy.sum(1))).float()
+        return (
+            saving(*parts) - extra_cost(self._world, parts[2], station_sum(self._energy))
+        ).float()
 
     @property
     def power_kw(self) -> Tensor:
@@ -61,7 +63,7 @@ class Step:
     @property
     def import_kw(self) -> Tensor:
         """What the whole site drew from the grid: the vehicles, and the building less the solar."""
-        site, total = self._world.site, self._energy.sum(1)
+        site, total = self._world.site, station_sum(self._energy)
         net_load = 0 if site is None else site.net_load[self._before.state.slot]
         return (total + net_load) * self._rules.kw_per_unit
 

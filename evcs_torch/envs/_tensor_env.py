@@ -143,6 +143,11 @@ class StationEnv(FixedSettings):
         return np.unique(self._resets.days).tolist()
 
     @property
+    def backend(self) -> str:
+        """What runs a step: `fused`, `tensor`, `compiled` or `cuda-graphs`."""
+        return self._batch.backend
+
+    @property
     def ports(self) -> int:
         """The number of columns in `vehicles`, and in a per-vehicle action."""
         return self._batch.ports
@@ -165,20 +170,27 @@ class StationEnv(FixedSettings):
     def restore(self, state: Any, stations: Tensor | None = None) -> None:
         """Go back to an earlier `state`, at every station or at those of a mask."""
         mask = self._resets.mask({"reset_mask": stations})
-        restored, rows = self._batch.state.clone(), torch.from_numpy(mask).to(self.device)
+        restored = self._batch.state.clone()
+        rows = slice(None) if stations is None else torch.from_numpy(mask).to(self.device)
         for tensor, earlier in zip(restored, state, strict=True):
             tensor[rows] = earlier[rows]
         self._batch.adopt(restored)
         if self._diary:
             self._diary.turn_to(restored, mask)
 
-    def transition(self, state: Any, action: Tensor) -> tuple[Any, Tensor, Tensor, Tensor]:
+    def vehicles_of(self, state: Any) -> Vehicles:
+        """The vehicles of a `state`, such as one from `transition`."""
+        return self._batch.vehicles_of(state)
+
+    def transition(self, state: Any, action: Tensor, *, details: bool = False) -> tuple[Any, ...]:
         """`step` as a pure function, for compiling or capturing a whole rollout.
 
-        Returns the next state, the observation, the reward and `terminated`.
+        Returns the next state, the observation, the reward and `terminated`; with `details`, also a
+        `Step`.
         """
-        state, outcome = self._batch.transition(state, action)
-        return state, outcome.obs, outcome.flow.reward, outcome.flow.terminated
+        state, outcome = self._batch.transition(state, action, details)
+        results = state, outcome.obs, outcome.flow.reward, outcome.flow.terminated
+        return (*results, outcome.step) if details else results
 
     def render(self, station: int = 0) -> np.ndarray:
         """A picture of one station's episode so far: (height, width, 3) uint8."""

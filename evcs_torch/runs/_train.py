@@ -31,6 +31,7 @@ from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.runs import _run
 from evcs_torch.runs._learner import restore_learner
 from evcs_torch.runs._monitor import Monitor, NotFiniteError
+from evcs_torch.runs._placement import choose_place
 from evcs_torch.runs._progress import print_notes, training_progress
 from evcs_torch.runs._run import Checkpoint, Manifest, Progress, Run
 from evcs_torch.runs._settings import Settings, change, comparable, recipe_file, resolve
@@ -100,6 +101,7 @@ def train(
             overwrite,
             report,
             callback,
+            progress,
         )
     if progress and run.checkpoint.progress.status == "finished":
         print_notes(better_baselines(run, days), True)
@@ -134,15 +136,17 @@ def fit(
     overwrite: bool = False,
     report: Callable[[Progress], None] = lambda progress: None,
     callback: MaybeCallback = None,
+    show_place: bool = False,
 ) -> Run:
     """Train on `days.train` and select on `days.validation`. Reads no data file."""
     agent, training = settings.agent, settings.train
     with cpu_threads(training.threads):
         scaling = fit_scaling(days.train, settings.task)
         timeline = augment(days.train, agent.augment, training.seed)
-        batch = Batch(
-            timeline, settings.task, scaling, agent.num_envs, training.device, training.backend
-        )
+        place, why = choose_place(settings, days.train, scaling)
+        placed = [why] if why else []
+        print_notes(placed, show_place)
+        batch = Batch(timeline, settings.task, scaling, agent.num_envs, *place)
         env = StationVecEnv(StationEnv(batch, settings))
         model = build_model(agent, env, training.seed)
         if not len(days.validation.stays.id):
@@ -159,7 +163,7 @@ def fit(
             timezone=str(timeline.times.tz),
             versions=_run.package_versions(),
             data_sha256=data_sha256,
-            notes=timeline.notes,
+            notes=(*timeline.notes, *placed),
             fingerprints=fingerprints(settings.task, scaling.ports),
         )
         with locked(folder):

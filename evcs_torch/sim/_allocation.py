@@ -14,11 +14,11 @@ def allocate(least: Tensor, most: Tensor, priority: Tensor, need: Tensor, total:
     The lowest `priority` goes first; ties go to the larger `need`, then to the earlier column.
     `total` is (num_envs,); the others and the result are (num_envs, ports) int32.
     """
-    order = ((priority.long() << 32) - need).argsort(dim=1, stable=True)
+    order = priority.long().mul_(2**32).sub_(need).argsort(dim=1, stable=True)
     room = (most - least).gather(1, order)
-    ahead = room.cumsum(1) - room
-    extra = ((total - least.sum(1))[:, None] - ahead).clamp(min=0).minimum(room)
-    return least.scatter_add(1, order, extra.int())
+    left = total.int() - least.sum(1, dtype=torch.int32)
+    extra = (left[:, None] - room.cumsum(1, dtype=torch.int32)).clamp_(max=0).add_(room)
+    return least.scatter_add(1, order, extra.clamp_(min=0))
 
 
 def score_priority(score: Tensor) -> Tensor:

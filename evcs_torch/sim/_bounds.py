@@ -11,17 +11,18 @@ from evcs_torch.sim._state import (
     TICKS_PER_SLOT,
     Rules,
     State,
+    station_sum,
 )
 
 
 def with_bounds(rules: Rules, state: State, cap: Tensor | None = None) -> State:
     """Fill in all that follows from `state.vehicles`. `cap` is this slot's, if it varies."""
     work = _work(state)
-    ceiling = state.need.minimum(state.rate).sum(1)
+    ceiling = station_sum(state.need.minimum(state.rate))
     if rules.cap:
         ceiling = ceiling.clamp(max=rules.cap) if cap is None else ceiling.minimum(cap)
     forced = _forced(rules, state, work)
-    floor = forced.sum(1)
+    floor = station_sum(forced)
     if rules.cap and rules.enforce_floor:
         capped = _capped_floor(rules, state, cap)
         floor = floor.maximum(capped) if rules.least else capped
@@ -32,7 +33,7 @@ def with_bounds(rules: Rules, state: State, cap: Tensor | None = None) -> State:
 
 def pace(rules: Rules, state: State) -> Tensor:
     """The least limit under which the vehicles may be held: for now, and for their deadlines."""
-    least = _forced(rules, state, _work(state)).sum(1)
+    least = station_sum(_forced(rules, state, _work(state)))
     if rules.enforce_floor:
         ahead = torch.arange(rules.look_ahead_slots, device=least.device)
         weight = PACE_UNIT + rules.pace_growth * ahead.clamp(max=rules.pace_slots)
@@ -84,14 +85,14 @@ def _capped_floor(rules: Rules, state: State, cap: Tensor | None) -> Tensor:
 
 def _latest_draw(rules: Rules, state: State) -> Tensor:
     """(num_envs, coming slots): the draw if every vehicle charged as late as it can."""
-    rate, slots_left = state.rate.long(), state.slots_left.long()
-    need = state.need.minimum(rate * slots_left)
-    full_slots = need // rate.clamp(min=1)
-    rest = need - full_slots * rate
+    need, rate, slots_left = state.need, state.rate, state.slots_left
+    full_slots = need.div(rate.clamp(min=1), rounding_mode="trunc").minimum(slots_left)
+    rest = (need - full_slots * rate) * (full_slots < slots_left)
     begin = slots_left - full_slots
     when = torch.cat([begin - 1, begin, slots_left], 1).clamp(0, rules.look_ahead_slots)
     change = rate.new_zeros(len(rate), rules.look_ahead_slots + 1)
-    return change.scatter_add(1, when, torch.cat([rest, rate - rest, -rate], 1))[:, :-1].cumsum(1)
+    change = change.scatter_add(1, when, torch.cat([rest, rate - rest, -rate], 1))
+    return change[:, :-1].cumsum(1, dtype=torch.int32).long()
 
 
 def stations_with(rules: Rules, vehicles: Tensor, slot: int = 0, peak: int = 0) -> State:

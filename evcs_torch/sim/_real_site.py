@@ -7,31 +7,29 @@ from evcs_torch.sim._bounds import pace, with_bounds
 from evcs_torch.sim._state import (
     DELIVERED,
     ELAPSED,
-    NEED,
     RANDOM_MODULUS,
     RANDOM_MULTIPLIER,
-    SLOTS_LEFT,
     Rules,
     SiteTables,
     State,
+    look_up,
 )
 
 
 def truth(site: SiteTables, state: State) -> tuple[Tensor, Tensor]:
     """Each vehicle's true need and slots left. They end its stay, and are used for nothing else."""
-    whole = site.truth[state.stay] * (state.rate > 0)[..., None]
-    return whole[..., 0] - state.vehicles[:, DELIVERED], whole[..., 1] - state.vehicles[:, ELAPSED]
+    need, slots = (look_up(whole, state.stay) * (state.rate > 0) for whole in site.truth.unbind(1))
+    return need - state.vehicles[:, DELIVERED], slots - state.vehicles[:, ELAPSED]
 
 
-def as_believed(stays: Tensor, site: SiteTables, rules: Rules, state: State) -> State:
-    """With each need and departure as it was told, less what has happened since; and the bounds.
+def as_believed(site: SiteTables, rules: Rules, state: State) -> State:
+    """From needs and departures as they were told, to what is left of them; and the bounds.
 
     A vehicle that outstays what was said is taken to leave after this slot. One that is not yet
     full is taken to need a whole slot's energy, whatever it asked for.
     """
     rate, delivered, elapsed = state.rate, state.vehicles[:, DELIVERED], state.vehicles[:, ELAPSED]
-    present, told = rate > 0, stays[state.stay]
-    need, slots_left = told[..., NEED] - delivered, told[..., SLOTS_LEFT] - elapsed
+    present, need, slots_left = rate > 0, state.need - delivered, state.slots_left - elapsed
     if not rules.exact:
         slots_left = slots_left.clamp(min=1)
         need = need.maximum(rate)

@@ -6,6 +6,7 @@ Sums are then exact in any order, so the whole-slot model is exact and every dev
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -25,6 +26,16 @@ START, ARRIVALS_END, END, HIGHEST_START_PEAK = range(4)
 
 # Each station draws its episodes from a Park-Miller generator of its own.
 RANDOM_MULTIPLIER, RANDOM_MODULUS = 48_271, 2**31 - 1
+
+
+def station_sum(energy: Tensor) -> Tensor:
+    """(num_envs,) int64, of energies in one slot. Those add up within int32, which is faster."""
+    return energy.sum(1, dtype=torch.int32).long()
+
+
+def look_up(table: Tensor, rows: Tensor) -> Tensor:
+    """`table[rows]`, without making int64 of the rows."""
+    return table.index_select(0, rows.flatten()).view(rows.shape)
 
 
 class State(NamedTuple):
@@ -102,6 +113,7 @@ class World(NamedTuple):
     episodes: Tensor  # (episodes, 4) int64
     price: Tensor  # (slots,) float64, per unit of energy
     price_sum: Tensor  # (slots + 1,) float64, of the slots before
+    split_price_sum: Tensor  # (2, slots + 1) float32: that, rounded, and what the rounding lost
     peak_price: Tensor  # (slots,) float64, per unit by which the month's peak rises
     month_start: Tensor  # (slots + 1,) bool
     site: SiteTables | None = None

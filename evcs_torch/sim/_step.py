@@ -17,15 +17,20 @@ from evcs_torch.sim._state import (
     ELAPSED,
     END,
     HIGHEST_START_PEAK,
+    NEED,
     RANDOM_MODULUS,
     RANDOM_MULTIPLIER,
+    SLOTS_LEFT,
     START,
+    STAY,
     UNITS_PER_KWH,
     Flow,
     Rules,
     SiteTables,
     State,
     World,
+    look_up,
+    station_sum,
 )
 
 
@@ -40,7 +45,7 @@ def init(
     empty = unbounded(vehicles, torch.zeros_like(random), peak, slot, episode, random)
     if world.site is not None:
         empty = empty._replace(peaks=_start_peaks(world, world.site, random, episode))
-    return _settle(world, rules, _arrive(world, empty))
+    return _settle(world, rules, _turn_over(world, empty, empty.need > 0, {}))
 
 
 def step(
@@ -51,9 +56,9 @@ def step(
     need, slots_left = true_stays(world, state)
     if not rules.exact:
         energy = energy.minimum(need)  # a vehicle stops when it is full, whatever it is offered
-    total = energy.sum(1)
+    total = station_sum(energy)
     need, slots_left = need - energy, slots_left - 1
-    unmet = (need * (slots_left == 0)).sum(1)
+    unmet = (need * (slots_left == 0)).sum(1, dtype=torch.float32)
 
     slot = state.slot + 1
     terminated = slot == world.episodes[:, END][state.episode]
@@ -67,9 +72,12 @@ def step(
     if rules.track_peak or world.site is not None:
         extra = extra_cost(world, state, total)
         cost, loss = cost + extra, loss + extra
-    rows = [need, state.rate, slots_left, state.stay]
+    changed = {NEED: need, SLOTS_LEFT: slots_left}
     if world.site is not None:
-        rows += [state.vehicles[:, DELIVERED] + energy, state.vehicles[:, ELAPSED] + 1]
+        changed = {
+            DELIVERED: state.vehicles[:, DELIVERED] + energy,
+            ELAPSED: state.vehicles[:, ELAPSED] + 1,
+        }
         peaks = _real_site.raised_peaks(world.site, state, total) * ~world.month_start[slot, None]
         new_peaks = _start_peaks(world, world.site, new_random, new_episode)
         state = state._replace(peaks=new_peaks.where(terminated[:, None], peaks))
@@ -79,12 +87,7 @@ def step(
         state = state._replace(peak=new_peak.where(terminated, peak * ~world.month_start[slot]))
 
     staying = need.minimum(slots_left) > 0
-    vehicles = torch.stack(rows, 1) * staying[:, None]
-    stayed = staying.cumsum(1)
-    place = (stayed - 1).clamp(min=0)[:, None].expand_as(vehicles)
     state = state._replace(
-        vehicles=torch.zeros_like(vehicles).scatter_add(2, place, vehicles),
-        count=stayed[:, -1],
         slot=torch.where(terminated, new_slot, slot),
         episode=torch.where(terminated, new_episode, state.episode),
         random=torch.where(terminated, new_random, state.random),
@@ -96,7 +99,7 @@ def step(
         unmet_kwh=unmet / UNITS_PER_KWH,
         terminated=terminated,
     )
-    return _settle(world, rules, _arrive(world, state)), flow, energy
+    return _settle(world, rules, _turn_over(world, state, staying, changed)), flow, energy
 
 
 def deliver(rules: Rules, state: State, action: Tensor, priority: Tensor) -> Tensor:
@@ -125,12 +128,12 @@ def deliver(rules: Rules, state: State, action: Tensor, priority: Tensor) -> Ten
 
 def _under_the_floor(rules: Rules, state: State, most: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the most that each gets. A floor short of what is forced is the ceiling too."""
-    short = (state.forced.sum(1) > state.floor)[:, None]
+    short = (station_sum(state.forced) > state.floor)[:, None]
     below, above = state.forced * ~short, torch.where(short, state.forced, most)
     if rules.pausing:
         return below, above
     going = held(rules, state)  # those that cannot pause come before those that cannot wait
-    fits = (going.sum(1) <= state.floor)[:, None]
+    fits = (station_sum(going) <= state.floor)[:, None]
     return below.maximum(going * fits), torch.where(fits, above, going)
 
 
@@ -175,10 +178,12 @@ def saving(world: World, rules: Rules, state: State, energy: Tensor) -> Tensor:
     each decision is credited in the slot where it is made.
     """
     slot, (need, slots_left) = state.slot[:, None], true_stays(world, state)
-    later = world.price_sum[slot + slots_left] - world.price_sum[slot + 1]
+    leaves = slot.int() + slots_left
+    rounded, lost = (look_up(part, leaves) - part[slot + 1] for part in world.split_price_sum)
+    later = rounded + lost
     later = torch.where(slots_left > 1, later / (slots_left - 1).clamp(min=1), rules.unmet_price)
-    early = energy - need.double() / slots_left.clamp(min=1)
-    return (early * (later - world.price[slot])).sum(1)
+    early = energy - need / slots_left.clamp(min=1)
+    return (early * (later - world.price[slot].float())).sum(1)
 
 
 def _draw_episode(
@@ -203,15 +208,31 @@ def _start_peaks(world: World, site: SiteTables, random: Tensor, episode: Tensor
 def _settle(world: World, rules: Rules, state: State) -> State:
     if world.site is None:
         return with_bounds(rules, state)
-    return _real_site.as_believed(world.stays, world.site, rules, state)
+    return _real_site.as_believed(world.site, rules, state)
 
 
-def _arrive(world: World, state: State) -> State:
+def _turn_over(world: World, state: State, staying: Tensor, changed: dict[int, Tensor]) -> State:
+    """Close up the vehicles that are `staying`, and plug in the slot's arrivals behind them.
+
+    Only the `changed` rows are moved. The others are looked up by each vehicle's number.
+    """
+    num_envs, ports = staying.shape
+    port = torch.arange(ports, dtype=torch.int32, device=staying.device)
+    stayed = staying.cumsum(1, dtype=torch.int32)
+    place = stayed * staying  # counted from 1, so that those who leave share a spare place
+    source = port.new_zeros(num_envs, ports + 1).scatter_(1, place, port.expand_as(place))[:, 1:]
+
     is_open = state.slot < world.episodes[:, ARRIVALS_END][state.episode]
-    first = world.first_stay[state.slot]
-    count = state.count + (world.first_stay[1:][state.slot] - first) * is_open
-    port = torch.arange(state.vehicles.shape[2], device=first.device)
-    is_new = (port >= state.count[:, None]) & (port < count[:, None])
-    stay = torch.where(is_new, (first - state.count)[:, None] + port, -1)
-    vehicles = state.vehicles + world.stays[stay].transpose(1, 2)
-    return state._replace(vehicles=vehicles.contiguous(), count=count)
+    first, kept = world.first_stay[state.slot], stayed[:, -1]
+    count = kept + (world.first_stay[1:][state.slot] - first) * is_open
+    is_kept, is_empty = port < kept[:, None], port >= count.int()[:, None]
+    arriving = ((first - kept).int()[:, None] + port).masked_fill_(is_empty, len(world.stays) - 1)
+    stay = torch.where(is_kept, state.stay.gather(1, source), arriving)
+
+    rows = []
+    for row, told in enumerate(world.stays.unbind(1)):
+        values = stay.masked_fill(is_empty, 0) if row == STAY else look_up(told, stay)
+        if row in changed:
+            values = torch.where(is_kept, changed[row].gather(1, source), values)
+        rows.append(values)
+    return state._replace(vehicles=torch.stack(rows, 1), count=count)

@@ -123,12 +123,14 @@ def build_world(
     rows = vehicle_rows(site, stays.energy_kwh, stays.max_kw, stays.departure - stays.arrival)
     told = rows if usual is None else _told_rows(timeline, usual, rows)
     price = price_per_mwh / (1000 * UNITS_PER_KWH)
+    price_sum = np.append(0, price.cumsum())
     arrays = (
         np.pad(told, ((0, 1), (0, 0))),
         np.searchsorted(stays.arrival, np.arange(slots + 2)),
         episodes.astype(np.int64),
         price,
-        np.append(0, price.cumsum()),
+        price_sum,
+        split_in_two(price_sum),
         site.demand_charge_per_kw * charge_share / (UNITS_PER_KWH * site.slot_hours),
         np.diff(timeline.month_of_slot, prepend=-1, append=-1) != 0,
     )
@@ -137,6 +139,12 @@ def build_world(
         tables = _site_arrays(timeline, rows, price, charge_share, aim)
         world = world._replace(site=SiteTables._make(_on(device, tables)))
     return world, site_rules(site, int(told[:, SLOTS_LEFT].max(initial=1)))
+
+
+def split_in_two(values: np.ndarray) -> np.ndarray:
+    """Two float32 rows that add up to `values`, since most GPUs are slow in float64."""
+    rounded = values.astype(np.float32)
+    return np.stack([rounded, (values - rounded).astype(np.float32)])
 
 
 def _on(device: torch.device, arrays: Iterable[np.ndarray]) -> list[torch.Tensor]:

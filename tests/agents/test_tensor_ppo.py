@@ -55,7 +55,12 @@ def test_on_the_same_actions_it_updates_as_stock_ppo_does(task, keywords):
     start = ours.policy.parameters_to_vector()
     learn(stock, 2, recorder)
     actions = iter(recorder.actions)
-    ours._sample = lambda obs: next(actions)
+
+    def act_as_stock_did(obs, vehicles, noise):
+        sampled = next(actions).view(STATIONS, -1)
+        return ours._allowed(sampled), sampled
+
+    ours._act = act_as_stock_did
 
     learn(ours, 2)
 
@@ -73,7 +78,8 @@ def test_actions_are_drawn_as_the_policy_would(action):
     torch.nn.init.constant_(getattr(policy, "log_std", torch.zeros(1)), -1)
     obs = torch.zeros(20_000, *model.observation_space.shape)
     with torch.no_grad():
-        ours, theirs = model._sample(obs).numpy(), policy(obs)[0].numpy()
+        (noise,) = model._noises(len(obs), 1, True)
+        ours, theirs = model._act(obs, None, noise)[1].numpy(), policy(obs)[0].numpy()
     assert (ours.mean(), ours.std()) == pytest.approx((theirs.mean(), theirs.std()), abs=0.03)
 
 

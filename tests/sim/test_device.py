@@ -4,6 +4,7 @@ import pytest
 import torch
 from stations import CHARGES, env_of, random_timeline, real_timeline
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 from evcs_torch import InputError, make
@@ -65,6 +66,28 @@ def test_a_step_is_one_graph_that_is_traced_once(task):
         for _ in range(3):
             env.step(zero_action(env))
     assert len(graphs) == 1
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_only_a_sort_needs_64_bits_for_each_vehicle(task):
+    env, wide = env_of(timeline_for(task), 5, "tensor", **task), set()
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            results = func(*args, **(kwargs or {}))
+            for each in tree_leaves(results):
+                if (
+                    each.element_size() == 8
+                    and each.numel()
+                    and each.numel() % (5 * env.ports) == 0
+                ):
+                    wide.add(func.overloadpacket.__name__)
+            return results
+
+    env.reset(seed=0)
+    with Watch():
+        env.step(zero_action(env))
+    assert wide == {"_to_copy", "mul_", "sub_", "sort"}  # making its key, and sorting by it
 
 
 def test_a_rollout_with_a_policy_in_it_is_one_graph():
@@ -147,7 +170,7 @@ def test_any_number_of_configurations_compile_and_none_copies_its_calendar(monke
         return graph.forward
 
     monkeypatch.setattr(
-        torch, "compile", lambda f, mode, **k: compile_(f, backend=note_inputs, **k)
+        torch, "compile", lambda f, options, **k: compile_(f, backend=note_inputs, **k)
     )
     for num_envs in range(2, 12):
         env = env_of(random_timeline(0), num_envs, "cuda-graphs")

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import psutil
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from evcs_torch.agents._extract import actor_of
@@ -24,9 +23,11 @@ from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._station import Station, load_station, whole_timeline
 from evcs_torch.envs._task import Task
 from evcs_torch.envs._tensor_env import StationEnv
-from evcs_torch.runs._progress import progress_bar
+from evcs_torch.runs._progress import print_notes, progress_bar
 from evcs_torch.sim._device import cpu_threads, resolve_device
 from evcs_torch.study._bench import _workloads as workloads
+from evcs_torch.study._bench._check import check_against_the_cpu
+from evcs_torch.study._bench._counts import after_fusion, eager_operations
 from evcs_torch.study._bench._workloads import Work
 
 _TURN_SECONDS = 0.4  # a second thread takes a tenth of a second or so to get a core of its own
@@ -57,11 +58,21 @@ def bench(station: Station, device_name: str, num_envs: int, repeats: int) -> di
         work["step"]()
         memory_gb = psutil.Process().memory_info().rss / 1e9
         more_days, more_ports = env(size=10 * num_envs), env(workloads.full_station(640))
+        trained = {
+            "capped": (_capped(timeline), task.model_copy(update=_TRAINED)),
+            "campus": _campus(station.generator.days),
+        }
+        batches = {name: env(*settings) for name, settings in trained.items()}
+        update(0, "compiling")
+        backends, fusion = _tensor_backends(env, device)
+        update(0, "checking")
+        checked = backends | (batches if device.type == "cuda" else {})
+        for name, batch in checked.items():
+            check_against_the_cpu(batch, name if name in trained else "the default task")
+        work |= {name: workloads.stepping(batch) for name, batch in (batches | backends).items()}
         work |= {
             "baseline": workloads.plain_eager(num_envs, device),
             "rich": workloads.stepping(env(task=task.model_copy(update={"context": "rich"}))),
-            "capped": workloads.stepping(env(_capped(timeline), task.model_copy(update=_TRAINED))),
-            "campus": workloads.stepping(env(*_campus(station.generator.days))),
             "full": workloads.stepping(full),
             "sb3": workloads.stepping_through_sb3(env()),
             "reinforce": workloads.reinforcing(env()),
@@ -71,11 +82,6 @@ def bench(station: Station, device_name: str, num_envs: int, repeats: int) -> di
         if device.type == "cpu":
             work["two_threads"] = partial(_on_two_threads, work["step"])
             work["one_station"] = workloads.stepping_through_gymnasium()
-            work["tensor"] = workloads.stepping(env(backend="tensor"))
-        else:
-            work |= {
-                name: workloads.stepping(env(backend=name)) for name in ("compiled", "cuda-graphs")
-            }
         # Taking turns lets every workload meet the same disturbances. The first turn warms up.
         rate = dict.fromkeys(work, 0.0)
         for turn in range(repeats + 1):
@@ -110,9 +116,10 @@ def bench(station: Station, device_name: str, num_envs: int, repeats: int) -> di
             Figure(
                 "operations",
                 "Tensor operations in an eager step",
-                _operations(env(backend="tensor")),
+                eager_operations(env(backend="tensor")),
                 "",
             ),
+            *fusion,
         ]
     is_cpu = device.type == "cpu"
     return {
@@ -121,10 +128,29 @@ def bench(station: Station, device_name: str, num_envs: int, repeats: int) -> di
         else torch.cuda.get_device_name(device),
         "torch": torch.__version__,
         "num_envs": num_envs,
+        "checked": list(checked),
         "generated": timeline.generated,
         "steps_per_second": rate,
         "figures": {figure.key: figure._asdict() for figure in figures},
     }
+
+
+def _tensor_backends(
+    env: Callable[..., Batch], device: torch.device
+) -> tuple[dict[str, Batch], list[Figure]]:
+    """A batch for each backend that works here, and what fusion made of the step."""
+    batches = {"tensor": env(backend="tensor"), "compiled": env(backend="compiled")}
+    try:
+        kernels, size = after_fusion(batches["compiled"])
+    except RuntimeError as error:  # it needs a C++ compiler on a CPU, and Triton on a GPU
+        print_notes([f"torch.compile does not work here: {str(error).splitlines()[0]}"], True)
+        return {"tensor": batches["tensor"]}, []
+    if device.type == "cuda":
+        batches["cuda-graphs"] = env(backend="cuda-graphs")
+    return batches, [
+        Figure("kernels", "Kernels in a compiled step", kernels, "", "<= 20"),
+        Figure("kernel_kb", "What they read and write", size / 1000, "kB a station"),
+    ]
 
 
 def _capped(timeline: Timeline) -> Timeline:
@@ -145,8 +171,8 @@ def _speed_ratios(rate: dict[str, float]) -> list[Figure]:
         ("capped", "baseline", "env.step, 150 kW cap, rich, saving", ">= 12"),
         ("campus", "baseline", "env.step, the campus site", ">= 8"),
         ("full", "baseline", "env.step, 64 ports always full", ">= 10"),
-        ("tensor", "baseline", "env.step, tensor path", ""),
-        ("compiled", "baseline", "env.step, compiled", ""),
+        ("tensor", "baseline", "env.step, tensor path", ">= 0.8"),
+        ("compiled", "baseline", "env.step, compiled", ">= 2.5"),
         ("cuda-graphs", "baseline", "env.step, CUDA graphs", ""),
         ("two_threads", "step", "Two threads", ">= 1.7"),
         ("sb3", "step", "Through the SB3 VecEnv", ">= 0.5"),
@@ -207,21 +233,3 @@ def _help_seconds() -> float:
     command = [sys.executable, "-m", "evcs_torch", "--help"]
     run = partial(subprocess.run, command, check=True, capture_output=True)
     return min(_timed(run)[1] for _ in range(3))
-
-
-def _operations(batch: Batch) -> int:
-    """How many operations of a step do work. On a GPU each launches at least one kernel."""
-    env, counted = StationEnv(batch), []
-
-    class Counter(TorchDispatchMode):
-        def __torch_dispatch__(
-            self, func: Any, types: Any, args: Any = (), kwargs: Any = None
-        ) -> Any:
-            counted.append(not func.is_view)
-            return func(*args, **(kwargs or {}))
-
-    env.reset(seed=0)
-    action = torch.zeros(env.num_envs, 1, device=env.device)
-    with Counter():
-        env.step(action)
-    return sum(counted)

@@ -66,8 +66,10 @@ def compare(
         vary: Further axes, as the values of each setting: `{"cap_kw": [None, 120]}`. Settings
             that move together share a key: `{"context+action": [("price", "total"), ...]}`.
         policies: Functions or SB3 models to bill beside the runs: a list, or a dict by name.
-        workers: How many runs at once. By default, one for each core or each GPU.
-        device: One or several to spread the workers over. `auto` is every GPU, or else the CPU.
+        workers: How many runs at once. By default, one for each core, or for each GPU that is
+            named.
+        device: One or several to spread the workers over. `auto` is the CPU or every
+            GPU, whichever a short trial finds faster for each agent.
         ray: Run on Ray: `True` starts it on this machine, and an address joins a cluster.
         overwrite: Delete the study that is in `out`, and start again.
         progress: Show progress on standard error.
@@ -86,7 +88,7 @@ def compare(
     axes |= {"policies": policies} if policies else {}
     given = {"env": env, **axes, "out": out, **settings}
     command = f"evcs_torch.compare({', '.join(map(_keyword, given.items()))})"
-    runner = choose_runner(_listed(device), workers, ray)
+    runner = choose_runner(_listed(device), workers, ray, progress)
     study, _ = comparison(env, axes, settings, out, runner, overwrite, progress, command)
     return run_table(study)
 

@@ -15,12 +15,15 @@ import psutil
 import torch
 
 from evcs_torch._errors import InputError
+from evcs_torch.runs._placement import Place, choose_place
+from evcs_torch.runs._progress import print_notes
 from evcs_torch.sim._device import resolve_device
-from evcs_torch.study._compare._cells import Job
+from evcs_torch.study._compare._cells import Cell, Job, with_training
 from evcs_torch.study._compare._sites import Sites, StudySite
 from evcs_torch.study._compare._work import ONE_THREAD, Endings, describe, work
 
 _WATCH_SECONDS = 0.2
+_RUNS_PER_GPU = 4  # a small run keeps a core busy, but not a GPU
 
 
 def check_workers(workers: int | None) -> None:
@@ -39,6 +42,28 @@ def worker_devices(devices: Sequence[str], workers: int | None) -> list[str]:
             names.append(str(resolve_device(name)))
     count = workers or (loky.cpu_count() if set(names) == {"cpu"} else len(names))
     return [names[worker % len(names)] for worker in range(min(count, 4096))]
+
+
+def run_where_fastest(
+    jobs: Sequence[Job], sites: Sites, folder: Path, workers: int | None, progress: bool
+) -> Endings:
+    """Each agent's runs go where a trial of its first finds them fastest. Several share a GPU."""
+    places: dict[str, Place] = {}
+    on_cpu: list[Job] = []
+    on_gpus: list[Job] = []
+    for job in jobs:
+        if not isinstance(job, Cell):
+            on_cpu.append(job)
+            continue
+        if (agent := job.settings.agent.name) not in places:
+            places[agent], why = choose_place(job.settings, sites[job.site].days.train)
+            print_notes([why] if why else [], progress)
+        placed = job._replace(settings=with_training(job.settings, backend=places[agent].backend))
+        (on_cpu if places[agent].device == "cpu" else on_gpus).append(placed)
+    gpus = torch.cuda.device_count()
+    sharing = workers or max(gpus, min(loky.cpu_count(), _RUNS_PER_GPU * gpus))
+    yield from run_locally(on_cpu, sites, folder, worker_devices(["cpu"], workers))
+    yield from run_locally(on_gpus, sites, folder, worker_devices(["auto"], sharing))
 
 
 def run_locally(jobs: Sequence[Job], sites: Sites, folder: Path, devices: Sequence[str]) -> Endings:

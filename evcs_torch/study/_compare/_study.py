@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import torch
+
 from evcs_torch._errors import InputError
 from evcs_torch.agents._recipe import build_model
 from evcs_torch.baselines._judge import Judge
@@ -21,7 +23,12 @@ from evcs_torch.study._compare._axes import Axis
 from evcs_torch.study._compare._cells import Baseline, Cell, Job, baselines_of
 from evcs_torch.study._compare._folder import claim, result_path, stored_result
 from evcs_torch.study._compare._guests import Entrant, Guest, bill_guest
-from evcs_torch.study._compare._local import run_locally, worker_devices
+from evcs_torch.study._compare._local import (
+    check_workers,
+    run_locally,
+    run_where_fastest,
+    worker_devices,
+)
 from evcs_torch.study._compare._ray import ray_runner
 from evcs_torch.study._compare._results import Result
 from evcs_torch.study._compare._sites import Sites, StudySite
@@ -55,11 +62,16 @@ class Study:
         return list(dict.fromkeys(note for guest in self.guests for note in guest.notes))
 
 
-def choose_runner(devices: Sequence[str], workers: int | None, ray: bool | str) -> Runner:
+def choose_runner(
+    devices: Sequence[str], workers: int | None, ray: bool | str, progress: bool = True
+) -> Runner:
     if not devices:
         raise InputError("Give at least one device, or auto.")
     if ray:
         return ray_runner(None if ray is True else ray, devices, workers)
+    if list(devices) == ["auto"] and torch.cuda.is_available():
+        check_workers(workers)
+        return partial(run_where_fastest, workers=workers, progress=progress)
     return partial(run_locally, devices=worker_devices(devices, workers))
 
 

@@ -1,6 +1,5 @@
 """The energy and the top rate of each stay, in kWh and kW."""
 
-
 import numpy as np
 import pandas as pd
 

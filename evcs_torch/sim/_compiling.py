@@ -1,0 +1,34 @@
+"""`torch.compile`, as the compiled backends use it."""
+
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
+
+import torch
+from torch.utils._pytree import tree_map
+
+COMPILED_BACKENDS = ("compiled", "cuda-graphs")
+_OPTIONS = {
+    "assert_indirect_indexing": False,  # every index is made by the step itself
+    # On a CPU, Inductor's vector code gathers and loads integers through memory, which is slower.
+    "cpp.simdlen": 1,
+}
+
+
+def compiled(function: Callable[..., Any], backend: str) -> Callable[..., Any]:
+    """`function` as one graph of fixed shapes, whose results are new tensors.
+
+    PyTorch allows eight graphs for each code object, so this compiles a copy of the code.
+    """
+    copy = FunctionType(function.__code__.replace(), function.__globals__, function.__name__)
+    options: Any = _OPTIONS | {"triton.cudagraphs": backend == "cuda-graphs"}
+    graph = torch.compile(copy, fullgraph=True, dynamic=False, options=options)
+    if backend != "cuda-graphs":
+        return graph
+
+    def replay(*arguments: Any) -> Any:
+        torch.compiler.cudagraph_mark_step_begin()
+        results = graph(*arguments)  # the next replay writes over them
+        return tree_map(lambda each: each if each is None else each.clone(), results)
+
+    return replay
