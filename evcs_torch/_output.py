@@ -1,13 +1,19 @@
 """Writing files so that a crash loses nothing and users' text stays text."""
 
 import os
+import re
 import secrets
+import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+import tomli_w
 
 from evcs_torch._errors import InputError
 
+_NUMBER_LIST = re.compile(r"^(\w+) = \[\n((?: +[-+.e\d]+,\n)+)\]", re.MULTILINE)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -43,3 +49,16 @@ def inert(text: str) -> str:
 def printable(text: str) -> str:
     """Without control characters, which terminals act on and SVG cannot hold."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def toml_text(tables: dict[str, Any]) -> str:
+    return _NUMBER_LIST.sub(_wrap_numbers, tomli_w.dumps(tables))
+
+
+def _wrap_numbers(match: re.Match[str]) -> str:
+    """tomli-w gives each number a line of its own, which would run to a thousand lines."""
+    numbers = " ".join(re.sub(r"\.0,", ",", number) for number in match[2].split())
+    line = f"{match[1]} = [{numbers[:-1]}]"
+    if len(line) <= 100:
+        return line
+    return f"{match[1]} = [\n{textwrap.indent(textwrap.fill(numbers, 96), '    ')}\n]"

@@ -4,12 +4,14 @@ import argparse
 from collections.abc import Iterable
 from pathlib import Path
 
+from evcs_torch._errors import InputError
+from evcs_torch._output import printable, write_atomically
 from evcs_torch._protect import protect
 from evcs_torch.cli._reading_flags import add_reading_flags, reading_options
 
 
 def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
-    about = "convert a price export, a charging log or a meter's file to a tidy CSV file"
+    about = "convert a price export, a charging log, a meter's file or a tariff to our own form"
     data = commands.add_parser("data", help=about, description=about)
     kinds = data.add_subparsers(title="kinds of file", metavar="KIND", required=True)
     for kind, text, run in (
@@ -33,6 +35,13 @@ def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
             parser, prices=kind == "prices", sessions=kind == "sessions", meters=kind == "meter"
         )
         parser.set_defaults(run=run)
+    text = "a record of OpenEI's Utility Rate Database, to a station file"
+    parser = kinds.add_parser("tariff", help=text, description=f"Convert {text}.")
+    parser.add_argument("file", type=Path, metavar="URDB.json")
+    parser.add_argument("--out", type=Path, metavar="STATION.toml", help="without it, print it")
+    parser.add_argument("--label", help="the record to take, if the file has several")
+    parser.add_argument("--overwrite", action="store_true", help="replace the station file")
+    parser.set_defaults(run=_convert_tariff)
 
 
 def _convert_prices(args: argparse.Namespace) -> None:
@@ -72,6 +81,22 @@ def _convert_meter(args: argparse.Namespace) -> None:
     if args.out:
         write_meter(meter, args.out)
     _report(meter.notes, args.out)
+
+
+def _convert_tariff(args: argparse.Namespace) -> None:
+    from evcs_torch.data._urdb import read_tariff
+
+    tariff = read_tariff(args.file.expanduser(), args.label)
+    if not args.out:
+        print(tariff.toml(), end="")
+        return
+    protect(args.out, [args.file])
+    if args.out.expanduser().exists() and not args.overwrite:
+        raise InputError(f"{args.out} exists. Choose another name, or pass --overwrite.")
+    write_atomically(args.out, tariff.toml())
+    for term in tariff.left_out:
+        print(f"Left out: {printable(term)}.")
+    print(f"Wrote {args.out}. Next: evcs evaluate planner --env {args.out} --sessions LOG.csv")
 
 
 def _report(notes: Iterable[str], out: Path | None) -> None:

@@ -50,6 +50,11 @@ class DemandCharge(Period):
     """Billed on each calendar month's highest net import within its period."""
 
     per_kw: float = Field(ge=0)
+    also: tuple[Period, ...] = Field((), max_length=100)  # which share that one peak
+
+    def holds(self, times: pd.DatetimeIndex, month: int | None = None) -> np.ndarray:
+        others = [period.holds(times, month) for period in self.also]
+        return np.logical_or.reduce([super().holds(times, month), *others])
 
 
 class Site(Section):

@@ -1,12 +1,10 @@
 """Fitting a whole station to a log and prices, and writing it as a station file."""
 
-import re
-import textwrap
 from typing import Any
 
 import pandas as pd
-import tomli_w
 
+from evcs_torch._output import toml_text
 from evcs_torch.data._calendar import priced_span_us
 from evcs_torch.data._generator._fit_prices import fit_prices
 from evcs_torch.data._generator._fit_stays import fit_max_kw, fit_stays
@@ -19,7 +17,6 @@ from evcs_torch.data._tables import Prices, Sessions
 _DAYS = 730
 _MOST_STAYS = 1_000_000  # a very busy site gets fewer days
 _TASK = {"laxity_edges": [0, 1, 2, 4, 6, 8, 12, 16, 20, 24, 32, 48]}
-_NUMBER_LIST = re.compile(r"^(\w+) = \[\n((?: +[-+.e\d]+,\n)+)\]", re.MULTILINE)
 
 
 def on_one_clock(sessions: Sessions, prices: Prices) -> tuple[Sessions, Prices]:
@@ -56,16 +53,7 @@ def station_toml(description: str, site: Site, generator: GeneratorSettings) -> 
         "generator": generator.model_dump(exclude_defaults=True),
         "task": _TASK,
     }
-    return _NUMBER_LIST.sub(_wrap_numbers, tomli_w.dumps(station))
-
-
-def _wrap_numbers(match: re.Match[str]) -> str:
-    """tomli-w gives each number a line of its own, which would run to a thousand lines."""
-    numbers = " ".join(re.sub(r"\.0,", ",", number) for number in match[2].split())
-    line = f"{match[1]} = [{numbers[:-1]}]"
-    if len(line) <= 100:
-        return line
-    return f"{match[1]} = [\n{textwrap.indent(textwrap.fill(numbers, 96), '    ')}\n]"
+    return toml_text(station)
 
 
 def _zone_name(time: pd.Timestamp) -> str:
