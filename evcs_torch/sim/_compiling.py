@@ -8,11 +8,6 @@ import torch
 from torch.utils._pytree import tree_map
 
 COMPILED_BACKENDS = ("compiled", "cuda-graphs")
-_OPTIONS = {
-    "assert_indirect_indexing": False,  # every index is made by the step itself
-    # On a CPU, Inductor's vector code gathers and loads integers through memory, which is slower.
-    "cpp.simdlen": 1,
-}
 
 
 def compiled(function: Callable[..., Any], backend: str) -> Callable[..., Any]:
@@ -21,7 +16,12 @@ def compiled(function: Callable[..., Any], backend: str) -> Callable[..., Any]:
     PyTorch allows eight graphs for each code object, so this compiles a copy of the code.
     """
     copy = FunctionType(function.__code__.replace(), function.__globals__, function.__name__)
-    options: Any = _OPTIONS | {"triton.cudagraphs": backend == "cuda-graphs"}
+    options: dict[str, Any] = {
+        "triton.cudagraphs": backend == "cuda-graphs",
+        "assert_indirect_indexing": False,  # every index is made by the step itself
+    }
+    if torch.backends.cpu.get_cpu_capability() == "AVX2":
+        options["cpp.simdlen"] = 1  # there Inductor loads vectors of integers through the stack
     graph = torch.compile(copy, fullgraph=True, dynamic=False, options=options)
     if backend != "cuda-graphs":
         return graph

@@ -158,13 +158,48 @@ def pack(_: Any, lanes: Any, mask: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         # LLVM's own operation is one instruction with AVX-512, and gives wrong lanes with SVE.
-        _, _, features = context.codegen().magic_tuple()
-        if "+avx512f" not in features.split(","):
-            return _pack_lane_by_lane(builder, *values)
+        features = context.codegen().magic_tuple()[2].split(",")
+        if "+avx512f" not in features:
+            return (_pack_by_halves if "+avx2" in features else _pack_lane_by_lane)(
+                builder, *values
+            )
         name = f"llvm.experimental.vector.compress.v{WIDTH}i32"
         return _call(builder, name, _INTS.vector, *values, _INTS.vector(None))
 
     return _INTS(lanes, mask), generate
+
+
+def _pack_by_halves(builder: Any, lanes: Any, mask: Any) -> Any:
+    """AVX2 permutes eight lanes at a time: pack each half by a table, and close the gap."""
+    integer = ir.IntType(32)
+    half, byte = ir.VectorType(integer, 8), ir.IntType(8)
+    orders = [sorted(range(8), key=lambda lane: not bits >> lane & 1) for bits in range(256)]
+    table = ir.ArrayType(ir.VectorType(byte, 8), 256)
+    orders_at = builder.module.globals.get("pack_orders") or cgutils.global_constant(
+        builder.module, "pack_orders", table([table.element(order) for order in orders])
+    )
+
+    def permuted(values: Any, places: Any) -> Any:
+        return _call(builder, "llvm.x86.avx2.permd", half, values, places)
+
+    def packed(first: int) -> tuple[Any, Any]:
+        """One half's lanes, and its mask as bits."""
+        own = half(list(range(first, first + 8)))
+        values, kept = (builder.shuffle_vector(each, each, own) for each in (kept_or_zero, mask))
+        bits = builder.zext(builder.bitcast(kept, byte), integer)
+        order = builder.load(builder.gep(orders_at, [integer(0), bits]))
+        return permuted(values, builder.zext(order, half)), bits
+
+    kept_or_zero, place = builder.select(mask, lanes, _INTS.vector(None)), half(list(range(8)))
+    (low, low_bits), (high, _) = packed(0), packed(8)
+    count = builder.insert_element(half(None), builder.ctpop(low_bits), integer(0))
+    count = builder.shuffle_vector(count, count, half(None))
+    turned, is_low = (
+        permuted(high, builder.sub(place, count)),
+        builder.icmp_signed("<", place, count),
+    )
+    halves = builder.select(is_low, low, turned), builder.select(is_low, turned, half(None))
+    return builder.shuffle_vector(*halves, _INTS.vector(list(range(WIDTH))))
 
 
 def _pack_lane_by_lane(builder: Any, lanes: Any, mask: Any) -> Any:

@@ -69,6 +69,15 @@ def wide_total(values: Any) -> int:
 
 
 @inlined
+def _clear(row: Any, at: int) -> None:
+    """A vector's worth, or up to the row's end. Some processors are slow at a masked store."""
+    if at + WIDTH <= len(row):
+        store(row, at, lanes.full(0))
+    else:
+        lanes.store_some(row, at, lanes.full(0), len(row) - at)
+
+
+@inlined
 def charge(state: Any, env: int, energy: Any, truth: Any, real: bool) -> tuple[int, int]:
     """Apply `energy` and close up the vehicles that stay. Returns the total and what is unmet."""
     vehicles, count, kept = state.vehicles[env], state.count[env], 0
@@ -91,9 +100,9 @@ def charge(state: Any, env: int, energy: Any, truth: Any, real: bool) -> tuple[i
         kept += lanes.count(staying)
     for at in range(kept, count, WIDTH):
         for row in range(REAL_ROWS if real else 4):
-            lanes.store_some(vehicles[row], at, lanes.full(0), count - at)
-        lanes.store_some(state.laxity[env], at, lanes.full(0), count - at)
-        lanes.store_some(state.forced[env], at, lanes.full(0), count - at)
+            _clear(vehicles[row], at)
+        _clear(state.laxity[env], at)
+        _clear(state.forced[env], at)
     state.count[env] = kept
     return lanes.total(totals), unmet
 
