@@ -38,6 +38,7 @@ def test_a_days_file_takes_the_order_of_its_neighbours(sessions):
     files = log("03/11/2024"), log("03/12/2024"), log("03/13/2024")
     for flag in (None, "dmy"):  # which may be meant for the prices
         assert days_of(sessions(*files, date_order=flag, **UTC)) == ["03-11", "03-12", "03-13"]
+    assert days_of(sessions(log("01/13/2024"), log("06/01/2024"), **UTC)) == ["01-13", "06-01"]
 
 
 def test_but_not_if_that_scatters_its_dates(sessions):

@@ -80,10 +80,13 @@ def _open_order(
     cells, flag = left_open.cells, flag if flag in _FIRST else None
     certain = pd.concat([every.cells.dmy[every.cells.a > 12], every.cells.mdy[every.cells.b > 12]])
 
-    def scatter(order: str) -> tuple[pd.Timedelta, pd.Timedelta]:
+    def scatter(order: str) -> tuple[pd.Timedelta, ...]:
         by_file = cells[order].groupby(cells.file)
+        within = (by_file.max() - by_file.min()).sum()
+        if shown.nunique() == 1 and not flag:  # undisputed, so gaps between files may be real
+            return (within,)
         together = pd.concat([cells[order], certain])
-        return (by_file.max() - by_file.min()).sum(), together.max() - together.min()
+        return within, together.max() - together.min()
 
     expected = shown.iloc[0] if shown.nunique() == 1 else market
     if expected and scatter(expected) <= scatter(_OTHER[expected]):
