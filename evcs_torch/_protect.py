@@ -33,6 +33,11 @@ def protect(output: str | Path, inputs: Iterable[str | Path] = ()) -> None:
             raise InputError(f"{output} is part of {owner}. Choose another name.")
 
 
+def refuse_existing(output: Path, overwrite: bool) -> None:
+    if output.exists() and not overwrite:
+        raise InputError(f"{output} exists. Choose another name, or pass --overwrite.")
+
+
 def protect_inputs(outputs: Iterable[Path], inputs: Iterable[str | Path]) -> None:
     """Refuse outputs that are among `inputs`, under any name, or inside a folder of them."""
     sources = [path for each in inputs if (path := Path(each).expanduser()).exists()]

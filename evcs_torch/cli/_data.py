@@ -4,9 +4,8 @@ import argparse
 from collections.abc import Iterable
 from pathlib import Path
 
-from evcs_torch._errors import InputError
 from evcs_torch._output import printable, write_atomically
-from evcs_torch._protect import protect
+from evcs_torch._protect import protect, refuse_existing
 from evcs_torch.cli._reading_flags import add_reading_flags, reading_options
 
 
@@ -91,8 +90,7 @@ def _convert_tariff(args: argparse.Namespace) -> None:
         print(tariff.toml(), end="")
         return
     protect(args.out, [args.file])
-    if args.out.expanduser().exists() and not args.overwrite:
-        raise InputError(f"{args.out} exists. Choose another name, or pass --overwrite.")
+    refuse_existing(args.out, args.overwrite)
     write_atomically(args.out, tariff.toml())
     for term in tariff.left_out:
         print(f"Left out: {printable(term)}.")

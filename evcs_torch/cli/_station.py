@@ -6,7 +6,7 @@ from typing import Any
 
 from evcs_torch._errors import InputError
 from evcs_torch._output import write_atomically
-from evcs_torch._protect import protect
+from evcs_torch._protect import protect, refuse_existing
 from evcs_torch.cli._reading_flags import add_reading_flags, reading_options
 
 
@@ -36,8 +36,7 @@ def _fit(args: argparse.Namespace) -> None:
     if args.out.suffix != ".toml":
         raise InputError(f"--out must name a .toml file, not {args.out}.")
     protect(args.out, [*args.sessions, *args.prices])
-    if args.out.exists() and not args.overwrite:
-        raise InputError(f"{args.out} exists. Choose another name, or pass --overwrite.")
+    refuse_existing(args.out, args.overwrite)
     if args.max_kw is not None and not 0.1 <= args.max_kw <= 5000:
         raise InputError(f"--max-kw must be from 0.1 to 5000, not {args.max_kw:g}.")
 

@@ -62,7 +62,8 @@ def build_timeline(
 
     since_us = placed.arrival_us - calendar.starts_us[0]
     arrival = -(-since_us // slot_us)
-    slots = whole_slots(since_us, placed.departure_us - calendar.starts_us[0], site.slot_minutes)
+    until_us = placed.departure_us - calendar.starts_us[0]
+    slots = whole_slots(since_us, until_us, site.slot_minutes)
     # A stay with no whole slot is booked to the slot in which it comes.
     arrival = np.where(slots > 0, arrival, since_us // slot_us)
     priced = _all_open(calendar.closed, arrival, arrival + np.maximum(slots, 1))
@@ -78,7 +79,7 @@ def build_timeline(
         request_kwh[served],
         table["max_kw"].to_numpy(float)[placed.row[served]],
         since_us[served],
-        (placed.departure_us - calendar.starts_us[0])[served],
+        until_us[served],
         site,
     )
     stays = Stays(

@@ -52,9 +52,7 @@ def _counts(sizes: Sizes, device: torch.device, demands: int) -> Representation:
     columns, scale = constant(column_of_laxity.astype(np.int32), device), 1 / sizes.group_vehicles
 
     def describe(vehicles: Vehicles) -> Tensor:
-        column = vehicles.laxity_slots.clamp(0, top).int()
-        if len(names) != top + 1 or demands > 1:
-            column = look_up(columns, column)
+        column = look_up(columns, vehicles.laxity_slots.clamp(0, top).int())
         if demands > 1:
             column = column + vehicles.demand_slots.ceil().clamp(1, demands).int() - 1
         counts = torch.zeros(len(column), len(names), device=column.device)

@@ -162,9 +162,8 @@ def _unit(
     stated = stated_unit(sheet, column)
     if given and stated and given != stated[0] and flags_win:
         flag = f"--meter-unit {given.name}"
-        given = (
-            given if flag_overrides(sheet, f"that it is in {stated[0].name}", flag, notes) else None
-        )
+        if not flag_overrides(sheet, f"that it is in {stated[0].name}", flag, notes):
+            given = None
     if given and (flags_win or not stated):
         notes.append(f"Unit: {given.name}, as given.")
         return given

@@ -214,8 +214,10 @@ def _without_side_rows(sheet: Sheet, labels: list[str], asked: set[str], notes: 
         open_values = [value for value in values[:100] if key(value) not in asked]
         unsettled = _matching(UNSETTLED_ROWS, label, open_values)
         aside = _matching(SIDE_ROWS, label, open_values) + _quantities(open_values) + unsettled
+        if not aside:
+            continue
         rows = sheet[label].among(aside)
-        if aside and not rows.all():
+        if not rows.all():
             text = f"Left out {rows.sum():,} rows whose '{label}' is {listing(aside)}"
             kept_by = f", since they are not final; --node {listing(unsettled[:1])} reads those."
             notes.append(warning(text + kept_by) if unsettled else text + ".")

@@ -38,9 +38,8 @@ def per_mwh(
         return _in_two_units(sheet, price, low_files, given, notes)
     if given and unit and given != unit:
         flag = f"--price-unit {options.price_unit}"
-        given = (
-            given if flag_overrides(sheet, f"that prices are {unit.name}", flag, notes) else None
-        )
+        if not flag_overrides(sheet, f"that prices are {unit.name}", flag, notes):
+            given = None
     if given:
         unit, source = given, "as given"
     if unit is None:

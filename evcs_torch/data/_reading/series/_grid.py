@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._calendar import MINUTE_US
 from evcs_torch.data._notes import Caution
 from evcs_torch.data._reading import _limits as limits
 from evcs_torch.data._reading.series._conventions import Conventions
 from evcs_torch.data._reading.time._choose_zone import in_zone
 
 LONGEST_FILL_HOURS = 3
-_MINUTE_US = 60_000_000
 _STEPS_MINUTES = (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60)
 _STEADY_GAPS = 12  # this many equal gaps in a row are a resolution, and not missing rows
 
@@ -33,7 +33,7 @@ def intervals(
     """
     times = utc.astype(np.int64)
     gaps = np.diff(times)
-    minutes = np.round(gaps / _MINUTE_US)
+    minutes = np.round(gaps / MINUTE_US)
     allowed = np.isin(minutes, _STEPS_MINUTES)
     if allowed.sum() * 4 < len(gaps) or not len(gaps):
         apart = pd.Timedelta(usual_step(utc)).to_pytimedelta()
@@ -51,10 +51,10 @@ def intervals(
     pad = (1, 0) if ends else (0, 1)
     known = pd.Series(np.pad(np.where(steady, minutes, np.nan), pad, constant_values=np.nan))
     known = known.bfill().ffill() if ends else known.ffill().bfill()
-    step = known.to_numpy(np.int64) * _MINUTE_US
-    length = np.minimum(step, np.pad(gaps, pad, constant_values=60 * _MINUTE_US))
+    step = known.to_numpy(np.int64) * MINUTE_US
+    length = np.minimum(step, np.pad(gaps, pad, constant_values=60 * MINUTE_US))
     # A short gap that fits the grid is a finer interval; any other is an irregular one.
-    fits = np.isin(length, np.array([5, 15, 30]) * _MINUTE_US) & (times % length == 0)
+    fits = np.isin(length, np.array([5, 15, 30]) * MINUTE_US) & (times % length == 0)
     step = np.where(fits & (step % length == 0), length, step)
     start = times - length * ends
     return pd.DataFrame({"start": start, "end": start + length, "step": step, "value": value})
@@ -77,7 +77,7 @@ def on_grid(rows: pd.DataFrame, zone: tzinfo, noun: str, notes: list[str]) -> pd
     size = int(-((origin - end.max()) // step))
     span = " to ".join(str(np.datetime64(int(t), "us"))[:10] for t in (start[0], start[-1]))
     advice = "Check the first and last dates, or split the file."
-    years = size * step / _MINUTE_US / 525_960
+    years = size * step / MINUTE_US / 525_960
     limits.refuse_above(limits.MAX_YEARS, years, f"The {noun}s span {{}} years, {span}", advice)
     limits.refuse_above(limits.MAX_INTERVALS, size, f"The {noun}s make {{}} intervals", advice)
     edges = origin + step * np.arange(size + 1)
@@ -91,7 +91,7 @@ def on_grid(rows: pd.DataFrame, zone: tzinfo, noun: str, notes: list[str]) -> pd
         row = np.searchsorted(start, edges[:-1], side="right") - 1
         values = np.where(end[row] > edges[:-1], value[row], np.nan)
     if len(steps) > 1:
-        sizes = " and ".join(str(size // _MINUTE_US) for size in steps)
+        sizes = " and ".join(str(size // MINUTE_US) for size in steps)
         notes.append(f"The resolution changes ({sizes} minutes), so longer intervals were split.")
     series = pd.Series(values, in_zone(edges[:-1].astype("datetime64[us]"), zone))
     return _fill_short_gaps(series.rename_axis("time"), step, noun, notes)
@@ -119,7 +119,7 @@ def _fill_short_gaps(series: pd.Series, step_us: int, noun: str, notes: list[str
     if not missing.any():
         return series
     run = np.cumsum(np.diff(missing, prepend=False))
-    long = missing & (np.bincount(run)[run] * step_us > LONGEST_FILL_HOURS * 60 * _MINUTE_US)
+    long = missing & (np.bincount(run)[run] * step_us > LONGEST_FILL_HOURS * 60 * MINUTE_US)
     short = missing & ~long
     if short.any():
         first = series.index[short.argmax()]

@@ -40,11 +40,8 @@ def read_energy_kwh(
         return _by_size(sheet, column, energy, odd_files, given, notes)
     if given and stated and given != stated and not any(by_row):
         flag = f"--energy-unit {given.name}"
-        given = (
-            given
-            if flag_overrides(sheet, f"that energy is in {stated.name}", flag, notes)
-            else None
-        )
+        if not flag_overrides(sheet, f"that energy is in {stated.name}", flag, notes):
+            given = None
     unit = given or stated
     assert unit is not None
     units = [own or unit for own in by_row]

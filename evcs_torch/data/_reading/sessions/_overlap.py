@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from evcs_torch.data._calendar import MINUTE_US
 from evcs_torch.data._notes import Caution
 from evcs_torch.data._reading.sessions._statements import STATED
 
@@ -11,7 +12,6 @@ _SAME_KWH = 0.0501  # or round to one decimal
 # Exports of one log share most stays of their common period. Logs of two places share few.
 _SHARE_IN_COMMON = 0.8
 _FEWEST_WITH_OTHER_IDS = 3
-_MINUTE_US = 60_000_000
 _IDENTITY = ["id", "arrival", "departure", "energy_kwh", "max_kw", "place"]
 
 
@@ -62,7 +62,7 @@ def _alike(stays: pd.DataFrame) -> np.ndarray:
 
     times_us = stays[["arrival", "departure"]].to_numpy("datetime64[us]").astype(np.int64)
     kwh = stays["energy_kwh"].to_numpy()
-    coarse = [stays["file"].to_numpy(), *(times_us // _MINUTE_US).T, kwh.round(1)]
+    coarse = [stays["file"].to_numpy(), *(times_us // MINUTE_US).T, kwh.round(1)]
     twin = stays.groupby(coarse).cumcount().to_numpy()
     points = np.column_stack([times_us / 1e6 / _SAME_SECONDS, kwh / _SAME_KWH, 2 * twin])
     return KDTree(points, balanced_tree=False).query_pairs(1, p=np.inf, output_type="ndarray")

@@ -23,9 +23,9 @@ def unswap(
         return walls
     turned = list(map(turn, walls))
     swapped = _in_swapped_files(sheet, walls, turned)
-    moved = swapped & (walls[0] != turned[0]) & ~np.isnat(walls[0])
     if not swapped.any():
         return walls
+    moved = swapped & (walls[0] != turned[0]) & ~np.isnat(walls[0])
     name = sheet.names_of(np.unique(sheet.source[swapped]))
     if choice is None:
         written, meant = (pd.Timestamp(w[0][np.argmax(moved)]) for w in (walls, turned))
