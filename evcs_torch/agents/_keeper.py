@@ -17,6 +17,7 @@ from evcs_torch.agents._feature_q import FeatureQActor
 from evcs_torch.agents._look_ahead_network import LookAheadNetwork
 from evcs_torch.agents._model_actor import ModelActor, acts_alike, predicted
 from evcs_torch.agents._recipe import Agent, build_model, hyperparameter_keys
+from evcs_torch.agents._rule_actor import RuleActor
 from evcs_torch.agents._vehicle_network import VehicleNetwork
 from evcs_torch.data._site import Site
 from evcs_torch.envs._batch import Batch
@@ -32,6 +33,7 @@ ACTORS: dict[str, Any] = {
     "per-vehicle": VehicleNetwork,
     "look-ahead": LookAheadNetwork,
     "model": ModelActor,
+    "rule": RuleActor,
 }
 _EXAMPLE_STATIONS, _EXAMPLE_SLOTS = 8, 16
 

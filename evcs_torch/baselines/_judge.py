@@ -109,6 +109,17 @@ class Judge:
     def net_captured(self, own: Bill) -> float | None:
         return self._share(self.net_cost(own), self.net_cost(self.net_optimal))
 
+    def summary(self, own: Bill) -> dict[str, Any]:
+        """The figures that a run keeps of each validation."""
+        return {
+            "net_captured": self.net_captured(own),
+            "net_cost": self.net_cost(own),
+            "short_share": own.short_share,
+            "captured": self.captured(own),
+            "cost": own.cost,
+            "unmet_kwh": own.unmet_kwh,
+        }
+
     def _share(self, cost: float, least_cost: float) -> float | None:
         attainable = self.immediate.cost - least_cost
         if attainable <= _LEAST_SAVING * abs(self.immediate.cost):
@@ -131,15 +142,10 @@ class Judge:
         extra = own.day_cost - self.immediate.day_cost
         worst = int(np.where(timeline.used, extra, -np.inf).argmax())
         return Evaluation(
-            net_captured=self.net_captured(own),
-            net_cost=self.net_cost(own),
+            **self.summary(own),
             optimal_net_cost=self.net_cost(self.net_optimal),
-            short_share=own.short_share,
-            cost=float(own.cost),
             immediate_cost=float(self.immediate.cost),
             optimal_cost=float(self.optimal.cost),
-            captured=self.captured(own),
-            unmet_kwh=own.unmet_kwh,
             peak_kw=own.peak_kw,
             demand_cost=float(own.demand_cost),
             requested_kwh=float(timeline.stays.energy_kwh.sum() * timeline.site.efficiency),

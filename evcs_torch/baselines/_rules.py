@@ -7,8 +7,11 @@ import torch
 
 from evcs_torch._errors import InputError
 from evcs_torch.baselines._judge import Judge
+from evcs_torch.baselines._planner._planner import Planner
+from evcs_torch.baselines._planner._site_planner import SitePlanner
 from evcs_torch.baselines._sharing import as_action
-from evcs_torch.baselines._threshold import fit_rule, threshold_rule
+from evcs_torch.baselines._surroundings import surroundings_of
+from evcs_torch.baselines._threshold import fit_rule, require_charges, threshold_rule
 from evcs_torch.data._drivers import usual_stays
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
@@ -36,26 +39,18 @@ def _constant(
 
 
 def _thresholded(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
-    if not timeline.site.charges:
-        raise InputError(
-            "The threshold rule holds down the peaks of demand charges, and this site has none. "
-            "Give --demand-charge, or demand_charges in the station file."
-        )
+    require_charges(timeline.site)
     if history is None or not len(history.stays.id):
         raise InputError(
             "The threshold rule is fitted to earlier days. Give --train-sessions, with "
             "--train-load and --train-solar if the site has those; or --days test to bill only the "
             "last of these days."
         )
-    rule = threshold_rule(timeline, fit_rule(history))
+    rule = threshold_rule(surroundings_of(timeline, usual_stays(history)), fit_rule(history))
     return _replay(timeline, _EACH_VEHICLE, history).with_state(rule)
 
 
 def _planned(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
-    # Only this baseline needs its compiled solver.
-    from evcs_torch.baselines._planner._planner import Planner
-    from evcs_torch.baselines._planner._site_planner import SitePlanner
-
     planner = SitePlanner(timeline, history) if timeline.is_real else Planner(timeline, history)
 
     replay = _replay(timeline, _EACH_VEHICLE, history, in_one=timeline.is_real)

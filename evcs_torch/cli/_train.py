@@ -8,7 +8,10 @@ from evcs_torch.cli._flags import add_code_flags, add_setting, add_setting_flags
 
 def register(commands: Any) -> None:
     parser = commands.add_parser("train", help="train one agent into a run folder")
-    parser.add_argument("--agent", help="a recipe's name or TOML file (default: linear)")
+    text = (
+        "a recipe's name or TOML file (default: linear); or planner, threshold, latest, immediate"
+    )
+    parser.add_argument("--agent", help=text)
     parser.add_argument("--out", required=True, metavar="RUN", help="the run folder")
     parser.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
     parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
@@ -25,11 +28,12 @@ def _run(args: argparse.Namespace) -> None:
 
     options = {"out": args.out, "resume": args.resume, "overwrite": args.overwrite}
     folder = train(args.env, args.agent, **options, trust=args.trust, **settings_from(args))
-    progress = open_run(folder).checkpoint.progress
-    kept = progress.kept
+    run = open_run(folder)
+    progress, kept = run.checkpoint.progress, run.checkpoint.progress.kept
+    figures = f"on validation days, {kept.summary}, {kept.unmet_kwh:,.1f} kWh unmet"
+    if run.manifest.actor.kind == "rule":
+        print(f"Fitted in {progress.seconds:.0f} s: {figures}.\nEvaluate:  evcs evaluate {folder}")
+        return
     print(f"Trained for {progress.steps:,} steps in {progress.seconds:.0f} s.")
-    print(
-        f"Kept step {kept.steps:,}: on validation days, {kept.summary}, "
-        f"{kept.unmet_kwh:,.1f} kWh unmet."
-    )
+    print(f"Kept step {kept.steps:,}: {figures}.")
     print(f"Evaluate:  evcs evaluate {folder}\nWatch:     tensorboard --logdir {folder}")

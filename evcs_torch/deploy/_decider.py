@@ -10,10 +10,12 @@ import pandas as pd
 import torch
 
 from evcs_torch._errors import InputError
+from evcs_torch.agents._rule_actor import RuleActor
+from evcs_torch.baselines._surroundings import Surroundings
 from evcs_torch.data._calendar import MINUTE_US, in_zone, wall_clock_us, zone_named
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._live_prices import PriceWindow, price_window
-from evcs_torch.deploy._live_site import as_believed, month_peaks_kw, net_load_kw
+from evcs_torch.deploy._live_site import Believed, as_believed, month_peaks_kw, net_load_kw
 from evcs_torch.deploy._live_state import LiveState, instant_us
 from evcs_torch.deploy._live_vehicles import waiting_vehicles
 from evcs_torch.envs._action_forms import with_action_form
@@ -29,6 +31,8 @@ from evcs_torch.sim._bounds import stations_with
 from evcs_torch.sim._real_site import with_site_bounds
 from evcs_torch.sim._state import REAL_ROWS, SLOTS_LEFT, UNITS_PER_KWH, Rules, State
 from evcs_torch.sim._world import meter_energy, port_count, site_rules, slot_caps, slot_energy
+
+_NO_OBSERVATION = torch.zeros(1, 0)
 
 
 def deployable(folder: str | Path, trust: bool, code: Mapping[str, Any]) -> tuple[Run, RunPolicy]:
@@ -58,7 +62,9 @@ class Decider:
     """What a controller does with a state that has been checked."""
 
     def __init__(self, run: Run, policy: RunPolicy) -> None:
-        self._manifest, self._task, self._policy = run.manifest, policy.task, policy.actor.ready()
+        self._manifest, self._task = run.manifest, policy.task
+        actor = policy.actor
+        self._policy = actor if isinstance(actor, RuleActor) else actor.ready()
         self.site, self.timezone = run.manifest.settings.site, run.manifest.timezone
         self._observer = Observer(self.site, self._task, run.manifest.scaling)
         has_load = run.manifest.scaling.highest_net_load_kw is not None
@@ -77,9 +83,9 @@ class Decider:
         warnings = _clock_warnings(state, in_zone(np.array([now_us]), zone)[0], zone)
         window = price_window(self._manifest, state, start_us, zone, warnings)
         share_left = 1 - elapsed_us / slot_us
-        listed = state.vehicles
+        listed, told = Believed(list(state.vehicles), {})
         if site.drivers != "exact":
-            listed = tuple(as_believed(site, scaling.usual_stays, listed, start_us, zone, warnings))
+            listed, told = as_believed(site, scaling.usual_stays, listed, start_us, zone, warnings)
         load_kw, peaks_kw = None, np.zeros(0)
         if self._is_real:
             load_kw = net_load_kw(self._manifest, state, window, zone, warnings)
@@ -106,7 +112,16 @@ class Decider:
                 warnings.append(
                     f"The cap of {named_kw:g} kW is too low for every deadline to hold."
                 )
-            energy_kwh = self._deliver(site, rules, station, window, load_kw)[: len(waiting.ids)]
+            around = Surroundings(
+                site,
+                window.times,
+                window.market_price,
+                window.day_ahead,
+                np.zeros(len(window.times)) if load_kw is None else load_kw,
+                np.array([told[name] for name in waiting.ids if told]),
+                np.array([window.now]),
+            )
+            energy_kwh = self._deliver(rules, station, around)[: len(waiting.ids)]
             power_kw = energy_kwh / site.slot_hours * waiting.rate_share
             kw.update(zip(waiting.ids, power_kw.round(9).tolist(), strict=True))
         return {
@@ -150,21 +165,19 @@ class Decider:
         return rules, with_site_bounds(rules, state, *map(torch.from_numpy, tables))
 
     @torch.no_grad()
-    def _deliver(
-        self,
-        site: Site,
-        rules: Rules,
-        state: State,
-        window: PriceWindow,
-        load_kw: np.ndarray | None,
-    ) -> np.ndarray:
+    def _deliver(self, rules: Rules, state: State, around: Surroundings) -> np.ndarray:
         """The kWh that each port is offered in this slot."""
-        controls = Controls(site, self._task, rules)
-        series = window.market_price, window.day_ahead, load_kw
-        is_now = np.arange(len(window.times)) == window.now
-        context = self._observer.context(window.times, *series, is_now)
-        moment = controls.moment(state)
-        action = self._policy(self._observer.observe(context, moment), Vehicles(moment))
+        controls = Controls(around.site, self._task, rules)
+        if isinstance(self._policy, RuleActor):
+            action = self._policy.within(around, self._manifest.scaling)(
+                _NO_OBSERVATION, state, rules
+            )
+        else:
+            series = around.market_price, around.day_ahead, around.net_load_kw
+            is_now = np.arange(len(around.times)) == around.decided[0]
+            context = self._observer.context(around.times, *series, is_now)
+            moment = controls.moment(state)
+            action = self._policy(self._observer.observe(context, moment), Vehicles(moment))
         return controls.energies(state, action[None])[0, 0].numpy() / UNITS_PER_KWH
 
 

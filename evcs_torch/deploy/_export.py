@@ -132,8 +132,8 @@ def export(
         actor = deployable(folder, trust, code or {})[1].actor
     if not isinstance(actor, NetworkActor | VehicleActor | ModelActor):
         raise InputError(
-            f"A {manifest.actor.kind} policy has no network to export: it tries each level in the "
-            "simulator. Use `evcs dispatch` or evcs_torch.load() instead."
+            f"A {manifest.actor.kind} policy has no network to export: it needs the simulator. "
+            "Use `evcs dispatch` or evcs_torch.load() instead."
         )
     if not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError('Exporting needs the onnx extra: pip install ".[onnx]" in a checkout')

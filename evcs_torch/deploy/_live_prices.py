@@ -12,7 +12,8 @@ from evcs_torch.data._calendar import HOUR_US, MINUTE_US, in_zone
 from evcs_torch.data._forecast._stored import FORECAST_DAYS
 from evcs_torch.data._timeline import published_slots
 from evcs_torch.deploy._live_state import LiveState, Quote, instant_us
-from evcs_torch.envs._context import AHEAD_HOURS, HISTORY_DAYS, price_history_days
+from evcs_torch.deploy._reach import reach_of
+from evcs_torch.envs._context import AHEAD_HOURS, HISTORY_DAYS
 from evcs_torch.runs._run import Manifest
 
 MAX_PRICE_PER_MWH = 1e9
@@ -33,9 +34,9 @@ def price_window(
 ) -> PriceWindow:
     site, task = manifest.settings.site, manifest.settings.task
     day, delay = site.slots_per_day, site.price_delay_slots
-    days_back = price_history_days(task) if site.market_share else 0
-    days_ahead = FORECAST_DAYS if task.shows_forecast else 1
-    now = (max(days_back, HISTORY_DAYS) + 1) * day + task.price_history + delay
+    days_back, load_days, forecasts = reach_of(manifest)
+    days_ahead = FORECAST_DAYS if forecasts else 1
+    now = (max(days_back, load_days, HISTORY_DAYS) + 1) * day + task.price_history + delay
     edges_us = slot_start_us + np.arange(-now, days_ahead * day + 2) * site.slot_minutes * MINUTE_US
     times, newest = in_zone(edges_us[:-1], zone), now - delay
 
@@ -60,18 +61,18 @@ def price_window(
         return PriceWindow(times, price, None, now, edges_us)
 
     forecast, known = on_slots(state.day_ahead, now, edges_us, zone)
-    hours = 24 * FORECAST_DAYS if task.shows_forecast else AHEAD_HOURS[-1][1]
+    hours = 24 * FORECAST_DAYS if forecasts else AHEAD_HOURS[-1][1]
     expected = min(hours * day // 24 + 1, published_slots(site, times[now : now + 1])[0])
     if np.isnan(forecast).all():
         forecast = price
         warnings.append("The policy uses day_ahead prices; without any, the price stands in.")
     elif not known[now : now + expected].all():
-        reach = "all that are published" if task.shows_forecast else f"the {hours} hours after it"
+        reach = "all that are published" if forecasts else f"the {hours} hours after it"
         warnings.append(
             f"The day_ahead prices do not cover this slot and {reach}; the last one before each "
             "gap is held."
         )
-    elif task.shows_forecast and days_back and not known[now - day : now].all():
+    elif forecasts and days_back and not known[now - day : now].all():
         warnings.append(
             "The forecast learns from how far earlier day_ahead prices were off. Give them for as "
             "long as the prices."

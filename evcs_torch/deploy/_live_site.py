@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, tzinfo
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from evcs_torch.data._drivers import UsualStays, usual_slots
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._live_prices import PriceWindow, on_slots
 from evcs_torch.deploy._live_state import LiveState, Quote, Vehicle, instant_us
-from evcs_torch.envs._context import HISTORY_DAYS
+from evcs_torch.deploy._reach import reach_of
 from evcs_torch.runs._run import Manifest
 
 
@@ -23,8 +24,7 @@ def net_load_kw(
     settings, highest_kw = manifest.settings, manifest.scaling.highest_net_load_kw
     has_load = settings.data.load or settings.generator.load
     has_solar = settings.data.solar or settings.generator.solar
-    sees_past = settings.task.context == "site" or manifest.scaling.aims is not None
-    looks_back = HISTORY_DAYS * settings.site.slots_per_day * sees_past
+    looks_back = reach_of(manifest).load_days * settings.site.slots_per_day
     load = _on_window("load", state.load, window, looks_back, zone, warnings)
     solar = _on_window("solar", state.solar, window, looks_back, zone, warnings)
     if load is None and highest_kw is not None and (has_load or not has_solar):
@@ -77,6 +77,11 @@ def month_peaks_kw(site: Site, state: LiveState, warnings: list[str]) -> np.ndar
     return np.array([peak or 0.0 for peak in given or [None] * count], float)
 
 
+class Believed(NamedTuple):
+    vehicles: list[Vehicle]  # those that are not full, with what the simulator would believe
+    told: dict[str | int, tuple[int, float]]  # by id: the slots and the kWh believed on arrival
+
+
 def as_believed(
     site: Site,
     usual: UsualStays,
@@ -84,24 +89,27 @@ def as_believed(
     start_us: int,
     zone: tzinfo,
     warnings: list[str],
-) -> list[Vehicle]:
-    """Those that are not full, with the need and the departure that the simulator would believe."""
-    slot_us, believed, unsure = site.slot_minutes * MINUTE_US, [], False
-    for vehicle in (vehicle for vehicle in vehicles if not vehicle.full):
-        is_told = site.drivers == "stated"
+) -> Believed:
+    slot_us, believed, unsure = site.slot_minutes * MINUTE_US, Believed([], {}), False
+    waiting = [vehicle for vehicle in vehicles if not vehicle.full]
+    since = np.array([slots_since_arrival(each, start_us, slot_us, zone) for each in waiting], int)
+    hours = in_zone(start_us - since * slot_us, zone).hour.to_numpy()
+    usual_stays = usual_slots(usual, hours, site.slot_hours).astype(int).tolist()
+    for vehicle, elapsed, hour, usual_stay in zip(
+        waiting, since.tolist(), hours, usual_stays, strict=True
+    ):
+        is_told, delivered_kwh = site.drivers == "stated", vehicle.delivered_kwh or 0
         energy_kwh, departure = (vehicle.energy_kwh, vehicle.departure) if is_told else (None, None)
-        elapsed = slots_since_arrival(vehicle, start_us, slot_us, zone)
-        hour = in_zone(np.array([start_us - elapsed * slot_us]), zone)[0].hour
-        unsure |= None in (energy_kwh, departure) and None in (
-            vehicle.arrival,
-            vehicle.delivered_kwh,
-        )
+        has_past = vehicle.arrival is not None and vehicle.delivered_kwh is not None
+        unsure |= None in (energy_kwh, departure) and not has_past
         if energy_kwh is None:
-            energy_kwh = usual.energy_kwh[hour] * site.efficiency - (vehicle.delivered_kwh or 0)
-        if departure is None:
-            slots_left = int(usual_slots(usual, hour, site.slot_hours)) - elapsed
-        else:
+            energy_kwh = usual.energy_kwh[hour] * site.efficiency - delivered_kwh
+        slots_left = usual_stay - elapsed
+        if departure is not None:
             slots_left = (instant_us(departure, zone) - start_us) // slot_us
+        told_kwh = min(max(energy_kwh + delivered_kwh, 0), MAX_STAY_KWH) / site.efficiency
+        believed.told[vehicle.id] = min(max(slots_left + elapsed, 1), MAX_STAY_SLOTS), told_kwh
+
         max_kw = site.max_kw if vehicle.max_kw is None else vehicle.max_kw
         least_kwh = max_kw * site.slot_hours * site.efficiency
         end_us = start_us + min(max(slots_left, 1), MAX_STAY_SLOTS) * slot_us
@@ -109,7 +117,7 @@ def as_believed(
             "energy_kwh": min(max(energy_kwh, least_kwh), MAX_STAY_KWH),
             "departure": datetime.fromtimestamp(end_us / 1e6, UTC),
         }
-        believed.append(vehicle.model_copy(update=beliefs))
+        believed.vehicles.append(vehicle.model_copy(update=beliefs))
     if unsure:
         warnings.append(
             "A vehicle with no statement needs its arrival and delivered_kwh; without them it is "

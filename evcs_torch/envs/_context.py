@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
-from evcs_torch.data._forecast._stored import PAST_DAYS, PriceModel, expected_prices, forecast_slots
+from evcs_torch.data._forecast._stored import PriceModel, expected_prices, forecast_slots
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import followed_by_days, published_slots, tariff_price
 from evcs_torch.envs._task import Task
@@ -40,11 +40,6 @@ class Extras(NamedTuple):
     price_per_mwh: float
     market: bool = True  # only the context `site` leaves out a market that the site does not pay
     price_model: PriceModel | None = None
-
-
-def price_history_days(task: Task) -> int:
-    """How far back the context looks at prices, apart from `price_history`."""
-    return PAST_DAYS if task.shows_forecast else HISTORY_DAYS * (task.context != "price")
 
 
 def forecast_name(slots: int) -> str:
@@ -124,7 +119,7 @@ def _waves(times: pd.DatetimeIndex) -> dict[str, np.ndarray]:
 def _building(site: Site, times: pd.DatetimeIndex, net_load_kw: np.ndarray) -> list[Feature]:
     """The net load, how it has been moving and usually moves, and when each charge counts."""
     slots, hour = len(times), site.slots_per_day // 24
-    usual = _lately(site, net_load_kw, _USUAL_WEIGHTS)
+    usual = lately(site, net_load_kw, _USUAL_WEIGHTS)
     means = {f"{hours}h": _recent_mean(net_load_kw, hours * hour) for hours in (1, 4, 24)}
     references = {"last": _earlier(net_load_kw, 1), **means, "usual": usual[:slots]}
     features = [
@@ -169,16 +164,16 @@ def _trends(site: Site, waves: dict[str, np.ndarray], level: np.ndarray) -> list
 
 def _daily_profiles(site: Site, level: np.ndarray) -> dict[str, np.ndarray]:
     """The level at each slot's time of day, yesterday and lately, out to a day past the last."""
-    spiky = _lately(site, np.sinh(level.clip(max=_SPIKE_LEVEL)), _USUAL_WEIGHTS)
+    spiky = lately(site, np.sinh(level.clip(max=_SPIKE_LEVEL)), _USUAL_WEIGHTS)
     return {
-        "yesterday": _lately(site, level, np.ones(1)),
-        "usual": _lately(site, level, _USUAL_WEIGHTS),
+        "yesterday": lately(site, level, np.ones(1)),
+        "usual": lately(site, level, _USUAL_WEIGHTS),
         # A mean of prices, not levels, remembers the hours at which spikes have been coming.
         "spiky": np.arcsinh(spiky),
     }
 
 
-def _lately(site: Site, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def lately(site: Site, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The weighted mean at each slot's time of day on earlier days, out to a day past the last."""
     day = site.slots_per_day
     past = np.pad(values, (len(weights) * day, 0), "edge")

@@ -89,8 +89,12 @@ def station_changes(overrides: Mapping[str, Any]) -> dict[str, Any]:
     return anchored(nest(overrides, list(setting_keys(Station))), Path())
 
 
-def load_station(env: str | Path, overrides: Mapping[str, Any]) -> Station:
-    return validate(Station, merge(station_tables(env), station_changes(overrides)))
+def load_station(env: str | Path | Station, overrides: Mapping[str, Any]) -> Station:
+    if isinstance(env, Station):
+        tables = env.model_dump(include=set(Station.model_fields))
+    else:
+        tables = station_tables(env)
+    return validate(Station, merge(tables, station_changes(overrides)))
 
 
 def whole_timeline(station: Station) -> Timeline:

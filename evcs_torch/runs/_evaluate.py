@@ -14,11 +14,10 @@ from evcs_torch.baselines._rules import BASELINES, history_for
 from evcs_torch.data._source import BILLED_FILES, load_timeline
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._origin import Origin, Part, cannot_change
-from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._station import Station, station_changes, station_tables
 from evcs_torch.runs._days import choose_days
 from evcs_torch.runs._own_policy import OwnPolicy
-from evcs_torch.runs._policy import origin_of_run, run_policy, take_classes
+from evcs_torch.runs._policy import origin_of_run, run_policy, schedule_of, take_classes
 from evcs_torch.runs._run import Run, data_hashes, open_run
 
 Paths = str | Path | Sequence[str | Path]
@@ -92,7 +91,7 @@ def evaluate(
 
     judge = timeline.once(Judge)
     if run:
-        schedule = Replay(timeline, task, run.manifest.scaling)(actor.ready())
+        schedule = schedule_of(actor, timeline, task, run.manifest.scaling)
         notes += _remarks(run, station, on_files)
     elif own:
         schedule = own.schedule(timeline, task, history or timeline)

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -107,15 +106,7 @@ class Monitor(BaseCallback):
         actor = self._keeper.actor()
         schedule = self._replay(actor.ready())
         result = bill(self._judge.timeline, schedule)
-        judge = self._judge
-        figures: dict[str, Any] = {
-            "net_captured": judge.net_captured(result),
-            "net_cost": judge.net_cost(result),
-            "short_share": result.short_share,
-            "captured": judge.captured(result),
-            "cost": result.cost,
-            "unmet_kwh": result.unmet_kwh,
-        }
+        figures = self._judge.summary(result)
         for name, value in (figures | {"peak_kw": result.peak_kw}).items():
             if value is not None:
                 self.logger.record(f"validation/{name}", value)

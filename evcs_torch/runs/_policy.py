@@ -9,7 +9,13 @@ from evcs_torch.agents._actor import Actor
 from evcs_torch.agents._keeper import blank_model
 from evcs_torch.agents._model_actor import ModelActor
 from evcs_torch.agents._recipe_code import code_in, map_code
+from evcs_torch.agents._rule_actor import RuleActor
+from evcs_torch.baselines._surroundings import surroundings_of
+from evcs_torch.data._schedule import Schedule
+from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._origin import Origin
+from evcs_torch.envs._replay import Replay
+from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._task import Task
 from evcs_torch.runs._run import Run
 
@@ -57,3 +63,12 @@ def run_policy(
     except InputError as error:
         raise InputError(f"Cannot use the run in {run.folder}. {error}") from error.__cause__
     return RunPolicy(task, actor)
+
+
+def schedule_of(actor: Actor, timeline: Timeline, task: Task, scaling: Scaling) -> Schedule:
+    """What a run's policy does on these days."""
+    if not isinstance(actor, RuleActor):
+        return Replay(timeline, task, scaling)(actor.ready())
+    actor.spec.check_fits(timeline.site, scaling)
+    decide = actor.within(surroundings_of(timeline, scaling.usual_stays), scaling)
+    return Replay(timeline, task, scaling).with_state(decide)

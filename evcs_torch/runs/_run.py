@@ -31,6 +31,7 @@ from evcs_torch.agents._keeper import restored_actor
 from evcs_torch.agents._look_ahead_network import LookAheadSpec
 from evcs_torch.agents._model_actor import ModelSpec
 from evcs_torch.agents._recipe import MAX_LAYERS
+from evcs_torch.agents._rule_actor import RuleSpec, sets_each_vehicle
 from evcs_torch.agents._vehicle_network import VehicleNetworkSpec, VehicleSpec
 from evcs_torch.data._calendar import zone_named
 from evcs_torch.data._source import PATH_FIELDS, DataSettings
@@ -60,7 +61,7 @@ class Manifest(Section):
     scaling: Scaling
     feature_names: tuple[str, ...]
     actor: Annotated[
-        NetworkSpec | FeatureQSpec | VehicleNetworkSpec | LookAheadSpec | ModelSpec,
+        NetworkSpec | FeatureQSpec | VehicleNetworkSpec | LookAheadSpec | ModelSpec | RuleSpec,
         Field(discriminator="kind"),
     ]
     timezone: str
@@ -216,6 +217,7 @@ def _check_parts_agree(manifest: Manifest) -> None:
     if names != manifest.feature_names or getattr(spec, "inputs", len(names)) != len(names):
         raise ValueError("its settings do not give its features")
     levels = task.levels if task.action == "levels" else None
+    is_per_vehicle = isinstance(spec, VehicleSpec)
     if isinstance(spec, NetworkSpec):
         if max(len(spec.layers), spec.memory[1] if spec.memory else 0) > MAX_LAYERS:
             raise ValueError(f"its network has over {MAX_LAYERS:,} layers")
@@ -223,9 +225,15 @@ def _check_parts_agree(manifest: Manifest) -> None:
         if spec.pool and (spec.pool.inputs != spec.inputs or task.representation != "set"):
             raise ValueError("its network sums up other features than it has")
         fits = outputs == [levels or 1] and (spec.action_range is None) == bool(levels)
+    elif isinstance(spec, RuleSpec):
+        spec.check_fits(site, manifest.scaling)
+        fits, is_per_vehicle = (
+            task.action in ("fraction", "per-vehicle"),
+            sets_each_vehicle(spec.rule),
+        )
     else:
         fits = not isinstance(spec, FeatureQSpec) or spec.levels == levels
-    if not fits or isinstance(spec, VehicleSpec) != (task.action == "per-vehicle"):
+    if not fits or is_per_vehicle != (task.action == "per-vehicle"):
         raise ValueError(f"its policy does not give '{task.action}' actions")
 
 

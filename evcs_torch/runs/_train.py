@@ -19,6 +19,7 @@ from evcs_torch._protect import EVENTS, MANIFEST, TENSORBOARD, WEIGHTS, holds_ru
 from evcs_torch.agents._keeper import Keeper
 from evcs_torch.agents._recipe import build_model
 from evcs_torch.agents._recipe_code import map_code
+from evcs_torch.agents._rule_actor import RULES
 from evcs_torch.data._augment import augment
 from evcs_torch.data._source import BILLED_FILES, PATH_FIELDS
 from evcs_torch.envs._batch import Batch
@@ -33,6 +34,7 @@ from evcs_torch.runs._learner import restore_learner
 from evcs_torch.runs._monitor import Monitor, NotFiniteError
 from evcs_torch.runs._placement import choose_place
 from evcs_torch.runs._progress import print_notes, training_progress
+from evcs_torch.runs._rule_run import fit_rule_run, resolve_rule, rule_of
 from evcs_torch.runs._run import Checkpoint, Manifest, Progress, Run
 from evcs_torch.runs._settings import Settings, change, comparable, recipe_file, resolve
 from evcs_torch.runs._tensorboard import tensorboard_logger
@@ -61,7 +63,8 @@ def train(
 
     Args:
         env: A station's name or file; `workplace` by default.
-        agent: A recipe's name or file; `linear` by default.
+        agent: A recipe's name or file; `linear` by default. Or a baseline to fit and store:
+            `immediate`, `latest`, `threshold` or `planner`.
         out: The run folder, which is returned.
         resume: Go on from the last checkpoint in `out`, if there is one. Without `env` and
             `agent`, the run's own settings are used.
@@ -76,21 +79,18 @@ def train(
     refuse_occupied(folder, resume, overwrite)
     if resume and env is None and agent is None and holds_run(folder):
         resolved = _stored_settings(folder, settings, trust)
-        for field in PATH_FIELDS:
-            if gone := [path for path in getattr(resolved.data, field) if not Path(path).is_file()]:
-                raise InputError(
-                    f"Resuming needs the run's data, and {gone[0]} is gone. Say where it is now "
-                    f"with --set data.{field}=FILE."
-                )
+        _require_data(resolved)
     else:
         # Whoever names files here names the test files to `evaluate`.
         own_files = any(key.rpartition(".")[2] in BILLED_FILES for key in settings)
         settings = {"split.test_share": 0, **settings} if own_files else settings
-        stored = _run.stored_settings([folder] if resume else [])
-        env = env or "workplace"
-        resolved = resolve(env, recipe_file(env, agent or "linear", [settings], stored), settings)
+        resolved = _new_settings(env or "workplace", agent or "linear", settings, folder, resume)
     resolve_device(resolved.train.device)
     days = split_days(resolved)
+    if rule_of(resolved):
+        print_notes(days.train.notes, progress)
+        fit(resolved, days, _run.data_hashes(resolved.data), folder, resume, overwrite)
+        return folder
     with training_progress(resolved, days.train.notes, progress) as report:
         run = fit(
             resolved,
@@ -108,8 +108,29 @@ def train(
     return folder
 
 
+def _new_settings(
+    env: str | Path, agent: str | Path, overrides: dict[str, Any], folder: Path, resume: bool
+) -> Settings:
+    if rule := next((each for each in RULES if each == agent), None):
+        return resolve_rule(env, rule, overrides)
+    stored = _run.stored_settings([folder] if resume else [])
+    return resolve(env, recipe_file(env, agent, [overrides], stored), overrides)
+
+
+def _require_data(settings: Settings) -> None:
+    for field in PATH_FIELDS:
+        if gone := [path for path in getattr(settings.data, field) if not Path(path).is_file()]:
+            raise InputError(
+                f"Resuming needs the run's data, and {gone[0]} is gone. Say where it is now "
+                f"with --set data.{field}=FILE."
+            )
+
+
 def _stored_settings(folder: Path, overrides: dict[str, Any], trust: bool) -> Settings:
-    tables = _run.read_manifest(folder).settings.model_dump(mode="json")
+    stored = _run.read_manifest(folder).settings
+    if rule := rule_of(stored):
+        return resolve_rule(stored, rule, overrides)
+    tables = stored.model_dump(mode="json")
     given = {key.rpartition(".")[2] for key in overrides}
     if trust:  # what is given again is not looked for where it used to be
         tables["agent"] = map_code(
@@ -139,6 +160,14 @@ def fit(
     show_place: bool = False,
 ) -> Run:
     """Train on `days.train` and select on `days.validation`. Reads no data file."""
+    if not len(days.validation.stays.id):
+        raise InputError("No stay lies within the validation days. Raise validation_share.")
+    if rule := rule_of(settings):
+        manifest, fitted = fit_rule_run(settings, rule, days, data_sha256)
+        with _claimed(folder, manifest, resume, overwrite) as checkpoint:
+            if checkpoint is None:
+                _run.write_checkpoint(folder, fitted)
+        return _run.open_run(folder)
     agent, training = settings.agent, settings.train
     with cpu_threads(training.threads):
         scaling = fit_scaling(days.train, settings.task)
@@ -149,8 +178,6 @@ def fit(
         batch = Batch(timeline, settings.task, scaling, agent.num_envs, *place)
         env = StationVecEnv(StationEnv(batch, settings))
         model = build_model(agent, env, training.seed)
-        if not len(days.validation.stays.id):
-            raise InputError("No stay lies within the validation days. Raise validation_share.")
         stored_kind = (
             _run.read_manifest(folder).actor.kind if resume and holds_run(folder) else None
         )
@@ -166,10 +193,7 @@ def fit(
             notes=(*timeline.notes, *placed),
             fingerprints=fingerprints(settings.task, scaling.ports),
         )
-        with locked(folder):
-            refuse_occupied(folder, resume, overwrite)
-            protect_inputs([folder / MANIFEST], filter(os.path.isfile, settings.data.paths))
-            checkpoint = _prepare(folder, manifest, resume)
+        with _claimed(folder, manifest, resume, overwrite) as checkpoint:
             if checkpoint is None or checkpoint.progress.status == "training":
                 monitor = Monitor(
                     folder, manifest, env, keeper, days.validation, checkpoint, report
@@ -223,6 +247,17 @@ def locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+@contextmanager
+def _claimed(
+    folder: Path, manifest: Manifest, resume: bool, overwrite: bool
+) -> Iterator[Checkpoint | None]:
+    """Hold `folder` for this run, and yield any checkpoint to go on from."""
+    with locked(folder):
+        refuse_occupied(folder, resume, overwrite)
+        protect_inputs([folder / MANIFEST], filter(os.path.isfile, manifest.settings.data.paths))
+        yield _prepare(folder, manifest, resume)
 
 
 def _prepare(folder: Path, manifest: Manifest, resume: bool) -> Checkpoint | None:

@@ -1,8 +1,8 @@
 """The controller where drivers err and a building shares the meter."""
 
-import numpy as np
 import pandas as pd
 import pytest
+from live_site import assert_gives
 from stations import CHARGES, real_timeline
 from tiny_runs import untrained_run
 
@@ -10,58 +10,6 @@ import evcs_torch
 from evcs_torch import InputError
 from evcs_torch.envs._replay import Replay
 from evcs_torch.runs._run import open_run
-
-SLOT = pd.Timedelta("15min")
-
-
-def drive(controller, timeline):
-    """(slots, stays) kW drawn. The site reports only what it could know."""
-    site, stays, times, month = (
-        timeline.site,
-        timeline.stays,
-        timeline.times,
-        timeline.month_of_slot,
-    )
-    kw, load_kw = np.zeros((len(times), len(stays.id))), timeline.base_kw
-    is_exact = site.drivers == "exact"
-    told_kwh = stays.energy_kwh if is_exact else stays.stated_kwh
-    told_slots = stays.departure - stays.arrival if is_exact else stays.stated_slots
-    for slot in range(stays.arrival.min(), stays.departure.max()):
-        delivered_kwh = kw.sum(0) / 4
-        vehicles = [
-            {
-                "id": stay,
-                "arrival": times[stays.arrival[stay]],
-                "departure": times[stays.arrival[stay]] + told_slots[stay] * SLOT,
-                "energy_kwh": told_kwh[stay] - delivered_kwh[stay],
-                "delivered_kwh": delivered_kwh[stay],
-                "full": delivered_kwh[stay] > stays.energy_kwh[stay] - 1e-5,
-                "max_kw": stays.max_kw[stay],
-            }
-            for stay in np.flatnonzero((stays.arrival <= slot) & (slot < stays.departure))
-        ]
-        if not vehicles:
-            continue
-        past = np.flatnonzero(month[:slot] == month[slot])
-        imported_kw = (load_kw + kw.sum(1))[past, None] * timeline.in_charges[past]
-        offers = controller.dispatch(
-            times[slot],
-            timeline.market_price[: slot + 1] if site.market_share else None,
-            vehicles,
-            load=load_kw[: slot + 1],
-            solar=0,
-            month_peaks_kw=imported_kw.max(0, initial=0),
-        )["kw"]
-        for stay, offer_kw in offers.items():
-            kw[slot, stay] = min(offer_kw, max(4 * (stays.energy_kwh - delivered_kwh)[stay], 0))
-    return kw
-
-
-def assert_gives(schedule, controller, timeline):
-    kw = drive(controller, timeline)
-    expected = np.zeros_like(kw)
-    expected[schedule.slot, schedule.stay] = schedule.energy_kwh * 4
-    np.testing.assert_allclose(kw, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize(

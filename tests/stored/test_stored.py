@@ -28,10 +28,10 @@ def test_a_stored_run_decides_as_it_did_when_it_was_written(agent):
     assert decision["kw"] == pytest.approx(example("decisions.json")[agent], abs=1e-3)
 
 
-@pytest.mark.parametrize("name", ["market", "campus"])
-def test_a_stored_look_ahead_run_is_billed_as_it_was(name):
-    """One has a price forecast and margins, the other drivers who err and a trade-off."""
-    folder = STORED.with_name("format-2")
+@pytest.mark.parametrize(("version", "name"), [(2, "market"), (2, "campus"), (3, "campus")])
+def test_a_stored_run_is_billed_as_it_was(version, name):
+    """A market has a price forecast and margins, a campus drivers who err and a trade-off."""
+    folder = STORED.with_name(f"format-{version}")
     expected = json.loads((folder / "net-costs.json").read_text(encoding="utf-8"))[name]
     assert evcs_torch.evaluate(folder / name).net_cost == pytest.approx(expected, rel=1e-4)
 

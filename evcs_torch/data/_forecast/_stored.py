@@ -78,16 +78,26 @@ def expected_prices(
     day_ahead: np.ndarray | None,
     slots: np.ndarray,
 ) -> np.ndarray:
-    """(slots, 1 + forecast slots): what the site expects to pay in each of `slots`, and later.
+    """(slots, 1 + forecast slots): what the site expects to pay in each of `slots`, and later."""
+    ahead = np.append(0, forecast_slots(site.slot_minutes))
+    tariff = tariff_price(site, followed_by_days(site, times, FORECAST_DAYS))
+    market = expected_market_prices(site, model, times, market_price, day_ahead, slots)
+    return tariff.astype(np.float32)[slots[:, None] + ahead] + site.market_share * market
 
-    Without a model, the market's price is expected to stay as it is.
-    """
+
+def expected_market_prices(
+    site: Site,
+    model: PriceModel | None,
+    times: pd.DatetimeIndex,
+    market_price: np.ndarray,
+    day_ahead: np.ndarray | None,
+    slots: np.ndarray,
+) -> np.ndarray:
+    """The market's part of those. Without a model, its price is expected to stay as it is."""
     ahead = np.append(0, forecast_slots(site.slot_minutes))
     origins = (slots - site.price_delay_slots).clip(min=0)
-    tariff = tariff_price(site, followed_by_days(site, times, FORECAST_DAYS))
-    price = tariff.astype(np.float32)[slots[:, None] + ahead]
     if model is None or not site.market_share or not len(slots):
-        return price + site.market_share * market_price[origins, None]
+        return np.broadcast_to(market_price[origins, None], (len(slots), len(ahead)))
     known, day_ahead = np.ones(len(times), bool), day_ahead if model.day_ahead_weights else None
     features = _features(site, model.scale, times, market_price, day_ahead, known)
     horizon = site.price_delay_slots + ahead
@@ -95,7 +105,7 @@ def expected_prices(
     if model.day_ahead_weights:
         better = _predict(features, model.day_ahead_weights, True, origins, horizon)
         market = np.where(ahead < published_slots(site, times[slots])[:, None], better, market)
-    return price + site.market_share * market
+    return market
 
 
 def _predict(

@@ -30,13 +30,13 @@ class Margins(Section):
 
     def kw(self, site: Site, times: pd.DatetimeIndex, net_load_kw: np.ndarray) -> np.ndarray:
         """(slots, charges)"""
-        return _usual_kw(site, net_load_kw) + self.margins_kw
+        return usual_load_kw(site, net_load_kw) + self.margins_kw
 
 
 def fit_margins(timeline: Timeline) -> Margins:
     """What did best when vehicles charged at once under the limit, least laxity first."""
     site, past = timeline.site, PastDays(timeline)
-    usual_kw = _usual_kw(site, timeline.base_kw)
+    usual_kw = usual_load_kw(site, timeline.base_kw)
 
     def cost(margins_kw: np.ndarray, reserve: float) -> float:
         return past.net_cost(usual_kw + margins_kw, pace=np.array([reserve, reserve_slots(site)]))
@@ -55,8 +55,8 @@ def reserve_slots(site: Site) -> int:
     return _RESERVE_HOURS * site.slots_per_day // 24
 
 
-def _usual_kw(site: Site, net_load_kw: np.ndarray) -> np.ndarray:
+def usual_load_kw(site: Site, net_load_kw: np.ndarray, days: int = _USUAL_DAYS) -> np.ndarray:
     """(slots, 1). A load that has not yet moved stands in for missing readings, and is left out."""
     has_moved = np.maximum.accumulate(net_load_kw != net_load_kw[0])
-    weeks = pd.Series(net_load_kw).where(has_moved).rolling(_USUAL_DAYS * site.slots_per_day, 1)
+    weeks = pd.Series(net_load_kw).where(has_moved).rolling(days * site.slots_per_day, 1)
     return np.where(has_moved, weeks.quantile(_USUAL_QUANTILE), net_load_kw)[:, None]

@@ -7,8 +7,7 @@ from evcs_torch._errors import InputError
 from evcs_torch.agents._recipe_code import code_in
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.baselines._rules import BASELINES, history_for
-from evcs_torch.envs._replay import Replay
-from evcs_torch.runs._policy import run_policy
+from evcs_torch.runs._policy import run_policy, schedule_of
 from evcs_torch.runs._train import fit
 from evcs_torch.study._compare._cells import DEFAULT_PRIORITY, Cell, Job, with_training
 from evcs_torch.study._compare._folder import result_path, run_folder
@@ -30,7 +29,7 @@ def work(job: Job, site: StudySite, folder: Path, device: str) -> str | None:
             task, actor = run_policy(
                 run, settings.task.own_code, code_in(dict(settings.agent)), False
             )
-            schedule = Replay(site.test, task, run.manifest.scaling)(actor.ready())
+            schedule = schedule_of(actor, site.test, task, run.manifest.scaling)
         else:
             priority = job.priority or DEFAULT_PRIORITY
             history = history_for(job.policy, site.days.train, site.days.validation)

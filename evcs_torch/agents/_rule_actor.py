@@ -1,0 +1,88 @@
+"""A baseline as a run stores it, so that it can be evaluated and deployed as a learner is."""
+
+from typing import Annotated, Literal, get_args
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from evcs_torch._errors import InputError
+from evcs_torch._schema import Section
+from evcs_torch.agents._actor import Actor
+from evcs_torch.baselines._planner._frozen import Experience, FrozenPlanner, experience_of
+from evcs_torch.baselines._sharing import as_action
+from evcs_torch.baselines._surroundings import Surroundings
+from evcs_torch.baselines._threshold import Fitted, fit_rule, require_charges, threshold_rule
+from evcs_torch.data._align import MAX_STAY_SLOTS
+from evcs_torch.data._site import Site
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._replay import Decide
+from evcs_torch.envs._scaling import Scaling
+
+Rule = Literal["immediate", "latest", "threshold", "planner"]
+RULES: tuple[Rule, ...] = get_args(Rule)  # the simplest first
+
+
+class RuleSpec(Section):
+    kind: Literal["rule"] = "rule"
+    rule: Rule
+    # Of `threshold`:
+    margins_kw: tuple[float, ...] = ()
+    doubts: tuple[()] | Annotated[tuple[float, ...], Field(min_length=3, max_length=3)] = ()
+
+    def check_fits(self, site: Site, scaling: Scaling) -> None:
+        fitted = len(self.margins_kw) or (scaling.aims.charges if scaling.aims else 0)
+        if sets_each_vehicle(self.rule) and fitted != len(site.charges):
+            raise InputError(
+                f"The {self.rule} rule was fitted under {fitted} demand charge(s), and this site "
+                f"has {len(site.charges)}. Fit it again for this site."
+            )
+        if self.rule == "threshold":
+            require_charges(site)
+
+
+def sets_each_vehicle(rule: Rule) -> bool:
+    return rule in ("threshold", "planner")
+
+
+class RuleActor(Actor):
+    """It decides from the state and its `Surroundings`, and has no use for an observation."""
+
+    def __init__(self, spec: RuleSpec, experience: Experience | None = None) -> None:
+        super().__init__()
+        self.spec, self._experience = spec, experience
+
+    def within(self, around: Surroundings, scaling: Scaling) -> Decide:
+        spec = self.spec
+        if spec.rule == "threshold":
+            return threshold_rule(around, Fitted(np.array(spec.margins_kw), np.array(spec.doubts)))
+        if self._experience is not None:
+            planner = FrozenPlanner(around, scaling, self._experience)
+            return lambda obs, state, rules: as_action(state, planner.plans(state))
+        level = 1.0 if spec.rule == "immediate" else -1.0
+        return lambda obs, state, rules: torch.full(state.count.shape, level)
+
+    def tensors(self) -> dict[str, Tensor]:
+        tables = self._experience._asdict() if self._experience else {}
+        return {name: torch.from_numpy(table) for name, table in tables.items()}
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        if self.spec.rule != "planner":
+            return
+        errors, arrivals = (tensors[name].double().numpy() for name in Experience._fields)
+        if errors.shape[1:] != (5,) or arrivals.shape[1:] != (5,):
+            raise ValueError("its tables of stays have another shape")
+        # The solver is compiled, and checks no index.
+        _, first, end, need, rate = arrivals.T
+        are_slots = (first >= 0) & (first + 1 <= end) & (end <= 2 * MAX_STAY_SLOTS)
+        if not (are_slots & (need >= 0) & (rate > 0)).all():
+            raise ValueError("it expects stays that cannot be")
+        self._experience = Experience(errors, arrivals)
+
+
+def fitted_rule(rule: Rule, history: Timeline) -> RuleActor:
+    if rule == "threshold":
+        margins_kw, doubts = (each.tolist() for each in fit_rule(history))
+        return RuleActor(RuleSpec(rule=rule, margins_kw=margins_kw, doubts=doubts))
+    return RuleActor(RuleSpec(rule=rule), experience_of(history) if rule == "planner" else None)

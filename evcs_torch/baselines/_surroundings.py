@@ -1,0 +1,34 @@
+"""All that a stored rule may know besides the state, in a replay and at a live station alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from evcs_torch.data._drivers import UsualStays, as_told
+from evcs_torch.data._site import Site
+from evcs_torch.data._timeline import Timeline
+
+
+class Surroundings(NamedTuple):
+    """A rule must read no price or load that is later than the slot that it decides."""
+
+    site: Site
+    times: pd.DatetimeIndex
+    market_price: np.ndarray  # (slots,)
+    day_ahead: np.ndarray | None
+    net_load_kw: np.ndarray
+    told: np.ndarray  # (stays, 2): the slots and the kWh that each was believed to have on arrival
+    decided: np.ndarray  # the slots in which there may be something to decide, in order
+
+
+def surroundings_of(timeline: Timeline, usual: UsualStays) -> Surroundings:
+    return Surroundings(
+        timeline.site,
+        timeline.times,
+        timeline.market_price,
+        timeline.day_ahead,
+        timeline.base_kw,
+        np.stack(as_told(timeline, usual), 1),
+        np.flatnonzero(timeline.plugged_in()),
+    )

@@ -1,0 +1,26 @@
+"""How far a run's policy looks into the past and the future."""
+
+from typing import NamedTuple
+
+from evcs_torch.baselines._planner._slot import LOAD_DAYS
+from evcs_torch.baselines._threshold import USUAL_DAYS
+from evcs_torch.data._forecast._stored import PAST_DAYS
+from evcs_torch.envs._context import HISTORY_DAYS
+from evcs_torch.runs._run import Manifest
+
+
+class Reach(NamedTuple):
+    price_days: int  # back, apart from `price_history`
+    load_days: int  # back
+    forecasts: bool  # and so uses every day-ahead price that is published
+
+
+def reach_of(manifest: Manifest) -> Reach:
+    site, task = manifest.settings.site, manifest.settings.task
+    rule = getattr(manifest.actor, "rule", None)
+    forecasts = task.shows_forecast or rule == "planner"
+    price_days = PAST_DAYS if forecasts else HISTORY_DAYS * (task.context != "price")
+    load_days = {"threshold": USUAL_DAYS, "planner": LOAD_DAYS}.get(rule or "", 0)
+    if task.context == "site" or manifest.scaling.aims:
+        load_days = max(load_days, HISTORY_DAYS)
+    return Reach(price_days if site.market_share else 0, load_days, forecasts)
