@@ -1,4 +1,4 @@
-"""Keeping an output from replacing an input, or a file of a run or a study."""
+"""Keeping an output from replacing an input, or a file of a run, a study or advice."""
 
 import json
 from collections.abc import Iterable
@@ -18,6 +18,7 @@ RECORD, RUNS, BASELINES = "study.json", "runs", "baselines"
 RESULTS_CSV, BASELINES_CSV, REPORT = "results.csv", "baselines.csv", "report.html"
 SUMMARY_CSV, DIFFERENCES_CSV = "summary.csv", "differences.csv"
 EVENTS = "events.out.tfevents.*"
+ADVICE, ADVICE_WORK = "advice.json", ".advice"
 
 
 def holds_run(folder: Path) -> bool:
@@ -58,6 +59,8 @@ def _owner(path: Path) -> str | None:
         return f"the study in {folder}"
     if (folder.parent / RECORD).exists() and folder.name == BASELINES and name.endswith(".json"):
         return f"the study in {folder.parent}"
+    if (folder / ADVICE_WORK).is_dir() and name in (ADVICE, REPORT):
+        return f"the advice in {folder}"
     return None
 
 

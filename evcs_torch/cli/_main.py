@@ -14,6 +14,7 @@ _COMMAND_MODULES = (
     "_bench",
     "_compare",
     "_reproduce",
+    "_advise",
     "_dispatch",
     "_export",
     "_data",

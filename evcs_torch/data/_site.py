@@ -80,6 +80,7 @@ class Site(Section):
     connection_kw: float | None = Field(None, gt=0)  # the most that the whole site may import
     export_price_per_mwh: float = 0.0
     demand_charges: tuple[DemandCharge, ...] = Field((), max_length=100)
+    currency: str | None = Field(None, max_length=20)  # a label; nothing is converted
 
     @model_validator(mode="after")
     def _pausing_has_a_minimum(self) -> Self:

@@ -103,6 +103,11 @@ def whole_timeline(station: Station) -> Timeline:
 
 def split_days(station: Station) -> Days:
     """Split the station's days in time order, or take the test days from their own files."""
+    return split_timeline(*read_days(station), station.split)
+
+
+def read_days(station: Station) -> tuple[Timeline, Timeline | None]:
+    """All of the station's days, and apart from them those of any test files."""
     data, timeline, test = station.data, whole_timeline(station), None
     if data.has_test_files:
         files = {
@@ -117,14 +122,22 @@ def split_days(station: Station) -> Days:
                 "The training prices have a day-ahead forecast. Give --test-day-ahead."
             )
         test = load_timeline(data.model_copy(update=files), station.generator, station.site)
-    # Days before the first arrival or after the last would make a part with nothing to bill.
+    return timeline, test
+
+
+def usable_days(timeline: Timeline) -> np.ndarray:
+    """Days before the first arrival or after the last would make a part with nothing to bill."""
     arrival_day = timeline.day_of_slot[timeline.stays.arrival]
     days = np.flatnonzero(timeline.used)
     days = days[(days >= arrival_day.min(initial=len(timeline.used)))]
-    days = days[days <= arrival_day.max(initial=0)]
-    share = station.split.test_share if test is None else 0
+    return days[days <= arrival_day.max(initial=0)]
+
+
+def split_timeline(timeline: Timeline, test: Timeline | None, split: Split) -> Days:
+    days = usable_days(timeline)
+    share = split.test_share if test is None else 0
     tested = max(1, round(len(days) * share)) if share else 0
-    validated = max(1, round((len(days) - tested) * station.split.validation_share))
+    validated = max(1, round((len(days) - tested) * split.validation_share))
     if len(days) <= tested + validated:
         raise InputError(
             f"The data holds {len(days)} usable day(s): too few to split into training, validation "
@@ -134,7 +147,7 @@ def split_days(station: Station) -> Days:
     middle = int(days[-tested - validated])
     if tested:
         test = timeline.select(end, len(timeline.used))
-    first = _first_training_day(days[days < middle], station.split.train_days)
+    first = _first_training_day(days[days < middle], split.train_days)
     return Days(timeline.select(first, middle), timeline.select(middle, end), test)
 
 

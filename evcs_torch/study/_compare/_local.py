@@ -6,9 +6,11 @@ import threading
 import time
 import warnings
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import loky
 import psutil
@@ -19,11 +21,13 @@ from evcs_torch.runs._placement import Place, choose_place
 from evcs_torch.runs._progress import print_notes
 from evcs_torch.sim._device import resolve_device
 from evcs_torch.study._compare._cells import Cell, Job, with_training
-from evcs_torch.study._compare._sites import Sites, StudySite
+from evcs_torch.study._compare._sites import Sites
 from evcs_torch.study._compare._work import ONE_THREAD, Endings, describe, work
 
 _WATCH_SECONDS = 0.2
 _RUNS_PER_GPU = 4  # a small run keeps a core busy, but not a GPU
+Call = Callable[[str], str | None]  # from a device to what went wrong, if anything
+_Key = TypeVar("_Key")
 
 
 def check_workers(workers: int | None) -> None:
@@ -67,19 +71,27 @@ def run_where_fastest(
 
 
 def run_locally(jobs: Sequence[Job], sites: Sites, folder: Path, devices: Sequence[str]) -> Endings:
-    waiting, workers = deque(jobs), [_Worker(device) for device in devices[: len(jobs)]]
-    idle, running = list(workers), dict[Future, tuple[Job, _Worker]]()
+    calls = [(job, partial(work, job, sites[job.site], folder.absolute())) for job in jobs]
+    return run_calls(calls, devices)
+
+
+def run_calls(
+    calls: Sequence[tuple[_Key, Call]], devices: Sequence[str]
+) -> Generator[tuple[_Key, str | None], None, None]:
+    """Yields each call's key as it ends, and any error."""
+    waiting, workers = deque(calls), [_Worker(device) for device in devices[: len(calls)]]
+    idle, running = list(workers), dict[Future, tuple[_Key, _Worker]]()
     try:
         while waiting or running:
             while waiting and idle:
-                job, worker = waiting.popleft(), idle.pop(0)
-                running[worker.submit(job, sites[job.site], folder.absolute())] = job, worker
+                (key, call), worker = waiting.popleft(), idle.pop(0)
+                running[worker.submit(call)] = key, worker
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                job, worker = running.pop(future)
+                key, worker = running.pop(future)
                 if crash := future.exception():
                     worker.stop()
                 idle.append(worker)
-                yield job, _cause(crash) if crash else future.result()
+                yield key, _cause(crash) if crash else future.result()
     finally:
         for worker in workers:
             worker.stop()
@@ -92,7 +104,7 @@ class _Worker:
         self._device = device
         self._pool: loky.ProcessPoolExecutor | None = None
 
-    def submit(self, job: Job, site: StudySite, folder: Path) -> Future:
+    def submit(self, call: Call) -> Future:
         if self._pool is None:
             # A run needs more memory than a baseline before it, which loky takes for a leak.
             warnings.filterwarnings("ignore", "A worker was restarted", module="loky")
@@ -100,10 +112,10 @@ class _Worker:
                 1, initializer=_end_with, initargs=(os.getpid(),), env=ONE_THREAD
             )
         try:
-            return self._pool.submit(work, job, site, folder, self._device)
+            return self._pool.submit(call, self._device)
         except loky.BrokenProcessPool:  # it died between two jobs
             self.stop()
-            return self.submit(job, site, folder)
+            return self.submit(call)
 
     def stop(self) -> None:
         if self._pool is not None:

@@ -93,17 +93,17 @@ def result_of(judge: Judge, schedule: Schedule, run: Run | None = None) -> Resul
         )
     return Result(
         figures=Figures(**judge(schedule).figures()),
-        day_cost=_by_day(timeline, own),
-        day_immediate_cost=_by_day(timeline, judge.immediate),
-        day_optimal_cost=_by_day(timeline, judge.optimal),
-        day_net_cost=_by_day(timeline, own, judge.penalty_per_kwh),
-        day_optimal_net_cost=_by_day(timeline, judge.net_optimal, judge.penalty_per_kwh),
+        day_cost=by_day(timeline, own),
+        day_immediate_cost=by_day(timeline, judge.immediate),
+        day_optimal_cost=by_day(timeline, judge.optimal),
+        day_net_cost=by_day(timeline, own, judge.penalty_per_kwh),
+        day_optimal_net_cost=by_day(timeline, judge.net_optimal, judge.penalty_per_kwh),
         power_kw=np.round(own.power_kw[timeline.used[timeline.day_of_slot]], 2).tolist(),
         trained=trained,
     )
 
 
-def _by_day(timeline: Timeline, whole: Bill, penalty_per_kwh: float = 0) -> tuple[float, ...]:
+def by_day(timeline: Timeline, whole: Bill, penalty_per_kwh: float = 0) -> tuple[float, ...]:
     """A month's demand charge belongs to no one day, so each of its days bears an equal part."""
     month = timeline.month_of_slot[timeline.day_start[:-1][timeline.used]]
     months, place, days = np.unique(month, return_inverse=True, return_counts=True)

@@ -58,6 +58,11 @@ def shortened(label: str, width: int) -> str:
 
 
 def write_page(template: str, study: Study, command: str, **content: Any) -> None:
+    page = render(template, study=study, command=command, version=__version__, **content)
+    write_atomically(study.folder / REPORT, page)
+
+
+def render(template: str, /, **content: Any) -> bytes:
     pages = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
@@ -67,10 +72,4 @@ def write_page(template: str, study: Study, command: str, **content: Any) -> Non
     )
     pages.filters["number"] = lambda value, form=",.0f": format(value, form)
     pages.globals |= {"dates_of": dates_of, "block_unit": block_unit, "negligible": NEGLIGIBLE}
-    page = pages.get_template(template).render(
-        study=study,
-        command=command,
-        version=__version__,
-        **content,
-    )
-    write_atomically(study.folder / REPORT, page.encode(errors="replace"))
+    return pages.get_template(template).render(**content).encode(errors="replace")

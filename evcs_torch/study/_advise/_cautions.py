@@ -1,0 +1,106 @@
+"""What a reader must know before trusting the figures."""
+
+from typing import Any
+
+from evcs_torch.data._notes import is_warning
+from evcs_torch.study._advise._case import Case
+from evcs_torch.study._advise._options import SHORT_LIMIT
+
+_LEAST_DAYS = 28  # to fit on, and to judge on
+_LEAST_MONTHS = 3  # to show how peaks vary
+_YEAR_DAYS = 350
+_NOTHING = 0.01  # of the present cost
+
+
+def warnings_for(case: Case, advice: dict[str, Any]) -> list[str]:
+    """For the top of the page."""
+    found = [*_generated(case), *_too_short(case, advice), *_no_gain(advice)]
+    now, smart = (advice[name]["short_share"] for name in ("now", "smart"))
+    if now >= SHORT_LIMIT:
+        found.append(
+            f"The site's power limit already leaves {now:.1%} of drivers short when all charge on "
+            "arrival. See question 3."
+        )
+    elif smart >= SHORT_LIMIT:
+        found.append(
+            f"The chosen policy left {smart:.1%} of drivers short on the test days, which is over "
+            f"the {SHORT_LIMIT:.0%} that it was chosen for. Question 2 lists safer ones."
+        )
+    return found + [note.removeprefix("Warning: ") for note in case.notes if is_warning(note)]
+
+
+def _generated(case: Case) -> list[str]:
+    if not any(part and part.generated for part in case.days[case.drivers]):
+        return []
+    notes = [note for note in case.notes if "are generated" in note]
+    return [" ".join([*notes, "So these figures say nothing certain about a real site."])]
+
+
+def _too_short(case: Case, advice: dict[str, Any]) -> list[str]:
+    days = {name: span["count"] for name, span in advice["days"].items()}
+    fitted, months = days["training"] + days["validation"], len(advice["months"])
+    if min(fitted, days["test"]) < _LEAST_DAYS:
+        return [
+            f"The data is too short to rely on: {fitted} days to set a policy up and "
+            f"{days['test']} to judge it, where each needs {_LEAST_DAYS}. Take the figures as a "
+            "first hint."
+        ]
+    if case.settings.site.charges and months < _LEAST_MONTHS:
+        return [
+            f"The data is too short for demand charges: the test days hold {months} monthly "
+            "bill(s), so the interval does not show how peaks vary."
+        ]
+    return []
+
+
+def _no_gain(advice: dict[str, Any]) -> list[str]:
+    saving, least = advice["saving"], _NOTHING * abs(advice["now"]["net_cost"])
+    if advice["limit"]["saving"]["money"] <= least:
+        return ["There is nothing to gain: even perfect foresight would save under 1%."]
+    if advice["policy"]["name"] == "immediate":
+        return [
+            "There is nothing to gain with what the site knows: no policy beat charging on "
+            "arrival without leaving drivers short. See question 4."
+        ]
+    if saving["money"] <= least:
+        return ["There is nothing to gain: on the test days the chosen policy saved under 1%."]
+    if not saving["money_interval"] or saving["money_interval"][0] <= 0:
+        return ["The saving is not certain: on other days like these there may be none."]
+    return []
+
+
+def assumptions(case: Case) -> list[str]:
+    """All that was assumed, cut or generated."""
+    site, test = case.settings.site, case.test
+    found = [note for note in case.notes if not is_warning(note)] + list(case.assumed)
+    found.append(
+        "Today every vehicle is taken to charge at full power from its arrival"
+        f"{', within the power limit, the most urgent first' * site.is_capped}."
+    )
+    found.append(
+        "What a driver took in the log is taken as what that driver needed. A vehicle's top rate "
+        f"is constant, and {site.max_kw:g} kW where the log gives none. Power is set, and peaks "
+        f"are measured, every {site.slot_minutes} minutes."
+    )
+    pays = [f"{site.market_share:.0%} of the market price"] if site.market_share else []
+    pays += ["the tariff of the station file"] if site.tariff else []
+    pays += [f"{len(site.charges)} demand charge(s)"] if site.charges else []
+    found.append(
+        f"The bill is {' and '.join(pays) or 'empty'}. It holds no other fee or tax, and nothing "
+        "for the equipment that smart charging needs."
+    )
+    if not site.min_kw:
+        found.append(
+            "Chargers are taken to follow any low limit. Real ones stop below 6 A: "
+            "--set min_kw=1.4 allows for that."
+        )
+    if not case.has_statements:
+        found.append(
+            "The statements of question 4 are generated. Unless the station file says otherwise, "
+            "they err as those at one workplace in California did."
+        )
+    if test.turned_away.sum():
+        found.append(f"{test.turned_away.sum():,.0f} arrivals on the test days found no free port.")
+    if test.used.sum() < _YEAR_DAYS:
+        found.append("The test days are less than a year, and other seasons may differ.")
+    return found

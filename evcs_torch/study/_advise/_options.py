@@ -1,0 +1,77 @@
+"""The policies that are tried, and the choice among them, which sees only validation days."""
+
+from collections.abc import Mapping
+from itertools import product
+from typing import NamedTuple
+
+from evcs_torch.agents._rule_actor import RULES, Rule
+from evcs_torch.envs._station import Days
+from evcs_torch.runs._rule_run import rule_settings
+from evcs_torch.runs._run import Validation
+from evcs_torch.runs._settings import Settings
+from evcs_torch.study._advise._case import KNOWLEDGE, Case, Drivers, with_site
+
+SHORT_LIMIT = 0.02  # of the drivers, left over a tenth short
+SHORT_AIM = 0.015  # on the validation days, so that other days keep the limit too
+CARE = (1, 2, 4, 8, 16, 64)
+_TIE = 1e-4  # of the cost; within it the simpler policy is kept
+
+
+class Option(NamedTuple):
+    rule: Rule | None  # None for the learner
+    drivers: Drivers
+    care: int = 1  # it is fitted as if a kWh short cost so many times as much
+
+    @property
+    def policy(self) -> str:
+        return self.rule or "learner"
+
+    @property
+    def name(self) -> str:
+        return f"{self.policy}-{self.drivers}-care{self.care}"
+
+    def settings_and_days(self, case: Case) -> tuple[Settings, Days]:
+        penalty = self.care * case.shortfall_per_kwh
+        changes = {"drivers": self.drivers, "unmet_penalty_per_kwh": penalty}
+        settings = with_site(case.settings, **changes)
+        days = with_site(case.days[self.drivers], **changes)
+        return rule_settings(settings, self.rule) if self.rule else settings, days
+
+
+def rule_options(case: Case, drivers: Drivers) -> list[Option]:
+    """The simplest first."""
+    site = case.settings.site
+    keeps_deadlines = drivers == "exact" and site.enforce_floor  # then care changes nothing
+    cares = CARE[:1] if keeps_deadlines else CARE
+    fitted = [rule for rule in RULES[2:] if site.charges or rule != "threshold"]
+    plain = [Option(rule, drivers) for rule in RULES[:2]]
+    return plain + [Option(rule, drivers, care) for rule in fitted for care in cares]
+
+
+def every_option() -> list[Option]:
+    """That any advice could try."""
+    return [Option(*each) for each in product((*RULES, None), KNOWLEDGE, CARE)]
+
+
+def net_cost(case: Case, validation: Validation) -> float:
+    return validation.cost + case.shortfall_per_kwh * validation.unmet_kwh
+
+
+def choose(case: Case, validations: Mapping[Option, Validation]) -> Option:
+    """The cheapest that leaves few drivers short. The first of `validations` is `immediate`."""
+    best = next(iter(validations))
+    # Under a tight cap, even charging at once leaves more than the aim.
+    allowed = max(SHORT_AIM, validations[best].short_share or 0)
+    for option, validation in validations.items():
+        least = net_cost(case, validations[best])
+        is_cheaper = net_cost(case, validation) < least - _TIE * abs(least)
+        if is_cheaper and (validation.short_share or 0) <= allowed:
+            best = option
+    return best
+
+
+def learner_option(case: Case, validations: Mapping[Option, Validation]) -> Option:
+    """There is time to train one. It takes the least care at which the planner met the aim."""
+    planners = [option for option in validations if option.rule == "planner"]
+    careful = [each for each in planners if (validations[each].short_share or 0) <= SHORT_AIM]
+    return Option(None, case.drivers, careful[0].care if careful else CARE[-1])
