@@ -78,14 +78,16 @@ def busier(timeline: Timeline, times: float) -> Timeline:
     """With so many times the stays: its own, and some or all of those of other weeks."""
     stays, days = timeline.stays, np.flatnonzero(timeline.used)
     day = timeline.day_of_slot[stays.arrival]
-    span = days[-1] + 1 - days[0]
-    cycle, parts = span // 7 * 7 or span, [stays]
+    next_week = np.arange(len(timeline.used))
+    for weekday in range(7):
+        alike = days[days % 7 == weekday]
+        next_week[alike] = np.roll(alike, -1)
     chance = np.random.default_rng(0).permutation(len(day)) / len(day)
+    parts, new_day = [stays], day
     for copy in range(1, ceil(times)):
-        new_day = days[0] + (day - days[0] + 7 * copy) % cycle
+        new_day = next_week[new_day]
         move = timeline.day_start[new_day] - timeline.day_start[day]
-        # One that would leave the calendar, or fall on a day without data, comes twice instead.
-        move *= timeline.used[new_day] & (stays.departure + move <= len(timeline.times))
+        move *= stays.departure + move <= len(timeline.times)  # or else it comes twice on its day
         moved = stays._replace(arrival=stays.arrival + move, departure=stays.departure + move)
         parts.append(moved.take(chance < times - copy))
     together = Stays.joined(parts)

@@ -126,7 +126,8 @@ def _split(given: Split, whole: Timeline, has_test_files: bool) -> Split:
             shares["test_share"] = tested / left
         left -= tested
     if "validation_share" not in given.model_fields_set and left > 1:
-        wanted = min(left * _VALIDATION_SHARE, _MOST_VALIDATION_DAYS)
+        a_week = min(7, left / 2)  # or else the choice might rest on a weekend
+        wanted = min(max(left * _VALIDATION_SHARE, a_week), _MOST_VALIDATION_DAYS)
         shares["validation_share"] = _last_days(is_first[:left], wanted) / left
     return given.model_copy(update=shares)
 

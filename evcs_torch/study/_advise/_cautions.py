@@ -8,6 +8,7 @@ from evcs_torch.study._advise._options import SHORT_LIMIT
 
 _LEAST_DAYS = 28  # to fit on, and to judge on
 _LEAST_MONTHS = 3  # to show how peaks vary
+_LEAST_STAYS = 100
 _YEAR_DAYS = 350
 _NOTHING = 0.01  # of the present cost
 
@@ -45,6 +46,11 @@ def _too_short(case: Case, advice: dict[str, Any]) -> list[str]:
             f"{days['test']} to judge it, where each needs {_LEAST_DAYS}. Take the figures as a "
             "first hint."
         ]
+    if (stays := len(case.days[case.drivers].validation.stays.id)) < _LEAST_STAYS:
+        return [
+            f"The data is too short to choose with confidence: the validation days hold {stays} "
+            f"stays, where {_LEAST_STAYS} are needed to tell how many drivers are left short."
+        ]
     if case.settings.site.charges and months < _LEAST_MONTHS:
         return [
             f"The data is too short for demand charges: the test days hold {months} monthly "
@@ -59,8 +65,8 @@ def _no_gain(advice: dict[str, Any]) -> list[str]:
         return ["There is nothing to gain: even perfect foresight would save under 1%."]
     if advice["policy"]["name"] == "immediate":
         return [
-            "There is nothing to gain with what the site knows: no policy beat charging on "
-            "arrival without leaving drivers short. See question 4."
+            "There is nothing to gain with what the site knows: on the validation days, no "
+            "policy beat charging on arrival without leaving drivers short. See question 4."
         ]
     if saving["money"] <= least:
         return ["There is nothing to gain: on the test days the chosen policy saved under 1%."]

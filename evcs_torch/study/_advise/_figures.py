@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MultipleLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator, PercentFormatter
 
 from evcs_torch._output import printable
 from evcs_torch.study._advise._words import KNOWN, POLICIES
@@ -88,6 +88,7 @@ def connection(advice: Advice) -> Figure:
     lowest = max(min(short for _, short in curve) for curve in curves)
     top = max(8 * limit, 1.5 * lowest)
     panels[0].set_ylim(-top / 25, top)
+    panels[0].yaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
     panels[0].yaxis.set_major_formatter(PercentFormatter(1, 0))
     return figure
 

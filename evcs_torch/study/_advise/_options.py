@@ -43,9 +43,12 @@ def rule_options(case: Case, drivers: Drivers) -> list[Option]:
     site = case.settings.site
     keeps_deadlines = drivers == "exact" and site.enforce_floor  # then care changes nothing
     cares = CARE[:1] if keeps_deadlines else CARE
-    fitted = [rule for rule in RULES[2:] if site.charges or rule != "threshold"]
-    plain = [Option(rule, drivers) for rule in RULES[:2]]
-    return plain + [Option(rule, drivers, care) for rule in fitted for care in cares]
+    options = [Option("immediate", drivers)]
+    if site.enforce_floor:  # without one it would charge nobody
+        options.append(Option("latest", drivers))
+    if site.charges:
+        options += [Option("threshold", drivers, care) for care in cares]
+    return options + [Option("planner", drivers, care) for care in cares]
 
 
 def every_option() -> list[Option]:
@@ -71,7 +74,10 @@ def choose(case: Case, validations: Mapping[Option, Validation]) -> Option:
 
 
 def learner_option(case: Case, validations: Mapping[Option, Validation]) -> Option:
-    """There is time to train one. It takes the least care at which the planner met the aim."""
-    planners = [option for option in validations if option.rule == "planner"]
-    careful = [each for each in planners if (validations[each].short_share or 0) <= SHORT_AIM]
-    return Option(None, case.drivers, careful[0].care if careful else CARE[-1])
+    """There is time to train one. It takes the least care at which a fitted rule met the aim."""
+    cares = [
+        option.care
+        for option, validation in validations.items()
+        if option.rule in ("threshold", "planner") and (validation.short_share or 0) <= SHORT_AIM
+    ]
+    return Option(None, case.drivers, min(cares, default=CARE[-1]))
