@@ -2,8 +2,30 @@
 
 import numpy as np
 import pandas as pd
+from stations import random_timeline
+from tiny_runs import forge, untrained_run
 
+import evcs_torch
+
+NOW = "2024-01-02T10:00:00+00:00"
 SLOT = pd.Timedelta("15min")
+
+
+def constant_policy(folder, level, **site):
+    """A controller that always asks for the floor (-1) or the ceiling (1)."""
+    untrained_run(folder, random_timeline(0, **site), context="price", price_history=0)
+
+    def constant(tensors, content):
+        tensors["actor.layers.0.weight"].zero_()
+        tensors["actor.layers.0.bias"].fill_(level)
+
+    forge(folder, spoil=constant)
+    return evcs_torch.load(folder)
+
+
+def car(name="A", energy_kwh=10, leaves="18:00", **more):
+    departure = leaves and f"2024-01-02T{leaves}:00Z"
+    return {"id": name, "energy_kwh": energy_kwh, "departure": departure, "max_kw": 8, **more}
 
 
 def drive(controller, timeline):

@@ -8,6 +8,7 @@ import pandas as pd
 from evcs_torch.data._drivers import UsualStays, as_told
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._aims._hold import Aims, aim_table
 
 
 class Surroundings(NamedTuple):
@@ -20,9 +21,13 @@ class Surroundings(NamedTuple):
     net_load_kw: np.ndarray
     told: np.ndarray  # (stays, 2): the slots and the kWh that each was believed to have on arrival
     decided: np.ndarray  # the slots in which there may be something to decide, in order
+    aims: np.ndarray  # (decided, charges), as `aim_table` gives them
 
 
-def surroundings_of(timeline: Timeline, usual: UsualStays) -> Surroundings:
+def surroundings_of(
+    timeline: Timeline, usual: UsualStays, aims: Aims | None = None
+) -> Surroundings:
+    decided = np.flatnonzero(timeline.plugged_in())
     return Surroundings(
         timeline.site,
         timeline.times,
@@ -30,5 +35,6 @@ def surroundings_of(timeline: Timeline, usual: UsualStays) -> Surroundings:
         timeline.day_ahead,
         timeline.base_kw,
         np.stack(as_told(timeline, usual), 1),
-        np.flatnonzero(timeline.plugged_in()),
+        decided,
+        aim_table(timeline.site, aims, timeline.times, timeline.base_kw, decided),
     )

@@ -22,10 +22,11 @@ a state:
 
 Prices are per MWh: one for each slot, ending with the current one, or rows of
 {"time": ..., "price": ...} at any resolution. energy_kwh is what is still needed.
-Optional: a vehicle's max_kw and arrival; day_ahead, month_peak_kw, cap_kw, timezone.
+Optional: a vehicle's max_kw, min_kw and arrival; day_ahead, month_peak_kw, cap_kw, timezone.
 At a real site: load and solar in kW, as prices; month_peaks_kw; a vehicle's delivered_kwh and full.
+With --format, a vehicle has connector, transaction, volts, phases and unit (A or W).
 
-The output is one JSON object: kw by id, total_kw, until and warnings.
+The output is one JSON object: kw by id, total_kw, until, warnings and any profiles.
 """
 
 
@@ -38,8 +39,14 @@ def register(commands: Any) -> None:
     )
     parser.add_argument("folder", metavar="RUN", help="a run folder")
     parser.add_argument("state", metavar="STATE.json", help="the state, or - for standard input")
+    add_format_flag(parser)
     add_code_flags(parser, with_set=True)
     parser.set_defaults(run=_run)
+
+
+def add_format_flag(parser: argparse.ArgumentParser) -> None:
+    text = "add each vehicle's SetChargingProfile payload, unless the state names a format"
+    parser.add_argument("--format", choices=("ocpp16", "ocpp201"), help=text)
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -47,10 +54,10 @@ def _run(args: argparse.Namespace) -> None:
     from evcs_torch.deploy._live_state import read_state
 
     if args.state == "-":
-        state = read_state(sys.stdin.buffer.read(MAX_TEXT_BYTES + 1), "standard input")
+        state = read_state(sys.stdin.buffer.read(MAX_TEXT_BYTES + 1), "standard input", args.format)
     else:
         with Path(args.state).expanduser().open("rb") as file:
-            state = read_state(file.read(MAX_TEXT_BYTES + 1), args.state)
+            state = read_state(file.read(MAX_TEXT_BYTES + 1), args.state, args.format)
 
     # After the state, so that a slip fails at once.
     from evcs_torch.deploy._decider import Decider, deployable

@@ -16,6 +16,7 @@ _COMMAND_MODULES = (
     "_reproduce",
     "_advise",
     "_dispatch",
+    "_serve",
     "_export",
     "_data",
     "_station",

@@ -1,6 +1,6 @@
 """What a site is like: its clock, its chargers, its grid connection and its bill."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,22 @@ def _divides_an_hour(minutes: int) -> int:
 PartOfAnHour = Annotated[int, Field(ge=1, le=60), AfterValidator(_divides_an_hour)]  # in minutes
 
 
+class Clock(NamedTuple):
+    """Local times, as periods are written. Pandas would convert the zone again for each field."""
+
+    hour: np.ndarray  # with its fraction
+    weekday: np.ndarray  # Monday is 1
+    month: np.ndarray
+
+
+def clock_of(times: pd.DatetimeIndex, month: int | None = None) -> Clock:
+    """Of each of `times`, or as if they were all in `month`."""
+    wall = times.tz_localize(None)
+    hour = wall.hour.to_numpy() + wall.minute.to_numpy() / 60
+    months = np.full(len(wall), month) if month else wall.month.to_numpy()
+    return Clock(hour, wall.day_of_week.to_numpy() + 1, months)
+
+
 class Period(Section):
     """From `start_hour` up to `end_hour` in local time, on some weekdays of some months.
 
@@ -29,15 +45,12 @@ class Period(Section):
     weekdays: tuple[Annotated[int, Field(ge=1, le=7)], ...] = tuple(range(1, 8))  # Monday is 1
     months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
 
-    def holds(self, times: pd.DatetimeIndex, month: int | None = None) -> np.ndarray:
-        """For each of `times`, or as if they were all in `month`."""
-        hour = (times.hour + times.minute / 60).to_numpy()
-        after, before = hour >= self.start_hour, hour < self.end_hour
+    def holds(self, clock: Clock) -> np.ndarray:
+        after, before = clock.hour >= self.start_hour, clock.hour < self.end_hour
         in_hours = after & before if self.start_hour < self.end_hour else after | before
-        on_day = np.isin(times.day_of_week + 1, self.weekdays) & np.isin(
-            month or times.month, self.months
-        )
-        return in_hours & on_day
+        weekdays, months = np.zeros((2, 13), bool)
+        weekdays[list(self.weekdays)], months[list(self.months)] = True, True
+        return in_hours & weekdays[clock.weekday] & months[clock.month]
 
 
 class TariffPeriod(Period):
@@ -52,9 +65,9 @@ class DemandCharge(Period):
     per_kw: float = Field(ge=0)
     also: tuple[Period, ...] = Field((), max_length=100)  # which share that one peak
 
-    def holds(self, times: pd.DatetimeIndex, month: int | None = None) -> np.ndarray:
-        others = [period.holds(times, month) for period in self.also]
-        return np.logical_or.reduce([super().holds(times, month), *others])
+    def holds(self, clock: Clock) -> np.ndarray:
+        others = [period.holds(clock) for period in self.also]
+        return np.logical_or.reduce([super().holds(clock), *others])
 
 
 class Site(Section):
@@ -115,8 +128,10 @@ class Site(Section):
 
     def in_charges(self, times: pd.DatetimeIndex, month: int | None = None) -> np.ndarray:
         """(slots, charges) whether each of `times` counts towards each demand charge."""
-        columns = [charge.holds(times, month) for charge in self.charges]
-        return np.stack(columns, 1) if columns else np.zeros((len(times), 0), bool)
+        if not self.charges:
+            return np.zeros((len(times), 0), bool)
+        clock = clock_of(times, month)
+        return np.stack([charge.holds(clock) for charge in self.charges], 1)
 
     @property
     def slot_hours(self) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch.data._calendar import DAY_US, MINUTE_US, from_wall_clock_us, instants_us, local_days
-from evcs_torch.data._site import Site
+from evcs_torch.data._site import Site, clock_of
 
 _Result = TypeVar("_Result")
 
@@ -139,8 +139,11 @@ class Timeline:
 def tariff_price(site: Site, times: pd.DatetimeIndex) -> np.ndarray:
     """The time-of-use part of the price per MWh at each of `times`."""
     price = np.zeros(len(times))
+    if not site.tariff:
+        return price
+    clock = clock_of(times)
     for period in site.tariff:
-        price += period.price_per_mwh * period.holds(times)
+        price += period.price_per_mwh * period.holds(clock)
     return price
 
 

@@ -10,7 +10,9 @@ import numpy as np
 from evcs_torch._errors import InputError
 from evcs_torch.data._calendar import in_zone, zone_named
 from evcs_torch.deploy._decider import Decider, deployable
-from evcs_torch.deploy._live_state import Quote, check_state, instant_us
+from evcs_torch.deploy._live_state import Quotes, check_state, instant_us
+
+_SERIES = ("prices", "day_ahead")
 
 
 def acn_scheduler(
@@ -113,13 +115,11 @@ class _Policy:
         # Counted in UTC, since periods go on evenly when the clocks change.
         start_us = instant_us(start, zone_named(self._zone))
         self._start, self._month = datetime.fromtimestamp(start_us / 1e6, UTC), 0
-        self._quotes = {
-            name: tuple(
-                Quote(time=quote.time or self._time(period), price=quote.price)
-                for period, quote in enumerate(getattr(self._given, name))
-            )
-            for name in ("prices", "day_ahead")
-        }
+        self._quotes = {name: self._stamped(getattr(self._given, name)) for name in _SERIES}
+
+    def _stamped(self, quotes: Quotes) -> Quotes:
+        periods = range(len(quotes.values))
+        return quotes._replace(times=quotes.times or tuple(map(self._time, periods)))
 
     def _time(self, period: int) -> datetime:
         assert self._start is not None

@@ -1,26 +1,33 @@
 """One decision at a live station, by the steps that the simulator takes."""
 
 from collections.abc import Mapping
-from datetime import tzinfo
+from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from evcs_torch._errors import InputError
+from evcs_torch._output import printable
 from evcs_torch.agents._rule_actor import RuleActor
 from evcs_torch.baselines._surroundings import Surroundings
 from evcs_torch.data._calendar import MINUTE_US, in_zone, wall_clock_us, zone_named
+from evcs_torch.data._forecast._stored import expected_prices
 from evcs_torch.data._site import Site
-from evcs_torch.deploy._live_prices import PriceWindow, price_window
+from evcs_torch.deploy._doubts import doubted
+from evcs_torch.deploy._limits import Offer, limits
+from evcs_torch.deploy._live_prices import price_window, slots_back
 from evcs_torch.deploy._live_site import Believed, as_believed, month_peaks_kw, net_load_kw
 from evcs_torch.deploy._live_state import LiveState, instant_us
-from evcs_torch.deploy._live_vehicles import waiting_vehicles
+from evcs_torch.deploy._live_vehicles import Waiting, waiting_vehicles
+from evcs_torch.deploy._ocpp import Slot, chargers_of
 from evcs_torch.envs._action_forms import with_action_form
 from evcs_torch.envs._actions import Controls
 from evcs_torch.envs._aims._hold import aim_table, with_held_peaks
+from evcs_torch.envs._context import HISTORY_DAYS
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._station import station_changes
 from evcs_torch.envs._task import BUILT_IN
@@ -33,6 +40,7 @@ from evcs_torch.sim._state import REAL_ROWS, SLOTS_LEFT, UNITS_PER_KWH, Rules, S
 from evcs_torch.sim._world import meter_energy, port_count, site_rules, slot_caps, slot_energy
 
 _NO_OBSERVATION = torch.zeros(1, 0)
+_NOTABLE_KWH = 0.01
 
 
 def deployable(folder: str | Path, trust: bool, code: Mapping[str, Any]) -> tuple[Run, RunPolicy]:
@@ -76,72 +84,65 @@ class Decider:
         zone, scaling = zone_named(state.timezone or self.timezone), self._manifest.scaling
         now_us, slot_us = instant_us(state.time, zone), self.site.slot_minutes * MINUTE_US
         elapsed_us = int(wall_clock_us(np.array([now_us]), zone)[0]) % slot_us
-        start_us, site = now_us - elapsed_us, self.site
-        if state.cap_kw is not None:
-            site = site.model_copy(update={"cap_kw": state.cap_kw})
+        start_us, share_left = now_us - elapsed_us, 1 - elapsed_us / slot_us
 
         warnings = _clock_warnings(state, in_zone(np.array([now_us]), zone)[0], zone)
+        chargers = chargers_of(state.vehicles, state.format, warnings) if state.format else {}
+        state, site = doubted(self._manifest, state, zone, warnings), self.site
+        if state.cap_kw is not None:
+            site = site.model_copy(update={"cap_kw": state.cap_kw})
         window = price_window(self._manifest, state, start_us, zone, warnings)
-        share_left = 1 - elapsed_us / slot_us
         listed, told = Believed(list(state.vehicles), {})
         if site.drivers != "exact":
             listed, told = as_believed(site, scaling.usual_stays, listed, start_us, zone, warnings)
-        load_kw, peaks_kw = None, np.zeros(0)
+        load_kw, peaks_kw = np.zeros(len(window.times)), np.zeros(0)
         if self._is_real:
             load_kw = net_load_kw(self._manifest, state, window, zone, warnings)
             peaks_kw = month_peaks_kw(site, state, warnings)
-        cap_kw = site.chargers_cap_kw(np.zeros(1) if load_kw is None else load_kw[[window.now]])[0]
-        named_kw = cap_kw if site.connection_kw else site.cap_kw  # for warnings
         waiting = waiting_vehicles(site, listed, start_us, share_left, zone, warnings)
         if scaling.demand_charge and state.month_peak_kw is None:
             warnings.append("The policy uses month_peak_kw; without it, 0 stands in.")
-        if len(waiting.ids) > scaling.ports:
+        if len(waiting.ids) > scaling.ports and not isinstance(self._policy, RuleActor):
             warnings.append(
                 f"{len(waiting.ids):,} vehicles are waiting, and training saw at most "
                 f"{scaling.ports:,}. Deadlines and the cap hold, but the policy may save less."
             )
 
-        kw = dict.fromkeys((vehicle.id for vehicle in state.vehicles), 0.0)
+        highest_load_kw = max(load_kw.max(), scaling.highest_net_load_kw or 0)
+        caps_kw = site.chargers_cap_kw(np.array([load_kw[window.now], highest_load_kw]))
+        cap_kw, lasting_cap_kw = caps_kw.tolist()
+        named_kw = cap_kw if site.connection_kw else site.cap_kw  # for warnings
+        kw = forced_kw = np.zeros(len(waiting.ids))
         if waiting.ids and site.is_capped and not slot_energy(site, min(cap_kw, site.max_kw)):
             warnings.append(f"A cap of {named_kw:g} kW lets no vehicle charge.")
         elif waiting.ids:
-            rules, station = self._station(
-                site, window, waiting.rows, state.month_peak_kw, load_kw, peaks_kw
-            )
-            if site.is_capped and station.forced.sum() > station.ceiling:
-                warnings.append(
-                    f"The cap of {named_kw:g} kW is too low for every deadline to hold."
-                )
-            around = Surroundings(
-                site,
-                window.times,
-                window.market_price,
-                window.day_ahead,
-                np.zeros(len(window.times)) if load_kw is None else load_kw,
-                np.array([told[name] for name in waiting.ids if told]),
-                np.array([window.now]),
-            )
-            energy_kwh = self._deliver(rules, station, around)[: len(waiting.ids)]
-            power_kw = energy_kwh / site.slot_hours * waiting.rate_share
-            kw.update(zip(waiting.ids, power_kw.round(9).tolist(), strict=True))
-        return {
-            "kw": kw,
-            "total_kw": round(sum(kw.values(), 0.0), 9),
-            "until": window.times[window.now + 1].isoformat(),
-            "warnings": warnings,
-        }
+            series = window.times, window.market_price, window.day_ahead, load_kw
+            stays = np.array([told[name] for name in waiting.ids if told])
+            now = np.array([window.now])
+            aims = aim_table(site, self._aims, window.times, load_kw, now)
+            around = Surroundings(site, *series, stays, now, aims)
+            rules, station = self._station(around, waiting.rows, state.month_peak_kw, peaks_kw)
+            warnings += _cap_warnings(site, waiting, station, cap_kw, named_kw)
+            energies = self._deliver(rules, station, around), station.forced[0]
+            kw_per_unit = waiting.rate_share / (UNITS_PER_KWH * site.slot_hours)
+            kw, forced_kw = (each.numpy()[: len(kw)] * kw_per_unit for each in energies)
+
+        start, end = window.times[window.now : window.now + 2].to_pydatetime()
+        hours = share_left * site.slot_hours
+        offer = Offer(kw, forced_kw, cap_kw, lasting_cap_kw, Slot.between(start, end), hours)
+        decision = limits(site, state, waiting, offer, chargers, warnings)
+        return decision | {"until": end.isoformat(), "warnings": list(map(printable, warnings))}
 
     def _station(
         self,
-        site: Site,
-        window: PriceWindow,
+        around: Surroundings,
         rows: np.ndarray,
         own_peak_kw: float | None,
-        load_kw: np.ndarray | None,
         peaks_kw: np.ndarray,
     ) -> tuple[Rules, State]:
         """A batch of one station, as the simulator would have it."""
-        scaling, now = self._manifest.scaling, slice(window.now, window.now + 1)
+        site, times, load_kw = around.site, around.times, around.net_load_kw
+        scaling, now = self._manifest.scaling, around.decided
         rules = site_rules(site, int(rows[:, SLOTS_LEFT].max()))
         rules = with_action_form(rules, site, self._task, scaling)
         rules = with_held_peaks(rules, site, self._aims)
@@ -150,42 +151,70 @@ class Decider:
         )
         vehicles[0, :, : len(rows)] = torch.from_numpy(rows.T)
         own_peak = int(meter_energy(site, own_peak_kw or 0))
-        state = stations_with(rules, vehicles, window.now, own_peak)
-        if load_kw is None:
+        state = stations_with(rules, vehicles, int(now[0]), own_peak)
+        if not self._is_real:
             room = state.ceiling.clamp(max=own_peak) if site.charges else state.ceiling
             return rules, state._replace(room=room)
         peaks = torch.from_numpy(meter_energy(site, peaks_kw)[None])
         tables = (
             slot_caps(site, load_kw[now]),
             meter_energy(site, load_kw[now]),
-            site.in_charges(window.times[now]),
-            aim_table(site, self._aims, window.times, load_kw)[now],
+            site.in_charges(times[now]),
+            around.aims,
         )
         state = state._replace(peaks=peaks)
         return rules, with_site_bounds(rules, state, *map(torch.from_numpy, tables))
 
     @torch.no_grad()
-    def _deliver(self, rules: Rules, state: State, around: Surroundings) -> np.ndarray:
-        """The kWh that each port is offered in this slot."""
+    def _deliver(self, rules: Rules, state: State, around: Surroundings) -> Tensor:
+        """The energy that each port is offered in this slot."""
         controls = Controls(around.site, self._task, rules)
         if isinstance(self._policy, RuleActor):
             action = self._policy.within(around, self._manifest.scaling)(
                 _NO_OBSERVATION, state, rules
             )
         else:
-            series = around.market_price, around.day_ahead, around.net_load_kw
-            is_now = np.arange(len(around.times)) == around.decided[0]
-            context = self._observer.context(around.times, *series, is_now)
-            moment = controls.moment(state)
-            action = self._policy(self._observer.observe(context, moment), Vehicles(moment))
-        return controls.energies(state, action[None])[0, 0].numpy() / UNITS_PER_KWH
+            moment = controls.moment(state._replace(slot=torch.zeros_like(state.slot)))
+            obs = self._observer.observe(self._context(around), moment)
+            action = self._policy(obs, Vehicles(moment))
+        return controls.energies(state, action[None])[0, 0]
+
+    def _context(self, around: Surroundings) -> Tensor:
+        """(1, features) of the present slot. Only the forecast looks back over two weeks."""
+        site, now = around.site, int(around.decided[0])
+        series = around.times, around.market_price, around.day_ahead
+        expected = None
+        if self._task.shows_forecast:
+            model = self._manifest.scaling.price_model
+            expected = expected_prices(site, model, *series, around.decided)
+        back = slots_back(site, self._task, HISTORY_DAYS)
+        # Of all that is later, features read only the next hours' day-ahead prices.
+        part = slice(now - back, now + 1 + site.slots_per_day * (around.day_ahead is not None))
+        times, price, load_kw = (each[part] for each in (*series[:2], around.net_load_kw))
+        day_ahead = None if around.day_ahead is None else around.day_ahead[part]
+        is_now = np.arange(len(times)) == back
+        return self._observer.context(times, price, day_ahead, load_kw, is_now, expected)[[back]]
+
+
+def _cap_warnings(
+    site: Site, waiting: Waiting, station: State, cap_kw: float, named_kw: float | None
+) -> list[str]:
+    if not site.is_capped:
+        return []
+    too_low = f"The cap of {named_kw:g} kW is too low for every deadline to hold"
+    # Where drivers say nothing, needs and deadlines are only guesses.
+    missing_kwh = waiting.missing_kwh(cap_kw) * site.efficiency * (site.drivers != "unknown")
+    if missing_kwh > _NOTABLE_KWH:
+        return [f"{too_low}: if it stays, at least {missing_kwh:,.2f} kWh will be missing."]
+    return [f"{too_low}."] if station.forced.sum() > station.ceiling else []
 
 
 def _clock_warnings(state: LiveState, local: pd.Timestamp, zone: tzinfo) -> list[str]:
     """Unless the caller has named the site's clock, say where the run's may not be the same."""
     if state.timezone:
         return []
-    times = [state.time, *(quote.time for quote in state.prices + state.day_ahead)]
+    series = state.prices, state.day_ahead, state.load, state.solar
+    times: list[datetime | None] = [state.time, *(time for each in series for time in each.times)]
     times += [time for vehicle in state.vehicles for time in (vehicle.departure, vehicle.arrival)]
     if any(time and time.tzinfo is None for time in times):
         return [f"Times without an offset are read as {zone}. Give offsets, or the timezone."]

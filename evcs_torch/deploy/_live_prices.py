@@ -1,6 +1,5 @@
 """Laying a live station's prices on slots, whatever their resolution and their gaps."""
 
-from collections.abc import Sequence
 from datetime import tzinfo
 from typing import NamedTuple
 
@@ -10,10 +9,12 @@ import pandas as pd
 from evcs_torch._errors import InputError
 from evcs_torch.data._calendar import HOUR_US, MINUTE_US, in_zone
 from evcs_torch.data._forecast._stored import FORECAST_DAYS
+from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import published_slots
-from evcs_torch.deploy._live_state import LiveState, Quote, instant_us
+from evcs_torch.deploy._live_state import LiveState, Quotes, instant_us
 from evcs_torch.deploy._reach import reach_of
 from evcs_torch.envs._context import AHEAD_HOURS, HISTORY_DAYS
+from evcs_torch.envs._task import Task
 from evcs_torch.runs._run import Manifest
 
 MAX_PRICE_PER_MWH = 1e9
@@ -36,12 +37,12 @@ def price_window(
     day, delay = site.slots_per_day, site.price_delay_slots
     days_back, load_days, forecasts = reach_of(manifest)
     days_ahead = FORECAST_DAYS if forecasts else 1
-    now = (max(days_back, load_days, HISTORY_DAYS) + 1) * day + task.price_history + delay
+    now = slots_back(site, task, max(days_back, load_days, HISTORY_DAYS))
     edges_us = slot_start_us + np.arange(-now, days_ahead * day + 2) * site.slot_minutes * MINUTE_US
     times, newest = in_zone(edges_us[:-1], zone), now - delay
 
     # Training never shows a later price than the newest, so none may fill a gap here.
-    first = now + 1 - len(state.prices)
+    first = now + 1 - len(state.prices.values)
     price, known = on_slots(state.prices, first, edges_us[: newest + 2], zone)
     looks_back = max(task.price_history, days_back * day)
     if not site.market_share:
@@ -80,6 +81,11 @@ def price_window(
     return PriceWindow(times, price, forecast, now, edges_us)
 
 
+def slots_back(site: Site, task: Task, days: int) -> int:
+    """How many slots before the present one hold all that features of so many days depend on."""
+    return (days + 1) * site.slots_per_day + task.price_history + site.price_delay_slots
+
+
 def _history_warnings(known: np.ndarray, newest: pd.Timestamp, held: float) -> list[str]:
     """`known` covers the slots that the policy looks at, the newest last."""
     warnings, present = [], np.flatnonzero(known)
@@ -96,7 +102,7 @@ def _history_warnings(known: np.ndarray, newest: pd.Timestamp, held: float) -> l
 
 
 def on_slots(
-    quotes: Sequence[Quote],
+    quotes: Quotes,
     first_slot: int,
     edges_us: np.ndarray,
     zone: tzinfo,
@@ -108,11 +114,13 @@ def on_slots(
     Quotes without times are one for each slot, from `first_slot`.
     """
     slots, slot_us = len(edges_us) - 1, int(edges_us[1] - edges_us[0])
-    price = np.array([quote.price for quote in quotes], float)
-    stamps_us = np.array([instant_us(quote.time, zone) for quote in quotes if quote.time], np.int64)
+    price = quotes.values
+    stamps_us = np.array([instant_us(time, zone) for time in quotes.times], np.int64)
     if len(stamps_us):
         gaps_us = np.diff(np.unique(stamps_us))
-        interval_us = min(int(np.median(gaps_us.tolist())), HOUR_US) if len(gaps_us) else HOUR_US
+        interval_us = (
+            min(int(np.median(gaps_us.astype(float))), HOUR_US) if len(gaps_us) else HOUR_US
+        )
     else:
         stamps_us = edges_us[0] + (first_slot + np.arange(len(price))) * slot_us
         interval_us = slot_us
@@ -125,7 +133,8 @@ def on_slots(
         when = in_zone(stamps_us[1:][clash], zone)[0].isoformat()
         raise InputError(f"There are two different {what} for {when}. Give those of one source.")
 
-    cuts_us = np.union1d(edges_us, stamps_us[stamps_us > edges_us[0]])
+    inside = (stamps_us > edges_us[0]) & ((stamps_us - edges_us[0]) % slot_us != 0)
+    cuts_us = np.sort(np.r_[edges_us, np.unique(stamps_us[inside])])
     latest = np.searchsorted(stamps_us, cuts_us[:-1], "right") - 1
     fresh = (latest >= 0) & (cuts_us[:-1] < stamps_us[latest] + interval_us)
     slot, share = (cuts_us[:-1] - edges_us[0]) // slot_us, np.diff(cuts_us) / slot_us

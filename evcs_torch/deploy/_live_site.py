@@ -12,7 +12,7 @@ from evcs_torch.data._calendar import MINUTE_US, in_zone
 from evcs_torch.data._drivers import UsualStays, usual_slots
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._live_prices import PriceWindow, on_slots
-from evcs_torch.deploy._live_state import LiveState, Quote, Vehicle, instant_us
+from evcs_torch.deploy._live_state import LiveState, Quotes, Vehicle, instant_us
 from evcs_torch.deploy._reach import reach_of
 from evcs_torch.runs._run import Manifest
 
@@ -40,7 +40,7 @@ def net_load_kw(
 
 def _on_window(
     name: str,
-    readings: Sequence[Quote],
+    readings: Quotes,
     window: PriceWindow,
     looks_back: int,
     zone: tzinfo,
@@ -48,7 +48,11 @@ def _on_window(
 ) -> np.ndarray | None:
     now = window.now
     kw, known = on_slots(
-        readings, now + 1 - len(readings), window.edges_us[: now + 2], zone, f"{name} readings"
+        readings,
+        now + 1 - len(readings.values),
+        window.edges_us[: now + 2],
+        zone,
+        f"{name} readings",
     )
     if np.isnan(kw).all():
         return None

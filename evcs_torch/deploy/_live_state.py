@@ -6,25 +6,41 @@ import re
 from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime, timedelta, tzinfo
 from difflib import get_close_matches
-from typing import Annotated, Any, NamedTuple
+from functools import lru_cache
+from typing import Annotated, Any, Literal, NamedTuple, get_args
 
-from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, model_validator
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    WithJsonSchema,
+    model_validator,
+)
+from pydantic.json_schema import SkipJsonSchema
 
 from evcs_torch._config import decode_text, syntax_error, validate
 from evcs_torch._errors import InputError, unknown_name
+from evcs_torch._output import printable
+from evcs_torch.data._align import MAX_VEHICLES
+from evcs_torch.data._calendar import zone_named
 
+Format = Literal["ocpp16", "ocpp201"]
+FORMATS = get_args(Format)
+_MICROSECOND = timedelta(microseconds=1)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _WATCHED = ("id", "energy_kwh", "departure", "max_kw", "arrival")  # for misspellings
 _DATE_AND_TIME = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d")
 
 
-def _is_blank(value: Any) -> bool:
+def is_blank(value: Any) -> bool:
     """None, or what people, NumPy and pandas put for a missing value."""
     return str(value).strip().lower() in ("", "none", "null", "n/a", "na", "nan", "nat", "<na>")
 
 
 def _number(value: Any) -> float | None:
-    if not isinstance(value, float) and _is_blank(value):
+    if not isinstance(value, float) and is_blank(value):
         return None
     try:
         if not isinstance(value, bool):
@@ -34,7 +50,7 @@ def _number(value: Any) -> float | None:
     raise ValueError("must be a number, such as 12.5")
 
 
-def _number_if_any(value: Any) -> float | None:
+def number_if_any(value: Any) -> float | None:
     """For a field that another system may have with another meaning."""
     try:
         return _number(value)
@@ -70,13 +86,15 @@ def _rows(value: Any) -> Any:
     return list(value)
 
 
-class Quote(NamedTuple):
-    time: datetime | None
-    price: float | None
+class Quotes(NamedTuple):
+    """Prices or readings, with a time for each or for none."""
+
+    times: tuple[datetime, ...] = ()
+    values: np.ndarray = np.zeros(0)  # NaN where one is missing
 
 
-def _quotes(value: Any, name: str = "price") -> tuple[Quote, ...]:
-    """From every accepted form of prices. Weeks of them come with each call, so this is lean."""
+def _quotes(value: Any, name: str) -> Quotes:
+    """From every accepted form. Weeks of them come with each call, so this is lean."""
     if value is None or isinstance(value, int | float):
         value = [] if value is None else [value]
     elif isinstance(value, Mapping) and name in value:
@@ -85,22 +103,54 @@ def _quotes(value: Any, name: str = "price") -> tuple[Quote, ...]:
         value = [{"time": time, name: price} for time, price in value.items()]
     elif _has_time_index(value):
         value = value.rename_axis("time").reset_index()
-    quotes = tuple(_quote(index, row, name) for index, row in enumerate(_rows(value)))
-    if len({quote.time is None for quote in quotes}) > 1:
+    rows = value.tolist() if isinstance(value, np.ndarray) and value.ndim == 1 else _rows(value)
+    if quotes := _tidy_quotes(rows, name):
+        return quotes
+    times, numbers = zip(*(_quote(index, row, name) for index, row in enumerate(rows)), strict=True)
+    if None in times and any(times):
         raise ValueError(f"give a time with every {name}, or with none")
-    return quotes
+    return Quotes(tuple(filter(None, times)), np.array(numbers, float))
 
 
-def _quote(index: int, row: Any, name: str) -> Quote:
+def _tidy_quotes(rows: list[Any], name: str) -> Quotes | None:
+    """Plain JSON, all at once. For anything else, each row is looked at by itself."""
+    times: tuple[datetime, ...] = ()
     try:
-        if isinstance(row, float) or not isinstance(row, Mapping):
-            return Quote(None, _number(row))
-        return Quote(_time(row["time"]), _number(row[name]))
+        if set(map(type, rows)) == {dict}:
+            texts, rows = [row["time"] for row in rows], [row[name] for row in rows]
+            if not all(map(_DATE_AND_TIME.match, texts)):
+                return None
+            times = tuple(map(datetime.fromisoformat, texts))
+        if not set(map(type, rows)) <= {float, int, type(None)}:
+            return None
+        numbers = np.array(rows, float)
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return None
+    return Quotes(times, np.where(np.isfinite(numbers), numbers, np.nan))
+
+
+def _quote(index: int, row: Any, name: str) -> tuple[datetime | None, float | None]:
+    try:
+        if not isinstance(row, Mapping):
+            return None, _number(row)
+        return _time(row["time"]), _number(row[name])
     except KeyError:
         problem = f"must have a time and a {name}"
     except ValueError as error:
         problem = str(error)
     raise ValueError(f"entry {index}, {row!r:.80}, {problem}")
+
+
+def _quotes_form(name: str) -> WithJsonSchema:
+    number = {"type": ["number", "null"]}
+    row = {"time": {"type": "string", "format": "date-time"}, name: number}
+    forms: dict[str, dict[str, Any]] = {
+        "The present one": number,
+        "One for each slot": {"type": "array", "items": number},
+        "Rows": {"type": "array", "items": {"type": "object", "properties": row}},
+        "By time": {"type": "object", "additionalProperties": number},
+    }
+    return WithJsonSchema({"anyOf": [form | {"title": title} for title, form in forms.items()]})
 
 
 def _has_time_index(value: Any) -> bool:
@@ -110,7 +160,7 @@ def _has_time_index(value: Any) -> bool:
 Number = Annotated[float | None, BeforeValidator(_number)]
 Amount = Annotated[Annotated[float, Field(ge=0, le=1e9)] | None, BeforeValidator(_number)]
 OptionalTime = Annotated[
-    datetime | None, BeforeValidator(lambda value: None if _is_blank(value) else _time(value))
+    datetime | None, BeforeValidator(lambda value: None if is_blank(value) else _time(value))
 ]
 
 
@@ -121,65 +171,97 @@ class Vehicle(BaseModel):
     energy_kwh: Number
     departure: OptionalTime
     max_kw: Amount = None
+    min_kw: Annotated[float | None, BeforeValidator(number_if_any)] = None
     arrival: OptionalTime = None
-    delivered_kwh: Annotated[float | None, BeforeValidator(_number_if_any)] = None
+    delivered_kwh: Annotated[float | None, BeforeValidator(number_if_any)] = None
     full: Annotated[bool, BeforeValidator(lambda value: str(value).lower() in ("true", "1"))] = (
         False
     )
+    others: SkipJsonSchema[dict[Any, Any]] = {}  # as they were given
 
     @model_validator(mode="before")
     @classmethod
     def _no_slips(cls, fields: Any) -> Any:
         if not isinstance(fields, Mapping):
             raise ValueError(f"must be an object with {', '.join(_WATCHED)}")
-        absent = [name for name in _WATCHED if name not in fields]
-        for name in fields.keys() - cls.model_fields.keys() if absent else ():
-            if meant := get_close_matches(str(name).lower(), absent, n=1, cutoff=0.7):
-                raise ValueError(f"Unknown field '{name}'. Did you mean '{meant[0]}'?")
-        return dict(fields)
+        absent = tuple(name for name in _WATCHED if name not in fields)
+        own = cls.model_fields.keys() - {"others"}
+        others = {name: value for name, value in fields.items() if name not in own}
+        for name in others if absent else ():
+            if meant := _slip_for(f"{name!s:.40}".lower(), absent):
+                raise ValueError(f"Unknown field '{name!s:.40}'. Did you mean '{meant}'?")
+        return {**fields, "others": others}
 
 
-Quotes = Annotated[tuple[Quote, ...], PlainValidator(lambda value: _quotes(value))]
-Readings = Annotated[tuple[Quote, ...], PlainValidator(lambda value: _quotes(value, "kw"))]
+@lru_cache(maxsize=256)
+def _slip_for(name: str, absent: tuple[str, ...]) -> str | None:
+    return next(iter(get_close_matches(name, absent, n=1, cutoff=0.7)), None)
+
+
+def _vehicle_rows(value: Any) -> Any:
+    rows = _rows(value)
+    if len(rows) > MAX_VEHICLES:
+        raise ValueError(f"there are {len(rows):,}; the limit is {MAX_VEHICLES:,}")
+    return rows
+
+
+Prices = Annotated[Quotes, PlainValidator(lambda v: _quotes(v, "price")), _quotes_form("price")]
+Readings = Annotated[Quotes, PlainValidator(lambda v: _quotes(v, "kw")), _quotes_form("kw")]
 
 
 class LiveState(BaseModel):
     """The arguments of `Controller.dispatch`."""
 
     time: Annotated[datetime, BeforeValidator(_time)]
-    prices: Quotes = ()
-    vehicles: Annotated[tuple[Vehicle, ...], BeforeValidator(_rows)]
-    day_ahead: Quotes = ()
+    prices: Prices = Field(default_factory=Quotes)
+    vehicles: Annotated[tuple[Vehicle, ...], BeforeValidator(_vehicle_rows)]
+    day_ahead: Prices = Field(default_factory=Quotes)
     month_peak_kw: Amount = None
     cap_kw: Amount = None
-    timezone: str | None = None
-    load: Readings = ()
-    solar: Readings = ()
+    timezone: str | None = Field(None, max_length=100)
+    load: Readings = Field(default_factory=Quotes)
+    solar: Readings = Field(default_factory=Quotes)
     month_peaks_kw: Annotated[
         tuple[Amount, ...], BeforeValidator(lambda value: () if value is None else _rows(value))
     ] = ()
+    format: Format | None = None
 
 
 def check_state(fields: Any) -> LiveState:
+    try:
+        return _checked(fields)
+    except InputError as error:  # it may quote an id, and end up in a log
+        raise InputError(printable(str(error))) from None
+
+
+def _checked(fields: Any) -> LiveState:
     if not isinstance(fields, Mapping):
         raise InputError("The state must be an object with time, prices and vehicles.")
     for name in fields.keys() - LiveState.model_fields.keys():
-        raise unknown_name("field", name, LiveState.model_fields)
+        raise unknown_name("field", f"{name!s:.40}", LiveState.model_fields)
     state = validate(LiveState, fields)
     # A limit that is lost on the way must not turn into no limit.
     if state.cap_kw is None and str(fields.get("cap_kw")) not in ("None", "inf"):
-        raise InputError(f"cap_kw = {fields['cap_kw']!r}: must be a number, or left out.")
+        raise InputError(f"cap_kw = {fields['cap_kw']!r:.80}: must be a number, or left out.")
+    if state.timezone:
+        try:
+            zone_named(state.timezone)
+        except InputError as error:
+            raise InputError(f"timezone: {error}") from None
     if not 1900 <= state.time.year <= 2200:
         raise InputError(f"time = {state.time.isoformat()}: must lie between 1900 and 2200.")
     _refuse_repeats("vehicle id", [str(vehicle.id) for vehicle in state.vehicles])
     return state
 
 
-def read_state(content: bytes, source: object) -> LiveState:
+def read_state(content: bytes, source: object, default_format: str | None = None) -> LiveState:
     """From JSON, in any of the encodings that editors and shells save it in."""
     text = decode_text(content, source)
     try:
-        return check_state(json.loads(text, object_pairs_hook=_object))
+        fields = json.loads(text, object_pairs_hook=_object)
+        if isinstance(fields, dict) and fields.get("format") is None:
+            fields["format"] = default_format
+        return check_state(fields)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     except (ValueError, RecursionError) as error:
@@ -187,15 +269,17 @@ def read_state(content: bytes, source: object) -> LiveState:
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    _refuse_repeats("key", [key for key, _ in pairs])
-    return dict(pairs)
+    table = dict(pairs)
+    if len(table) < len(pairs):
+        _refuse_repeats("key", [key for key, _ in pairs])
+    return table
 
 
 def _refuse_repeats(kind: str, names: list[str]) -> None:
     seen = set()
     for name in names:
         if name in seen:
-            raise InputError(f"The {kind} '{name}' appears twice.")
+            raise InputError(f"The {kind} '{printable(name[:40])}' appears twice.")
         seen.add(name)
 
 
@@ -209,4 +293,4 @@ def instant_us(time: datetime, zone: tzinfo) -> int:
                 f"The clocks of {zone} skip or repeat {time.isoformat()}. Give it with its offset."
             )
         time = first
-    return (time - _EPOCH) // timedelta(microseconds=1)
+    return (time - _EPOCH) // _MICROSECOND

@@ -7,25 +7,44 @@ from typing import NamedTuple
 import numpy as np
 
 from evcs_torch._errors import InputError
-from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS, MAX_VEHICLES
+from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
 from evcs_torch.data._calendar import MINUTE_US
 from evcs_torch.data._site import Site
+from evcs_torch.deploy._doubts import about_vehicles
 from evcs_torch.deploy._live_state import Vehicle, instant_us
 from evcs_torch.sim._state import SLOTS_LEFT, UNITS_PER_KWH
 from evcs_torch.sim._world import MAX_SLOT_KWH, slot_energy, vehicle_rows
 
 _ROUNDING_KWH = 1e-3  # a request this far beyond whole slots is a meter's rounding
-_IDS_IN_A_WARNING = 5
 
 
 class Waiting(NamedTuple):
     """The vehicles that can take energy, in order of arrival."""
 
     ids: list[str | int]
-    rows: (
-        np.ndarray
-    )  # (vehicles, 6): those of `vehicle_rows`, then what is delivered and the slots elapsed
+    rows: np.ndarray  # (vehicles, 6): those of `vehicle_rows`, what is delivered, the slots elapsed
     rate_share: np.ndarray  # the vehicle's real rate over the rate in its row
+    # As they are, from this moment on and without the rounding of the rows:
+    need_kwh: np.ndarray
+    max_kw: np.ndarray
+    hours_left: np.ndarray
+    slot_hours: float
+
+    @property
+    def by_urgency(self) -> np.ndarray:
+        """Least laxity first."""
+        return np.lexsort((-self.need_kwh, self.hours_left - self.need_kwh / self.max_kw))
+
+    def missing_kwh(self, cap_kw: float) -> float:
+        """What a lasting cap must cost them, at best, beyond what their own rates do.
+
+        If all charge as late as they can, it is the most by which their draw gets ahead of the cap.
+        """
+        starts = (self.hours_left - self.need_kwh / self.max_kw).clip(min=0)
+        hours, change_kw = np.r_[starts, self.hours_left], np.r_[self.max_kw, -self.max_kw]
+        order = np.argsort(hours, kind="stable")
+        drawn_kwh = np.cumsum(np.cumsum(change_kw[order])[:-1] * np.diff(hours[order]))
+        return float((drawn_kwh - cap_kw * hours[order][1:]).max(initial=0))
 
 
 def waiting_vehicles(
@@ -41,10 +60,7 @@ def waiting_vehicles(
         return np.array(since_us, float) / (site.slot_minutes * MINUTE_US)
 
     def warn(which: np.ndarray, message: str) -> None:
-        if names := [str(name) for name in ids[which & waits]]:
-            more = len(names) - _IDS_IN_A_WARNING
-            listed = ", ".join(names[:_IDS_IN_A_WARNING]) + (f" and {more:,} more" * (more > 0))
-            warnings.append(f"{message}: {listed}.")
+        warnings.extend(about_vehicles(message, ids[which & waits]))
 
     arrival = slots_until([vehicle.arrival for vehicle in vehicles])
     order = np.argsort(arrival, kind="stable")
@@ -78,6 +94,8 @@ def waiting_vehicles(
     slots_left, share_left = slots_left[waits], share_left[waits]
     arrival, due_now = arrival[waits], due_now[waits]
 
+    as_they_are = need_kwh, max_kw, (slots_left - 1 + share_left) * site.slot_hours
+
     # What cannot wait for a later slot has only the rest of this one to flow in.
     pressing_kwh = (need_kwh - slot_kwh * (slots_left - 1)).clip(0, slot_kwh)
     need_kwh = need_kwh + np.minimum(pressing_kwh / share_left, slot_kwh) - pressing_kwh
@@ -95,12 +113,10 @@ def waiting_vehicles(
     delivered = np.nan_to_num(delivered_kwh[waits] / site.efficiency).clip(0, MAX_STAY_KWH)
     elapsed = np.nan_to_num(np.floor(-arrival)).clip(0, MAX_STAY_SLOTS)
     rows = np.column_stack([rows, np.rint(delivered * UNITS_PER_KWH), elapsed]).astype(np.int32)
-    return Waiting(ids[waits].tolist(), rows, max_kw / row_kw)
+    return Waiting(ids[waits].tolist(), rows, max_kw / row_kw, *as_they_are, site.slot_hours)
 
 
 def _check_limits(site: Site, max_kw: np.ndarray) -> None:
-    if len(max_kw) > MAX_VEHICLES:
-        raise InputError(f"There are {len(max_kw):,} vehicles; the limit is {MAX_VEHICLES:,}.")
     total_kw = len(max_kw) * site.max_kw if site.whole_slots else max_kw.sum()
     if total_kw * site.slot_hours > MAX_SLOT_KWH:
         raise InputError(

@@ -55,28 +55,30 @@ def context_features(
     day_ahead: np.ndarray | None,
     net_load_kw: np.ndarray | None = None,
     wanted: np.ndarray | None = None,
+    expected: np.ndarray | None = None,
 ) -> list[Feature]:
     """The features of each slot in `times`. Prices before the first are taken to equal it.
 
     The forecast takes a while, so it is left at 0 outside any mask of `wanted` slots.
+    `expected` is that forecast, if it comes from a longer past than `times`.
     """
 
     def level(price: np.ndarray) -> np.ndarray:
         return np.arcsinh(price / extras.price_per_mwh)
 
-    slots, day = len(times), site.slots_per_day
+    slots, day, wall = len(times), site.slots_per_day, times.tz_localize(None)
     seen = site.market_share * _earlier(market_price, site.price_delay_slots)
-    price = seen + tariff_price(site, times)
+    price = seen + tariff_price(site, wall)
     lags = range(1, task.price_history + 1)
     features = [Feature("price", price, True)]
     features += [Feature(f"price_lag_{lag}", _earlier(price, lag), True) for lag in lags]
     if task.context != "price":
-        waves = _waves(times)
+        waves = _waves(wall)
         features += [Feature(f"clock_{name}", wave) for name, wave in waves.items()]
-        features.append(Feature("weekend", (times.day_of_week >= 5).astype(float)))
+        features.append(Feature("weekend", (wall.day_of_week >= 5).astype(float)))
         features += _trends(site, waves, level(seen)) if extras.market else []
         if extras.season:
-            angle = 2 * np.pi * times.day_of_year.to_numpy() / 365.25
+            angle = 2 * np.pi * wall.day_of_year.to_numpy() / 365.25
             features += [Feature(f"season_{f.__name__}", f(angle)) for f in (np.sin, np.cos)]
         if extras.tariff:
             tariff = tariff_price(site, followed_by_days(site, times)) / extras.price_per_mwh
@@ -90,16 +92,18 @@ def context_features(
     if task.context == "site":
         features += _building(site, times, np.zeros(slots) if net_load_kw is None else net_load_kw)
     if extras.demand_charge or (task.context == "site" and site.charges):
-        days_left = (times.days_in_month - times.day + 1) / times.days_in_month
+        days_left = (wall.days_in_month - wall.day + 1) / wall.days_in_month
         features.append(Feature("month_left", days_left.to_numpy()))
     if task.shows_forecast:
         rows = np.arange(slots) if wanted is None else np.flatnonzero(wanted)
         ahead = forecast_slots(site.slot_minutes)
-        expected = expected_prices(site, extras.price_model, times, market_price, day_ahead, rows)
+        if expected is None:
+            series = times, market_price, day_ahead
+            expected = expected_prices(site, extras.price_model, *series, rows)
         levels, rises = level(expected).T, np.zeros((len(ahead), slots), np.float32)
         rises[:, rows] = levels[1:] - levels[0]
-        features.append(Feature("clock_minute", times.minute.to_numpy() / 60))
-        angle = 2 * np.pi * (times.day_of_week + times.hour / 24).to_numpy() / 7
+        features.append(Feature("clock_minute", wall.minute.to_numpy() / 60))
+        angle = 2 * np.pi * (wall.day_of_week + wall.hour / 24).to_numpy() / 7
         features += [Feature(f"week_{f.__name__}", f(angle)) for f in (np.sin, np.cos)]
         features += map(Feature, map(forecast_name, ahead), rises)
     return features

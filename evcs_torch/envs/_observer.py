@@ -113,14 +113,17 @@ class Observer:
         day_ahead: np.ndarray | None,
         net_load_kw: np.ndarray | None,
         wanted: np.ndarray | None = None,
+        expected: np.ndarray | None = None,
     ) -> Tensor:
         """(slots + 1, context features). The slot after the last repeats it.
 
-        Outside any mask of `wanted` slots the forecast is left out.
+        `wanted` and `expected` are as for `context_features`.
         """
         scaling = self._scaling
         series = times, market_price, day_ahead, net_load_kw
-        features = context_features(self._site, self._task, scaling.extras, *series, wanted)
+        features = context_features(
+            self._site, self._task, scaling.extras, *series, wanted, expected
+        )
         table = np.empty((len(times) + 1, len(features)), np.float32)
         for first in range(0, len(features), _COLUMNS_AT_ONCE):
             columns = slice(first, first + _COLUMNS_AT_ONCE)

@@ -70,5 +70,5 @@ def schedule_of(actor: Actor, timeline: Timeline, task: Task, scaling: Scaling) 
     if not isinstance(actor, RuleActor):
         return Replay(timeline, task, scaling)(actor.ready())
     actor.spec.check_fits(timeline.site, scaling)
-    decide = actor.within(surroundings_of(timeline, scaling.usual_stays), scaling)
+    decide = actor.within(surroundings_of(timeline, scaling.usual_stays, scaling.aims), scaling)
     return Replay(timeline, task, scaling).with_state(decide)

@@ -61,8 +61,8 @@ def least_net_cost(timeline, exporting=None):
     count, slots, hours, penalty = len(stays.id), len(base), site.slot_hours, 0.3
     month, now = timeline.month_of_slot, np.arange(slots)
     windows = [
-        (charge.per_kw, charge.holds(timeline.times) & (month == each))
-        for charge in site.charges
+        (charge.per_kw, counts & (month == each))
+        for charge, counts in zip(site.charges, timeline.in_charges.T, strict=True)
         for each in np.unique(month)
     ]
     size = count * slots + 2 * slots + len(windows)

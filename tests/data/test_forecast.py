@@ -60,6 +60,23 @@ def test_it_follows_a_market_that_has_changed():
     assert error(PAST_DAYS) < 0.95 * error(7)
 
 
+@pytest.mark.parametrize(("delay", "day_ahead"), [(0, False), (5, True), (60, False)])
+def test_one_slot_gets_what_it_would_among_many_whatever_was_asked_before(delay, day_ahead):
+    timeline, usual, _ = market(price_delay_slots=delay)
+    timeline = replace(timeline, day_ahead=usual if day_ahead else None)
+    model, slots = fit_price_model(timeline), [100, 24 * 95 + 23, 24 * 96, 24 * 96 + 7, 24 * 99]
+    corrected, flat = timeline.market_price.copy(), timeline.market_price.copy()
+    corrected[24 * 50 : 24 * 52] *= 5  # weeks before any feature of these slots looks
+    flat[: 24 * 90] = flat[24 * 90]
+    last = []
+    for price in (timeline.market_price, corrected, flat):
+        known = replace(timeline, market_price=price)
+        alone = np.concatenate([forecast(known, model, [slot]) for slot in slots])
+        np.testing.assert_allclose(alone, forecast(known, model, slots), rtol=1e-5)
+        last.append(alone[-1])
+    assert not np.allclose(last[0], last[1], rtol=1e-4)
+
+
 @pytest.mark.parametrize("delay", [0, 5, 60])
 @pytest.mark.parametrize("day_ahead", [False, True])
 def test_it_depends_on_the_last_twelve_weeks_and_nothing_else(delay, day_ahead):

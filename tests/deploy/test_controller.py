@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from live_site import NOW, car, constant_policy
 from stations import random_timeline
-from tiny_runs import forge, untrained_run
+from tiny_runs import untrained_run
 
 import evcs_torch
 from evcs_torch import InputError
@@ -18,7 +19,6 @@ from evcs_torch.envs._context import HISTORY_DAYS
 from evcs_torch.envs._replay import Replay
 from evcs_torch.runs._run import open_run
 
-NOW = "2024-01-02T10:00:00+00:00"
 EVERYTHING = {
     "cap_kw": 22,
     "efficiency": 0.9,
@@ -125,18 +125,6 @@ def test_a_trained_run_gives_the_schedule_of_evaluate(tmp_path):
     np.testing.assert_allclose(kw[slot, stay], expected["kw"])
 
 
-def constant_policy(folder, level, **site):
-    """A controller that always asks for the floor (-1) or the ceiling (1)."""
-    untrained_run(folder, random_timeline(0, **site), context="price", price_history=0)
-
-    def constant(tensors, content):
-        tensors["actor.layers.0.weight"].zero_()
-        tensors["actor.layers.0.bias"].fill_(level)
-
-    forge(folder, spoil=constant)
-    return evcs_torch.load(folder)
-
-
 @pytest.fixture(scope="module")
 def lazy(tmp_path_factory):
     return constant_policy(tmp_path_factory.mktemp("run"), -1)
@@ -146,11 +134,6 @@ def lazy(tmp_path_factory):
 def rich(tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
     return evcs_torch.load(untrained_run(folder, calendar(**EVERYTHING), **RICH))
-
-
-def car(name="A", energy_kwh=10, leaves="18:00", **more):
-    departure = leaves and f"2024-01-02T{leaves}:00Z"
-    return {"id": name, "energy_kwh": energy_kwh, "departure": departure, "max_kw": 8, **more}
 
 
 def test_the_decision_is_a_plain_dict(lazy):
@@ -170,7 +153,7 @@ def test_the_decision_is_a_plain_dict(lazy):
     [
         (car(leaves="09:00"), 8, "Past their departure"),
         (car(energy_kwh=0.5, leaves="10:00"), 2, "Past their departure"),
-        (car(energy_kwh=1e300, leaves="11:00"), 8, "Cannot be full"),
+        (car(energy_kwh=900, leaves="11:00"), 8, "Cannot be full"),
         (car(energy_kwh=float("nan")), 8, "No energy_kwh or departure"),
         (car(leaves=None), 8, "No energy_kwh or departure"),
     ],
@@ -328,7 +311,7 @@ def test_the_sites_clock(rich):
         ({"vehicles": [{"id": "A", "maxKw": 1}]}, "Did you mean 'max_kw'"),
         ({"vehicles": [car(energy_kwh=True)]}, "must be a number"),
         ({"vehicles": [car(max_kw=-1)]}, "greater than or equal to 0"),
-        ({"vehicles": [car(index, max_kw=7400) for index in range(20)]}, "in kW, not W"),
+        ({"vehicles": [car(index, max_kw=900) for index in range(100)]}, "in kW, not W"),
         ({"vehicles": [car(index) for index in range(10_001)]}, "the limit is 10,000"),
         ({"cap_kw": float("nan")}, "cap_kw = nan"),
         ({"cap_kw": "n/a"}, "cap_kw = 'n/a'"),

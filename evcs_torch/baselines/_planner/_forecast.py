@@ -80,7 +80,7 @@ class _Refitted:
         edges = np.unique(np.searchsorted(features.day, days) // BATCH * BATCH)
         edges = edges[edges < len(features.day)]
         skipped = max(int(np.searchsorted(edges, first, side="right")) - 1, 0)
-        by_season = np.zeros((SEASONS, *self._regression.moments(0, 0).shape))
+        by_season = np.zeros((SEASONS, *self._regression.no_moments().shape))
         year, seasons, weights = features.year, (np.arange(SEASONS) + 0.5) / SEASONS, []
         for fit, end in enumerate(edges):
             start = edges[max(fit - 1, 0)]

@@ -26,7 +26,6 @@ from evcs_torch.baselines._planner._slot import (
 from evcs_torch.baselines._surroundings import Surroundings
 from evcs_torch.data._forecast._stored import expected_market_prices, forecast_slots
 from evcs_torch.data._timeline import Timeline, followed_by_days, tariff_price
-from evcs_torch.envs._aims._hold import aim_table
 from evcs_torch.envs._context import lately
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.sim._state import (
@@ -73,9 +72,11 @@ class FrozenPlanner:
         self._arrivals = [np.stack(columns)[:, weekday == each] for each in range(7)]
         self._guessed: dict[int, np.ndarray] = {}
 
-        self._weekday = times.day_of_week.to_numpy()
-        self._clock = (60 * times.hour + times.minute).to_numpy() // site.slot_minutes
-        calendar = followed_by_days(site, times, LONGEST_DAYS + 1)
+        # The calendar begins with the first slot to decide.
+        self._first = int(around.decided.min(initial=len(times) - 1))
+        calendar = followed_by_days(site, times[self._first :], LONGEST_DAYS + 1).tz_localize(None)
+        self._weekday = calendar.day_of_week.to_numpy()
+        self._clock = (60 * calendar.hour + calendar.minute).to_numpy() // site.slot_minutes
         self._tariff, self._in_charge = tariff_price(site, calendar), site.in_charges(calendar)
         self._market = expected_market_prices(
             site, scaling.price_model, times, around.market_price, around.day_ahead, around.decided
@@ -83,7 +84,6 @@ class FrozenPlanner:
         self._forecast_slots = np.append(0, forecast_slots(site.slot_minutes))
         self._net_load = around.net_load_kw * site.slot_hours
         self._usual_load = lately(site, self._net_load, np.ones(LOAD_DAYS))
-        self._aims = aim_table(site, scaling.aims, times, around.net_load_kw)
 
     def plans(self, state: State) -> Iterator[np.ndarray]:
         """The kWh of each vehicle, for each station of a batch."""
@@ -108,7 +108,7 @@ class FrozenPlanner:
 
     def _guesses(self, stay: int, slot: int, elapsed: int) -> np.ndarray:
         if stay not in self._guessed:
-            arrival = (self._clock[slot] - elapsed) % self._site.slots_per_day
+            arrival = (self._clock[slot - self._first] - elapsed) % self._site.slots_per_day
             slots, energy_kwh = self._around.told[stay]
             # A live station's statement comes as a sum, whose last bits must not choose neighbours.
             energy_kwh = max(round(energy_kwh * UNITS_PER_KWH), 1) / UNITS_PER_KWH
@@ -120,18 +120,18 @@ class FrozenPlanner:
         # Beyond the forecast, its last day comes again.
         reach = self._forecast_slots[-1]
         known = np.where(ahead > reach, reach - (reach - ahead) % day, ahead)
-        forecast = self._market[np.searchsorted(self._around.decided, slot)]
-        market = np.interp(known, self._forecast_slots, forecast)
-        price = site.market_share * market + self._tariff[slot : slot + count]
+        row, now = np.searchsorted(self._around.decided, slot), slot - self._first
+        market = np.interp(known, self._forecast_slots, self._market[row])
+        price = site.market_share * market + self._tariff[now : now + count]
         usual_load = self._usual_load[slot + ahead % day]
-        from_now = np.array([[self._clock[slot]], [self._clock[slot]], [0], [0]])
+        from_now = np.array([[self._clock[now]], [self._clock[now]], [0], [0]])
         is_plain = site.drivers == "exact" and not site.charges
         return Prospect(
             net_load=expected_load(site, self._net_load[slot], usual_load),
             price=price,
-            in_charge=self._in_charge[slot : slot + count],
-            aims=np.maximum(peaks, self._aims[slot]) / UNITS_PER_KWH,
-            arrivals=self._arrivals[self._weekday[slot]] - from_now,
+            in_charge=self._in_charge[now : now + count],
+            aims=np.maximum(peaks, self._around.aims[row]) / UNITS_PER_KWH,
+            arrivals=self._arrivals[self._weekday[now]] - from_now,
             worth=worth_of_a_kwh(site, float(np.abs(price).mean()) / 1000),
             later_share=CAP_SHARE if is_plain else LATER_SHARE,
         )

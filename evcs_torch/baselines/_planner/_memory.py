@@ -36,7 +36,7 @@ class Errors:
 
     def __init__(self, site: Site, log: np.ndarray | None = None) -> None:
         self._slot_hours = site.slot_hours
-        self._log = np.zeros((_LATEST_STAYS, 5)) if log is None else log
+        self._log = np.asfortranarray(np.zeros((_LATEST_STAYS, 5)) if log is None else log)
         self._logged = 0 if log is None else len(log)
 
     @property
@@ -55,10 +55,10 @@ class Errors:
         if self._logged < _LEAST_STAYS:
             return np.repeat([[slots], [energy_kwh]], NEIGHBOURS, 1)
         log = self.log
-        distance = np.abs(log[:, :3] - self._likeness(arrival, slots, energy_kwh)) @ np.ones(3)
+        distance = np.abs(log.T[:3] - self._likeness(arrival, slots, energy_kwh)[:, None]).sum(0)
         count = min(NEIGHBOURS, max(_LEAST_STAYS - 1, len(log) // 4))
-        late, ratio = log[np.resize(np.argpartition(distance, count)[:count], NEIGHBOURS), 3:].T
-        return np.stack([(slots + late).clip(min=1), energy_kwh * ratio])
+        late, ratio = log.T[3:, np.argpartition(distance, count)[np.arange(NEIGHBOURS) % count]]
+        return np.array([np.maximum(slots + late, 1), energy_kwh * ratio])
 
     def _likeness(self, arrival: float, slots: float, energy_kwh: float) -> np.ndarray:
         hours = arrival * self._slot_hours, slots * self._slot_hours

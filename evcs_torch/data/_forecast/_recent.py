@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 from evcs_torch.data._forecast._features import SMOOTHING_HOURS, PriceFeatures
 
@@ -56,8 +57,8 @@ class RecentFeatures(PriceFeatures):
     def _average(self, values: np.ndarray, hours: float) -> np.ndarray:
         width = self._slots(min(_AVERAGE_SPANS * hours, _LONGEST_AVERAGE_HOURS))
         keep = 1 - 1 / (self._slots(hours) + 0.5)
-        padded = pd.Series(np.pad(values, (width, 0), "edge"), dtype=float)
-        sums = padded.ewm(alpha=1 - keep, adjust=False).mean().to_numpy()
+        padded = np.concatenate([np.full(width, values[0]), values], dtype=float)
+        sums, _ = lfilter([1 - keep], [1, -keep], padded, zi=[keep * padded[0]])
         return (sums[width:] - keep**width * sums[:-width]) / (1 - keep**width)
 
     def _earlier_days(self, count: int) -> np.ndarray:
@@ -69,7 +70,7 @@ class RecentFeatures(PriceFeatures):
     def _daily_profiles(self, slots_per_day: int) -> np.ndarray:
         """(rows, profiles) summaries of each row's time of day, up to and with its own day."""
         days, ago = self._earlier_days(_PROFILE_DAYS), np.arange(_PROFILE_DAYS)
-        averages = [_mean(days, (1 - 1 / span) ** ago) for span in (10, 3, 1, 30)]
+        averages = _mean(days, (1 - 1 / np.array([[10], [3], [1], [30]])) ** ago)
         width = 2 * self._slots(SMOOTHING_HOURS) + 1
         smooth = pd.DataFrame(np.transpose(averages[:3])).rolling(width, 1, center=True).mean()
         week = np.sort(days[:7], 0)  # with NaN last
@@ -94,10 +95,7 @@ def _moves(price: pd.Series, slots_per_day: int) -> np.ndarray:
 
 
 def _mean(days: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Over the days that are known; NaN if none is."""
-    total, weight = np.zeros((2, days.shape[1]))
-    for day, each in zip(days, weights, strict=True):
-        known = np.isfinite(day)
-        total += each * np.where(known, day, 0)
-        weight += each * known
+    """Over the days that are known; NaN if none is. `weights` may have a row for each mean."""
+    known = np.isfinite(days)
+    total, weight = (weights.astype(float) @ each for each in (np.where(known, days, 0), known))
     return total / np.where(weight > 0, weight, np.nan)

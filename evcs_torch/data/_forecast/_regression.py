@@ -71,6 +71,12 @@ class Regression:
             moments.append(rows.T @ rows * (4 * step / features.slots_per_hour))
         return np.stack(moments)
 
+    def no_moments(self) -> np.ndarray:
+        """Those of no targets at all."""
+        _, regressors = self._guess(np.zeros(1, int), np.zeros(1, int))
+        size = self._features.of_origin.shape[1] + regressors.shape[1] + 1
+        return np.zeros((len(self._horizons), size, size))
+
     def _guess(self, origin: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The unfitted forecast, and the regressors that depend on the target."""
         features = self._features

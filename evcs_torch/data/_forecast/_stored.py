@@ -5,7 +5,7 @@ eight weeks correct that fit, so the forecast follows a market that changes, and
 nothing but the stored weights and `PAST_DAYS` of prices.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Annotated, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from pydantic import Field, model_validator
 
 from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
+from evcs_torch.data._forecast._one_slot import OneSlot
 from evcs_torch.data._forecast._recent import MEMORY_DAYS, RecentFeatures
 from evcs_torch.data._forecast._regression import Regression, season_weights, solve
 from evcs_torch.data._site import Site
@@ -55,7 +56,7 @@ def fit_price_model(timeline: Timeline) -> PriceModel:
     sizes = np.abs(timeline.market_price[used])
     scale = 0.5 * float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
     series = timeline.times, timeline.market_price, timeline.day_ahead
-    features = _features(timeline.site, scale, *series, used)
+    features = _features(timeline.site, scale, _series(timeline.site, *series, used))
     starts = timeline.day_start[:-1:_DAYS_A_BLOCK]
     ends = np.append(starts[1:], len(used))
     year = features.year[(starts + ends) // 2]
@@ -80,9 +81,10 @@ def expected_prices(
 ) -> np.ndarray:
     """(slots, 1 + forecast slots): what the site expects to pay in each of `slots`, and later."""
     ahead = np.append(0, forecast_slots(site.slot_minutes))
-    tariff = tariff_price(site, followed_by_days(site, times, FORECAST_DAYS))
+    first = slots.min(initial=len(times) - 1)
+    tariff = tariff_price(site, followed_by_days(site, times[first:], FORECAST_DAYS))
     market = expected_market_prices(site, model, times, market_price, day_ahead, slots)
-    return tariff.astype(np.float32)[slots[:, None] + ahead] + site.market_share * market
+    return tariff.astype(np.float32)[slots[:, None] - first + ahead] + site.market_share * market
 
 
 def expected_market_prices(
@@ -99,27 +101,31 @@ def expected_market_prices(
     if model is None or not site.market_share or not len(slots):
         return np.broadcast_to(market_price[origins, None], (len(slots), len(ahead)))
     known, day_ahead = np.ones(len(times), bool), day_ahead if model.day_ahead_weights else None
-    features = _features(site, model.scale, times, market_price, day_ahead, known)
-    horizon = site.price_delay_slots + ahead
-    market = _predict(features, model.weights, False, origins, horizon)
+    series = _series(site, times, market_price, day_ahead, known)
+    features_of, horizon = partial(_features, site, model.scale), site.price_delay_slots + ahead
+    if len(slots) == 1:
+        needed = series[: origins[0] + horizon[-1] + 1]
+        settings = model.scale, site.slot_minutes, site.price_delay_slots
+        predict = partial(_predict_one, OneSlot(needed, origins[0], features_of, settings))
+    else:
+        predict = partial(_predict, features_of(series), origins)
+    market = predict(model.weights, False, horizon)
     if model.day_ahead_weights:
-        better = _predict(features, model.day_ahead_weights, True, origins, horizon)
+        better = predict(model.day_ahead_weights, True, horizon)
         market = np.where(ahead < published_slots(site, times[slots])[:, None], better, market)
     return market
 
 
 def _predict(
     features: RecentFeatures,
+    origins: np.ndarray,
     by_season: _Weights,
     on_day_ahead: bool,
-    origins: np.ndarray,
     horizon: np.ndarray,
 ) -> np.ndarray:
     """(origins, horizons) market prices. The origins are in order."""
     regression, stored = Regression(features, on_day_ahead), np.array(by_season)
-    recent, seen = regression.moments(0, 0), range(0)
-    if stored.shape[1:] != recent[:, 1:, 0].shape:
-        raise InputError("The stored price model does not fit these settings.")
+    recent, seen = regression.no_moments(), range(0)
     day_start = np.flatnonzero(np.diff(features.day, prepend=-1))
 
     @lru_cache(maxsize=2 * _CORRECTION_DAYS)
@@ -138,6 +144,16 @@ def _predict(
     return prices
 
 
+def _predict_one(
+    slot: OneSlot, by_season: _Weights, on_day_ahead: bool, horizon: np.ndarray
+) -> np.ndarray:
+    """The same for one origin, in a few milliseconds."""
+    weights = _of_season(np.array(by_season), slot.features.year[slot.midnight])
+    weights = _corrected(weights, slot.moments(_CORRECTION_DAYS, on_day_ahead))
+    regression = Regression(slot.features, on_day_ahead)
+    return regression.predict(weights, np.array([slot.origin]), horizon).astype(np.float32)
+
+
 def _of_season(by_season: np.ndarray, year: float) -> np.ndarray:
     """A blend of the two nearest."""
     before, share = divmod(year * len(by_season), 1)
@@ -147,21 +163,22 @@ def _of_season(by_season: np.ndarray, year: float) -> np.ndarray:
 
 def _corrected(weights: np.ndarray, recent: np.ndarray) -> np.ndarray:
     """With a cautious fit to the errors that they made on the `recent` moments."""
+    if weights.shape != recent[:, 1:, 0].shape:
+        raise InputError("The stored price model does not fit these settings.")
     gram, cross = recent[:, :-1, :-1], recent[:, :-1, -1:]
     ridge = _CORRECTION_RIDGE * np.eye(gram.shape[1])
     change = np.linalg.solve(_CAUTION * gram + ridge, cross - gram @ weights[..., None])
     return weights + change[..., 0]
 
 
-def _features(
+def _series(
     site: Site,
-    scale: float,
     times: pd.DatetimeIndex,
     market_price: np.ndarray,
     day_ahead: np.ndarray | None,
     usable: np.ndarray,
-) -> RecentFeatures:
-    """The series goes on past `times`, since a target's weekday and clock are known."""
+) -> pd.DataFrame:
+    """It goes on past `times`, since a target's weekday and clock are known."""
     wall = followed_by_days(site, times, FORECAST_DAYS).tz_localize(None)
     minutes = wall.to_numpy().astype("datetime64[m]").astype(np.int64)
     later = (0, len(wall) - len(times))
@@ -172,5 +189,9 @@ def _features(
         "date": minutes // (24 * 60),
         "clock": minutes % (24 * 60) // site.slot_minutes,
     }
+    return pd.DataFrame(series)
+
+
+def _features(site: Site, scale: float, series: pd.DataFrame) -> RecentFeatures:
     reach_days = FORECAST_DAYS - (-site.price_delay_slots // site.slots_per_day)
-    return RecentFeatures(pd.DataFrame(series), site.slots_per_day, scale, reach_days)
+    return RecentFeatures(series, site.slots_per_day, scale, reach_days)

@@ -12,6 +12,7 @@ from evcs_torch.sim._state import PACE_UNIT, Rules
 from evcs_torch.sim._world import highest_cap, meter_energy
 
 Aims = Margins | TradeOff
+ALL = slice(None)
 _FITTED_DAYS = 366  # the latest
 # Of the limit in later slots, the floor counts on no more: a peak is paid for all month.
 _FUTURE_SHARE = 0.5
@@ -25,17 +26,21 @@ def fit_aims(timeline: Timeline) -> Aims:
 
 
 def aim_table(
-    site: Site, aims: Aims | None, times: pd.DatetimeIndex, net_load_kw: np.ndarray
+    site: Site,
+    aims: Aims | None,
+    times: pd.DatetimeIndex,
+    net_load_kw: np.ndarray,
+    slots: np.ndarray | slice = ALL,
 ) -> np.ndarray:
     """(slots, charges), in units of energy. Each comes from its slot and the two weeks before."""
     if aims is None or not site.charges:
-        return np.zeros((len(times), len(site.charges)), np.int64)
+        return np.zeros((len(times), len(site.charges)), np.int64)[slots]
     if len(site.charges) != aims.charges:
         raise InputError(
             f"The policy was trained under {aims.charges} demand charge(s), and this site has "
             f"{len(site.charges)}. Train it again for this site."
         )
-    return meter_energy(site, aims.kw(site, times, net_load_kw)).clip(min=0)
+    return meter_energy(site, aims.kw(site, times, net_load_kw, slots)).clip(min=0)
 
 
 def with_held_peaks(rules: Rules, site: Site, aims: Aims | None) -> Rules:

@@ -28,9 +28,15 @@ class Margins(Section):
     def charges(self) -> int:
         return len(self.margins_kw)
 
-    def kw(self, site: Site, times: pd.DatetimeIndex, net_load_kw: np.ndarray) -> np.ndarray:
+    def kw(
+        self,
+        site: Site,
+        times: pd.DatetimeIndex,
+        net_load_kw: np.ndarray,
+        slots: np.ndarray | slice,
+    ) -> np.ndarray:
         """(slots, charges)"""
-        return usual_load_kw(site, net_load_kw) + self.margins_kw
+        return usual_load_kw(site, net_load_kw)[slots] + self.margins_kw
 
 
 def fit_margins(timeline: Timeline) -> Margins:

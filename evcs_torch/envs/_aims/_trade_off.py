@@ -12,7 +12,7 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from evcs_torch._schema import Section
-from evcs_torch.data._site import DemandCharge, Site
+from evcs_torch.data._site import Clock, DemandCharge, Site, clock_of
 from evcs_torch.data._site_bill import penalty_per_kwh
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.sim._thresholds import PastDays
@@ -32,6 +32,13 @@ class Shortfall(Section):
     highest_kw: float = Field(gt=0)
     usual_load_kw: float
     usual_peak_kw: float
+
+
+class _Calendar(NamedTuple):
+    clock: Clock  # of each slot
+    day: np.ndarray  # of each slot, from 0
+    days_left: np.ndarray  # (days,) in the month, that day included
+    week: Clock  # of the slots of any one week
 
 
 class _Days(NamedTuple):
@@ -58,29 +65,35 @@ class TradeOff(Section):
     def charges(self) -> int:
         return len(self.shortfalls)
 
-    def kw(self, site: Site, times: pd.DatetimeIndex, net_load_kw: np.ndarray) -> np.ndarray:
+    def kw(
+        self,
+        site: Site,
+        times: pd.DatetimeIndex,
+        net_load_kw: np.ndarray,
+        slots: np.ndarray | slice,
+    ) -> np.ndarray:
         """(slots, charges)"""
-        presence = np.array(self.presence)
+        presence, calendar = np.array(self.presence), _calendar(times)
         columns = [
-            _aims_kw(charge, shortfall, _days(presence, charge, times, net_load_kw), times)
-            for charge, shortfall in zip(site.charges, self.shortfalls, strict=True)
+            _aims_kw(charge, each, _days(presence, charge, calendar, net_load_kw), calendar, slots)
+            for charge, each in zip(site.charges, self.shortfalls, strict=True)
         ]
         return np.stack(columns, 1)
 
 
 def fit_trade_off(timeline: Timeline) -> TradeOff:
     """Charges are taken from the longest period to the shortest, each under the earlier aims."""
-    site, times, base_kw = timeline.site, timeline.times, timeline.base_kw
+    site, calendar, base_kw = timeline.site, _calendar(timeline.times), timeline.base_kw
     past, presence = PastDays(timeline), _presence(timeline)
     price_per_kwh = np.abs(timeline.price[timeline.used[timeline.day_of_slot]]).mean() / 1000
     worth = max(penalty_per_kwh(timeline) * site.efficiency - price_per_kwh, 0)
     rooms_kw = np.linspace(0, past.highest_kw, _ROOMS)
 
-    limit_kw, shortfalls = np.full(len(times), np.inf), {}
-    periods = [_all_year(charge).holds(times) for charge in site.charges]
+    limit_kw, shortfalls = np.full(len(base_kw), np.inf), {}
+    periods = [_all_year(charge).holds(calendar.clock) for charge in site.charges]
     for number in np.argsort([-period.sum() for period in periods], kind="stable"):
         charge, period = site.charges[number], periods[number]
-        days = _days(presence, charge, times, base_kw)
+        days = _days(presence, charge, calendar, base_kw)
         load_kw = np.where(period, days.load_kw[timeline.day_of_slot], np.inf)
         unmet_kwh = [past.unmet_kwh(np.minimum(limit_kw, load_kw + room)) for room in rooms_kw]
         busy = timeline.used * days.vehicles + _TINY
@@ -91,7 +104,7 @@ def fit_trade_off(timeline: Timeline) -> TradeOff:
             usual_peak_kw=np.average(days.peak_kw, weights=busy),
         )
         if len(set(charge.months)) == 12:  # one season's limit does not hold in another's
-            paid_kw = np.maximum(_aims_kw(charge, shortfalls[number], days, times), base_kw)
+            paid_kw = np.maximum(_aims_kw(charge, shortfalls[number], days, calendar), base_kw)
             so_far_kw = pd.Series(paid_kw).where(period).groupby(timeline.month_of_slot).cummax()
             limit_kw = np.fmin(limit_kw, so_far_kw.to_numpy())
     in_order = tuple(shortfalls[number] for number in range(len(periods)))
@@ -99,18 +112,19 @@ def fit_trade_off(timeline: Timeline) -> TradeOff:
 
 
 def _aims_kw(
-    charge: DemandCharge, shortfall: Shortfall, days: _Days, times: pd.DatetimeIndex
+    charge: DemandCharge,
+    shortfall: Shortfall,
+    days: _Days,
+    calendar: _Calendar,
+    slots: np.ndarray | slice = slice(None),
 ) -> np.ndarray:
     """(slots,) each day's aim, from the days before it."""
-    day, aims_kw = _day_of(times), np.zeros(len(days.known))
-    days_left = (times.days_in_month - times.day + 1).to_numpy()[
-        np.searchsorted(day, range(len(aims_kw)))
-    ]
-    for today in np.unique(day[charge.holds(times)]):
+    day, aims_kw = calendar.day, np.zeros(len(days.known))
+    for today in np.intersect1d(day[charge.holds(calendar.clock)], day[slots]):
         recent = np.arange(max(today - _RECENT_DAYS, 0), today)
         seen = _Days._make(column[recent[days.known[recent]]] for column in days)
-        aims_kw[today] = _best_aim_kw(charge.per_kw, shortfall, seen, days_left[today])
-    return aims_kw[day]
+        aims_kw[today] = _best_aim_kw(charge.per_kw, shortfall, seen, calendar.days_left[today])
+    return aims_kw[day[slots]]
 
 
 def _best_aim_kw(per_kw: float, shortfall: Shortfall, seen: _Days, days_left: int) -> float:
@@ -130,23 +144,21 @@ def _best_aim_kw(per_kw: float, shortfall: Shortfall, seen: _Days, days_left: in
 def _presence(timeline: Timeline) -> np.ndarray:
     """The mean number of vehicles in each hour of the week."""
     used = timeline.used[timeline.day_of_slot]
-    vehicles = pd.Series(timeline.plugged_in()[used], _week_hour(timeline.times)[used])
+    vehicles = pd.Series(timeline.plugged_in()[used], _week_hour(clock_of(timeline.times))[used])
     by_hour = vehicles.groupby(level=0).mean()
     return by_hour.reindex(range(_WEEK_HOURS), fill_value=vehicles.mean()).to_numpy() + _TINY
 
 
 def _days(
-    presence: np.ndarray, charge: DemandCharge, times: pd.DatetimeIndex, net_load_kw: np.ndarray
+    presence: np.ndarray, charge: DemandCharge, calendar: _Calendar, net_load_kw: np.ndarray
 ) -> _Days:
-    day, period = _day_of(times), _all_year(charge).holds(times)
-    weight = presence[_week_hour(times)] * period
+    day, period = calendar.day, _all_year(charge).holds(calendar.clock)
+    weight = presence[_week_hour(calendar.clock)] * period
     total = np.bincount(day, weight)
     load_kw = np.bincount(day, weight * net_load_kw) / np.where(total > 0, total, 1)
     peak_kw = np.zeros(len(total))
     np.maximum.at(peak_kw, day[period], net_load_kw[period])
-    step = times[1] - times[0]
-    week = pd.date_range("2024-01-01", periods=pd.Timedelta(days=7) // step, freq=step)
-    usual_total = presence[_week_hour(week)] @ _all_year(charge).holds(week) / 7
+    usual_total = presence[_week_hour(calendar.week)] @ _all_year(charge).holds(calendar.week) / 7
     known = np.bincount(day, net_load_kw != net_load_kw[0]).cumsum() > 0
     return _Days(load_kw, peak_kw, total / max(usual_total, _TINY), known)
 
@@ -156,10 +168,14 @@ def _all_year(charge: DemandCharge) -> DemandCharge:
     return charge.model_copy(update={"months": tuple(range(1, 13))})
 
 
-def _day_of(times: pd.DatetimeIndex) -> np.ndarray:
-    day = times.day.to_numpy()
-    return np.cumsum(np.diff(day, prepend=day[0]) != 0)
+def _calendar(times: pd.DatetimeIndex) -> _Calendar:
+    wall, step = times.tz_localize(None), times[1] - times[0]
+    date = wall.day.to_numpy()
+    is_new = np.diff(date, prepend=0) != 0
+    days_left = (wall.days_in_month.to_numpy() - date + 1)[is_new]
+    week = pd.date_range("2024-01-01", periods=pd.Timedelta(days=7) // step, freq=step)
+    return _Calendar(clock_of(wall), np.cumsum(is_new) - 1, days_left, clock_of(week))
 
 
-def _week_hour(times: pd.DatetimeIndex) -> np.ndarray:
-    return (24 * times.day_of_week + times.hour).to_numpy()
+def _week_hour(clock: Clock) -> np.ndarray:
+    return 24 * (clock.weekday - 1) + clock.hour.astype(int)

@@ -1,0 +1,89 @@
+"""`evcs serve`"""
+
+import argparse
+import ipaddress
+import os
+import socket
+import sys
+from contextlib import suppress
+from importlib.util import find_spec
+from typing import Any
+
+from evcs_torch._errors import InputError
+from evcs_torch.cli._dispatch import add_format_flag
+from evcs_torch.cli._flags import add_code_flags, settings_from
+
+_MOST_CONNECTIONS = 200  # each may hold a whole request in memory
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser("serve", help="answer a charging back end over HTTP")
+    parser.add_argument("folder", metavar="RUN", help="a run folder")
+    parser.add_argument("--port", type=int, default=8000, help="default: 8000; 0 for any free one")
+    text = "the address to listen on (default: 127.0.0.1); any but loopback needs a token"
+    parser.add_argument("--host", default="127.0.0.1", help=text)
+    text = "what callers must send as a bearer token; better set as EVCS_TOKEN, which `ps` hides"
+    parser.add_argument("--token", help=text)
+    add_format_flag(parser)
+    add_code_flags(parser, with_set=True)
+    parser.set_defaults(run=_run)
+
+
+def _run(args: argparse.Namespace) -> None:
+    token = (args.token or os.environ.get("EVCS_TOKEN", "")).strip() or None
+    if token and not (token.isascii() and token.isprintable()):
+        raise InputError("The token must be printable ASCII, since it goes in a header.")
+    if not token and not _is_loopback(args.host):
+        raise InputError(
+            f"Other machines could reach '{args.host}', so it needs a token. Set EVCS_TOKEN."
+        )
+    if not 0 <= args.port <= 65535:
+        raise InputError(f"--port must be from 0 to 65535, not {args.port}.")
+    if not (find_spec("fastapi") and find_spec("uvicorn")):
+        raise InputError('Serving needs the serve extra: pip install ".[serve]" in a checkout')
+
+    with _bound(args.host, args.port) as listener:  # first, so that a taken port fails at once
+        _serve(args, token, listener)
+
+
+def _serve(args: argparse.Namespace, token: str | None, listener: socket.socket) -> None:
+    import torch
+    import uvicorn
+
+    from evcs_torch.deploy._decider import Decider, deployable
+    from evcs_torch.deploy._service import service
+
+    torch.set_num_threads(1)  # one station is too little work to share
+    decider = Decider(*deployable(args.folder, args.trust, settings_from(args)))
+    app = service(decider, token, args.format)
+    config = uvicorn.Config(
+        app, log_level="warning", ws="none", limit_concurrency=_MOST_CONNECTIONS
+    )
+    listener.listen()
+    host = f"[{args.host}]" if ":" in args.host else args.host
+    print(f"Serving on http://{host}:{listener.getsockname()[1]}", flush=True)
+    print("POST /dispatch, GET /health, GET /openapi.json. Ctrl-C stops it.", file=sys.stderr)
+    with suppress(KeyboardInterrupt):
+        uvicorn.Server(config).run([listener])
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _bound(host: str, port: int) -> socket.socket:
+    """Not yet listening, so that no caller waits while the policy loads."""
+    listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
+    if os.name == "posix":  # so that a restart finds its port free
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+    except OSError as error:
+        listener.close()
+        raise InputError(f"Cannot listen on port {port} of {host}: {error.strerror}.") from None
+    # Otherwise an answer's body waits 40 ms for its headers to be acknowledged.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener

@@ -1,0 +1,96 @@
+"""Sharing power among chargers that give nothing, or at least a minimum of their own.
+
+The simulator knows one minimum for a whole site, so this comes after the policy. Every array is
+(waiting vehicles,) kW.
+"""
+
+import numpy as np
+
+from evcs_torch.baselines._sharing import hand_out, share_out
+from evcs_torch.deploy._live_vehicles import Waiting
+
+_ROUNDING_KW = 1e-6
+
+
+def hurried(
+    waiting: Waiting, kw: np.ndarray, least_kw: np.ndarray, cap_kw: float, headroom: float
+) -> np.ndarray:
+    """The policy's `kw` or, if later slots might not hold everyone's minimum, all of the cap.
+
+    The floor counts only energy, but a last remainder takes up a whole minimum for its slot.
+    """
+    if least_kw.sum() <= cap_kw:
+        return kw
+    hours = waiting.slot_hours
+    left_kwh = (waiting.need_kwh - kw * hours).clip(min=0)
+    padded_kwh = left_kwh + least_kw * hours * (left_kwh > _ROUNDING_KW)
+    later = waiting._replace(
+        need_kwh=padded_kwh,
+        max_kw=np.maximum(waiting.max_kw, least_kw),
+        hours_left=(waiting.hours_left - hours).clip(min=0),
+    )
+    if later.missing_kwh(cap_kw * (1 - headroom)) <= _ROUNDING_KW:
+        return kw
+    more_kw = (np.minimum(waiting.max_kw, waiting.need_kwh / hours) - kw).clip(min=0)
+    order = waiting.by_urgency
+    return kw + hand_out(cap_kw - kw.sum(), more_kw[order])[np.argsort(order)]
+
+
+def with_minimums(
+    waiting: Waiting, kw: np.ndarray, forced_kw: np.ndarray, least_kw: np.ndarray, cap_kw: float
+) -> np.ndarray:
+    """The policy's `kw` with nobody below the minimum, and as near its total as can be.
+
+    Those who cannot wait, and those about to finish, are lifted first. The least urgent give way.
+    """
+    is_on = kw > _ROUNDING_KW
+    if not (is_on & (kw < least_kw - _ROUNDING_KW)).any():
+        return kw
+    # One that finishes stops by itself, so its higher limit takes no energy from the others.
+    finishes = is_on & (kw * waiting.slot_hours >= waiting.need_kwh - _ROUNDING_KW)
+    lift_kw = (least_kw - kw).clip(min=0) * finishes
+    pressing = (is_on & (forced_kw > _ROUNDING_KW)) | finishes
+    must_kw = np.where(pressing, np.maximum(np.minimum(forced_kw, kw), least_kw), 0)
+    total_kw = max(kw.sum() + lift_kw.sum(), must_kw.sum())
+    lowest_kw = least_kw[is_on].min()
+    if lowest_kw / 2 <= total_kw < lowest_kw:  # to the nearer of nothing and the minimum
+        total_kw = lowest_kw
+    total_kw, order = min(total_kw, cap_kw), waiting.by_urgency
+    first_kw = _in_turn(total_kw, must_kw[order], least_kw[order])
+    shared_kw = np.empty(len(kw))
+    shared_kw[order] = share_out(total_kw, kw[order], first_kw, least_kw[order])
+    return shared_kw
+
+
+def fallback_kw(
+    waiting: Waiting,
+    kw: np.ndarray,
+    hours: float,
+    least_kw: np.ndarray,
+    cap_kw: float,
+    spares_peaks: bool,
+) -> np.ndarray:
+    """Constant rates for when `kw` has held for `hours` and no more decisions come.
+
+    First the minimum for all, then the steady rate that fills each in time, and then, unless that
+    would raise a billed peak, the top rate.
+    """
+    left_kwh = (waiting.need_kwh - kw * hours).clip(min=0)
+    steady_kw = left_kwh / (waiting.hours_left - hours).clip(min=waiting.slot_hours)
+    is_done = left_kwh <= _ROUNDING_KW
+    order = waiting.by_urgency[np.argsort(is_done[waiting.by_urgency], kind="stable")]
+    given_kw = _in_turn(cap_kw, least_kw[order], least_kw[order])
+    steps = [np.minimum(steady_kw, waiting.max_kw)] + [waiting.max_kw] * (not spares_peaks)
+    for wanted_kw in steps:
+        more_kw = (wanted_kw[order] - given_kw).clip(min=0) * (given_kw > 0)
+        given_kw += hand_out(cap_kw - given_kw.sum(), more_kw)
+    return given_kw[np.argsort(order)]
+
+
+def _in_turn(total_kw: float, wanted_kw: np.ndarray, least_kw: np.ndarray) -> np.ndarray:
+    """Meet each want as far as the total goes, but pass over one who would get too little."""
+    given_kw = []
+    for wanted, least in zip(wanted_kw.tolist(), least_kw.tolist(), strict=True):
+        given_kw.append(min(wanted, total_kw) if total_kw >= least - 1e-9 else 0.0)
+        total_kw -= given_kw[-1]
+    return np.array(given_kw)

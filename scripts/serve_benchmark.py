@@ -1,0 +1,124 @@
+"""Time `evcs serve` with 100 vehicles, and watch its memory while several clients call at once.
+
+Each call is for a later slot than the last, with other vehicles, and asks for OCPP profiles.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
+from http.client import HTTPConnection
+from itertools import pairwise
+
+import numpy as np
+import psutil
+
+START = datetime(2025, 6, 2, tzinfo=UTC)
+VEHICLES, ROUNDS = 100, 10
+
+
+class Site:
+    """Made-up requests."""
+
+    def __init__(self, args: argparse.Namespace, slot_minutes: int) -> None:
+        self.slot, self.day = timedelta(minutes=slot_minutes), 24 * 60 // slot_minutes
+        self.days = {"prices": args.price_days, "load": args.load_days, "solar": args.load_days}
+        self.charges, self.stamped = args.charges, args.stamped
+        slots = (max(self.days.values()) + 1) * self.day + args.timed + args.calls
+        wave = np.sin(2 * np.pi * np.arange(slots) / self.day)
+        noise = np.random.default_rng(0).normal(size=(3, slots))
+        series = 40 + 15 * wave + 8 * noise[0], 150 + 20 * wave + 5 * noise[1], 200 * wave.clip(0)
+        self.series = {name: each.round(2) for name, each in zip(self.days, series, strict=True)}
+        self.first = max(self.days.values()) * self.day
+
+    def body(self, call: int) -> bytes:
+        slot, random = self.first + call, np.random.default_rng(call)
+        now = START + slot * self.slot
+        state = {"time": now.isoformat(), "cap_kw": 400, "format": "ocpp16"}
+        state["month_peaks_kw"] = [250] * self.charges
+        state["vehicles"] = [
+            {
+                "id": f"{call}-{number}",
+                "arrival": (now - timedelta(hours=random.uniform(0, 4))).isoformat(),
+                "departure": (now + timedelta(hours=random.uniform(0.5, 10))).isoformat(),
+                "energy_kwh": round(random.uniform(1, 25), 2),
+                "delivered_kwh": round(random.uniform(0, 8), 2),
+                **{"connector": 1, "transaction": number, "volts": 230, "phases": 1},
+            }
+            for number in range(VEHICLES)
+        ]
+        for name, days in self.days.items():
+            slots = range(slot - days * self.day, slot + 1)
+            values = self.series[name][slots.start : slots.stop].tolist()
+            if self.stamped:
+                times = [(START + each * self.slot).isoformat() for each in slots]
+                values = dict(zip(times, values, strict=True))
+            state[name] = values
+        return json.dumps(state).encode()
+
+
+def call_ms(port: int, site: Site, calls: range) -> list[float]:
+    connection, times = HTTPConnection("127.0.0.1", port), []
+    for call in calls:
+        body, started = site.body(call), time.perf_counter()
+        connection.request("POST", "/dispatch", body, {"Content-Type": "application/json"})
+        response = connection.getresponse()
+        answer = response.read()
+        times.append(1000 * (time.perf_counter() - started))
+        if response.status != 200 or len(json.loads(answer)["profiles"]) != VEHICLES:
+            raise RuntimeError(f"{response.status}: {answer[:500]!r}")
+    connection.close()
+    return times
+
+
+def summary(times: list[float]) -> str:
+    median, high = np.quantile(times, [0.5, 0.99])
+    return f"median {median:.1f} ms, 99% under {high:.1f} ms, longest {max(times):.1f} ms"
+
+
+def measure(args: argparse.Namespace, port: int, server: psutil.Process) -> None:
+    connection = HTTPConnection("127.0.0.1", port)
+    connection.request("GET", "/health")
+    site = Site(args, json.load(connection.getresponse())["slot_minutes"])
+    print(f"A request has {len(site.body(0)) / 1000:,.0f} kB.", flush=True)
+    print(f"{args.timed:,} calls, one at a time: {summary(call_ms(port, site, range(args.timed)))}")
+    edges, times = np.linspace(args.timed, args.timed + args.calls, ROUNDS + 1).astype(int), []
+    with ThreadPoolExecutor(args.clients) as clients:
+        for first, end in pairwise(edges.tolist()) if args.calls else ():
+            shares = [range(first + each, end, args.clients) for each in range(args.clients)]
+            for part in clients.map(lambda calls: call_ms(port, site, calls), shares):
+                times += part
+            megabytes = server.memory_info().rss / 1e6
+            print(
+                f"After {len(times):,} calls from {args.clients} clients: {megabytes:.1f} MB",
+                flush=True,
+            )
+    if times:
+        print(f"Those, with their wait for each other: {summary(times)}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("run")
+    parser.add_argument("--price-days", type=int, default=0, help="of history in each call")
+    parser.add_argument("--load-days", type=int, default=0)
+    parser.add_argument("--charges", type=int, default=0, help="the run's demand charges")
+    parser.add_argument("--stamped", action="store_true", help="send a time with each value")
+    parser.add_argument("--timed", type=int, default=1000, help="calls from one client")
+    parser.add_argument("--calls", type=int, default=10_000, help="from several at once")
+    parser.add_argument("--clients", type=int, default=4)
+    args = parser.parse_args()
+    command = [sys.executable, "-m", "evcs_torch", "serve", args.run, "--port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            address = server.stdout.readline() or sys.exit("The service did not start.")
+            measure(args, int(address.rpartition(":")[2]), psutil.Process(server.pid))
+        finally:
+            server.terminate()
+
+
+if __name__ == "__main__":
+    main()
