@@ -1,8 +1,11 @@
 """The manual's examples run, its commands parse, and its links and names are real."""
 
+import json
 import os
 import re
 import shlex
+import shutil
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +18,7 @@ from evcs_torch.cli._main import build_parser
 from evcs_torch.runs._settings import Settings
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
 
 
@@ -33,20 +36,28 @@ def pages_with(*languages):
 @pages_with("bash", "python")
 def test_examples_run_in_order_from_an_empty_folder(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    names = {}
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        names, port = {}, str(free.getsockname()[1])
     for language, code in blocks(page, "bash", "python"):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         else:
+            if "curl" in code and not shutil.which("curl"):
+                pytest.skip("needs curl")
+            code = re.sub(r"(?<=--port )8000|(?<=127.0.0.1:)8000", port, code)
             result = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
             assert result.returncode == 0, result.stderr
+    for _, shown in blocks(page, "json"):
+        assert json.loads(shown) == names["decision"]
 
 
 @pages_with("console")
 def test_commands_that_take_long_or_need_files_at_least_parse(page):
     text = "".join(code for _, code in blocks(page, "console")).replace("\\\n", " ")
-    variables = dict(re.findall(r'^\$ (\w+)="(.*)"$', text, re.M))
+    shared = (ROOT / "docs" / "results.md").read_text(encoding="utf-8").replace("\\\n", " ")
+    variables = dict(re.findall(r'^\$ (\w+)="(.*)"$', shared + text, re.M))
     for command in re.findall(r"^\$ evcs ([^<\n]*)", text, re.M):
         command = re.sub(r"\$(\w+)", lambda match: variables[match[1]], command)
         assert callable(build_parser().parse_args(shlex.split(command, comments=True)).run)
@@ -75,7 +86,7 @@ def test_every_module_is_private():
 
 
 def test_the_reference_lists_every_public_name_and_member():
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs" / "reference" / "python.md").read_text(encoding="utf-8")
     env = evcs_torch.make(num_envs=1, **{"generator.days": 5})
     members = [*dir(env), *dir(evcs_torch.Vehicles), *dir(evcs_torch.Step)]
     names = [*evcs_torch.__all__, *(name for name in members if name[0] != "_")]

@@ -66,7 +66,7 @@ def bill(timeline: Timeline, schedule: Schedule) -> Bill:
 def monthly(timeline: Timeline, charging_kw: np.ndarray | float) -> pd.DataFrame:
     """The whole site's bill for the days that are used, and the demand charges of their months."""
     whole, starts = lines(timeline, charging_kw), timeline.month_start
-    is_billed = timeline.used[timeline.day_of_slot] | (timeline.plugged_in() > 0)
+    is_billed = timeline.is_billed()
     money = {
         name: np.add.reduceat(getattr(whole, name) * is_billed, starts)
         for name in ("energy", "export")

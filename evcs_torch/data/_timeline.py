@@ -129,6 +129,10 @@ class Timeline:
             **{name: getattr(self, name) + getattr(later, name) for name in counts},
         )
 
+    def is_billed(self) -> np.ndarray:
+        """(slots,) those of the used days, and any later ones in which their vehicles stay."""
+        return self.used[self.day_of_slot] | (self.plugged_in() > 0)
+
     def plugged_in(self) -> np.ndarray:
         """(slots,) the number of vehicles at the station."""
         size = len(self.times) + 1

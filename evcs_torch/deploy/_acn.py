@@ -35,7 +35,7 @@ def acn_scheduler(
         raise InputError(
             f'ACN-Sim needs the acnportal extra ({error}): pip install ".[acnportal]" in a checkout'
         ) from None
-    policy = _Policy(Decider(*deployable(run, trust, code)), prices, day_ahead)
+    policy = _Policy(Decider(*deployable(run, trust, code), doubts=False), prices, day_ahead)
 
     class PolicyScheduler(SortedSchedulingAlgo):
         """The policy sets each session's most; ACN-Sim fits those to its network's limits."""

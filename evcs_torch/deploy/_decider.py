@@ -67,9 +67,14 @@ def open_memoryless(folder: str | Path) -> Run:
 
 
 class Decider:
-    """What a controller does with a state that has been checked."""
+    """What a controller does with a state that has been checked.
 
-    def __init__(self, run: Run, policy: RunPolicy) -> None:
+    Args:
+        doubts: False where the state comes from a simulator, whose units are beyond doubt.
+    """
+
+    def __init__(self, run: Run, policy: RunPolicy, doubts: bool = True) -> None:
+        self._doubts = doubts
         self._manifest, self._task = run.manifest, policy.task
         actor = policy.actor
         self._policy = actor if isinstance(actor, RuleActor) else actor.ready()
@@ -88,7 +93,8 @@ class Decider:
 
         warnings = _clock_warnings(state, in_zone(np.array([now_us]), zone)[0], zone)
         chargers = chargers_of(state.vehicles, state.format, warnings) if state.format else {}
-        state, site = doubted(self._manifest, state, zone, warnings), self.site
+        state = doubted(self._manifest, state, zone, warnings) if self._doubts else state
+        site = self.site
         if state.cap_kw is not None:
             site = site.model_copy(update={"cap_kw": state.cap_kw})
         window = price_window(self._manifest, state, start_us, zone, warnings)

@@ -35,7 +35,7 @@ def price_window(
 ) -> PriceWindow:
     site, task = manifest.settings.site, manifest.settings.task
     day, delay = site.slots_per_day, site.price_delay_slots
-    days_back, load_days, forecasts = reach_of(manifest)
+    sees_prices, days_back, load_days, forecasts = reach_of(manifest)
     days_ahead = FORECAST_DAYS if forecasts else 1
     now = slots_back(site, task, max(days_back, load_days, HISTORY_DAYS))
     edges_us = slot_start_us + np.arange(-now, days_ahead * day + 2) * site.slot_minutes * MINUTE_US
@@ -45,7 +45,7 @@ def price_window(
     first = now + 1 - len(state.prices.values)
     price, known = on_slots(state.prices, first, edges_us[: newest + 2], zone)
     looks_back = max(task.price_history, days_back * day)
-    if not site.market_share:
+    if not sees_prices:
         price[:] = 0
     elif "prices" not in state.model_fields_set:
         raise InputError("'prices' is missing.")
@@ -58,7 +58,7 @@ def price_window(
     else:
         warnings += _history_warnings(known[newest - looks_back :], times[newest], price[-1])
     price = np.pad(price, (0, len(times) - len(price)), "edge")
-    if not manifest.scaling.day_ahead:
+    if not manifest.scaling.day_ahead or (site.market_share and not sees_prices):
         return PriceWindow(times, price, None, now, edges_us)
 
     forecast, known = on_slots(state.day_ahead, now, edges_us, zone)

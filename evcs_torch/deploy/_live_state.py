@@ -223,7 +223,7 @@ class LiveState(BaseModel):
     solar: Readings = Field(default_factory=Quotes)
     month_peaks_kw: Annotated[
         tuple[Amount, ...], BeforeValidator(lambda value: () if value is None else _rows(value))
-    ] = ()
+    ] = Field((), max_length=1000)
     format: Format | None = None
 
 

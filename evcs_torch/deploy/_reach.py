@@ -10,6 +10,7 @@ from evcs_torch.runs._run import Manifest
 
 
 class Reach(NamedTuple):
+    sees_prices: bool
     price_days: int  # back, apart from `price_history`
     load_days: int  # back
     forecasts: bool  # and so uses every day-ahead price that is published
@@ -23,4 +24,5 @@ def reach_of(manifest: Manifest) -> Reach:
     load_days = {"threshold": USUAL_DAYS, "planner": LOAD_DAYS}.get(rule or "", 0)
     if task.context == "site" or manifest.scaling.aims:
         load_days = max(load_days, HISTORY_DAYS)
-    return Reach(price_days if site.market_share else 0, load_days, forecasts)
+    sees_prices = bool(site.market_share) and rule in (None, "planner")
+    return Reach(sees_prices, price_days if sees_prices else 0, load_days, forecasts)

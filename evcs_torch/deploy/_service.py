@@ -86,6 +86,8 @@ def service(decider: Decider, token: str | None, default_format: str | None) -> 
             return _respond(200, await asyncio.wrap_future(work))
         except InputError as error:
             return _refuse(422, str(error))
+        except RecursionError:
+            return _refuse(422, "A field of the body is nested too deeply.")
 
     _describe_the_request(app.openapi(), bool(token))
     gc.freeze()  # or else a full collection now and then walks all of PyTorch, for a long while

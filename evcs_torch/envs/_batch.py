@@ -100,7 +100,7 @@ class Batch:
         size += 32 * rules.look_ahead_slots if rules.cap else 0
         require_memory(num_envs * size, self.device, f"{num_envs:,} stations", "Lower num_envs.")
         series = timeline.market_price, timeline.day_ahead, timeline.net_load_kw
-        is_played = timeline.used[timeline.day_of_slot] | (timeline.plugged_in() > 0)
+        is_played = timeline.is_billed()
         is_seen = is_played | np.roll(is_played, 1)  # an episode's last observation is one later
         context = self.observer.context(timeline.times, *series, is_seen)
         self.context = constant(context, self.device)

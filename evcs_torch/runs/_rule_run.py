@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from evcs_torch._config import full_key, setting_keys
 from evcs_torch._errors import InputError
 from evcs_torch.agents._recipe import Agent
 from evcs_torch.agents._rule_actor import RULES, Rule, fitted_rule, sets_each_vehicle
@@ -14,20 +15,28 @@ from evcs_torch.baselines._threshold import require_charges
 from evcs_torch.data._forecast._stored import fit_price_model
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._scaling import fit_scaling
-from evcs_torch.envs._station import SITE_TABLES, Days, Station, load_station, station_changes
+from evcs_torch.envs._station import SITE_TABLES, Days, Station, load_station
 from evcs_torch.envs._task import Task
 from evcs_torch.runs._policy import schedule_of
 from evcs_torch.runs._run import Checkpoint, Manifest, Progress, Validation, package_versions
-from evcs_torch.runs._settings import Settings
+from evcs_torch.runs._settings import Recipe, Settings
 
 _ALGORITHM = "rule"
 
 
 def resolve_rule(env: str | Path | Station, rule: Rule, overrides: Mapping[str, Any]) -> Settings:
     """`env` may be a station that is already loaded, as a stored run's is."""
-    if unused := station_changes(overrides).get("task", {}).keys() - {"priority"}:
-        raise InputError(f"'{rule}' observes and learns nothing, so it has no {min(unused)}.")
-    return rule_settings(load_station(env, overrides), rule)
+    known, changes = [*setting_keys(Recipe), *setting_keys(Station)], {}
+    for key, value in overrides.items():
+        full = full_key(key, known)
+        table = full.partition(".")[0]
+        if table == "train" or full == "agent.steps":  # a script may give these to every agent
+            continue
+        if table in ("agent", "task") and full != "task.priority":
+            name = full.rpartition(".")[2]
+            raise InputError(f"'{rule}' observes and learns nothing, so it has no {name}.")
+        changes[full] = value
+    return rule_settings(load_station(env, changes), rule)
 
 
 def rule_settings(station: Station, rule: Rule) -> Settings:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from live_site import assert_gives
+from live_site import NOW, assert_gives, car
 from stations import CHARGES, real_timeline
 from tiny_runs import forge, refusal
 
@@ -16,6 +16,7 @@ from evcs_torch.cli._main import main
 from evcs_torch.envs._station import Days, Station
 from evcs_torch.runs._policy import schedule_of
 from evcs_torch.runs._rule_run import rule_settings
+from evcs_torch.runs._run import open_run
 from evcs_torch.runs._train import fit
 
 SMALL = {"generator.days": 20, "progress": False}
@@ -103,6 +104,13 @@ def test_a_rule_is_trained_resumed_and_evaluated_as_any_run(tmp_path, capsys):
 def test_what_a_rule_cannot_use_is_refused(tmp_path, rule, settings, message):
     with pytest.raises(InputError, match=message):
         evcs_torch.train("workplace", rule, out=tmp_path, **SMALL, **settings)
+
+
+def test_a_seed_is_the_training_seed_and_a_plain_rule_needs_no_prices(tmp_path):
+    evcs_torch.train("workplace", "latest", out=tmp_path, seed=5, steps=10, device="cpu", **SMALL)
+    assert open_run(tmp_path).manifest.settings.generator.seed == 0
+    decision = evcs_torch.load(tmp_path).dispatch(NOW, None, [car(energy_kwh=1, leaves="10:15")])
+    assert (decision["kw"], decision["warnings"]) == ({"A": 4}, [])
 
 
 def test_stays_that_the_solver_could_not_index_are_damage(tmp_path):

@@ -15,7 +15,7 @@ from cachetools import LRUCache
 from evcs_torch.data._forecast._recent import MEMORY_DAYS, RecentFeatures
 from evcs_torch.data._forecast._regression import Regression
 
-_DAYS_KEPT = 60  # a little over one forecast's, at nearly a megabyte each
+_DAYS_KEPT = 60  # a little over one forecast's, at under half a megabyte each
 _LOCK = Lock()
 # With and without day-ahead prices.
 _DAYS: dict[bool, LRUCache] = {kind: LRUCache(_DAYS_KEPT) for kind in (False, True)}
@@ -56,13 +56,17 @@ class OneSlot:
             # Looking them all up first keeps a new day from pushing out one that is needed.
             found = {day: kept.get(key) for day, key in keys.items()}
             total = Regression(self.features, on_day_ahead).no_moments()
+            # They are symmetric, and adding up half of each takes half as long.
+            rows, columns = np.triu_indices(total.shape[1])
+            half = np.zeros((len(total), len(rows)))
             for day, moments in found.items():
                 if moments is None:
                     features, first_row = self._features_from(day)
                     start, end = self._starts[day : day + 2] - first_row
                     moments = Regression(features, on_day_ahead).moments(start, end)
-                    kept[keys[day]] = moments
-                total += moments
+                    kept[keys[day]] = moments = np.ascontiguousarray(moments[:, rows, columns])
+                half += moments
+            total[:, rows, columns] = total[:, columns, rows] = half
             sums[whole] = total
             return total
 

@@ -38,7 +38,7 @@ class Capacity(Section):
 
 def capacity_of(case: Case) -> Capacity:
     test, history = case.test, case.days[case.drivers].train
-    site, is_billed = test.site, test.used[test.day_of_slot] | (test.plugged_in() > 0)
+    site, is_billed = test.site, test.is_billed()
     # With no building, a cap on the chargers is the connection.
     own_cap_kw = None if test.net_load_kw is None else site.cap_kw
     limits_kw = [site.connection_kw, None if own_cap_kw else site.cap_kw]

@@ -15,7 +15,7 @@ from evcs_torch.study._report._page import COLOURS, inline, shortened
 
 Advice = dict[str, Any]
 _WIDTH_INCHES = 6.8
-_BAR = 0.38
+_BAR, _GAP = 0.34, 0.05
 _MOST_MONTH_LABELS = 13
 _GREY = "#777777"
 
@@ -30,7 +30,7 @@ def bills(advice: Advice) -> Figure:
     months, lines = advice["months"], advice["lines"]
     figure = Figure((_WIDTH_INCHES, 3.1 + 0.09 * len(lines)))
     axes, place = figure.subplots(), np.arange(len(months))
-    for side, shift in (("now", -_BAR / 2 - 0.01), ("smart", _BAR / 2 + 0.01)):
+    for side, shift in (("now", -(_BAR + _GAP) / 2), ("smart", (_BAR + _GAP) / 2)):
         above, below = np.zeros((2, len(months)))
         for (key, name), colour in zip(lines.items(), cycle(COLOURS)):
             cost = np.array([month[side][key] for month in months])

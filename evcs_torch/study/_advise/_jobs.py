@@ -55,7 +55,6 @@ def bill_optimum(case: Case) -> Outcome:
 def _outcome(case: Case, own: Bill) -> Outcome:
     test = case.test
     added = monthly(test, own.power_kw) - monthly(test, 0.0)
-    is_billed = test.used[test.day_of_slot] | (test.plugged_in() > 0)
     return Outcome(
         months=added.filter(regex="energy|export|demand").to_dict("index"),
         day_net_cost=by_day(test, own, case.shortfall_per_kwh),
@@ -63,7 +62,7 @@ def _outcome(case: Case, own: Bill) -> Outcome:
         unmet_kwh=own.unmet_kwh,
         short_share=own.short_share,
         pauses_per_stay=own.pauses_per_stay,
-        peak_import_kw=(test.base_kw + own.power_kw)[is_billed].max(),
+        peak_import_kw=(test.base_kw + own.power_kw)[test.is_billed()].max(),
         mean_day_kw=_mean_day(test, own.power_kw).tolist(),
     )
 

@@ -261,5 +261,5 @@ def test_market_flag_lends_conventions_to_a_trimmed_file(prices):
 
 
 def test_every_market_is_documented(request):
-    page = (request.config.rootpath / "docs" / "data.md").read_text(encoding="utf-8")
+    page = (request.config.rootpath / "docs" / "reference" / "data.md").read_text(encoding="utf-8")
     assert [market.name for market in MARKETS if f"| {market.name} |" not in page] == []
