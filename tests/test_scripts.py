@@ -9,11 +9,12 @@ from pathlib import Path
 
 import pytest
 
+import evcs_torch
 from evcs_torch.cli._main import build_parser
 from evcs_torch.runs._settings import resolve
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
-BUILDER = "build_benchmarks.py"  # it has tests of its own
+OWN_TESTS = {"build_benchmarks.py", "serve_benchmark.py"}
 EXPECTED = {
     "optuna_search.py": (["4", "150000"], r"[12] pruned.*\nCaptured 0\.\d+ on validation days"),
     "paper_method.py": (["100000", "64"], r"price +-0\.[1-9]"),
@@ -22,7 +23,7 @@ EXPECTED = {
 }
 
 
-@pytest.mark.parametrize("name", sorted({path.name for path in SCRIPTS.glob("*.py")} - {BUILDER}))
+@pytest.mark.parametrize("name", sorted({path.name for path in SCRIPTS.glob("*.py")} - OWN_TESTS))
 def test_script(name, tmp_path, monkeypatch, capsys):
     arguments, pattern = EXPECTED[name]
     monkeypatch.chdir(tmp_path)
@@ -30,6 +31,14 @@ def test_script(name, tmp_path, monkeypatch, capsys):
     runpy.run_path(str(SCRIPTS / name), run_name="__main__")
     assert re.search(pattern, capsys.readouterr().out)
     assert any((tmp_path / "runs").rglob("events.out.tfevents*"))
+
+
+def test_the_benchmark_of_the_service(tmp_path, monkeypatch, capsys):
+    run = evcs_torch.train(agent="latest", out=tmp_path, progress=False, **{"generator.days": 9})
+    monkeypatch.setattr(sys, "argv", ["", str(run), "--timed", "3", "--calls", "20", "--stamped"])
+    runpy.run_path(str(SCRIPTS / "serve_benchmark.py"), run_name="__main__")
+    pattern = r"3 calls, one at a time: median \d.*After 20 calls from 4 clients: \d+\.\d MB"
+    assert re.search(pattern, capsys.readouterr().out, re.S)
 
 
 @pytest.mark.skipif(not shutil.which("make"), reason="there is no make")
