@@ -7,6 +7,7 @@ import numpy as np
 
 from evcs_torch.baselines._optimum import cheapest_peak_kw
 from evcs_torch.baselines._planner._history import lent_days, local_dates
+from evcs_torch.baselines._planner._slot import arriving
 from evcs_torch.data._timeline import Timeline
 
 SAMPLE_DAYS = 2
@@ -34,14 +35,8 @@ class Outlook:
         """
         day = self._timeline.day_of_slot[slot]
         now = slot - self._timeline.day_start[day]
-        expected = self._expected(day)
-        first, end = np.searchsorted(expected[0], [now + 1, now + within])
-        coming = expected[:, first:end] - np.array([[now], [now], [0], [0]])
-        # A stay that runs on far longer is cut short, and brings only that share of its need.
-        departure = np.minimum(coming[1], within + self._timeline.site.slots_per_day // 2)
-        coming[2] *= (departure - coming[0]) / (coming[1] - coming[0])
-        coming[1] = departure
-        return coming
+        from_now = self._expected(day) - np.array([[now], [now], [0], [0]])
+        return arriving(from_now, within, within + self._timeline.site.slots_per_day // 2)
 
     def peak_kw(self, slot: int) -> float:
         """The monthly peak that would have paid best in recent days; 0 before there are any."""

@@ -78,7 +78,7 @@ def plan_slot(site: Site, waiting: Waiting, prospect: Prospect) -> np.ndarray:
         urgent = np.argsort(-_chance_short(need / rate, slots), kind="stable")
     table = np.stack([0 * need, end, np.minimum(need, end * rate), rate])[:, urgent]
     if np.isfinite(limit).any():
-        table = np.hstack([table, _coming(prospect.arrivals, int(end.max()), len(limit))])
+        table = np.hstack([table, arriving(prospect.arrivals, int(end.max()), len(limit))])
     first, last = table[:2].astype(np.int64)
     order = np.argsort(price[: last.max()], kind="stable")
     allowed = np.r_[limit[0], prospect.later_share * limit[1 : len(order)]]
@@ -112,7 +112,7 @@ def _limits_and_prices(
     return limit, buy + from_surplus * (site.export_price_per_mwh - buy)
 
 
-def _coming(arrivals: np.ndarray, within: int, horizon: int) -> np.ndarray:
+def arriving(arrivals: np.ndarray, within: int, horizon: int) -> np.ndarray:
     """Those who arrive within so many slots. A stay that is cut short brings that share of need."""
     coming = arrivals[:, slice(*np.searchsorted(arrivals[0], [1, within]))].copy()
     departure = np.minimum(coming[1], horizon)

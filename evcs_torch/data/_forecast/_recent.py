@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 
 from evcs_torch.data._forecast._features import SMOOTHING_HOURS, PriceFeatures
 
@@ -55,6 +54,8 @@ class RecentFeatures(PriceFeatures):
         return np.full(len(series), self._fixed_scale)
 
     def _average(self, values: np.ndarray, hours: float) -> np.ndarray:
+        from scipy.signal import lfilter  # slow to import, and only a forecast needs it
+
         width = self._slots(min(_AVERAGE_SPANS * hours, _LONGEST_AVERAGE_HOURS))
         keep = 1 - 1 / (self._slots(hours) + 0.5)
         padded = np.concatenate([np.full(width, values[0]), values], dtype=float)

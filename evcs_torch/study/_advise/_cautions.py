@@ -15,7 +15,7 @@ _NOTHING = 0.01  # of the present cost
 
 def warnings_for(case: Case, advice: dict[str, Any]) -> list[str]:
     """For the top of the page."""
-    found = [*_generated(case), *_too_short(case, advice), *_no_gain(advice)]
+    found = [*_generated(case, advice), *_too_short(case, advice), *_no_gain(advice)]
     now, smart = (advice[name]["short_share"] for name in ("now", "smart"))
     if now >= SHORT_LIMIT:
         found.append(
@@ -30,8 +30,8 @@ def warnings_for(case: Case, advice: dict[str, Any]) -> list[str]:
     return found + [note.removeprefix("Warning: ") for note in case.notes if is_warning(note)]
 
 
-def _generated(case: Case) -> list[str]:
-    if not any(part and part.generated for part in case.days[case.drivers]):
+def _generated(case: Case, advice: dict[str, Any]) -> list[str]:
+    if not advice["generated"]:
         return []
     notes = [note for note in case.notes if "are generated" in note]
     return [" ".join([*notes, "So these figures say nothing certain about a real site."])]

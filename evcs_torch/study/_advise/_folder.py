@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,7 +16,6 @@ from evcs_torch._protect import (
     MANIFEST,
     RECORD,
     REPORT,
-    TENSORBOARD,
     WEIGHTS,
     holds_run,
     protect_inputs,
@@ -28,7 +26,7 @@ from evcs_torch.data._source import PATH_FIELDS
 from evcs_torch.runs._settings import comparable
 from evcs_torch.study._advise._case import Case
 from evcs_torch.study._advise._options import Option, every_option
-from evcs_torch.study._compare._folder import run_files
+from evcs_torch.study._compare._folder import delete_run
 
 ADVICE_FORMAT = 1
 _START_AGAIN = "Start again with --overwrite, or choose another --out."
@@ -90,13 +88,7 @@ class Folder:
         """Only what advice writes. The record goes first, so that a kill leaves none to trust."""
         self.result("inputs").unlink(missing_ok=True)
         for run in runs:
-            if run.is_symlink():
-                run.unlink()
-            for path in [*run_files(run), *run.glob(".lock")]:
-                path.unlink()
-            for emptied in (run / TENSORBOARD, run):
-                with suppress(OSError):
-                    emptied.rmdir()
+            delete_run(run)
         for path in outputs:
             path.unlink(missing_ok=True)
         shutil.rmtree(self.path / ADVICE_WORK, ignore_errors=True)

@@ -88,6 +88,18 @@ def run_files(run: Path) -> list[Path]:
     return [path for path in paths if path.is_file()]
 
 
+def delete_run(run: Path) -> None:
+    """Its own files, and its folder if that leaves it empty. Of a link, only the link."""
+    if run.is_symlink():
+        run.unlink()
+        return
+    for path in [*reversed(run_files(run)), *run.glob(".lock"), *run.glob(".*.partial*")]:
+        path.unlink()
+    for emptied in (run / TENSORBOARD, run):
+        with suppress(OSError):
+            emptied.rmdir()
+
+
 def stored_result(folder: Path, job: Job, site: StudySite) -> Result | None:
     path, remedy = result_path(folder, job), "Delete it, and it is worked out again."
     # Without its run, nothing says what settings a result came from.
@@ -215,15 +227,8 @@ def _clear(folder: Path, wanted: Record) -> None:
     runs = {name for record in records for name in record.runs}
     outputs = {name for record in records for name in record.outputs}
     for run in (folder / RUNS).glob("*"):
-        if run.is_symlink():
-            if run.name in runs:
-                run.unlink()
-        elif run.name in runs or (run / RESULT).is_file():
-            for path in [*reversed(run_files(run)), *run.glob(".lock"), *run.glob(".*.partial*")]:
-                path.unlink()
-            for emptied in (run / TENSORBOARD, run):
-                with suppress(OSError):
-                    emptied.rmdir()
+        if run.name in runs or (not run.is_symlink() and (run / RESULT).is_file()):
+            delete_run(run)
     baselines = {each.name for each in baselines_for(PRIORITY_RULES, True, Variant())}
     baselines |= {name for record in records for name in record.baselines}
     for path in (folder / BASELINES).glob("*.json"):
