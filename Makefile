@@ -29,12 +29,12 @@ lint: .venv/installed-dev
 venv:
 	@$(PYTHON) .ci/make-venv
 
-.venv/installed: pyproject.toml constraints.txt | venv
+.venv/installed: pyproject.toml constraints.txt evcs_torch/_version.py | venv
 	@echo "Installing evcs-torch into .venv; the first time takes a few minutes."
 	$(INSTALL) .
 	touch $@
 
-.venv/installed-dev: pyproject.toml constraints.txt | venv
+.venv/installed-dev: pyproject.toml constraints.txt evcs_torch/_version.py | venv
 	@echo "Installing evcs-torch and its test tools into .venv; the first time takes a few minutes."
 	$(INSTALL) '.[dev]'
 	touch .venv/installed $@

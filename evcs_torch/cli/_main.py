@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from evcs_torch._errors import InputError
+from evcs_torch._version import __version__
 
 _COMMAND_MODULES = (
     "_train",
@@ -27,6 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="evcs", description="Learn to run an EV charging station."
     )
+    parser.add_argument("--version", action="version", version=f"evcs-torch {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in _COMMAND_MODULES:
         import_module(f"evcs_torch.cli.{name}").register(commands)
