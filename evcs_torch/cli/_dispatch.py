@@ -22,11 +22,13 @@ a state:
 
 Prices are per MWh: one for each slot, ending with the current one, or rows of
 {"time": ..., "price": ...} at any resolution. energy_kwh is what is still needed.
-Optional: a vehicle's max_kw, min_kw and arrival; day_ahead, month_peak_kw, cap_kw, timezone.
-At a real site: load and solar in kW, as prices; month_peaks_kw; a vehicle's delivered_kwh and full.
+Optional: a vehicle's max_kw, min_kw, arrival and full; day_ahead, month_peak_kw, cap_kw, timezone;
+and reserved_kw, which is kept free under every limit for chargers that are not listed.
+At a real site: load and solar in kW, as prices; month_peaks_kw; a vehicle's delivered_kwh.
 With --format, a vehicle has connector, transaction, volts, phases and unit (A or W).
 
-The output is one JSON object: kw by id, total_kw, until, warnings and any profiles.
+The output is one JSON object: kw by id, total_kw, until and warnings. With --format it also has
+profiles, and reserve_kw: the most that each profile lets its charger draw.
 """
 
 

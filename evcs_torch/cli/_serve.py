@@ -13,8 +13,6 @@ from evcs_torch._errors import InputError
 from evcs_torch.cli._dispatch import add_format_flag
 from evcs_torch.cli._flags import add_code_flags, settings_from
 
-_MOST_CONNECTIONS = 200  # each may hold a whole request in memory
-
 
 def register(commands: Any) -> None:
     parser = commands.add_parser("serve", help="answer a charging back end over HTTP")
@@ -50,6 +48,7 @@ def _serve(args: argparse.Namespace, token: str | None, listener: socket.socket)
     import torch
     import uvicorn
 
+    from evcs_torch.deploy._connections import MOST_CONNECTIONS, Connection
     from evcs_torch.deploy._decider import Decider, deployable
     from evcs_torch.deploy._service import service
 
@@ -57,7 +56,7 @@ def _serve(args: argparse.Namespace, token: str | None, listener: socket.socket)
     decider = Decider(*deployable(args.folder, args.trust, settings_from(args)))
     app = service(decider, token, args.format)
     config = uvicorn.Config(
-        app, log_level="warning", ws="none", limit_concurrency=_MOST_CONNECTIONS
+        app, log_level="warning", http=Connection, ws="none", limit_concurrency=MOST_CONNECTIONS
     )
     listener.listen()
     host = f"[{args.host}]" if ":" in args.host else args.host

@@ -47,6 +47,7 @@ class Controller:
         solar: Any = None,
         month_peaks_kw: Sequence[float] | None = None,
         format: str | None = None,
+        reserved_kw: float | None = None,
     ) -> dict[str, Any]:
         """The power for each vehicle, from `time` to the end of its slot.
 
@@ -56,17 +57,20 @@ class Controller:
                 slot, or at any resolution as `{"time", "price"}` rows, a dict or a pandas Series.
             vehicles: A dict for each, with `id`, `energy_kwh` (what its battery still needs),
                 `departure` and optionally `max_kw`, `min_kw` and `arrival`. Without arrivals, the
-                list is taken to be in order of arrival. At a real site also `delivered_kwh` and
-                `full`; the need and the departure are then as the driver stated them, or None.
+                list is taken to be in order of arrival. One that is `full` gets nothing. At a real
+                site also `delivered_kwh`; the need and the departure are then as the driver stated
+                them, or None.
             day_ahead: For a policy trained with them: as `prices`, but a list starts with the
                 current slot.
             month_peak_kw: For a policy trained with a demand charge: the month's peak so far.
-            cap_kw: The most that the site may draw, in place of the run's own cap.
+            cap_kw: The most that the chargers may draw, in place of the run's own cap.
             timezone: The site's clock, in place of the run's own.
             load, solar: For a site with them: kW, as `prices` but with `kw` for `price`.
             month_peaks_kw: For `demand_charges`: the month's highest net import under each so far.
             format: `ocpp16` or `ocpp201`. Each vehicle then has `connector`, `transaction`,
-                `volts`, `phases` and `unit`, and the result gains `profiles`.
+                `volts`, `phases` and `unit`, and the result gains `profiles` and `reserve_kw`.
+            reserved_kw: The most that chargers outside `vehicles` may draw, such as a silent one
+                or a free connector. It is kept free under the cap and under the connection.
 
         Returns:
             `kw` by id, `total_kw`, `until` (the end of the slot, in ISO 8601) and `warnings`,
@@ -78,4 +82,5 @@ class Controller:
         fields = {"time": time, "prices": prices, "vehicles": vehicles, "day_ahead": day_ahead}
         fields |= {"month_peak_kw": month_peak_kw, "cap_kw": cap_kw, "timezone": timezone}
         fields |= {"load": load, "solar": solar, "month_peaks_kw": month_peaks_kw, "format": format}
+        fields |= {"reserved_kw": reserved_kw}
         return self._decider.decide(check_state(fields))

@@ -19,11 +19,13 @@ from evcs_torch.data._forecast._stored import expected_prices
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._doubts import doubted
 from evcs_torch.deploy._limits import Offer, limits
+from evcs_torch.deploy._live_meters import Building, building_of
 from evcs_torch.deploy._live_prices import price_window, slots_back
-from evcs_torch.deploy._live_site import Believed, as_believed, month_peaks_kw, net_load_kw
+from evcs_torch.deploy._live_site import Believed, as_believed, month_peaks_kw
 from evcs_torch.deploy._live_state import LiveState, instant_us
 from evcs_torch.deploy._live_vehicles import Waiting, waiting_vehicles
 from evcs_torch.deploy._ocpp import Slot, chargers_of
+from evcs_torch.deploy._room import Room, room_for
 from evcs_torch.envs._action_forms import with_action_form
 from evcs_torch.envs._actions import Controls
 from evcs_torch.envs._aims._hold import aim_table, with_held_peaks
@@ -92,19 +94,19 @@ class Decider:
         start_us, share_left = now_us - elapsed_us, 1 - elapsed_us / slot_us
 
         warnings = _clock_warnings(state, in_zone(np.array([now_us]), zone)[0], zone)
-        chargers = chargers_of(state.vehicles, state.format, warnings) if state.format else {}
         state = doubted(self._manifest, state, zone, warnings) if self._doubts else state
-        site = self.site
-        if state.cap_kw is not None:
-            site = site.model_copy(update={"cap_kw": state.cap_kw})
+        chargers = chargers_of(state, self.site.max_kw, warnings)
         window = price_window(self._manifest, state, start_us, zone, warnings)
-        listed, told = Believed(list(state.vehicles), {})
+        building, peaks_kw = Building.steady(window), np.zeros(0)
+        if self._is_real:
+            building = building_of(self._manifest, state, window, now_us, zone, warnings)
+            peaks_kw = month_peaks_kw(self.site, state, warnings)
+        warnings += self._unused_meter_warnings(state)
+        room = room_for(self.site, state, building, warnings)
+        site, load_kw, cap_kw = room.site, building.slot_kw, room.now_kw
+        listed, told = Believed([vehicle for vehicle in state.vehicles if not vehicle.full], {})
         if site.drivers != "exact":
             listed, told = as_believed(site, scaling.usual_stays, listed, start_us, zone, warnings)
-        load_kw, peaks_kw = np.zeros(len(window.times)), np.zeros(0)
-        if self._is_real:
-            load_kw = net_load_kw(self._manifest, state, window, zone, warnings)
-            peaks_kw = month_peaks_kw(site, state, warnings)
         waiting = waiting_vehicles(site, listed, start_us, share_left, zone, warnings)
         if scaling.demand_charge and state.month_peak_kw is None:
             warnings.append("The policy uses month_peak_kw; without it, 0 stands in.")
@@ -114,9 +116,6 @@ class Decider:
                 f"{scaling.ports:,}. Deadlines and the cap hold, but the policy may save less."
             )
 
-        highest_load_kw = max(load_kw.max(), scaling.highest_net_load_kw or 0)
-        caps_kw = site.chargers_cap_kw(np.array([load_kw[window.now], highest_load_kw]))
-        cap_kw, lasting_cap_kw = caps_kw.tolist()
         named_kw = cap_kw if site.connection_kw else site.cap_kw  # for warnings
         kw = forced_kw = np.zeros(len(waiting.ids))
         if waiting.ids and site.is_capped and not slot_energy(site, min(cap_kw, site.max_kw)):
@@ -127,7 +126,9 @@ class Decider:
             now = np.array([window.now])
             aims = aim_table(site, self._aims, window.times, load_kw, now)
             around = Surroundings(site, *series, stays, now, aims)
-            rules, station = self._station(around, waiting.rows, state.month_peak_kw, peaks_kw)
+            rules, station = self._station(
+                around, room, waiting.rows, state.month_peak_kw, peaks_kw
+            )
             warnings += _cap_warnings(site, waiting, station, cap_kw, named_kw)
             energies = self._deliver(rules, station, around), station.forced[0]
             kw_per_unit = waiting.rate_share / (UNITS_PER_KWH * site.slot_hours)
@@ -135,13 +136,26 @@ class Decider:
 
         start, end = window.times[window.now : window.now + 2].to_pydatetime()
         hours = share_left * site.slot_hours
-        offer = Offer(kw, forced_kw, cap_kw, lasting_cap_kw, Slot.between(start, end), hours)
-        decision = limits(site, state, waiting, offer, chargers, warnings)
+        offer = Offer(kw, forced_kw, Slot.between(start, end), hours)
+        ports = site.ports or scaling.ports
+        decision = limits(room, state, waiting, offer, chargers, ports, warnings)
         return decision | {"until": end.isoformat(), "warnings": list(map(printable, warnings))}
+
+    def _unused_meter_warnings(self, state: LiveState) -> list[str]:
+        """A caller who sends a meter's readings may believe that the cap allows for them."""
+        is_sent = any(np.nan_to_num(each.values).any() for each in (state.load, state.solar))
+        knows_building = self._manifest.scaling.highest_net_load_kw is not None
+        if not is_sent or self.site.connection_kw or knows_building:
+            return []
+        return [
+            "No limit allows for load or solar, since the run has no connection_kw. cap_kw is for "
+            "the chargers alone, so take the building's power off it."
+        ]
 
     def _station(
         self,
         around: Surroundings,
+        room: Room,
         rows: np.ndarray,
         own_peak_kw: float | None,
         peaks_kw: np.ndarray,
@@ -159,11 +173,11 @@ class Decider:
         own_peak = int(meter_energy(site, own_peak_kw or 0))
         state = stations_with(rules, vehicles, int(now[0]), own_peak)
         if not self._is_real:
-            room = state.ceiling.clamp(max=own_peak) if site.charges else state.ceiling
-            return rules, state._replace(room=room)
+            under_peak = state.ceiling.clamp(max=own_peak) if site.charges else state.ceiling
+            return rules, state._replace(room=under_peak)
         peaks = torch.from_numpy(meter_energy(site, peaks_kw)[None])
         tables = (
-            slot_caps(site, load_kw[now]),
+            slot_caps(site, np.array([room.others_kw])),
             meter_energy(site, load_kw[now]),
             site.in_charges(times[now]),
             around.aims,

@@ -10,15 +10,28 @@ from typing import Any
 import numpy as np
 
 from evcs_torch.data._calendar import MINUTE_US
-from evcs_torch.deploy._live_state import LiveState, Vehicle, instant_us, number_if_any
+from evcs_torch.data._site import Site
+from evcs_torch.deploy._live_state import (
+    LiveState,
+    Quotes,
+    Vehicle,
+    instant_us,
+    is_blank,
+    number_if_any,
+)
 from evcs_torch.runs._run import Manifest
 
 _KILO = 1000
 _PLAINLY = 20  # times what is usual; a thousandth of that is still a plausible figure
-_CLOCK_ERROR_US = MINUTE_US
+_FAR_ABOVE_LIMIT, _FAR_ABOVE_CHARGERS = 2, 10  # times the run's limit, or what vehicles can draw
+# What meters and their gateways send in place of a reading: the ends of 16 and 32 bits, and nines.
+_ERROR_CODES = (2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1, 9999, 99_999, 999_999)
+CLOCK_ERROR_US = MINUTE_US
 _IDS_IN_A_WARNING, _NAME_LETTERS = 5, 40
-_BOUNDS = {"max_kw": {"max", "maximum", "limit", "rated"}, "min_kw": {"min", "minimum"}}
-_POWER, _WATTS, _AMPS = {"kw", "power", "rate"}, {"w", "watts"}, {"a", "amps", "current"}
+_BOUNDS = {"max_kw": {"max", "maximum", "limit", "cap", "rated"}, "min_kw": {"min", "minimum"}}
+_POWER, _WATTS, _AMPS = {"kw", "power", "rate"}, {"w", "watts"}, {"a", "amp", "amps", "current"}
+_WIRING = {"phase", "circuit", "fuse", "breaker", "panel", "feeder"}
+_CIRCUIT = "circuit"  # what a field of `_WIRING` stands for; the controller has no such field
 _OPTIONAL = {"arriv": "arrival", "deliver": "delivered_kwh"}
 
 
@@ -36,7 +49,7 @@ def doubted(manifest: Manifest, state: LiveState, zone: tzinfo, warnings: list[s
     vehicles, found = [], defaultdict[str, list[str | int]](list)
     for vehicle in state.vehicles:
         changes, doubts = _rates(vehicle, site.max_kw, rate_kw)
-        if vehicle.arrival and instant_us(vehicle.arrival, zone) > now_us + _CLOCK_ERROR_US:
+        if vehicle.arrival and instant_us(vehicle.arrival, zone) > now_us + CLOCK_ERROR_US:
             changes["arrival"] = state.time
             doubts.append("An arrival in the future, so taken to have just arrived")
         amounts_kwh = (vehicle.energy_kwh or 0, vehicle.delivered_kwh or 0)
@@ -53,26 +66,87 @@ def doubted(manifest: Manifest, state: LiveState, zone: tzinfo, warnings: list[s
     chargers_kw = max(site.cap_kw or scaling.ports * scaling.rate_kw, plugged_kw)
     whole_kw = chargers_kw + abs(scaling.highest_net_load_kw or 0)
 
-    def in_kw(name: str, value: Any, size: float | None, usual_kw: float) -> Any:
-        if not _is_thousandfold(size or 0, usual_kw):
+    def in_kw(name: str, value: float | None, usual_kw: float) -> float | None:
+        if value is None or not _is_thousandfold(value, usual_kw):
             return value
-        warnings.append(f"{name} is {size:,.0f}, which is plainly in watts, so it is read as such.")
+        warnings.append(_in_watts(name, value))
         return value / _KILO
 
-    peaks_kw = [in_kw("One of month_peaks_kw", kw, kw, whole_kw) for kw in state.month_peaks_kw]
+    # The run's own cap says what a cap is like here, however many vehicles are plugged in.
+    cap_kw = in_kw("cap_kw", state.cap_kw, site.cap_kw or chargers_kw)
+    warnings += _high_cap_warnings(site, cap_kw, chargers_kw)
+    load = _plausible("load", state.load, whole_kw, warnings)
+    solar = _plausible("solar", state.solar, whole_kw, warnings)
+    load, solar = _within_the_connection(manifest, load, solar, warnings)
     changes = {
         "vehicles": tuple(vehicles),
-        "cap_kw": in_kw("cap_kw", state.cap_kw, state.cap_kw, chargers_kw),
-        "month_peak_kw": in_kw("month_peak_kw", state.month_peak_kw, state.month_peak_kw, whole_kw),
-        "month_peaks_kw": tuple(peaks_kw),
+        "cap_kw": cap_kw,
+        "month_peak_kw": in_kw("month_peak_kw", state.month_peak_kw, whole_kw),
+        "month_peaks_kw": tuple(
+            in_kw("One of month_peaks_kw", kw, whole_kw) for kw in state.month_peaks_kw
+        ),
+        "load": load,
+        "solar": solar,
     }
-    for name, readings in (("load", state.load), ("solar", state.solar)):
-        # By the median, so that one glitch does not shrink all the readings.
-        sizes = np.abs(readings.values[np.nan_to_num(readings.values) != 0])
-        size = float(np.median(sizes)) if len(sizes) else None
-        values = in_kw(f"The usual {name}", readings.values, size, whole_kw)
-        changes[name] = readings._replace(values=values)
     return state.model_copy(update=changes)
+
+
+def _in_watts(name: str, value: float) -> str:
+    return f"{name} is {value:,.0f}, which is plainly in watts, so it is read as such."
+
+
+def _high_cap_warnings(site: Site, cap_kw: float | None, chargers_kw: float) -> list[str]:
+    """Such a cap is kept, since the site may have grown."""
+    if limit_kw := site.cap_kw or site.connection_kw:
+        far_kw, usual = _FAR_ABOVE_LIMIT * limit_kw, f"the run's limit of {limit_kw:g} kW"
+    else:
+        far_kw, usual = max(_FAR_ABOVE_CHARGERS * chargers_kw, _KILO), "what the chargers can draw"
+    if cap_kw is None or cap_kw <= far_kw:
+        return []
+    return [f"cap_kw is {cap_kw:,g}, far above {usual}. It is taken as kW; check the unit."]
+
+
+def _plausible(name: str, readings: Quotes, whole_kw: float, warnings: list[str]) -> Quotes:
+    """In kW, and without those that no such site could give. `whole_kw` is its usual most."""
+    is_code = np.isin(np.abs(readings.values), _ERROR_CODES)
+    readings = _without(name, readings, is_code, "are a meter's code for an error", warnings)
+    # By the median of the different sizes, so that no glitch or stuck meter shrinks all readings.
+    sizes = np.unique(np.abs(readings.values[np.nan_to_num(readings.values) != 0]))
+    if len(sizes) and _is_thousandfold(usual := sizes[(len(sizes) - 1) // 2], whole_kw):
+        warnings.append(_in_watts(f"The usual {name}", usual))
+        readings = readings._replace(values=readings.values / _KILO)
+    is_huge = np.abs(readings.values) >= max(_KILO, _PLAINLY * whole_kw)
+    return _without(name, readings, is_huge, "are far too large for this site", warnings)
+
+
+def _within_the_connection(
+    manifest: Manifest, load: Quotes, solar: Quotes, warnings: list[str]
+) -> tuple[Quotes, Quotes]:
+    """Without readings that would open the connection by an export that cannot be."""
+    connection_kw = manifest.settings.site.connection_kw
+    if connection_kw is None:
+        return load, solar
+    reason = "would export more than the connection can carry"
+    load = _without("load", load, load.values < -connection_kw, reason, warnings)
+    trained_kw = max(manifest.scaling.highest_net_load_kw or 0.0, 0.0)
+    building_kw = np.nan_to_num(load.values).max(initial=trained_kw)
+    solar = _without("solar", solar, solar.values > connection_kw + building_kw, reason, warnings)
+    if (solar.values > 0).any():
+        reason = "are negative, though the solar power is given apart"
+        load = _without("load", load, load.values < 0, reason, warnings)
+    return load, solar
+
+
+def _without(
+    name: str, readings: Quotes, is_wrong: np.ndarray, reason: str, warnings: list[str]
+) -> Quotes:
+    if not is_wrong.any():
+        return readings
+    warnings.append(
+        f"{is_wrong.sum():,} {name} reading(s), such as {readings.values[is_wrong][-1]:g}, "
+        f"{reason}, so they count as missing."
+    )
+    return readings._replace(values=np.where(is_wrong, np.nan, readings.values))
 
 
 def _is_thousandfold(value: float, usual: float) -> bool:
@@ -96,15 +170,19 @@ def _rates(
     for field, value in vehicle.others.items():
         name = f"{field!s:.{_NAME_LETTERS}}"
         meant, per_kw = _meaning(name)
-        if meant is None or value is None:
+        if meant is None or is_blank(value):
             continue
         number = number_if_any(value)
-        if per_kw and number is not None and number >= 0:
+        if meant == _CIRCUIT:
+            doubts.append(f"'{name}' is ignored, so no limit holds for a single phase or circuit")
+        elif name == meant:
+            doubts.append(f"A {name} that is no number, so ignored")
+        elif per_kw and number is not None and number >= 0:
             doubts.append(f"'{name}' is no field, but is kept to as if it were {meant}")
             kw = in_kw(name, number / per_kw)
             max_kw = min(max_kw, kw) if meant == "max_kw" else max_kw
             min_kw = max(min_kw, kw) if meant == "min_kw" else min_kw
-        elif getattr(vehicle, meant) is None:
+        elif meant in _BOUNDS or getattr(vehicle, meant) is None:
             doubts.append(f"'{name}' is no field, and is ignored. Give {meant}")
     if min_kw > max_kw > 0:
         doubts.append("A min_kw above max_kw, so either off or at max_kw")
@@ -117,7 +195,11 @@ def _meaning(name: str) -> tuple[str | None, int | None]:
     """The field that another system's may stand for and, if it is a power, its units to a kW."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.replace("kW", "Kw"))
     words = set(re.findall(r"[a-z]+", spaced.lower()))
+    if words & _WIRING:
+        return _CIRCUIT, None
     for field, marks in _BOUNDS.items():
         if words & marks and words & (_POWER | _WATTS | _AMPS) and "discharge" not in words:
             return field, None if words & _AMPS else _KILO if words & _WATTS else 1
+        if words and words <= marks:  # such as `limit`, with no unit
+            return field, None
     return next((field for stem, field in _OPTIONAL.items() if stem in name.lower()), None), None

@@ -43,7 +43,9 @@ def price_window(
 
     # Training never shows a later price than the newest, so none may fill a gap here.
     first = now + 1 - len(state.prices.values)
-    price, known = on_slots(state.prices, first, edges_us[: newest + 2], zone)
+    price, known = on_slots(
+        stamped(state.prices, first, edges_us, zone), edges_us[: newest + 2], zone
+    )
     looks_back = max(task.price_history, days_back * day)
     if not sees_prices:
         price[:] = 0
@@ -61,7 +63,7 @@ def price_window(
     if not manifest.scaling.day_ahead or (site.market_share and not sees_prices):
         return PriceWindow(times, price, None, now, edges_us)
 
-    forecast, known = on_slots(state.day_ahead, now, edges_us, zone)
+    forecast, known = on_slots(stamped(state.day_ahead, now, edges_us, zone), edges_us, zone)
     hours = 24 * FORECAST_DAYS if forecasts else AHEAD_HOURS[-1][1]
     expected = min(hours * day // 24 + 1, published_slots(site, times[now : now + 1])[0])
     if np.isnan(forecast).all():
@@ -101,30 +103,40 @@ def _history_warnings(known: np.ndarray, newest: pd.Timestamp, held: float) -> l
     return warnings
 
 
+class Stamped(NamedTuple):
+    """Prices or readings, each with the instant at which its interval starts."""
+
+    stamps_us: np.ndarray
+    values: np.ndarray
+    interval_us: int  # the usual one, and at most an hour
+
+    @property
+    def is_usable(self) -> np.ndarray:
+        return np.abs(self.values) <= MAX_PRICE_PER_MWH
+
+
+def stamped(quotes: Quotes, first_slot: int, edges_us: np.ndarray, zone: tzinfo) -> Stamped:
+    """Quotes without times are one for each slot, from `first_slot`."""
+    if not quotes.times:
+        slot_us = int(edges_us[1] - edges_us[0])
+        slots = first_slot + np.arange(len(quotes.values))
+        return Stamped(edges_us[0] + slots * slot_us, quotes.values, slot_us)
+    stamps_us = np.array([instant_us(time, zone) for time in quotes.times], np.int64)
+    gaps_us = np.diff(np.unique(stamps_us)).astype(float)
+    interval_us = min(int(np.median(gaps_us)), HOUR_US) if len(gaps_us) else HOUR_US
+    return Stamped(stamps_us, quotes.values, interval_us)
+
+
 def on_slots(
-    quotes: Quotes,
-    first_slot: int,
-    edges_us: np.ndarray,
-    zone: tzinfo,
-    what: str = "prices",
+    series: Stamped, edges_us: np.ndarray, zone: tzinfo, what: str = "prices"
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each slot's time-weighted mean price, and whether it has a price of its own.
 
     A price holds until the next, and the first also before it. All are NaN if there is none.
-    Quotes without times are one for each slot, from `first_slot`.
     """
     slots, slot_us = len(edges_us) - 1, int(edges_us[1] - edges_us[0])
-    price = quotes.values
-    stamps_us = np.array([instant_us(time, zone) for time in quotes.times], np.int64)
-    if len(stamps_us):
-        gaps_us = np.diff(np.unique(stamps_us))
-        interval_us = (
-            min(int(np.median(gaps_us.astype(float))), HOUR_US) if len(gaps_us) else HOUR_US
-        )
-    else:
-        stamps_us = edges_us[0] + (first_slot + np.arange(len(price))) * slot_us
-        interval_us = slot_us
-    usable = np.flatnonzero((np.abs(price) <= MAX_PRICE_PER_MWH) & (stamps_us < edges_us[-1]))
+    stamps_us, price, interval_us = series
+    usable = np.flatnonzero(series.is_usable & (stamps_us < edges_us[-1]))
     if not len(usable):
         return np.full(slots, np.nan), np.zeros(slots, bool)
     usable = usable[np.argsort(stamps_us[usable])]

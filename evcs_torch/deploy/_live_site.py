@@ -1,4 +1,4 @@
-"""A real site as it reports itself: its load, its peaks, and what its drivers have said."""
+"""A real site as it reports itself: its peaks, and what its drivers have said."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, tzinfo
@@ -11,58 +11,7 @@ from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
 from evcs_torch.data._calendar import MINUTE_US, in_zone
 from evcs_torch.data._drivers import UsualStays, usual_slots
 from evcs_torch.data._site import Site
-from evcs_torch.deploy._live_prices import PriceWindow, on_slots
-from evcs_torch.deploy._live_state import LiveState, Quotes, Vehicle, instant_us
-from evcs_torch.deploy._reach import reach_of
-from evcs_torch.runs._run import Manifest
-
-
-def net_load_kw(
-    manifest: Manifest, state: LiveState, window: PriceWindow, zone: tzinfo, warnings: list[str]
-) -> np.ndarray:
-    """For each slot of the window. Whatever is missing is taken so that the connection is safe."""
-    settings, highest_kw = manifest.settings, manifest.scaling.highest_net_load_kw
-    has_load = settings.data.load or settings.generator.load
-    has_solar = settings.data.solar or settings.generator.solar
-    looks_back = reach_of(manifest).load_days * settings.site.slots_per_day
-    load = _on_window("load", state.load, window, looks_back, zone, warnings)
-    solar = _on_window("solar", state.solar, window, looks_back, zone, warnings)
-    if load is None and highest_kw is not None and (has_load or not has_solar):
-        warnings.append(
-            f"No load is known; the highest net load of training, {highest_kw:g} kW, stands in."
-        )
-        return np.full(len(window.times), highest_kw)
-    if solar is None and has_solar:
-        warnings.append("No solar power is known; 0 stands in. Give solar=0 if load is net of it.")
-    none = np.zeros(len(window.times))
-    return (none if load is None else load) - (none if solar is None else solar)
-
-
-def _on_window(
-    name: str,
-    readings: Quotes,
-    window: PriceWindow,
-    looks_back: int,
-    zone: tzinfo,
-    warnings: list[str],
-) -> np.ndarray | None:
-    now = window.now
-    kw, known = on_slots(
-        readings,
-        now + 1 - len(readings.values),
-        window.edges_us[: now + 2],
-        zone,
-        f"{name} readings",
-    )
-    if np.isnan(kw).all():
-        return None
-    if not known[now]:
-        warnings.append(f"No {name} for this slot; the last known, {kw[now]:g} kW, is held.")
-    if kw.any() and (missing := int((~known[now - looks_back : now]).sum())):
-        warnings.append(
-            f"The policy looks at {looks_back:,} earlier slots of {name}; {missing:,} have none."
-        )
-    return np.pad(kw, (0, len(window.times) - len(kw)), "edge")
+from evcs_torch.deploy._live_state import LiveState, Vehicle, instant_us
 
 
 def month_peaks_kw(site: Site, state: LiveState, warnings: list[str]) -> np.ndarray:
@@ -82,7 +31,7 @@ def month_peaks_kw(site: Site, state: LiveState, warnings: list[str]) -> np.ndar
 
 
 class Believed(NamedTuple):
-    vehicles: list[Vehicle]  # those that are not full, with what the simulator would believe
+    vehicles: list[Vehicle]  # with what the simulator would believe
     told: dict[str | int, tuple[int, float]]  # by id: the slots and the kWh believed on arrival
 
 
@@ -95,12 +44,11 @@ def as_believed(
     warnings: list[str],
 ) -> Believed:
     slot_us, believed, unsure = site.slot_minutes * MINUTE_US, Believed([], {}), False
-    waiting = [vehicle for vehicle in vehicles if not vehicle.full]
-    since = np.array([slots_since_arrival(each, start_us, slot_us, zone) for each in waiting], int)
+    since = np.array([slots_since_arrival(each, start_us, slot_us, zone) for each in vehicles], int)
     hours = in_zone(start_us - since * slot_us, zone).hour.to_numpy()
     usual_stays = usual_slots(usual, hours, site.slot_hours).astype(int).tolist()
     for vehicle, elapsed, hour, usual_stay in zip(
-        waiting, since.tolist(), hours, usual_stays, strict=True
+        vehicles, since.tolist(), hours, usual_stays, strict=True
     ):
         is_told, delivered_kwh = site.drivers == "stated", vehicle.delivered_kwh or 0
         energy_kwh, departure = (vehicle.energy_kwh, vehicle.departure) if is_told else (None, None)

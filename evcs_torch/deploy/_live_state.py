@@ -58,6 +58,11 @@ def number_if_any(value: Any) -> float | None:
         return None
 
 
+def _is_yes(value: Any) -> bool:
+    """A table with a gap turns True into 1.0."""
+    return str(value).strip().lower() in ("true", "yes", "1", "1.0")
+
+
 def _time(value: Any) -> datetime:
     if isinstance(value, datetime) and value == value:  # NaT is unequal to itself
         return value
@@ -174,9 +179,7 @@ class Vehicle(BaseModel):
     min_kw: Annotated[float | None, BeforeValidator(number_if_any)] = None
     arrival: OptionalTime = None
     delivered_kwh: Annotated[float | None, BeforeValidator(number_if_any)] = None
-    full: Annotated[bool, BeforeValidator(lambda value: str(value).lower() in ("true", "1"))] = (
-        False
-    )
+    full: Annotated[bool, BeforeValidator(_is_yes)] = False
     others: SkipJsonSchema[dict[Any, Any]] = {}  # as they were given
 
     @model_validator(mode="before")
@@ -190,6 +193,8 @@ class Vehicle(BaseModel):
         for name in others if absent else ():
             if meant := _slip_for(f"{name!s:.40}".lower(), absent):
                 raise ValueError(f"Unknown field '{name!s:.40}'. Did you mean '{meant}'?")
+        if number_if_any(fields.get("min_kw")) is None and not is_blank(fields.get("min_kw")):
+            others["min_kw"] = fields["min_kw"]  # so that it is not dropped without a warning
         return {**fields, "others": others}
 
 
@@ -218,6 +223,7 @@ class LiveState(BaseModel):
     day_ahead: Prices = Field(default_factory=Quotes)
     month_peak_kw: Amount = None
     cap_kw: Amount = None
+    reserved_kw: Amount = None
     timezone: str | None = Field(None, max_length=100)
     load: Readings = Field(default_factory=Quotes)
     solar: Readings = Field(default_factory=Quotes)
@@ -241,8 +247,9 @@ def _checked(fields: Any) -> LiveState:
         raise unknown_name("field", f"{name!s:.40}", LiveState.model_fields)
     state = validate(LiveState, fields)
     # A limit that is lost on the way must not turn into no limit.
-    if state.cap_kw is None and str(fields.get("cap_kw")) not in ("None", "inf"):
-        raise InputError(f"cap_kw = {fields['cap_kw']!r:.80}: must be a number, or left out.")
+    for name, means_none in (("cap_kw", ("None", "inf")), ("reserved_kw", ("None",))):
+        if getattr(state, name) is None and str(fields.get(name)) not in means_none:
+            raise InputError(f"{name} = {fields[name]!r:.80}: must be a number, or left out.")
     if state.timezone:
         try:
             zone_named(state.timezone)

@@ -105,9 +105,11 @@ def waiting_vehicles(
     # As in training, a request is cut to its whole stay, and one that has fallen behind since
     # keeps the negative laxity that puts it first. With a floor and no cap, none falls behind.
     stayed = np.nan_to_num(np.floor(-arrival), nan=site.slots_per_day).clip(0, MAX_STAY_SLOTS)
-    can_lag = ~due_now & (site.is_capped or not site.enforce_floor)
-    stay_slots = slots_left + stayed.astype(np.int64) * can_lag
-    stay_slots = stay_slots if is_exact else np.full_like(stay_slots, MAX_STAY_SLOTS)
+    can_lag = site.is_capped or not site.enforce_floor
+    stay_slots = slots_left + stayed.astype(np.int64) * (can_lag & ~due_now)
+    # One that is past its departure has fallen behind by all that it still needs.
+    keeps_its_need = (overdue[waits] & can_lag) | (not is_exact)
+    stay_slots = np.where(keeps_its_need, MAX_STAY_SLOTS, stay_slots)
     rows = vehicle_rows(site, need_kwh.clip(max=MAX_STAY_KWH), row_kw, stay_slots)
     rows[:, SLOTS_LEFT] = slots_left
     delivered = np.nan_to_num(delivered_kwh[waits] / site.efficiency).clip(0, MAX_STAY_KWH)

@@ -56,7 +56,7 @@ def with_minimums(
     if lowest_kw / 2 <= total_kw < lowest_kw:  # to the nearer of nothing and the minimum
         total_kw = lowest_kw
     total_kw, order = min(total_kw, cap_kw), waiting.by_urgency
-    first_kw = _in_turn(total_kw, must_kw[order], least_kw[order])
+    first_kw = in_turn(total_kw, must_kw[order], least_kw[order])
     shared_kw = np.empty(len(kw))
     shared_kw[order] = share_out(total_kw, kw[order], first_kw, least_kw[order])
     return shared_kw
@@ -67,27 +67,30 @@ def fallback_kw(
     kw: np.ndarray,
     hours: float,
     least_kw: np.ndarray,
+    goes_first: np.ndarray,
     cap_kw: float,
-    spares_peaks: bool,
+    fast_cap_kw: float,
 ) -> np.ndarray:
     """Constant rates for when `kw` has held for `hours` and no more decisions come.
 
-    First the minimum for all, then the steady rate that fills each in time, and then, unless that
-    would raise a billed peak, the top rate.
+    First comes the minimum for all, starting with those of `goes_first`. Then comes the steady
+    rate that fills each in time, and then the top rate, until the total is `fast_cap_kw`.
     """
     left_kwh = (waiting.need_kwh - kw * hours).clip(min=0)
     steady_kw = left_kwh / (waiting.hours_left - hours).clip(min=waiting.slot_hours)
     is_done = left_kwh <= _ROUNDING_KW
     order = waiting.by_urgency[np.argsort(is_done[waiting.by_urgency], kind="stable")]
-    given_kw = _in_turn(cap_kw, least_kw[order], least_kw[order])
-    steps = [np.minimum(steady_kw, waiting.max_kw)] + [waiting.max_kw] * (not spares_peaks)
-    for wanted_kw in steps:
-        more_kw = (wanted_kw[order] - given_kw).clip(min=0) * (given_kw > 0)
-        given_kw += hand_out(cap_kw - given_kw.sum(), more_kw)
-    return given_kw[np.argsort(order)]
+    first = order[np.argsort(~goes_first[order], kind="stable")]
+    given_kw = np.zeros(len(order))
+    given_kw[first] = in_turn(cap_kw, least_kw[first], least_kw[first])
+    steps = (np.minimum(steady_kw, waiting.max_kw), cap_kw), (waiting.max_kw, fast_cap_kw)
+    for wanted_kw, total_kw in steps:
+        more_kw = (wanted_kw - given_kw).clip(min=0) * (given_kw > 0)
+        given_kw[order] += hand_out(total_kw - given_kw.sum(), more_kw[order])
+    return given_kw
 
 
-def _in_turn(total_kw: float, wanted_kw: np.ndarray, least_kw: np.ndarray) -> np.ndarray:
+def in_turn(total_kw: float, wanted_kw: np.ndarray, least_kw: np.ndarray) -> np.ndarray:
     """Meet each want as far as the total goes, but pass over one who would get too little."""
     given_kw = []
     for wanted, least in zip(wanted_kw.tolist(), least_kw.tolist(), strict=True):

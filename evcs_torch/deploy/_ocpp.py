@@ -1,24 +1,26 @@
 """Limits as chargers take them: the payloads of OCPP's `SetChargingProfile`."""
 
-from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from math import ceil
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, Field
+from pydantic import BaseModel, BeforeValidator, Field, field_validator
 
 from evcs_torch._config import validate
 from evcs_torch._errors import InputError
 from evcs_torch.deploy._doubts import about_vehicles
-from evcs_torch.deploy._live_state import Format, Vehicle, is_blank
+from evcs_torch.deploy._live_state import Format, LiveState, is_blank
 
 LEAST_AMPS = 6  # a charger cannot signal less
 _USUAL_VOLTS, _MOST_PHASES = 240, 3  # too many of either keeps the cap
 _HIGHEST_PHASE_VOLTS = 300
+_LOWEST_THREE_PHASE_VOLTS = 220
+USUAL_DEFAULT_KW = LEAST_AMPS * _USUAL_VOLTS * _MOST_PHASES / 1000  # of a free connector
 _BACKDATED = timedelta(minutes=2)  # for chargers whose clocks are slow
 _FIRST_PROFILE_ID = 100
-_LONGEST_TRANSACTION = 36
+_LONGEST_TRANSACTION = 36  # characters, in OCPP 2.0.1
+_OCPP_INTEGERS = range(-(2**31), 2**31)
 _ROUNDING = 1e-6  # of a step
 
 
@@ -38,6 +40,19 @@ class Charger(BaseModel):
     phases: int | None = Field(None, ge=1, le=_MOST_PHASES)
     unit: Annotated[Literal["A", "W"], BeforeValidator(lambda text: str(text).upper())] = "A"
     stack_level: int = Field(0, ge=0, le=10**6)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _no_truth_value(cls, value: Any) -> Any:
+        """Python would take True for 1."""
+        if isinstance(value, bool | np.bool_):
+            raise ValueError("cannot be true or false")
+        return value
+
+    @property
+    def outlives_the_stay(self) -> bool:
+        """Whether its profile is the connector's default, which holds for later drivers too."""
+        return self.transaction is None
 
     @property
     def kw_per_amp(self) -> float:
@@ -71,27 +86,38 @@ class Slot(NamedTuple):
         return cls(f"{start:%Y-%m-%dT%H:%M:%SZ}", (end.astimezone(UTC) - start).seconds)
 
 
-def whole_steps(kw: np.ndarray, step_kw: np.ndarray) -> np.ndarray:
+def whole_steps(kw: np.ndarray, step_kw: np.ndarray | float) -> np.ndarray:
     """Rounded down, so that no cap is passed."""
     return np.floor(kw / step_kw + _ROUNDING).astype(np.int64)
 
 
-def chargers_of(
-    vehicles: Sequence[Vehicle], version: Format, warnings: list[str]
-) -> dict[str | int, Charger]:
-    """By the vehicle's id."""
-    chargers = {}
-    for place, vehicle in enumerate(vehicles):
+def chargers_of(state: LiveState, usual_kw: float, warnings: list[str]) -> dict[str | int, Charger]:
+    """By the vehicle's id, or none if no format is asked for. `usual_kw` is the site's top rate."""
+    chargers: dict[str | int, Charger] = {}
+    if state.format is None:
+        return chargers
+    single_phase = []
+    for place, vehicle in enumerate(state.vehicles):
         fields = {name: vehicle.others.get(name) for name in Charger.model_fields}
         given = {name: value for name, value in fields.items() if not is_blank(value)}
         charger = validate(Charger, given, f"vehicles.{place}")
         if charger.transaction is not None:
-            charger.transaction = _transaction(charger.transaction, version, place)
+            charger.transaction = _transaction(charger.transaction, state.format, place)
+        if _must_be_single_phase(charger, vehicle.max_kw or usual_kw):
+            charger.phases = 1
+            single_phase.append(vehicle.id)
         chargers[vehicle.id] = charger
     in_amps = {name: each for name, each in chargers.items() if each.unit == "A"}
     warnings += about_vehicles(
+        "No phases, and too slow for three, so one phase stands in", single_phase
+    )
+    warnings += about_vehicles(
+        f"No phases, so the lowest limit is that of {_MOST_PHASES} phases",
+        [name for name, each in chargers.items() if each.unit == "W" and each.phases is None],
+    )
+    warnings += about_vehicles(
         "No transaction, so the profile is the connector's default",
-        [name for name, each in chargers.items() if each.transaction is None],
+        [name for name, each in chargers.items() if each.outlives_the_stay],
     )
     warnings += about_vehicles(
         f"No volts or phases, so {_USUAL_VOLTS} V and {_MOST_PHASES} phases stand in",
@@ -104,13 +130,23 @@ def chargers_of(
     return chargers
 
 
+def _must_be_single_phase(charger: Charger, max_kw: float) -> bool:
+    """Only for a limit in watts: in amps, a wrong guess would let three times the power flow."""
+    least_kw = LEAST_AMPS * _MOST_PHASES * (charger.volts or _LOWEST_THREE_PHASE_VOLTS) / 1000
+    return charger.unit == "W" and charger.phases is None and max_kw < least_kw
+
+
 def _transaction(given: int | str, version: Format, place: int) -> int | str:
     text = str(given)
-    if version == "ocpp201" and len(text) <= _LONGEST_TRANSACTION:
-        return text
-    if version == "ocpp16" and text.removeprefix("-").isdecimal() and len(text) < 20:
-        return int(text)
-    kind = "a whole number" if version == "ocpp16" else f"{_LONGEST_TRANSACTION} characters at most"
+    if version == "ocpp201":
+        if len(text) <= _LONGEST_TRANSACTION:
+            return text
+        kind = f"{_LONGEST_TRANSACTION} characters at most"
+    else:
+        is_whole = text.removeprefix("-").isdecimal() and len(text) <= _LONGEST_TRANSACTION
+        if is_whole and int(text) in _OCPP_INTEGERS:
+            return int(text)
+        kind = "a whole number of 32 bits"
     raise InputError(
         f"vehicles.{place}: transaction = {given!r:.80}: must be {kind} for {version}."
     )

@@ -31,6 +31,9 @@ class Decision(BaseModel):
     profiles: dict[str, dict[str, Any]] | None = Field(
         None, description="With a format: the payload of SetChargingProfile for each id"
     )
+    reserve_kw: dict[str, float] | None = Field(
+        None, description="With a format: the most that each id's profile lets its charger draw"
+    )
     until: datetime = Field(description="The end of the slot")
     warnings: list[str]
 

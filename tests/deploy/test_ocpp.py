@@ -141,7 +141,9 @@ def test_the_fallback_fills_in_time_under_the_cap_and_spares_a_billed_peak(tmp_p
 
 def test_what_is_missing_is_taken_so_that_the_cap_holds(controllers):
     vehicle = car(connector=1)
-    decision = controllers["eager"].dispatch(NOW, 30, [vehicle], cap_kw=7.2, format="ocpp201")
+    decision = controllers["eager"].dispatch(
+        NOW, 30, [vehicle], cap_kw=7.2, reserved_kw=0, format="ocpp201"
+    )
     payload = decision["profiles"]["A"]
     assert_valid(payload, "ocpp201")
     assert limits(payload) == [10, 10] and len(decision["warnings"]) == 2

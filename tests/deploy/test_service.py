@@ -6,7 +6,7 @@ import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from http.client import HTTPConnection
 
 import jsonschema
@@ -116,6 +116,21 @@ def test_a_malformed_request_is_told_why(port, path, body, message):
 def test_an_oversized_request_is_refused_without_being_read(port):
     assert ask(port, body="{", headers=TOKEN | {"Content-Length": "4000001"})[0] == 413
     assert ask(port, body=iter([b" " * 100_000] * 41))[0] == 413  # in chunks, with no length
+
+
+def test_idle_connections_keep_nobody_out_and_are_closed(port):
+    starts = [b"", b"POST /dispatch HTTP/1.1\r\nHost: x\r\n"]
+    # This one is answered at once, and then never finishes its body.
+    starts.append(starts[1] + b"Content-Length: 9\r\n\r\n{")
+    with ExitStack() as sockets:
+        idle = []
+        for number in range(210):
+            idle.append(sockets.enter_context(socket.create_connection(("127.0.0.1", port), 30)))
+            idle[-1].sendall(starts[number % 3])
+        assert ask(port, body=STATE)[0] == 200
+        for each in idle[-3:]:  # the newest, which gave way to nobody
+            while each.recv(1000):  # it would time out if the service kept the connection
+                pass
 
 
 def test_what_keeps_it_from_starting(run, capsys, monkeypatch):
