@@ -17,7 +17,7 @@ class Bill(NamedTuple):
     """What the vehicles add to the site's bill, and what their drivers got."""
 
     energy_cost: float  # with the exports that are given up
-    month_demand_cost: np.ndarray  # (months,)
+    month_demand_cost: np.ndarray  # (bills,)
     unmet_kwh: float  # missing from the batteries
     peak_kw: float  # of the vehicles
     power_kw: np.ndarray  # (slots,)
@@ -36,7 +36,7 @@ class Bill(NamedTuple):
 
 
 def bill(timeline: Timeline, schedule: Schedule) -> Bill:
-    """Bill every stay once, and the peaks of every calendar month."""
+    """Bill every stay once, and the peaks of every monthly bill."""
     site, stays, days = timeline.site, timeline.stays, len(timeline.used)
     slot_kwh = np.bincount(schedule.slot, schedule.energy_kwh, len(timeline.times))
     power_kw = slot_kwh / site.slot_hours
@@ -65,7 +65,7 @@ def bill(timeline: Timeline, schedule: Schedule) -> Bill:
 
 def monthly(timeline: Timeline, charging_kw: np.ndarray | float) -> pd.DataFrame:
     """The whole site's bill for the days that are used, and the demand charges of their months."""
-    whole, starts = lines(timeline, charging_kw), timeline.month_start
+    whole, starts = lines(timeline, charging_kw), timeline.bill_start
     is_billed = timeline.is_billed()
     money = {
         name: np.add.reduceat(getattr(whole, name) * is_billed, starts)

@@ -46,9 +46,9 @@ def _solve(
     full_kwh = stays.max_kw[stay] * hours
     most_kwh = np.minimum(np.bincount(slot_row, full_kwh), cap_kwh)
     surplus_kwh = (-base_kwh).clip(0, most_kwh)
-    watched, charge = timeline.in_charges[slots].nonzero()
+    watched, charge = timeline.in_billed_charges[slots].nonzero()
     peaks, peak_column = np.unique(
-        timeline.month_of_slot[slots[watched]] * len(site.charges) + charge, return_inverse=True
+        timeline.bill_of_slot[slots[watched]] * len(site.charges) + charge, return_inverse=True
     )
     per_kw = np.resize([each.per_kw for each in site.charges], own_peak_kw.size)[peaks]
 

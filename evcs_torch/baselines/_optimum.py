@@ -33,7 +33,7 @@ def optimal_schedule(timeline: Timeline) -> Schedule:
         part = Schedule(free.slot[first:end], free.stay[first:end], free.energy_kwh[first:end])
         if site.demand_charge_per_kw or over_cap[part.slot].any():
             part = _solve(
-                timeline, stays, part._replace(stay=part.stay - block[0]), timeline.month_of_slot
+                timeline, stays, part._replace(stay=part.stay - block[0]), timeline.bill_of_slot
             )
             part = part._replace(stay=block[part.stay])
         parts.append(part)
@@ -92,15 +92,15 @@ def _cheapest_slots(timeline: Timeline) -> Schedule:
 
 
 def independent_blocks(timeline: Timeline) -> list[np.ndarray]:
-    """Runs of stays that share no slot, and under a demand charge no month, with any other run."""
+    """Runs of stays that share no slot, and under a demand charge no bill, with any other run."""
     first, last = timeline.stays.arrival, timeline.stays.departure - 1
     if timeline.site.charges:
-        first, last = timeline.month_of_slot[first], timeline.month_of_slot[last]
+        first, last = timeline.bill_of_slot[first], timeline.bill_of_slot[last]
     apart = first[1:] > np.maximum.accumulate(last)[:-1]
     return np.split(np.arange(len(first)), np.flatnonzero(apart) + 1)
 
 
-def _solve(timeline: Timeline, stays: Stays, free: Schedule, month_of_slot: np.ndarray) -> Schedule:
+def _solve(timeline: Timeline, stays: Stays, free: Schedule, bill_of_slot: np.ndarray) -> Schedule:
     """The linear programme of one block, started from `free`, its optimum without a cap.
 
     Columns: the energy of each stay in each of its slots, each stay's shortfall, each month's peak.
@@ -111,7 +111,7 @@ def _solve(timeline: Timeline, stays: Stays, free: Schedule, month_of_slot: np.n
     stay, turn = enumerate_counts(stays.departure - stays.arrival)
     slot = stays.arrival[stay] + turn
     slots, slot_row = np.unique(slot, return_inverse=True)
-    months, month = np.unique(month_of_slot[slots], return_inverse=True)
+    months, month = np.unique(bill_of_slot[slots], return_inverse=True)
     flows, rows = len(stay), count + len(slots)
     full_kwh = stays.max_kw[stay] * site.slot_hours
 

@@ -81,6 +81,7 @@ def build_timeline(
         since_us[served],
         until_us[served],
         site,
+        sessions.unread_power_column,
     )
     stays = Stays(
         placed.id[served],

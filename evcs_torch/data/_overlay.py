@@ -1,5 +1,7 @@
 """A busier station from the same log."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -37,7 +39,7 @@ def overlay_weeks(sessions: Sessions, weeks: int) -> Sessions:
     repeat = pd.Series(row).groupby(row).cumcount().to_numpy()
     busier["id"] = number_repeats(table["id"].to_numpy(object), row, repeat)
     busier = busier.sort_values("arrival", kind="stable", ignore_index=True)
-    return Sessions(busier, sessions.notes)
+    return replace(sessions, table=busier)
 
 
 def _copies(week: np.ndarray, weeks: int) -> tuple[np.ndarray, np.ndarray]:

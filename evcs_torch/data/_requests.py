@@ -1,6 +1,7 @@
 """What a site can do for each arrival: find it a port, and fit its request into its stay."""
 
 import heapq
+import shlex
 from typing import NamedTuple
 
 import numpy as np
@@ -55,8 +56,14 @@ def fit_requests(
     arrival_us: np.ndarray,
     departure_us: np.ndarray,
     site: Site,
+    unread_power_column: str | None = None,
 ) -> Requests:
-    """Cut each request to what the whole slots of its stay can hold. Times count from a slot."""
+    """Cut each request to what the whole slots of its stay can hold. Times count from a slot.
+
+    Args:
+        unread_power_column: One of the log that may hold the missing rates. Notes name it in
+            place of one rate for all chargers.
+    """
     slots = whole_slots(arrival_us, departure_us, site.slot_minutes)
     hours = (departure_us - arrival_us) / HOUR_US
     unrated = np.isnan(logged_kw)
@@ -76,24 +83,29 @@ def fit_requests(
                 f"site.whole_slots rounded {rounded.sum():,} requests up to whole slots and "
                 f"changed {rerated.sum():,} rates to {site.max_kw:g} kW."
             )
+    # Such a stay shows only that its charger was faster, not by how much, so the user decides.
+    mean_kw = wanted_kwh[unrated] / hours[unrated]
+    faster = mean_kw > 1.05 * site.max_kw
+    own_rates = None
+    if unread_power_column and faster.any() and not site.whole_slots:
+        own_rates = f"give --power-column {shlex.quote(unread_power_column)}"
     if too_long.any():
         share = cut_kwh.sum() / request_kwh.sum()
         text = (
             f"Cut {cut_kwh.sum():,.1f} kWh ({share:.1%}) from {too_long.sum():,} requests that "
             "their stays cannot hold."
         )
-        if share > _NOTABLE_CUT:
+        if share > _NOTABLE_CUT and own_rates:
+            text = warning(f"{text} They charged faster than {site.max_kw:g} kW, so {own_rates}.")
+        elif share > _NOTABLE_CUT:
             own_kw = np.where(site.whole_slots, np.nan, logged_kw)
             text = warning(f"{text} {_cure(wanted_kwh, own_kw, arrival_us, departure_us, site)}")
         notes.append(text)
-    # Such a stay shows only that its charger was faster, not by how much, so the user decides.
-    mean_kw = wanted_kwh[unrated] / hours[unrated]
-    faster = mean_kw > 1.05 * site.max_kw
     if faster.any():
         notes.append(
             f"Stays with no rate charge at site.max_kw = {site.max_kw:g}, but {faster.sum():,} "
-            f"averaged more (half of them over {np.median(mean_kw[faster]):.1f} kW); raise it "
-            "if the chargers are faster."
+            f"averaged more (half of them over {np.median(mean_kw[faster]):.1f} kW); "
+            f"{own_rates or 'raise it'} if the chargers are faster."
         )
     return Requests(np.where(too_long, slots * slot_kwh, energy_kwh), max_kw, cut_kwh, notes)
 

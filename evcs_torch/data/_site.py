@@ -26,11 +26,11 @@ class Clock(NamedTuple):
     month: np.ndarray
 
 
-def clock_of(times: pd.DatetimeIndex, month: int | None = None) -> Clock:
-    """Of each of `times`, or as if they were all in `month`."""
+def clock_of(times: pd.DatetimeIndex, month: np.ndarray | int | None = None) -> Clock:
+    """Of each of `times`, or as if they were in `month`: one for all, or one for each."""
     wall = times.tz_localize(None)
     hour = wall.hour.to_numpy() + wall.minute.to_numpy() / 60
-    months = np.full(len(wall), month) if month else wall.month.to_numpy()
+    months = wall.month.to_numpy() if month is None else np.full(len(wall), month)
     return Clock(hour, wall.day_of_week.to_numpy() + 1, months)
 
 
@@ -126,7 +126,9 @@ class Site(Section):
         # In floating point, 19.8 / 6.6 and its like may fall just short of a whole number.
         return np.floor(cap_kw / self.max_kw + 1e-9) * self.max_kw if self.whole_slots else cap_kw
 
-    def in_charges(self, times: pd.DatetimeIndex, month: int | None = None) -> np.ndarray:
+    def in_charges(
+        self, times: pd.DatetimeIndex, month: np.ndarray | int | None = None
+    ) -> np.ndarray:
         """(slots, charges) whether each of `times` counts towards each demand charge."""
         if not self.charges:
             return np.zeros((len(times), 0), bool)

@@ -10,14 +10,15 @@ from evcs_torch.data._timeline import Timeline
 class Lines(NamedTuple):
     energy: np.ndarray  # (slots,) for what it imports
     export: np.ndarray  # (slots,) for what it exports: negative, unless the export price is
-    peak_kw: np.ndarray  # (months, charges)
-    demand: np.ndarray  # (months, charges)
+    peak_kw: np.ndarray  # (bills, charges)
+    demand: np.ndarray  # (bills, charges)
 
 
 def lines(timeline: Timeline, charging_kw: np.ndarray | float) -> Lines:
     site, net_kw = timeline.site, timeline.base_kw + charging_kw
     imported_kw, mwh_per_kw = net_kw.clip(min=0), site.slot_hours / 1000
-    peak_kw = np.maximum.reduceat(imported_kw[:, None] * timeline.in_charges, timeline.month_start)
+    watched_kw = imported_kw[:, None] * timeline.in_billed_charges
+    peak_kw = np.maximum.reduceat(watched_kw, timeline.bill_start)
     return Lines(
         energy=imported_kw * mwh_per_kw * timeline.price,
         export=net_kw.clip(max=0) * mwh_per_kw * site.export_price_per_mwh,
@@ -39,7 +40,6 @@ def dearest_kwh(timeline: Timeline) -> float:
     price = np.abs(timeline.price[slots]).max(initial=0)
     if (timeline.base_kw[slots] < 0).any():
         price = max(price, site.export_price_per_mwh)
-    per_kw = (timeline.in_charges[slots] @ np.array([each.per_kw for each in site.charges])).max(
-        initial=0
-    )
+    charge_prices = np.array([each.per_kw for each in site.charges])
+    per_kw = (timeline.in_billed_charges[slots] @ charge_prices).max(initial=0)
     return float(price / 1000 + per_kw / site.slot_hours) / site.efficiency

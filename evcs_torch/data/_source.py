@@ -32,6 +32,7 @@ from evcs_torch.data._overlay import overlay_weeks
 from evcs_torch.data._reading import read_counts, read_meter, read_prices, read_sessions
 from evcs_torch.data._site import Site
 from evcs_torch.data._tables import Meter, Prices, Sessions
+from evcs_torch.data._tariff_slips import tariff_warnings
 from evcs_torch.data._timeline import Timeline
 
 PATH_FIELDS = (
@@ -137,6 +138,7 @@ def load_timeline(data: DataSettings, generator: GeneratorSettings, site: Site) 
         listed = " and ".join(filter(None, [", ".join(made_up[:-1]), made_up[-1]]))
         notes.insert(0, f"The {listed} are generated (seed {generator.seed}).")
     timeline = build_timeline(sessions, prices, site, day_ahead, bool(made_up), **meters)
+    notes += tariff_warnings(timeline, "prices" in made_up)
     cached = cached_tables(data.dataset) if data.dataset else ()
     sources = (*data.paths, *map(str, cached))
     return replace(timeline, notes=in_order([*notes, *timeline.notes]), sources=sources)

@@ -27,6 +27,7 @@ class Sessions:
 
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
+    unread_power_column: str | None = None  # one that may hold the top rates which are missing
 
 
 @dataclass(frozen=True)

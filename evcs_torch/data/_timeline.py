@@ -65,7 +65,7 @@ class Timeline:
 
     @cached_property
     def in_charges(self) -> np.ndarray:
-        """(slots, charges)"""
+        """(slots, charges) whether each slot lies in each demand charge's period."""
         return self.site.in_charges(self.times)
 
     @cached_property
@@ -86,6 +86,41 @@ class Timeline:
     def month_of_slot(self) -> np.ndarray:
         """(slots,) calendar months counted from 0."""
         return np.cumsum(np.diff(self.times.month, prepend=self.times[0].month) != 0)
+
+    @cached_property
+    def bill_start(self) -> np.ndarray:
+        """(bills,) the first slot of each monthly bill.
+
+        Vehicles of the last used day may stay on into a month that has no used day. Those slots
+        go on the bill before, since one night must not pay a whole month's demand charge.
+        """
+        is_billed, starts = self.is_billed(), [0]
+        ends = np.append(self.month_start[1:], len(self.times))
+        for first, end in zip(self.month_start[1:].tolist(), ends[1:].tolist(), strict=True):
+            carried = 0 if self._opens_a_bill(first, end) else int(is_billed[first:end].sum())
+            if first + carried < end:
+                starts.append(first + carried)
+        return np.array(starts)
+
+    def _opens_a_bill(self, first: int, end: int) -> bool:
+        """Whether the month of slots `[first, end)` has used days of its own."""
+        first_day = self.day_of_slot[first]
+        used = self.used[first_day : self.day_of_slot[end - 1] + 1]
+        arrivals = self.stays.arrival[slice(*np.searchsorted(self.stays.arrival, [first, end]))]
+        # An arrival in a month's last minutes is rounded up into the next, whose day it then uses.
+        is_rounded_in = self.used[first_day - 1] and set(arrivals.tolist()) == {first}
+        return bool(used[1:].any() or (used[0] and not is_rounded_in))
+
+    @cached_property
+    def bill_of_slot(self) -> np.ndarray:
+        """(slots,) monthly bills counted from 0."""
+        return np.searchsorted(self.bill_start, np.arange(len(self.times)), "right") - 1
+
+    @cached_property
+    def in_billed_charges(self) -> np.ndarray:
+        """(slots, charges) `in_charges`, with each slot in the season of the bill that it is on."""
+        months = self.times[self.bill_start].month.to_numpy()
+        return self.site.in_charges(self.times, months[self.bill_of_slot])
 
     @cached_property
     def price(self) -> np.ndarray:

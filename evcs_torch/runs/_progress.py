@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from rich import progress as bars
 from rich.console import Console
 
+from evcs_torch._output import printable
 from evcs_torch.runs._run import Progress
 from evcs_torch.runs._settings import Settings
 
@@ -40,7 +41,7 @@ def progress_bar(label: str, total: float, show: bool) -> Iterator[Callable[[flo
 def print_notes(notes: Iterable[str], show: bool) -> None:
     console = Console(stderr=True, quiet=not show, markup=False, highlight=False, soft_wrap=True)
     for note in notes:
-        console.print(f"note: {note}")
+        console.print(f"note: {printable(note)}")
 
 
 @contextmanager

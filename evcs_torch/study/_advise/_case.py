@@ -28,7 +28,7 @@ class Case:
     settings: Settings  # the learner's, with `drivers`, the penalty and the split settled
     days: Mapping[Drivers, Days]  # they differ in `site.drivers`, and in any generated statements
     data_sha256: dict[str, tuple[str, ...]]
-    has_statements: bool  # in the log itself
+    has_statements: bool  # in the log itself, though perhaps for only a few of its stays
     assumed: tuple[str, ...]  # what was settled here, for the page
 
     @property
@@ -67,8 +67,9 @@ def read_case(settings: Settings, drivers_were_asked_for: bool) -> Case:
     split = _split(settings.split, whole, test is not None)
     plain = split_timeline(whole, test, split)
     _require_stays(plain)
-    statements = [part.stays.stated_slots for part in plain if part]
-    has_statements = all(each is not None and np.isfinite(each).any() for each in statements)
+    stays = sum(len(part.stays.id) for part in plain if part)
+    statements = sum(count_statements(part) for part in plain if part)
+    has_statements = any(part.stays.stated_slots is not None for part in plain if part)
     days = dict.fromkeys(KNOWLEDGE, plain)
     if not has_statements:
         days["stated"] = split_timeline(*read_days(with_site(settings, drivers="stated")), split)
@@ -78,11 +79,14 @@ def read_case(settings: Settings, drivers_were_asked_for: bool) -> Case:
     lacks_them = drivers == "stated" and has_log and not has_statements
     if not names_drivers or (lacks_them and not drivers_were_asked_for):
         drivers = "stated" if has_statements else "unknown"
-        assumed.append(
-            f"The log holds {'' if has_statements else 'no '}statements by drivers, so the site is "
-            f"taken to know {'those and no more' if has_statements else 'nothing of their plans'}. "
-            "--drivers changes that."
+        known = (
+            f"Drivers said what they planned in {statements:,} of {stays:,} stays, so the site is "
+            "taken to know that and no more."
+            if has_statements
+            else "The log holds no statements by drivers, so the site is taken to know nothing of "
+            "their plans."
         )
+        assumed.append(f"{known} --drivers changes that.")
     penalty = settings.site.unmet_penalty_per_kwh
     if penalty is None:
         penalty = _usual_shortfall_per_kwh(plain.train)
@@ -98,6 +102,14 @@ def read_case(settings: Settings, drivers_were_asked_for: bool) -> Case:
         has_statements,
         tuple(assumed),
     )
+
+
+def count_statements(part: Timeline) -> int:
+    """The stays whose driver stated a departure, an energy or both."""
+    slots, energy_kwh = part.stays.stated_slots, part.stays.stated_kwh
+    if slots is None or energy_kwh is None:
+        return 0
+    return int((np.isfinite(slots) | np.isfinite(energy_kwh)).sum())
 
 
 def _require_stays(days: Days) -> None:

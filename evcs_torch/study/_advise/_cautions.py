@@ -3,19 +3,20 @@
 from typing import Any
 
 from evcs_torch.data._notes import is_warning
-from evcs_torch.study._advise._case import Case
-from evcs_torch.study._advise._options import SHORT_LIMIT
+from evcs_torch.study._advise._case import Case, count_statements
+from evcs_torch.study._advise._options import NOTABLE_SAVING, SHORT_LIMIT
+from evcs_torch.study._advise._words import money, option_name
 
 _LEAST_DAYS = 28  # to fit on, and to judge on
 _LEAST_MONTHS = 3  # to show how peaks vary
 _LEAST_STAYS = 100
 _YEAR_DAYS = 350
-_NOTHING = 0.01  # of the present cost
 
 
 def warnings_for(case: Case, advice: dict[str, Any]) -> list[str]:
     """For the top of the page."""
     found = [*_generated(case, advice), *_too_short(case, advice), *_no_gain(advice)]
+    found += [*_trade_off(advice), *_parts_without_statements(case)]
     now, smart = (advice[name]["short_share"] for name in ("now", "smart"))
     if now >= SHORT_LIMIT:
         found.append(
@@ -60,19 +61,75 @@ def _too_short(case: Case, advice: dict[str, Any]) -> list[str]:
 
 
 def _no_gain(advice: dict[str, Any]) -> list[str]:
-    saving, least = advice["saving"], _NOTHING * abs(advice["now"]["net_cost"])
+    saving, least = advice["saving"], NOTABLE_SAVING * abs(advice["now"]["net_cost"])
     if advice["limit"]["saving"]["money"] <= least:
         return ["There is nothing to gain: even perfect foresight would save under 1%."]
-    if advice["policy"]["name"] == "immediate":
-        return [
-            "There is nothing to gain with what the site knows: on the validation days, no "
-            "policy beat charging on arrival without leaving drivers short. See question 4."
-        ]
     if saving["money"] <= least:
-        return ["There is nothing to gain: on the test days the chosen policy saved under 1%."]
+        return [] if advice["trade_off"] else [_why_nothing_is_saved(advice, least)]
     if not saving["money_interval"] or saving["money_interval"][0] <= 0:
         return ["The saving is not certain: on other days like these there may be none."]
     return []
+
+
+def _why_nothing_is_saved(advice: dict[str, Any], least: float) -> str:
+    """It must not deny a saving that the page's own table shows."""
+    clear_gains = [
+        option
+        for option in advice["options"]
+        if option["short_share"] < SHORT_LIMIT
+        and (option["saving"]["money_interval"] or [0])[0] > least
+    ]
+    if clear_gains:
+        best = max(clear_gains, key=lambda option: option["saving"]["money"])
+        return (
+            "The validation days and the test days disagree, so the data is too short to choose. "
+            f"The chosen policy saved under 1% on the test days. {_on_test_days(advice, best)}"
+        )
+    if advice["policy"]["name"] == "immediate":
+        return (
+            "There is nothing to gain with what the site knows: on the validation days, no "
+            "policy beat charging on arrival without leaving drivers short. See question 4."
+        )
+    return "There is nothing to gain: on the test days the chosen policy saved under 1%."
+
+
+def _trade_off(advice: dict[str, Any]) -> list[str]:
+    if not (missed := advice["trade_off"]):
+        return []
+    stays, allowed = missed["validation_stays"], missed["allowed_short_share"]
+    text = (
+        "There is a trade-off between the bill and the drivers. A policy that saved more on the "
+        f"validation days was not chosen, because it left {missed['validation_short']:,} of "
+        f"{stays:,} drivers short there ({missed['validation']['short_share']:.1%}), and at most "
+        f"{allowed:.1%} may be. {_on_test_days(advice, missed)}"
+    )
+    if missed["may_be_chance"]:
+        text += (
+            f" A sample of {stays:,} drivers is too small to choose between the two: that policy "
+            "may well keep to the limit. A longer log would tell."
+        )
+    return [text]
+
+
+def _on_test_days(advice: dict[str, Any], option: dict[str, Any]) -> str:
+    saving = option["saving"]
+    share = "" if saving["share"] is None else f" ({saving['share']:z.0%})"
+    return (
+        f"On the test days, '{option_name(option)}' saved "
+        f"{money(saving['money'], advice['currency'])}{share} and left "
+        f"{option['short_share']:.1%} of drivers short. It is in {option['folder']}."
+    )
+
+
+def _parts_without_statements(case: Case) -> list[str]:
+    parts = zip(("training", "validation", "test"), case.days["stated"], strict=True)
+    silent = [name for name, part in parts if part and not count_statements(part)]
+    if not (case.has_statements and silent):
+        return []
+    return [
+        f"The log holds statements by drivers, but none on the {' or '.join(silent)} days. So "
+        "question 4 cannot show what asking drivers is worth."
+    ]
 
 
 def assumptions(case: Case) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.stats import binomtest
 
 from evcs_torch._version import __version__
 from evcs_torch.baselines._bill import monthly
@@ -16,7 +17,14 @@ from evcs_torch.study._advise._case import KNOWLEDGE, Case, Drivers
 from evcs_torch.study._advise._cautions import assumptions, warnings_for
 from evcs_torch.study._advise._folder import ADVICE_FORMAT, Folder
 from evcs_torch.study._advise._jobs import Outcome
-from evcs_torch.study._advise._options import SHORT_AIM, SHORT_LIMIT, Option, net_cost
+from evcs_torch.study._advise._options import (
+    SHORT_AIM,
+    SHORT_LIMIT,
+    Option,
+    allowed_short_share,
+    nearest_miss,
+    net_cost,
+)
 from evcs_torch.study._advise._words import line_names
 from evcs_torch.study._compare._sites import dates_of
 from evcs_torch.study._report._intervals import Savings, block_unit, estimate
@@ -59,6 +67,7 @@ def findings(case: Case, results: Results, folder: Folder, currency: str | None)
         "lines": line_names(test.site, [now, smart, results.optimum]),
         "months": _months(test, {"now": now, "smart": smart, "limit": results.optimum}),
         "options": options,
+        "trade_off": _trade_off(case, results, present, folder),
         "connection": results.capacity.model_dump(mode="json"),
         "knowledge": _knowledge(case, results, now),
         "policy": {
@@ -113,12 +122,13 @@ def _saving(case: Case, before: Outcome, after: Outcome) -> dict[str, Any]:
 
 
 def _months(test: Timeline, outcomes: Mapping[str, Outcome]) -> list[dict[str, Any]]:
-    counted = dates_of(test).strftime("%Y-%m").value_counts()
+    bills = test.bill_of_slot[test.day_start[:-1][test.used]]
+    counted = test.times[test.bill_start[bills]].strftime("%Y-%m").value_counts()
     return [
         {
             "month": month,
-            "days": int(counted.get(month, 0)),
-            "is_whole": bool(counted.get(month, 0) == pd.Period(month).days_in_month),
+            "days": int(counted[month]),
+            "is_whole": bool(counted[month] >= pd.Period(month).days_in_month),
             **{name: outcome.months[month] for name, outcome in outcomes.items()},
         }
         for month in outcomes["now"].months
@@ -140,6 +150,24 @@ def _option(
         "short_share": outcome.short_share,
         "unmet_kwh": outcome.unmet_kwh,
         "validation": {"saving": validation_saving, "short_share": validation.short_share},
+    }
+
+
+def _trade_off(
+    case: Case, results: Results, present: Option, folder: Folder
+) -> dict[str, Any] | None:
+    """The option that lost only by leaving drivers short, and whether that may have been chance."""
+    option = nearest_miss(case, results.validations, results.chosen)
+    if option is None:
+        return None
+    stays = len(case.days[case.drivers].validation.stays.id)
+    short = round(stays * (results.validations[option].short_share or 0))
+    allowed = allowed_short_share(results.validations)
+    return _option(case, results, option, present, folder) | {
+        "validation_stays": stays,
+        "validation_short": short,
+        "allowed_short_share": allowed,
+        "may_be_chance": bool(binomtest(short, stays).proportion_ci().low <= allowed),
     }
 
 

@@ -69,6 +69,8 @@ class Folder:
         elif record.exists():
             if difference := _difference(record, wanted):
                 raise InputError(f"{self.path} holds other advice: {difference}. {_START_AGAIN}")
+            if json.loads(record.read_bytes()).get("version") != __version__:
+                self._forget_bills()
         elif taken := [*filter(Path.exists, outputs), *filter(holds_run, runs)]:
             raise InputError(f"{taken[0]} exists. {_START_AGAIN}")
         write_atomically(record, json.dumps(wanted, indent=2))
@@ -83,6 +85,12 @@ class Folder:
                 raise InputError(f"{self.policy} holds another run. Move it. {_START_AGAIN}")
         for name in (MANIFEST, WEIGHTS):
             write_atomically(self.policy / name, (source / name).read_bytes())
+
+    def _forget_bills(self) -> None:
+        """Another release may have billed differently. Its policies are kept, and billed again."""
+        for path in (self.path / ADVICE_WORK).glob("*.json"):
+            if path != self.result("inputs"):
+                path.unlink()
 
     def _clear(self, outputs: list[Path], runs: list[Path]) -> None:
         """Only what advice writes. The record goes first, so that a kill leaves none to trust."""
@@ -105,10 +113,12 @@ def _difference(record: Path, wanted: dict[str, Any]) -> str | None:
         stored = dict(json.loads(record.read_bytes()))
     except (ValueError, TypeError, RecursionError):
         return f"{record} is damaged"
+    if stored.get("format") != ADVICE_FORMAT:
+        return f"it has format {stored.get('format')!r:.20}, which this release cannot go on with"
     for key in PATH_FIELDS:
         if stored.get(f"data.{key}") != wanted[f"data.{key}"]:
             return f"it had other {key.replace('_', ' ')}"
-    for key in sorted(wanted.keys() - {"train.device", "train.backend"}):
+    for key in sorted(wanted.keys() - {"train.device", "train.backend", "version"}):
         if key in stored and stored[key] != wanted[key]:
             return f"it has {key} = {stored[key]!r:.80}, not {wanted[key]!r:.80}"
     return None

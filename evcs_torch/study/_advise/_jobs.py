@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from evcs_torch._schema import Section
+from evcs_torch._version import __version__
 from evcs_torch.agents._recipe_code import code_in
 from evcs_torch.baselines._bill import Bill, bill, monthly
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.runs._policy import run_policy, schedule_of
-from evcs_torch.runs._run import Validation, open_run
+from evcs_torch.runs._run import Run, Validation, open_run
+from evcs_torch.runs._settings import Settings
 from evcs_torch.runs._train import fit
 from evcs_torch.study._advise._case import Case
 from evcs_torch.study._advise._folder import Folder
@@ -36,16 +38,23 @@ class Outcome(Section):
 def fit_option(case: Case, option: Option, folder: Folder) -> Validation:
     settings, days = option.settings_and_days(case)
     run = fit(settings, days, case.data_sha256, folder.run_of(option), resume=True)
-    return run.checkpoint.progress.kept
+    kept = run.checkpoint.progress.kept
+    if run.manifest.versions.get("evcs-torch") == __version__:
+        return kept
+    # The release that fitted it may have billed the validation days differently.
+    own = _bill_of(run, settings, days.validation)
+    return kept.model_copy(update=days.validation.once(Judge).summary(own))
 
 
 def bill_option(case: Case, option: Option, folder: Folder) -> Outcome:
     settings, days = option.settings_and_days(case)
     assert days.test is not None
-    run = open_run(folder.run_of(option))
+    return _outcome(case, _bill_of(open_run(folder.run_of(option)), settings, days.test))
+
+
+def _bill_of(run: Run, settings: Settings, timeline: Timeline) -> Bill:
     task, actor = run_policy(run, settings.task.own_code, code_in(dict(settings.agent)), False)
-    schedule = schedule_of(actor, days.test, task, run.manifest.scaling)
-    return _outcome(case, bill(days.test, schedule))
+    return bill(timeline, schedule_of(actor, timeline, task, run.manifest.scaling))
 
 
 def bill_optimum(case: Case) -> Outcome:

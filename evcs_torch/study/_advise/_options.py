@@ -14,6 +14,8 @@ from evcs_torch.study._advise._case import KNOWLEDGE, Case, Drivers, with_site
 SHORT_LIMIT = 0.02  # of the drivers, left over a tenth short
 SHORT_AIM = 0.015  # on the validation days, so that other days keep the limit too
 CARE = (1, 2, 4, 8, 16, 64)
+NOTABLE_SAVING = 0.01  # of the present cost; less counts as nothing
+_NOTABLY_MORE = 0.1  # of the present cost, beyond what the chosen policy saves
 _TIE = 1e-4  # of the cost; within it the simpler policy is kept
 
 
@@ -60,17 +62,36 @@ def net_cost(case: Case, validation: Validation) -> float:
     return validation.cost + case.shortfall_per_kwh * validation.unmet_kwh
 
 
+def allowed_short_share(validations: Mapping[Option, Validation]) -> float:
+    """The aim, unless a tight cap makes even charging at once leave more drivers short."""
+    immediate = next(iter(validations.values()))
+    return max(SHORT_AIM, immediate.short_share or 0)
+
+
 def choose(case: Case, validations: Mapping[Option, Validation]) -> Option:
     """The cheapest that leaves few drivers short. The first of `validations` is `immediate`."""
     best = next(iter(validations))
-    # Under a tight cap, even charging at once leaves more than the aim.
-    allowed = max(SHORT_AIM, validations[best].short_share or 0)
+    allowed = allowed_short_share(validations)
     for option, validation in validations.items():
         least = net_cost(case, validations[best])
         is_cheaper = net_cost(case, validation) < least - _TIE * abs(least)
         if is_cheaper and (validation.short_share or 0) <= allowed:
             best = option
     return best
+
+
+def nearest_miss(
+    case: Case, validations: Mapping[Option, Validation], chosen: Option
+) -> Option | None:
+    """Of the options that would save notably more than `chosen`, the one with the fewest short.
+
+    It lost only because it left too many drivers short on the validation days.
+    """
+    costs = {option: net_cost(case, validation) for option, validation in validations.items()}
+    present = abs(next(iter(costs.values())))
+    notable = (NOTABLE_SAVING if chosen.rule == "immediate" else _NOTABLY_MORE) * present
+    cheaper = [option for option, cost in costs.items() if cost < costs[chosen] - notable]
+    return min(cheaper, key=lambda each: (validations[each].short_share, costs[each]), default=None)
 
 
 def learner_option(case: Case, validations: Mapping[Option, Validation]) -> Option:

@@ -1,8 +1,9 @@
 """Names for a reader who knows bills, and not this package."""
 
 from calendar import day_abbr, month_abbr
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
+from typing import Any
 
 from evcs_torch.data._site import DemandCharge, Site
 from evcs_torch.study._advise._jobs import Outcome
@@ -34,6 +35,12 @@ KNOWN = {
 def money(value: float, currency: str | None, decimals: int | None = None) -> str:
     decimals = (2 if abs(value) < 100 else 0) if decimals is None else decimals
     return f"{value:z,.{decimals}f}" + (f"\N{NO-BREAK SPACE}{currency}" if currency else "")
+
+
+def option_name(option: Mapping[str, Any]) -> str:
+    """Of one of the `options` of `advice.json`. The two simplest rules have no care to set."""
+    name = POLICIES[option["policy"]]
+    return name if option["policy"] in ("immediate", "latest") else f"{name}, care {option['care']}"
 
 
 def line_names(site: Site, outcomes: Sequence[Outcome]) -> dict[str, str]:
@@ -74,4 +81,4 @@ def _spans(numbers: Sequence[int], names: Sequence[str]) -> str:
     return " ".join("\N{EN DASH}".join(pair) for pair in ends)
 
 
-WORDS = {"policies": POLICIES, "how": HOW, "known": KNOWN, "money": money}
+WORDS = {"policies": POLICIES, "how": HOW, "known": KNOWN, "money": money, "named": option_name}

@@ -109,7 +109,9 @@ def stored_result(folder: Path, job: Job, site: StudySite) -> Result | None:
         read_stored(path, OldResult, remedy)
         return None
     result = read_stored(path, Result, remedy)
-    if result.format == 2 and site.test.site.charges:  # which it spread evenly over all months
+    # Format 2 spread a demand charge evenly over all months, and up to format 3 the night after
+    # the last day could pay one of its own.
+    if result.format <= 3 and site.test.site.charges:
         return None
     test_days = len(site.test_dates)
     lists: tuple[tuple[float, ...], ...] = (

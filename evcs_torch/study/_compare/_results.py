@@ -17,7 +17,7 @@ from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.runs._run import Progress, Run
 
-STUDY_FORMAT = 3
+STUDY_FORMAT = 4
 _Stored = TypeVar("_Stored", bound=BaseModel)
 
 
@@ -105,12 +105,9 @@ def result_of(judge: Judge, schedule: Schedule, run: Run | None = None) -> Resul
 
 def by_day(timeline: Timeline, whole: Bill, penalty_per_kwh: float = 0) -> tuple[float, ...]:
     """A month's demand charge belongs to no one day, so each of its days bears an equal part."""
-    month = timeline.month_of_slot[timeline.day_start[:-1][timeline.used]]
-    months, place, days = np.unique(month, return_inverse=True, return_counts=True)
-    # A stay may run on into a month that has no test day, which then goes with the one before.
-    demand_cost = np.add.reduceat(whole.month_demand_cost, months)
+    bills = timeline.bill_of_slot[timeline.day_start[:-1][timeline.used]]
     own = whole.day_cost + penalty_per_kwh * whole.day_unmet_kwh
-    return tuple(own[timeline.used] + (demand_cost / days)[place])
+    return tuple(own[timeline.used] + whole.month_demand_cost[bills] / np.bincount(bills)[bills])
 
 
 def write_stored(path: Path, content: BaseModel, indent: int | None = None) -> None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from evcs_torch._errors import InputError
 from evcs_torch.data._options import ReadOptions
 from evcs_torch.data._reading.tables._sheet import Column, NoTableError, Sheet, well_filled
-from evcs_torch.data._reading.tables._vocabulary import is_statement, key, meanings
+from evcs_torch.data._reading.tables._vocabulary import is_statement, key, meanings, words
 from evcs_torch.data._reading.time._find_columns import (
     When,
     dated_columns,
@@ -19,6 +19,7 @@ from evcs_torch.data._reading.time._find_columns import (
 
 ARRIVING, LEAVING = ("arrival", "start"), ("departure", "end")
 USUAL_KWH = (0.1, 300)  # a median outside this is in another unit
+_NO_TOP_RATE = {"average", "avg", "mean", "min", "minimum", "factor"}  # in the name of a power
 
 
 class LogColumns(NamedTuple):
@@ -255,6 +256,24 @@ def _power(sheet: Sheet, options: ReadOptions) -> Column | None:
         return sheet.named(options.power_column, "--power-column")
     tops = [c for c in sheet.holding("number") if c.means("power") and c.means("top")]
     return sheet.only(tops, "the top rate", "--power-column") if tops else None
+
+
+def unread_power_columns(sheet: Sheet, columns: LogColumns) -> list[Column]:
+    """Columns of power that were not taken for the top rate, the likeliest to hold it first.
+
+    A name such as `Power (kW)` may as well be a stay's mean, so the user has to choose it.
+    """
+    if columns.power is not None:
+        return []
+    powers = [
+        column
+        for column in sheet.holding("number")
+        if (column.means("power") or column.sample[0].endswith("kw"))
+        and not column.means("watthours", "price", "money", "id")
+        and not _NO_TOP_RATE & set(words(column.name))
+        and column.name != columns.energy.name
+    ]
+    return sorted(powers, key=lambda column: len(column.cells.unique()))  # ratings are few
 
 
 def _id(sheet: Sheet) -> Column | None:

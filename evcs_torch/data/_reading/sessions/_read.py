@@ -1,8 +1,10 @@
 """Charging logs, from the choice of columns to the tidy table."""
 
+import shlex
 from collections.abc import Sequence
 from datetime import tzinfo
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,12 +22,13 @@ from evcs_torch.data._reading.sessions._columns import (
     LogColumns,
     find_log_columns,
     site_columns,
+    unread_power_columns,
 )
 from evcs_torch.data._reading.sessions._overlap import merge_overlap, repeats
 from evcs_torch.data._reading.sessions._sites import choose_site
 from evcs_torch.data._reading.sessions._statements import STATED, read_statements, with_statements
 from evcs_torch.data._reading.sessions._stay_times import read_stay_times
-from evcs_torch.data._reading.tables._sheet import Column, Sheet
+from evcs_torch.data._reading.tables._sheet import Column, Sheet, listing
 from evcs_torch.data._reading.tables._vocabulary import is_statement, words
 from evcs_torch.data._reading.time._choose_zone import in_zone
 from evcs_torch.data._reading.time._find_columns import with_split_ranges
@@ -51,12 +54,20 @@ _CHECK = (
 )
 
 
+class _Layout(NamedTuple):
+    """What was read from the files of one layout."""
+
+    rows: pd.DataFrame
+    zone: tzinfo
+    unread_powers: list[str]  # the names of columns
+
+
 def read_sessions(paths: Sequence[str | Path], options: ReadOptions) -> Sessions:
     """The usable stays in these files, folders or archives."""
     notes: list[str] = []
     parts = read_each_layout(paths, options, notes, _read_layout)
-    layouts = [rows.assign(layout=number) for number, (rows, _) in enumerate(parts)]
-    rows, zone = pd.concat(layouts, ignore_index=True), parts[0][1]
+    layouts = [part.rows.assign(layout=number) for number, part in enumerate(parts)]
+    rows, zone = pd.concat(layouts, ignore_index=True), parts[0].zone
     rows["file"] = rows.groupby(["layout", "source"]).ngroup()
     rows = merge_overlap(_usable(rows, notes), notes)
     rows = rows.assign(id=_unique_ids(rows["id"], notes))
@@ -74,12 +85,11 @@ def read_sessions(paths: Sequence[str | Path], options: ReadOptions) -> Sessions
     )
     table = with_statements(table, rows, zone, notes)
     notes += _describe(table, at_once.max())
-    return Sessions(table, in_order(notes))
+    unread_power = next((name for part in parts for name in part.unread_powers), None)
+    return Sessions(table, in_order(notes), unread_power)
 
 
-def _read_layout(
-    sheet: Sheet, options: ReadOptions, notes: list[str]
-) -> tuple[pd.DataFrame, tzinfo]:
+def _read_layout(sheet: Sheet, options: ReadOptions, notes: list[str]) -> _Layout:
     limits.refuse_above(limits.MAX_STAYS, len(sheet), f"{sheet.name} has {{}} rows", "Split it.")
     is_tidy = set(sheet.table.column_names) - {"id", "max_kw", *STATED} == _TIDY
     if is_tidy:
@@ -115,7 +125,15 @@ def _read_layout(
         place=_place_codes(sheet, apart),
         has_twins=on_a_grid and not apart and columns.id is None,
     )
-    return rows.join(read_statements(sheet, columns, arrival, written, options, notes)), zone
+    rows = rows.join(read_statements(sheet, columns, arrival, written, options, notes))
+    unread_powers = [column.name for column in unread_power_columns(sheet, columns)]
+    if unread_powers:
+        text = (
+            f"Took no top rate from {listing(unread_powers)}. If a column holds the most that each "
+            f"vehicle can draw, name it: --power-column {shlex.quote(unread_powers[0])}."
+        )
+        notes.append(Caution(text))
+    return _Layout(rows, zone, unread_powers)
 
 
 def _without_filler(sheet: Sheet, columns: LogColumns, notes: list[str]) -> Sheet:
