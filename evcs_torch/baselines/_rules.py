@@ -6,6 +6,7 @@ from functools import partial
 import torch
 
 from evcs_torch._errors import InputError
+from evcs_torch.baselines._constant import play_constant
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.baselines._planner._planner import Planner
 from evcs_torch.baselines._planner._site_planner import SitePlanner
@@ -35,7 +36,7 @@ def _constant(
     level: float, timeline: Timeline, priority: str, history: Timeline | None
 ) -> Schedule:
     replay = _replay(timeline, Task(representation="totals", priority=priority), history)
-    return replay(lambda obs, vehicles: obs.new_full((len(obs),), level))
+    return play_constant(replay, level)
 
 
 def _thresholded(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:

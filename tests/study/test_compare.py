@@ -74,7 +74,8 @@ def test_only_what_is_new_is_run(folder):
 
 def test_priority_rules_are_an_axis(folder):
     table, ran = tiny_study(folder, priorities=["least-laxity", "first-come"])
-    baselines = [f"{name}_first-come" for name in ("immediate", "latest", "optimal-totals")]
+    ordered = ("immediate", "latest", "optimal-totals", "constant")
+    baselines = [f"{name}_first-come" for name in ordered]
     assert ran == [*baselines, "linear_laxity_first-come_seed0"]
     assert table.cost.nunique() == 2
 
@@ -116,7 +117,7 @@ def test_overwrite_deletes_only_what_the_study_wrote(folder):
 
     _, ran = tiny_study(folder, steps=3000, overwrite=True)
 
-    assert ran == [*BASELINES, "linear_laxity_seed0"]
+    assert ran == [*BASELINES[:-1], "constant", "optimal", "linear_laxity_seed0"]
     assert [path.read_text() for path in mine] == ["mine"] * 3
     assert list((folder / "runs/linear_totals_seed0").iterdir()) == [mine[1]]
     assert (folder / "runs/mine/weights.safetensors").exists()
@@ -138,7 +139,7 @@ def test_damaged_and_newer_files_are_named(folder, name):
         (text[:50], "is damaged"),
         ("[]", "is damaged"),
         ('{"format": 1}', "is damaged"),
-        (json.dumps(json.loads(text) | {"format": 4}), "has format 4, which is newer"),
+        (json.dumps(json.loads(text) | {"format": 5}), "has format 5, which is newer"),
     ):
         (folder / name).write_text(spoilt)
         with pytest.raises(InputError, match=f"{name} {message}"):

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from evcs_torch._errors import InputError
+from evcs_torch.baselines._constant import Constant
 from evcs_torch.envs._task import Task, label, with_code
 from evcs_torch.runs._settings import Settings, resolve
 from evcs_torch.study._compare._axes import Axis, Variant, count_combinations, file_stem
@@ -21,6 +22,11 @@ class Cell(NamedTuple):
     settings: Settings
     variant: Variant = Variant()
     site: Variant = Variant()  # the part of `variant` that makes another site or other days
+
+    @property
+    def constant(self) -> str:
+        """The baseline that shows what its task gives with no learning."""
+        return Constant.of(self.settings.task, self.settings.site).name
 
 
 class Baseline(NamedTuple):
@@ -123,7 +129,9 @@ def baselines_of(cells: Sequence[Cell]) -> list[Baseline]:
     baselines = []
     for site, own in by_site(cells).items():
         priorities = (cell.settings.task.priority for cell in own)
-        baselines += baselines_for(priorities, bool(own[0].settings.site.charges), site)
+        *others, optimum = baselines_for(priorities, bool(own[0].settings.site.charges), site)
+        constants = [_baseline(cell.constant, cell.settings.task.priority, site) for cell in own]
+        baselines += [*others, *{each.name: each for each in constants}.values(), optimum]
     return baselines
 
 
@@ -132,11 +140,11 @@ def baselines_for(priorities: Iterable[str], has_peaks: bool, site: Variant) -> 
     rules = list({label(rule): rule for rule in priorities}.values())
     policies = {"immediate": rules, "latest": rules, "threshold": [""] if has_peaks else []}
     policies |= {"planner": [""], "optimal-totals": rules, "optimal": [""]}
-    return [
-        Baseline(_full_name(policy, rule or DEFAULT_PRIORITY, site), policy, rule, site)
-        for policy, own in policies.items()
-        for rule in own
-    ]
+    return [_baseline(policy, rule, site) for policy, own in policies.items() for rule in own]
+
+
+def _baseline(policy: str, rule: str, site: Variant) -> Baseline:
+    return Baseline(_full_name(policy, rule or DEFAULT_PRIORITY, site), policy, rule, site)
 
 
 def _full_name(name: str, priority: str, variant: Variant) -> str:

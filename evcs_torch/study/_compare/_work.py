@@ -5,6 +5,7 @@ from pathlib import Path
 
 from evcs_torch._errors import InputError
 from evcs_torch.agents._recipe_code import code_in
+from evcs_torch.baselines._constant import CONSTANTS
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.baselines._rules import BASELINES, history_for
 from evcs_torch.runs._policy import run_policy, schedule_of
@@ -30,6 +31,8 @@ def work(job: Job, site: StudySite, folder: Path, device: str) -> str | None:
                 run, settings.task.own_code, code_in(dict(settings.agent)), False
             )
             schedule = schedule_of(actor, site.test, task, run.manifest.scaling)
+        elif job.policy in CONSTANTS:
+            schedule = CONSTANTS[job.policy].schedule(site.test, job.priority, site.days.train)
         else:
             priority = job.priority or DEFAULT_PRIORITY
             history = history_for(job.policy, site.days.train, site.days.validation)

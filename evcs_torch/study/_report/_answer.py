@@ -1,15 +1,16 @@
 """A study's results in three sentences, for the top of its report and for the terminal."""
 
 from collections.abc import Sequence
-from statistics import median
+from statistics import fmean, median
 
 from evcs_torch.study._report._differences import Difference
 from evcs_torch.study._report._findings import Findings
 from evcs_torch.study._report._intervals import NEGLIGIBLE, Estimate
 from evcs_torch.study._report._matrix import Row, place_label
+from evcs_torch.study._report._trivial import ALIKE_SHARE
 
 _NOTABLE_UNMET = 0.001  # of the energy requested
-_MOST_NAMED = 2
+_MOST_NAMED, _MOST_ARMS = 2, 4
 
 Case = tuple[Difference, Estimate]
 
@@ -40,8 +41,44 @@ def answer(findings: Findings) -> list[str]:
 
 def cautions(findings: Findings) -> list[str]:
     """What a reader of the answer must also know."""
-    texts = (*findings.warnings, _unmet_energy(findings), _nothing_learned(findings))
+    texts = [*findings.warnings, _trivial_arms(findings), _unmet_energy(findings)]
+    texts += [_nothing_learned(findings), _good_before_training(findings)]
     return [text for text in dict.fromkeys(texts) if text]
+
+
+def _trivial_arms(findings: Findings) -> str:
+    arms = [
+        (row.pools[column], likeness)
+        for row, columns in findings.likenesses.items()
+        for column, likeness in columns.items()
+    ]
+    if not arms:
+        return ""
+    arms.sort(key=lambda arm: -arm[1].seeds / len(arm[0].runs))
+    clauses = [
+        f"{likeness.seeds} of {len(pool.runs)} seeds of {pool.label} act like {likeness.meaning}"
+        for pool, likeness in arms[:_MOST_ARMS]
+    ]
+    if more := len(arms[_MOST_ARMS:]):
+        clauses.append(f"seeds of {more} more cases are as trivial")
+    return (
+        f"Some runs act like a trivial rule, and move under {ALIKE_SHARE:.0%} of the energy to "
+        f"other times than it does: {_listed(clauses)}. A difference from such runs shows that "
+        "they learned next to nothing, and not what their representation can do."
+    )
+
+
+def _good_before_training(findings: Findings) -> str:
+    """Some networks start as a planner, so a constant action understates what they get for free."""
+    for pool in findings.matrix.finished:
+        first = fmean(each.progress.history[0].net_captured or 0 for each in pool.trained)
+        kept = fmean(each.progress.kept.net_captured or 0 for each in pool.trained)
+        if pool.trained[0].kind == "look-ahead" and first > 0:
+            return (
+                f"The network of {pool.label} starts as a planner. On the validation days it "
+                f"captures {first:.3f} before any training, and {kept:.3f} after."
+            )
+    return ""
 
 
 def _nothing_learned(findings: Findings) -> str:
@@ -111,6 +148,9 @@ def _what_is_lost(findings: Findings) -> str:
         return ""
     text = f"The best learner in validation ({pool.label}) captures {pool.captured.mean:z.2f} of "
     text += "what perfect foresight saves"
+    constant = findings.matrix.without_learning(row)
+    if constant and constant.captured:
+        text += f", a constant action with no learning {constant.captured.mean:z.2f}"
     planner = findings.matrix.baseline("planner", row)
     if planner and planner.captured:
         text += f", and the planner {planner.captured.mean:z.2f}"

@@ -56,7 +56,8 @@ def _leading_figure(findings: Findings) -> str | None:
     if groups:
         return intervals(groups, are_differences=True)
     for row in findings.matrix.rows:
-        pools = row.pools | {"planner": findings.matrix.baseline("planner", row)}
+        pools = row.pools | {"no learning": findings.matrix.without_learning(row)}
+        pools |= {"planner": findings.matrix.baseline("planner", row)}
         if shares := {name: p.captured for name, p in pools.items() if p and p.captured}:
             groups[row.label] = shares
     return intervals(groups, are_differences=False) if groups else None

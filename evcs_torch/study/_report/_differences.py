@@ -1,6 +1,6 @@
 """Paired differences along each axis of a study."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -78,13 +78,14 @@ def along(matrix: Matrix, keys: Sequence[str]) -> list[Difference]:
     return found
 
 
-def over_the_planner(matrix: Matrix) -> list[Difference]:
+def over(matrix: Matrix, name: str, rival_of: Callable[[Row], Pool | None]) -> list[Difference]:
+    """Each learner's lead over a baseline, which the tables call `name`."""
     found = []
     for row in matrix.rows:
-        if planner := matrix.baseline("planner", row):
+        if rival := rival_of(row):
             for column, pool in row.pools.items():
-                place, lead = row.place | {"representation": column}, pool.less(planner)
-                found.append(Difference("policy", "learner", "planner", place, row, lead))
+                place, lead = row.place | {"representation": column}, pool.less(rival)
+                found.append(Difference("policy", "learner", name, place, row, lead))
     return found
 
 

@@ -1,17 +1,20 @@
 """All that is worked out from a study's results, once, for its tables, report and summary."""
 
+from functools import partial
+
 from evcs_torch.data._notes import is_warning
 from evcs_torch.study._compare._study import Study
 from evcs_torch.study._report._differences import (
     Difference,
     along,
     between_representations,
-    over_the_planner,
+    over,
 )
 from evcs_torch.study._report._efficiency import efficiencies
 from evcs_torch.study._report._losses import losses_of
 from evcs_torch.study._report._matrix import Matrix, Row
 from evcs_torch.study._report._pool import Pool, best_of
+from evcs_torch.study._report._trivial import likenesses
 
 
 class Findings:
@@ -20,7 +23,9 @@ class Findings:
         self.representations = between_representations(matrix)
         axes = [("priority",), *(axis.keys for axis in study.axes)]
         self.axes = [differences for keys in axes if (differences := along(matrix, keys))]
-        self.planner = over_the_planner(matrix)
+        self.planner = over(matrix, "planner", partial(matrix.baseline, "planner"))
+        self.learning = over(matrix, "no learning", matrix.without_learning)
+        self.likenesses = {row: likenesses(matrix, row) for row in matrix.rows}
         self.efficiency = {row: efficiencies(row) for row in matrix.rows}
         self.warnings = [n for site in study.sites.values() for n in site.notes if is_warning(n)]
         self.losses = {row: losses_of(matrix, row) for row in matrix.rows}

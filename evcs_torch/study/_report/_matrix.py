@@ -17,6 +17,7 @@ class Row:
     variant: Variant
     site: Variant
     shows_priority: bool
+    constant: str  # the baseline that shows what its task gives with no learning
     pools: dict[str, Pool] = field(default_factory=dict)  # by representation
 
     @property
@@ -57,7 +58,7 @@ class Matrix:
         has_rules = len({priority for _, priority, *_ in groups}) > 1
         rows: dict[tuple[str, str, Variant], Row] = {}
         for (name, priority, variant, column), cells in groups.items():
-            new = Row(name, priority, variant, cells[0].site, has_rules)
+            new = Row(name, priority, variant, cells[0].site, has_rules, cells[0].constant)
             row = rows.setdefault((name, priority, variant), new)
             row.pools[column] = pool_of(study, f"{row.label}, {column}", cells)
         self.rows = list(rows.values())
@@ -68,6 +69,10 @@ class Matrix:
 
     def baselines(self, site: Variant) -> list[Pool]:
         return [pool for each, pool in self._baselines.items() if each.site == site]
+
+    def without_learning(self, row: Row) -> Pool | None:
+        """The best constant action in the row's task."""
+        return self.baseline(row.constant, row)
 
     def baseline(self, policy: str, row: Row) -> Pool | None:
         """At the row's site and, if it follows a priority rule, under the row's."""

@@ -30,6 +30,10 @@ def summary_table(study: Study, findings: Findings) -> pd.DataFrame:
             line["training_seconds"] = pool.seconds if pool.runs else None
             for name, loss in zip(Losses._fields, losses, strict=True):
                 line |= _columns(f"lost_to_{name}", loss)
+            constant = findings.matrix.without_learning(row)
+            line |= _columns("no_learning", constant.captured if constant else None)
+            likeness = findings.likenesses[row].get(column)
+            line["trivial_seeds"], line["trivial_rule"] = likeness or (0, None)
             rows.append(line)
             variants.append(row.variant)
     table = pd.DataFrame(rows).astype({"seeds_at_target": "Int64"})
@@ -40,7 +44,7 @@ def difference_table(study: Study, findings: Findings) -> pd.DataFrame:
     """A row for each difference in each measure. The settings are those of the first side."""
     along_axes = [each for axis in findings.axes for each in axis]
     rows, variants = [], []
-    for each in [*findings.representations, *along_axes, *findings.planner]:
+    for each in [*findings.representations, *along_axes, *findings.planner, *findings.learning]:
         sides = {"axis": each.axis, "first": each.first, "second": each.second}
         sides |= _names(each.row, each.place.get("representation", each.first))
         for measure, gain in (("net_captured", each.captured), ("curve_area", each.area)):

@@ -38,6 +38,9 @@ def pools_text(pools: Sequence[Pool]) -> str:
 def _table(findings: Findings) -> str:
     rows = findings.matrix.rows
     cells = {row: {column: _cell(pool) for column, pool in row.pools.items()} for row in rows}
+    for row in rows:
+        if constant := findings.matrix.without_learning(row):
+            cells[row]["no learning"] = _cell(constant)
     for each in findings.headline:
         if each.captured:
             title = each.title if len(each.title) <= _LONGEST_TITLE else "difference"
