@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from copy import deepcopy
 from typing import Annotated, Any, Literal
 
+import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor, nn
 
 from evcs_torch._schema import Section
 from evcs_torch.agents._set import PoolSpec, SetPool
-from evcs_torch.envs._replay import Policy
+from evcs_torch.envs._replay import Policy, WithMemory
 from evcs_torch.envs._representations import set_rows
 from evcs_torch.envs._vehicles import Vehicles
 
@@ -90,6 +91,14 @@ class NetworkActor(Actor):
         return self._act(
             self.pool(obs, set_rows(vehicles).to(obs.dtype)) if self.spec.pool else obs
         )
+
+    def ready(self) -> Policy:
+        copy = deepcopy(self).double().eval()
+        return WithMemory(copy.decide, copy.forget) if self.spec.memory else copy.decide
+
+    def forget(self, rows: np.ndarray) -> None:
+        for part in self._recalled or ():
+            part[:, rows.nonzero()[0]] = 0
 
     def _act(self, features: Tensor) -> Tensor:
         output = self.layers(self._remember(features) if self.spec.memory else features)

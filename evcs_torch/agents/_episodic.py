@@ -1,6 +1,7 @@
 """What the learners that work on whole batches of episodes share: SB3's outer loop."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any, NamedTuple, Self
@@ -42,6 +43,7 @@ class EpisodicAlgorithm(BaseAlgorithm):
     counts_every_step = (
         True  # or only those of each station's first episode, which are learned from
     )
+    learns_from_rewards = True
     _log: EpisodeLog | None = None  # while there is a callback that may read each step
     _player: Player | None = None
 
@@ -137,24 +139,40 @@ class EpisodicAlgorithm(BaseAlgorithm):
         slots = int(drawn["slots"].max())
         steps = self._player.play(obs, slots + -slots % CHUNK_SLOTS, draw, not self._log)
         for slot, played in enumerate(islice(steps, slots)):
-            yield Slot(obs, played, playing)
-            action, _, _, obs, rewards, terminated, info = played
-            reward.addcmul_(rewards, playing)
-            cost.addcmul_(info["cost"], playing)
+            reward.addcmul_(played.reward, playing)
+            cost.addcmul_(played.info["cost"], playing)
             learned_from = int((drawn["slots"] > slot).sum())
             self.num_timesteps += env.num_envs if self.counts_every_step else learned_from
-            if self._log:
-                ended = terminated & playing
-                shown = {"new_obs": obs, "actions": action, "rewards": rewards, "dones": ended}
-                arrays = {name: each.cpu().numpy().copy() for name, each in shown.items()}
-                infos = self._log.infos(arrays["rewards"], arrays["dones"], info)
-                self._update_info_buffer(infos, arrays["dones"])
-                callback.update_locals(arrays | {"infos": infos, "env": self.env})
-            playing = playing & ~terminated
-            if not callback.on_step():
+            if not (self._show(callback, played, playing) if self._log else callback.on_step()):
                 raise _StoppedError
+            yield Slot(obs, played, playing)
+            obs, playing = played.obs, playing & ~played.terminated
         callback.on_rollout_end()
         self._episode_means = {"ep_rew_mean": reward.mean(), "ep_cost_mean": cost.mean()}
+
+    def _show(self, callback: BaseCallback, played: Played, playing: Tensor) -> bool:
+        """Give a callback the step as NumPy arrays. What it edits in `rewards` is learned from."""
+        assert self._log is not None
+        shown = {
+            "new_obs": played.obs,
+            "actions": played.action,
+            "rewards": played.reward,
+            "dones": played.terminated & playing,
+        }
+        arrays = {name: each.cpu().numpy().copy() for name, each in shown.items()}
+        infos = self._log.infos(arrays["rewards"], arrays["dones"], played.info)
+        self._update_info_buffer(infos, arrays["dones"])
+        callback.update_locals(arrays | {"infos": infos, "env": self.env})
+        goes_on = callback.on_step()
+        rewards = torch.from_numpy(arrays["rewards"]).to(played.reward.device)
+        if not self.learns_from_rewards and not torch.equal(rewards, played.reward):
+            warnings.warn(
+                f"{type(self).__name__} learns from each vehicle's cost, so a callback's edit of "
+                "the rewards changes nothing.",
+                stacklevel=2,
+            )
+        played.reward.copy_(rewards)
+        return goes_on
 
 
 def reads_steps(callback: MaybeCallback) -> bool:

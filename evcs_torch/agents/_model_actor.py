@@ -11,7 +11,7 @@ from torch import Tensor
 from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
 from evcs_torch.agents._actor import Actor
-from evcs_torch.envs._replay import Policy
+from evcs_torch.envs._replay import Policy, WithMemory
 from evcs_torch.envs._vehicles import Vehicles
 
 _EXAMPLE_OBS, _EXAMPLE_ACTION, _POLICY = "example_obs", "example_action", "policy."
@@ -23,13 +23,18 @@ class Predictor:
     """The deterministic action of anything with SB3's `predict`, through one replay."""
 
     def __init__(self, model: Any) -> None:
-        self._model, self._memory = model, None
+        self._model = model
+        self._memory: tuple[np.ndarray, ...] | None = None
 
     def __call__(self, obs: Tensor, vehicles: Vehicles | None = None) -> Tensor:
         # The stations of a replay that are done drop off the end.
         memory = self._memory and tuple(part[:, : len(obs)] for part in self._memory)
         action, self._memory = self._model.predict(obs.numpy(), memory, deterministic=True)
         return torch.from_numpy(np.asarray(action))
+
+    def forget(self, rows: np.ndarray) -> None:
+        for part in self._memory or ():
+            part[:, rows.nonzero()[0]] = 0
 
 
 def predicted(model: BaseAlgorithm, obs: Tensor) -> Tensor:
@@ -101,7 +106,8 @@ class ModelActor(Actor):
                 "The network does not act as it did in training. Its code has changed, or it "
                 "depends on something that is neither a parameter nor a buffer."
             )
-        return Predictor(self.model)
+        predictor = Predictor(self.model)
+        return WithMemory(predictor, predictor.forget) if self.spec.memory else predictor
 
     def tensors(self) -> dict[str, Tensor]:
         return self._tensors

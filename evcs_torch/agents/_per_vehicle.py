@@ -47,6 +47,7 @@ class PerVehicle(EpisodicAlgorithm):
     """
 
     action_form = "per-vehicle"
+    learns_from_rewards = False
     network_class: type[VehicleActor] = VehicleNetwork
     policy: Any
 

@@ -48,18 +48,24 @@ class TensorRolloutBuffer:
         return (self._values + self.advantages).cpu().numpy()
 
     @torch.no_grad()
-    def appraise(self, policy: ActorCriticPolicy) -> None:
-        """Work out values, likelihoods and advantages, for many steps at once."""
+    def appraise_steps(self, policy: ActorCriticPolicy, steps: slice) -> tuple[Tensor, Tensor]:
+        """Work out the values and likelihoods of some steps. Returns views into the buffer."""
+        actions = self.actions[steps].flatten(0, 1)
+        actions = actions.long().flatten() if self._is_discrete else actions
+        rows = self.observations[steps].flatten(0, 1)
+        values, log_probs, _ = policy.evaluate_actions(rows, actions)
+        self._values[steps] = values.view(-1, self.rewards.shape[1])
+        self.log_probs[steps] = log_probs.view(-1, self.rewards.shape[1])
+        return self._values[steps], self.log_probs[steps]
+
+    @torch.no_grad()
+    def appraise(self, policy: ActorCriticPolicy, has_values: bool) -> None:
+        """Work out the advantages and, unless it `has_values`, those too, many steps at once."""
         steps, stations = self.rewards.shape
         at_once = max(1, _ROWS_AT_ONCE // stations)
-        for first in range(0, steps, at_once):
-            part = slice(first, min(first + at_once, steps))
-            actions = self.actions[part].flatten(0, 1)
-            actions = actions.long().flatten() if self._is_discrete else actions
-            rows = self.observations[part].flatten(0, 1)
-            values, log_probs, _ = policy.evaluate_actions(rows, actions)
-            self._values[part] = values.view(-1, stations)
-            self.log_probs[part] = log_probs.view(-1, stations)
+        if not has_values:
+            for first in range(0, steps, at_once):
+                self.appraise_steps(policy, slice(first, min(first + at_once, steps)))
         last_value = policy.predict_values(self.observations[-1]).view(1, stations)
         discount = self.gamma * ~self.ended
         later = torch.cat([self._values[1:], last_value])

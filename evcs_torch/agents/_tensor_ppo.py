@@ -12,7 +12,7 @@ from torch import Tensor
 
 from evcs_torch.agents._episodic import reads_steps, tensor_env_of
 from evcs_torch.agents._linear import action_layer, has_usual_layers
-from evcs_torch.agents._player import Player
+from evcs_torch.agents._player import Played, Player
 from evcs_torch.agents._rollout_buffer import TensorRolloutBuffer
 from evcs_torch.envs._vehicles import Vehicles
 
@@ -65,7 +65,7 @@ class TensorPPO(PPO):
         self._last_obs = buffer.observations[len(costs)].cpu().numpy().copy()
         self._last_episode_starts = buffer.ended[len(costs) - 1].cpu().numpy().copy()
         if goes_on:
-            buffer.appraise(self.policy)
+            buffer.appraise(self.policy, has_values=self._is_read)
             callback.update_locals({"rollout_buffer": buffer})
             callback.on_rollout_end()
         elif self._player and self._player.has_chunks:
@@ -84,21 +84,58 @@ class TensorPPO(PPO):
         noises = self._noises(env.num_envs, len(costs), is_usual)
         first_obs, in_chunks = buffer.observations[0].clone(), not self._is_read
         steps = self._player.play(first_obs, len(costs), noises.__next__, in_chunks)
-        for step, (action, sampled, _, new_obs, reward, ended, info) in enumerate(steps):
-            buffer.actions[step] = sampled
-            buffer.observations[step + 1], buffer.rewards[step] = new_obs, reward
-            buffer.ended[step], costs[step] = ended, info["cost"]
+        for step, played in enumerate(steps):
+            buffer.actions[step], costs[step] = played.kept, played.info["cost"]
             self.num_timesteps += env.num_envs
             if self._is_read:
-                new_obs, rewards, dones, infos = env.on_host(new_obs, reward, ended, info)
-                self._update_info_buffer(infos, dones)
-                shown = {"new_obs": new_obs, "rewards": rewards, "dones": dones, "infos": infos}
-                shown["actions"] = buffer.actions[step].cpu().numpy().copy()
-                shown["clipped_actions"] = action.cpu().numpy()
-                callback.update_locals(shown | {"env": env, "n_steps": step})
-            if not callback.on_step():
+                goes_on = self._show(env, callback, buffer, step, played)
+            else:
+                goes_on = callback.on_step()
+            buffer.observations[step + 1], buffer.rewards[step] = played.obs, played.reward
+            buffer.ended[step] = played.terminated
+            if not goes_on:
                 return costs[: step + 1], False
         return costs, True
+
+    def _show(
+        self,
+        env: Any,
+        callback: BaseCallback,
+        buffer: TensorRolloutBuffer,
+        step: int,
+        played: Played,
+    ) -> bool:
+        """Give a callback the locals of stock PPO. As there, what it edits in place is kept."""
+        values, log_probs = buffer.appraise_steps(self.policy, slice(step, step + 1))
+        new_obs, rewards, dones, infos = env.on_host(
+            played.obs, played.reward, played.terminated, played.info
+        )
+        self._update_info_buffer(infos, dones)
+        space: Any = self.action_space
+        actions = buffer.actions[step].cpu().numpy().astype(space.dtype).reshape(-1, *space.shape)
+        callback.update_locals(
+            {
+                "self": self,
+                "env": env,
+                "rollout_buffer": buffer,
+                "n_rollout_steps": len(buffer.rewards),
+                "n_steps": step,
+                "obs_tensor": buffer.observations[step],
+                "actions": actions,
+                "clipped_actions": played.action.cpu().numpy(),
+                "values": values.view(-1, 1),
+                "log_probs": log_probs.view(-1),
+                "new_obs": new_obs,
+                "rewards": rewards,
+                "dones": dones,
+                "infos": infos,
+            }
+        )
+        goes_on = callback.on_step()
+        kept = played.obs, played.reward, played.terminated, buffer.actions[step]
+        for tensor, edited in zip(kept, (new_obs, rewards, dones, actions), strict=True):
+            tensor.copy_(torch.tensor(edited).view_as(tensor))
+        return goes_on
 
     def _noises(self, num_envs: int, steps: int, is_usual: bool) -> Iterator[Tensor | None]:
         """What is random in each step's actions; None where the policy draws it itself."""

@@ -1,6 +1,7 @@
 """Running a policy over a whole calendar."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -17,6 +18,17 @@ from evcs_torch.sim._state import END, START, STAY, UNITS_PER_KWH, Rules, State
 
 Policy = Callable[[Tensor, Vehicles], Tensor]  # from an observation and its vehicles to an action
 Decide = Callable[[Tensor, State, Rules], Tensor]  # the same for a baseline, which may know more
+
+
+@dataclass(frozen=True)
+class WithMemory:
+    """A policy that remembers earlier slots, and a function that clears the rows of a mask."""
+
+    policy: Policy
+    forget: Callable[[np.ndarray], None]
+
+    def __call__(self, obs: Tensor, vehicles: Vehicles) -> Tensor:
+        return self.policy(obs, vehicles)
 
 
 class Replay:
@@ -39,7 +51,20 @@ class Replay:
         self.batch = Batch(timeline, task, scaling, len(episodes), "cpu", backend, episodes)
 
     def __call__(self, policy: Policy) -> Schedule:
-        return self.with_state(lambda obs, state, rules: policy(obs, self.batch.vehicles))
+        def decide(obs: Tensor, state: State, rules: Rules) -> Tensor:
+            if isinstance(policy, WithMemory):
+                policy.forget(self._begins_an_episode(state.slot.numpy()))
+            return policy(obs, self.batch.vehicles)
+
+        return self.with_state(decide)
+
+    def _begins_an_episode(self, slot: np.ndarray) -> np.ndarray:
+        """Training never lets a memory grow older than an episode, but a stretch can be a month."""
+        timeline = self.batch.timeline
+        day = timeline.day_of_slot[slot]
+        first_day = timeline.day_of_slot[self.batch.episodes[: len(slot), START]]
+        is_due = (day - first_day) % self.batch.task.episode_days == 0
+        return is_due & (slot == timeline.day_start[day])
 
     @torch.no_grad()
     def with_state(self, decide: Decide) -> Schedule:

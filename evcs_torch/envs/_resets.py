@@ -35,7 +35,7 @@ class Resets:
         Options that it does not know are ignored, as they are throughout Gymnasium.
         """
         batch, options = self._batch, options or {}
-        mask = self.mask(options)
+        mask = reset_mask(options, batch.num_envs)
         random = self._generator_states(seed, options.get("repeats", 1))
         episode = random * RANDOM_MULTIPLIER % RANDOM_MODULUS % len(self.days)
         if options.get("day") is not None:
@@ -46,14 +46,6 @@ class Resets:
             return episode
         batch.start(randoms, episodes, only=torch.from_numpy(mask).to(batch.device))
         return batch.state.episode.cpu().numpy().copy()
-
-    def mask(self, options: Mapping[str, Any] | None) -> np.ndarray:
-        """(num_envs,) which stations are to be reset."""
-        num_envs, given = self._batch.num_envs, (options or {}).get("reset_mask")
-        mask = np.ones(num_envs, bool) if given is None else torch.as_tensor(given).cpu().numpy()
-        if mask.shape != (num_envs,) or mask.dtype != bool:
-            raise InputError(f"reset_mask must hold a bool for each of the {num_envs:,} stations.")
-        return mask
 
     def _generator_states(self, seed: Any, repeats: int) -> np.ndarray:
         batch = self._batch
@@ -97,6 +89,15 @@ class Resets:
         if len(value) != num_envs:
             raise InputError(f"Give one {name}, or one for each of the {num_envs:,} stations.")
         return list(value)
+
+
+def reset_mask(options: Mapping[str, Any] | None, num_envs: int) -> np.ndarray:
+    """(num_envs,) which stations are to be reset."""
+    given = (options or {}).get("reset_mask")
+    mask = np.ones(num_envs, bool) if given is None else torch.as_tensor(given).cpu().numpy()
+    if mask.shape != (num_envs,) or mask.dtype != bool:
+        raise InputError(f"reset_mask must hold a bool for each of the {num_envs:,} stations.")
+    return mask
 
 
 def _day_number(day: Any) -> int | None:

@@ -10,11 +10,12 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 from torch import Tensor
 
-from evcs_torch._errors import unknown_name
+from evcs_torch._errors import InputError, unknown_name
 from evcs_torch.envs._episode_log import FIGURES, EpisodeLog
 from evcs_torch.envs._fixed_settings import FixedSettings
 from evcs_torch.envs._make import make
 from evcs_torch.envs._picture import RENDER_FPS
+from evcs_torch.envs._resets import reset_mask
 from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.envs._vehicles import Vehicles
 
@@ -22,7 +23,13 @@ _MOST_PICTURES = 4
 
 
 class StationVecEnv(FixedSettings, VecEnv):
-    """Reports finished episodes as `Monitor` would, so it needs no wrapper."""
+    """Reports finished episodes as `Monitor` would, so it needs no wrapper.
+
+    Attributes:
+        steps_taken: By all stations together, through `step`.
+    """
+
+    steps_taken = 0
 
     def __init__(self, tensor_env: StationEnv, info_keywords: Sequence[str] = ()) -> None:
         for name in set(info_keywords) - set(FIGURES):
@@ -37,17 +44,29 @@ class StationVecEnv(FixedSettings, VecEnv):
     def reset(self) -> np.ndarray:
         days = [options.get("day") for options in self._options]
         chosen = days if any(day is not None for day in days) else None
-        obs, info = self.tensor_env.reset(seed=self._seeds[0], options={"day": chosen})
+        options = {"day": chosen} | self._shared_options()
+        obs, info = self.tensor_env.reset(seed=self._seeds[0], options=options)
         self._reset_seeds()
         self._reset_options()
-        self._begin(info["day"].numpy(), np.arange(self.num_envs))
+        self._begin(info["day"].numpy(), np.flatnonzero(reset_mask(options, self.num_envs)))
         return obs.cpu().numpy()
+
+    def _shared_options(self) -> dict[str, Any]:
+        """SB3 keeps options by station, and these speak of the whole batch."""
+        shared = {}
+        for name in ("repeats", "reset_mask"):
+            if given := [options[name] for options in self._options if name in options]:
+                if not all(np.array_equal(given[0], each) for each in given):
+                    raise InputError(f"The option {name} must be the same for every station.")
+                shared[name] = given[0]
+        return shared
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = torch.tensor(np.asarray(actions), device=self.tensor_env.device)
 
     def step_wait(self) -> VecEnvStepReturn:
         obs, rewards, terminated, _, info = self.tensor_env.step(self._actions)
+        self.steps_taken += self.num_envs
         return self.on_host(obs, rewards, terminated, info)
 
     def on_host(

@@ -16,7 +16,7 @@ from evcs_torch.envs._fingerprints import fingerprints
 from evcs_torch.envs._fixed_settings import FixedSettings
 from evcs_torch.envs._origin import ATTRIBUTE, Origin, Part
 from evcs_torch.envs._picture import Diary
-from evcs_torch.envs._resets import Resets, Seed
+from evcs_torch.envs._resets import Resets, Seed, reset_mask
 from evcs_torch.envs._rewards import unmet_penalty_per_kwh
 from evcs_torch.envs._station import Station
 from evcs_torch.envs._vehicles import Vehicles
@@ -85,7 +85,7 @@ class StationEnv(FixedSettings):
         """
         episode = self._resets(seed, options)
         if self._diary:
-            self._diary.turn_to(self._batch.state, self._resets.mask(options))
+            self._diary.turn_to(self._batch.state, reset_mask(options, self.num_envs))
         info = {"day": self._resets.days[episode], "slots": self._resets.slots[episode]}
         return self._batch.observe(), {name: torch.from_numpy(each) for name, each in info.items()}
 
@@ -169,7 +169,7 @@ class StationEnv(FixedSettings):
 
     def restore(self, state: Any, stations: Tensor | None = None) -> None:
         """Go back to an earlier `state`, at every station or at those of a mask."""
-        mask = self._resets.mask({"reset_mask": stations})
+        mask = reset_mask({"reset_mask": stations}, self.num_envs)
         restored = self._batch.state.clone()
         rows = slice(None) if stations is None else torch.from_numpy(mask).to(self.device)
         for tensor, earlier in zip(restored, state, strict=True):

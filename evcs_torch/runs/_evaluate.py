@@ -15,6 +15,7 @@ from evcs_torch.data._source import BILLED_FILES, load_timeline
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._origin import Origin, Part, cannot_change
 from evcs_torch.envs._station import Station, station_changes, station_tables
+from evcs_torch.runs._crowds import crowd_notes, reads_only_the_observation
 from evcs_torch.runs._days import choose_days
 from evcs_torch.runs._own_policy import OwnPolicy
 from evcs_torch.runs._policy import origin_of_run, run_policy, schedule_of, take_classes
@@ -46,8 +47,8 @@ def evaluate(
             `workplace`.
         days: `train`, `validation`, `test` or `all`. By default every day of `sessions`,
             `prices`, `load` or `solar` if one is given, and otherwise the test days.
-        scaling: For a function or a model: the environment, `VecNormalize` or run whose
-            observations it expects. A model usually knows.
+        scaling: For a function or a model: the environment or run whose observations it
+            expects, with any `VecNormalize` or `VecFrameStack`. A model usually knows.
         trust: Import the code that the run, the model or `scaling` names.
         train_sessions, train_prices, train_load, train_solar: Earlier data, for a baseline to learn
             from, or to scale a function's observations by.
@@ -93,8 +94,11 @@ def evaluate(
     if run:
         schedule = schedule_of(actor, timeline, task, run.manifest.scaling)
         notes += _remarks(run, station, on_files)
+        if reads_only_the_observation(actor):
+            notes += crowd_notes(timeline, schedule, task, run.manifest.scaling.ports)
     elif own:
-        schedule = own.schedule(timeline, task, history or timeline)
+        schedule, own_notes = own.schedule(timeline, task, history or timeline)
+        notes += own_notes
         if not origin and history is None:
             notes += ("The observations are scaled by the days that are billed.",)
     else:

@@ -3,6 +3,7 @@
 SB3 has no public way to reach some of these, so this module alone may use its private names.
 """
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.save_util import recursive_getattr
+from stable_baselines3.common.type_aliases import TrainFreq, TrainFrequencyUnit
 
 from evcs_torch.runs._run import Checkpoint
 
@@ -34,8 +36,32 @@ def restore_learner(model: BaseAlgorithm, checkpoint: Checkpoint) -> None:
             if state["variables"][name] is not None:
                 recursive_getattr(model, name).copy_(state["variables"][name])
     model.num_timesteps, model._n_updates = progress.steps, progress.updates
-    if hasattr(model, "learning_starts"):  # a replay buffer is not stored, so it fills again first
-        model.learning_starts += progress.steps
+
+
+def lost_steps(model: BaseAlgorithm) -> int:
+    """Those that a restored model's replay buffer held. A checkpoint does not store them."""
+    if not isinstance(model, OffPolicyAlgorithm):
+        return 0
+    return min(model.num_timesteps, model.buffer_size) // model.n_envs * model.n_envs
+
+
+def refill_replay_buffer(model: BaseAlgorithm, steps_left: int) -> None:
+    """Play the lost steps again with the restored policy, exploring as it did at that point."""
+    if not (lost := lost_steps(model)):
+        return
+    assert isinstance(model, OffPolicyAlgorithm) and model.env and model.replay_buffer
+    _, no_callback = model._setup_learn(steps_left, reset_num_timesteps=False)
+    networks: Any = deepcopy(model.get_parameters())  # DQN updates its target as it plays
+    model.num_timesteps -= lost
+    model.collect_rollouts(
+        model.env,
+        no_callback,
+        TrainFreq(lost // model.n_envs, TrainFrequencyUnit.STEP),
+        model.replay_buffer,
+        model.action_noise,
+        model.learning_starts,
+    )
+    model.set_parameters(networks)
 
 
 def was_normalised(model: Any, never_negative: list[int]) -> bool:

@@ -72,8 +72,12 @@ class Monitor(BaseCallback):
             plain, {f"validation/{name}": 0.0 for name in ("net_captured", "captured", "cost")}
         )
         self.logger.record("hparams", hparams)
+        self._env.steps_taken, self._first_step = 0, self.model.num_timesteps
 
     def _on_step(self) -> bool:
+        # An algorithm's own count can be wrong: ARS counts each step once for every station.
+        if self._env.steps_taken:  # those that step the tensors directly leave it at 0
+            self.model.num_timesteps = self._first_step + self._env.steps_taken
         return True
 
     def _on_rollout_start(self) -> None:

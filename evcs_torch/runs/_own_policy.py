@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize, unwrap_vec_normalize
 from torch import Tensor
 
 from evcs_torch._code import Code, bind, name_of
@@ -24,11 +22,13 @@ from evcs_torch.envs._batch import Batch
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._origin import Origin, carried_origin, origin_of
 from evcs_torch.envs._own_functions import OwnFunction
-from evcs_torch.envs._replay import Policy, Replay
+from evcs_torch.envs._replay import Policy, Replay, WithMemory
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._task import Task
 from evcs_torch.envs._vehicles import Vehicles
+from evcs_torch.runs._crowds import crowd_notes
 from evcs_torch.runs._learner import was_normalised
+from evcs_torch.runs._wrappers import Wrappers
 
 
 class OwnPolicy:
@@ -42,11 +42,12 @@ class OwnPolicy:
         self.code, self._trust = bind(policy, "policy"), trust
         self.name, target = name_of(self.code), self.code.target
         self._model = target if hasattr(target, "predict") else None
-        self.origin = carried_origin(self._model) if scaling is None else origin_of(scaling)
-        self._normaliser = _normaliser_of(scaling) or _normaliser_of(self._model)
+        given, own = Wrappers(scaling), Wrappers(self._model)
+        self._wrappers, self._has_scaling = given or own, scaling is not None
+        self.origin = origin_of(given.inner) if self._has_scaling else carried_origin(own.inner)
         if (
-            scaling is None
-            and not self._normaliser
+            not self._has_scaling
+            and not self._wrappers.normalises
             and was_normalised(target, _amounts(self.origin))
         ):
             raise InputError(
@@ -63,7 +64,15 @@ class OwnPolicy:
             return validate(Task, dict(station_task) | {"action": "levels", "levels": int(space.n)})
         return station_task
 
-    def schedule(self, timeline: Timeline, task: Task, training_days: Timeline) -> Schedule:
+    def schedule(
+        self, timeline: Timeline, task: Task, training_days: Timeline
+    ) -> tuple[Schedule, tuple[str, ...]]:
+        """What it does on these days, and any notes on that."""
+        scaling = self.origin.scaling if self.origin else fit_scaling(training_days, task)
+        if not self.origin and training_days is timeline:  # their truth must not fill statements
+            scaling = scaling.model_copy(update={"usual_stays": UsualStays()})
+        replay = Replay(timeline, task, scaling)
+        policy = self._policy(replay.batch)
         if self._model is not None and not self.origin:
             warnings.warn(
                 f"The {self.name} does not say how its observations were made, so it gets this "
@@ -71,19 +80,20 @@ class OwnPolicy:
                 "a wrapper changed them, do the same in a function of (obs, vehicles).",
                 stacklevel=3,
             )
-        scaling = self.origin.scaling if self.origin else fit_scaling(training_days, task)
-        if not self.origin and training_days is timeline:  # their truth must not fill statements
-            scaling = scaling.model_copy(update={"usual_stays": UsualStays()})
-        replay = Replay(timeline, task, scaling)
-        function = OwnFunction("policy", Code(self.code, self._policy(replay.batch)))
+        function = OwnFunction("policy", Code(self.code, policy))
         is_per_vehicle = task.action == "per-vehicle"
 
         def checked(obs: Tensor, vehicles: Vehicles) -> Tensor:
-            if self._normaliser:
-                obs = torch.from_numpy(np.asarray(self._normaliser.normalize_obs(obs.numpy())))
-            return function.actions(obs, vehicles, is_per_vehicle)
+            return function.actions(self._wrappers.show(obs), vehicles, is_per_vehicle)
 
-        return replay(checked)
+        def forget(rows: np.ndarray) -> None:
+            self._wrappers.forget(rows)
+            if isinstance(policy, WithMemory):
+                policy.forget(rows)
+
+        schedule = replay(WithMemory(checked, forget))
+        sees_all = self._model is None or isinstance(getattr(self._model, "policy", None), Actor)
+        return schedule, () if sees_all else crowd_notes(timeline, schedule, task, scaling.ports)
 
     def _policy(self, batch: Batch) -> Policy:
         model = self._model
@@ -91,22 +101,37 @@ class OwnPolicy:
             return self.code.target
         if isinstance(getattr(model, "policy", None), Actor):
             return actor_of(model.policy).ready()
-        seen = getattr(model, "observation_space", batch.observation_space)
-        if seen.shape != batch.observation_space.shape:
+        shown = (len(batch.observer.names) * self._wrappers.frames,)
+        expected = model.observation_space.shape if hasattr(model, "observation_space") else shown
+        if expected != shown:
             raise InputError(
-                f"The {self.name} takes observations of shape {seen.shape}, and these settings "
-                f"give {batch.observation_space.shape}. Give its environment as scaling=, or the "
-                "same representation and context."
+                f"The {self.name} takes observations of shape {expected}, and these settings "
+                f"give {shown}. {self._remedy(expected, shown[0])}"
             )
         predictor, space = Predictor(model), getattr(model, "action_space", batch.action_space)
         if batch.task.action == "per-vehicle" and len(space.shape or ()) == 2:
-            return lambda obs, vehicles: _for_ports(predictor(obs), batch.ports)
+            return WithMemory(
+                lambda obs, vehicles: _for_ports(predictor(obs), batch.ports), predictor.forget
+            )
         if space != batch.action_space:
             raise InputError(
                 f"The {self.name} acts in {space}, and action = '{batch.task.action}' takes "
                 f"{batch.action_space}. Give the same action, or wrap the model in a function."
             )
-        return predictor
+        return WithMemory(predictor, predictor.forget)
+
+    def _remedy(self, expected: tuple[int, ...] | None, features: int) -> str:
+        """For a model that takes observations of another shape."""
+        other_wrappers = "Repeat any other wrapper in a function of (obs, vehicles)."
+        if expected and len(expected) == 1 and expected[0] % features == 0:
+            frames = expected[0] // features * self._wrappers.frames
+            return (
+                f"If it was trained on stacked frames, give scaling=VecFrameStack(env, {frames}), "
+                f"where env is like the one that it was trained on. {other_wrappers}"
+            )
+        if self._has_scaling:
+            return f"So scaling is not what it was trained on. {other_wrappers}"
+        return "Give its environment as scaling=, or the same representation and context."
 
 
 def _amounts(origin: Origin | None) -> list[int]:
@@ -116,12 +141,6 @@ def _amounts(origin: Origin | None) -> list[int]:
     names = Observer(origin.settings.site, origin.settings.task, origin.scaling).names
     starts = ("laxity_", "demand_", "parking_", "set_present_", "floor_kw", "ceiling_kw")
     return [column for column, name in enumerate(names) if name.startswith(starts)]
-
-
-def _normaliser_of(source: Any) -> VecNormalize | None:
-    if isinstance(source, BaseAlgorithm):
-        return source.get_vec_normalize_env()
-    return unwrap_vec_normalize(source) if isinstance(source, VecEnv) else None
 
 
 def _for_ports(action: Tensor, ports: int) -> Tensor:

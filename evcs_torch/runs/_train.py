@@ -30,7 +30,7 @@ from evcs_torch.envs._station import Days, split_days
 from evcs_torch.envs._task import with_code
 from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.runs import _run
-from evcs_torch.runs._learner import restore_learner
+from evcs_torch.runs._learner import lost_steps, refill_replay_buffer, restore_learner
 from evcs_torch.runs._monitor import Monitor, NotFiniteError
 from evcs_torch.runs._placement import choose_place
 from evcs_torch.runs._progress import print_notes, training_progress
@@ -157,7 +157,7 @@ def fit(
     overwrite: bool = False,
     report: Callable[[Progress], None] = lambda progress: None,
     callback: MaybeCallback = None,
-    show_place: bool = False,
+    show_notes: bool = False,
 ) -> Run:
     """Train on `days.train` and select on `days.validation`. Reads no data file."""
     if not len(days.validation.stays.id):
@@ -174,7 +174,7 @@ def fit(
         timeline = augment(days.train, agent.augment, training.seed)
         place, why = choose_place(settings, days.train, scaling)
         placed = [why] if why else []
-        print_notes(placed, show_place)
+        print_notes(placed, show_notes)
         batch = Batch(timeline, settings.task, scaling, agent.num_envs, *place)
         env = StationVecEnv(StationEnv(batch, settings))
         model = build_model(agent, env, training.seed)
@@ -198,7 +198,9 @@ def fit(
                 monitor = Monitor(
                     folder, manifest, env, keeper, days.validation, checkpoint, report
                 )
-                _learn(model, _together(monitor, callback), manifest, folder, checkpoint)
+                if checkpoint:
+                    _restore(model, checkpoint, folder, show_notes)
+                _learn(model, _together(monitor, callback), manifest, folder)
     run = _run.open_run(folder)
     if run.checkpoint.progress.status == "diverged":
         raise InputError(
@@ -309,20 +311,20 @@ def _together(monitor: Monitor, callback: MaybeCallback) -> BaseCallback:
     )
 
 
-def _learn(
-    model: BaseAlgorithm,
-    callback: BaseCallback,
-    manifest: Manifest,
-    folder: Path,
-    checkpoint: Checkpoint | None,
-) -> None:
-    if checkpoint:
-        try:
-            restore_learner(model, checkpoint)
-        except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
-            raise InputError(
-                f"The checkpoint in {folder} does not fit its agent: {error}"
-            ) from None
+def _restore(model: BaseAlgorithm, checkpoint: Checkpoint, folder: Path, show_notes: bool) -> None:
+    try:
+        restore_learner(model, checkpoint)
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise InputError(f"The checkpoint in {folder} does not fit its agent: {error}") from None
+    if lost := lost_steps(model):
+        note = (
+            f"A checkpoint holds no replay buffer, so the restored policy first plays {lost:,} "
+            "steps to fill it again. They do not count towards the budget."
+        )
+        print_notes([note], show_notes)
+
+
+def _learn(model: BaseAlgorithm, callback: BaseCallback, manifest: Manifest, folder: Path) -> None:
     # Station i draws its days from seed + i, so neighbouring seeds would share most of theirs.
     assert model.env is not None
     model.env.seed(manifest.settings.train.seed * 2**30 + model.num_timesteps)
@@ -330,6 +332,7 @@ def _learn(
     try:
         with tensorboard_logger(folder / TENSORBOARD) as logger:
             model.set_logger(logger)
+            refill_replay_buffer(model, steps)
             # The monitor decides when to log: off-policy algorithms would at every episode's end.
             model.learn(steps, callback, log_interval=10**18, reset_num_timesteps=False)
     except (NotFiniteError, ValueError) as error:

@@ -37,6 +37,16 @@ class Recorder(BaseCallback):
         return True
 
 
+def act_as(model, recorder):
+    actions = iter(recorder.actions)
+
+    def act(obs, vehicles, noise):
+        sampled = next(actions).view(STATIONS, -1)
+        return model._allowed(sampled), sampled
+
+    model._act = act
+
+
 @pytest.mark.parametrize(
     ("task", "keywords"),
     [
@@ -54,13 +64,7 @@ def test_on_the_same_actions_it_updates_as_stock_ppo_does(task, keywords):
     )
     start = ours.policy.parameters_to_vector()
     learn(stock, 2, recorder)
-    actions = iter(recorder.actions)
-
-    def act_as_stock_did(obs, vehicles, noise):
-        sampled = next(actions).view(STATIONS, -1)
-        return ours._allowed(sampled), sampled
-
-    ours._act = act_as_stock_did
+    act_as(ours, recorder)
 
     learn(ours, 2)
 
@@ -69,6 +73,42 @@ def test_on_the_same_actions_it_updates_as_stock_ppo_does(task, keywords):
     np.testing.assert_allclose(weights, stock.policy.parameters_to_vector(), atol=1e-3)
     for name, value in stock.logger.name_to_value.items():
         assert ours.logger.name_to_value[name] == pytest.approx(value, rel=1e-2, abs=1e-4), name
+
+
+class Meddler(Recorder):
+    """Edits in place all that stock PPO goes on to use, and keeps what it was shown."""
+
+    READ = ("obs_tensor", "actions", "values", "log_probs", "rewards", "new_obs", "dones")
+
+    def __init__(self):
+        super().__init__()
+        self.shown = []
+
+    def _on_step(self):
+        self.shown.append({name: np.asarray(self.locals[name]).copy() for name in self.READ})
+        self.locals["rewards"] += np.ravel(self.locals["actions"]) - 3
+        self.locals["new_obs"] *= 0.5
+        self.locals["values"] += 1
+        self.locals["dones"] |= self.locals["n_steps"] == 20
+        return super()._on_step()
+
+
+@pytest.mark.parametrize("action", ["fraction", "levels"])
+def test_a_callback_sees_and_edits_the_locals_of_stock_ppo(action):
+    stock, ours = (model_of(each, {"action": action}) for each in (PPO, TensorPPO))
+    theirs, mine = Meddler(), Meddler()
+    learn(stock, 1, theirs)
+    act_as(ours, theirs)
+    learn(ours, 1, mine)
+
+    for expected, shown in zip(theirs.shown, mine.shown, strict=True):
+        for name in Meddler.READ:
+            np.testing.assert_allclose(shown[name], expected[name], 1e-4, 1e-4, strict=True)
+    np.testing.assert_allclose(
+        *(each.policy.parameters_to_vector() for each in (ours, stock)), atol=1e-3
+    )
+    rewards = ours.rollout_buffer.rewards.numpy()
+    assert rewards == pytest.approx(stock.rollout_buffer.rewards, abs=1e-4)
 
 
 @pytest.mark.parametrize("action", ["fraction", "levels"])

@@ -62,10 +62,12 @@ def assert_same_infos(mine, theirs):
     assert all(key in theirs or not mine[key].any() for key in mine)
 
 
+@pytest.mark.parametrize("limit", [None, 50, 96])
 @pytest.mark.parametrize("mode", AutoresetMode)
-def test_every_autoreset_mode_with_masks_and_lists_of_seeds_matches_sync_vector_env(mode):
-    native = gymnasium.make_vec(ID, 3, autoreset_mode=mode, **SMALL)
-    peer = SyncVectorEnv([lambda: gymnasium.make(ID, **SMALL)] * 3, autoreset_mode=mode)
+def test_every_autoreset_mode_with_masks_and_lists_of_seeds_matches_sync_vector_env(mode, limit):
+    settings = SMALL | {"max_episode_steps": limit}
+    native = gymnasium.make_vec(ID, 3, autoreset_mode=mode, **settings)
+    peer = SyncVectorEnv([lambda: gymnasium.make(ID, **settings)] * 3, autoreset_mode=mode)
     assert native.autoreset_mode is native.metadata["autoreset_mode"] is mode
 
     def both(method, *arguments, **keywords):
@@ -75,12 +77,15 @@ def test_every_autoreset_mode_with_masks_and_lists_of_seeds_matches_sync_vector_
         )
         np.testing.assert_equal(mine, theirs)
         assert_same_infos(my_infos, infos)
+        needs = torch.cat([each.unwrapped.vehicles.energy_kwh for each in peer.envs])
+        assert torch.equal(native.vehicles.energy_kwh, needs)
         return mine
 
     both("reset", seed=[7, 1, 7])
     rng, episodes = np.random.default_rng(0), 0
     for step in range(600):
-        ended = both("step", rng.uniform(-1, 1, (3, 1)).astype(np.float32))[2]
+        *_, terminated, truncated = both("step", rng.uniform(-1, 1, (3, 1)).astype(np.float32))
+        ended = terminated | truncated
         episodes += ended.sum()
         if ended.any() and (mode is AutoresetMode.DISABLED or episodes == 2):
             both("reset", options={"reset_mask": ended})
@@ -102,7 +107,7 @@ def test_a_chosen_day_is_played_and_a_drawn_one_is_named():
     with pytest.raises(InputError, match=r"'2023-01-05'.* from 20240101 to 20240120"):
         env.reset(options={"day": "2023-01-05"})
 
-    assert MAKERS["single"]().reset(options={"day": "2024-01-05"})[1] == {"day": 20240105}
+    assert MAKERS["single"]().reset(options={"day": "2024-01-05"})[1]["day"] == 20240105
     vec_env = MAKERS["sb3"]()
     vec_env.set_options({"day": "2024-01-05"})
     vec_env.reset()
@@ -170,6 +175,68 @@ def test_torchrl_wraps_it():
     assert rollout["observation"].shape == (96, 14) and rollout["next", "done"][-1]
     with pytest.raises(InputError, match="Did you mean 'cap_kw'"):
         make(cap_kv=5)
+
+
+def test_torchrl_rolls_out_a_same_step_vector_environment_past_its_episodes():
+    wrapper = pytest.importorskip("torchrl.envs").GymWrapper
+    settings = {"env": "paper", "generator.days": 5, "autoreset_mode": AutoresetMode.SAME_STEP}
+    rollout = wrapper(gymnasium.make_vec(ID, 3, **settings)).rollout(200, break_when_any_done=False)
+    assert rollout["next", "done"][0, :, 0].nonzero().flatten().tolist() == [95, 191]
+
+
+def test_minari_records_the_infos(tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    env = gymnasium.make(ID, env="paper", **{"generator.days": 5})
+    collector = minari.DataCollector(env, record_infos=True)
+    collector.reset(seed=0, options={"day": 20240102})
+    costs = [collector.step(np.ones(1, np.float32))[4]["cost"] for _ in range(96)]
+    with pytest.warns(UserWarning):  # of the author and such, which are not given
+        (episode,) = collector.create_dataset("station/test-v0").iterate_episodes()
+    assert episode.infos["cost"].tolist() == [0, *costs] and sum(costs) > 0
+    assert episode.infos["day"].tolist() == [20240102] * 97
+
+
+@pytest.mark.parametrize("kind", ["single", *AutoresetMode])
+def test_info_has_the_same_keys_after_a_reset_and_after_every_step(kind):
+    is_single = kind == "single"
+    env = MAKERS["single"]() if is_single else MAKERS["vector"](autoreset_mode=kind)
+    first = env.reset(seed=0)[1]
+    assert {"cost", "power_kw", "unmet_kwh", "day"} <= first.keys() and not np.any(first["cost"])
+    for _ in range(300):
+        _, _, ended, _, info = env.step(np.zeros(env.action_space.shape, np.float32))
+        assert {key for key in info if "final" not in key} == first.keys()
+        if kind is AutoresetMode.DISABLED and ended.any():
+            assert env.reset(options={"reset_mask": ended})[1].keys() == first.keys()
+
+
+@pytest.mark.parametrize("kind", ["single", "vector"])
+def test_vehicles_are_those_of_the_observation_also_on_a_last_step(kind):
+    busy = {"generator.days": 6, "representation": "totals", "normalize": False, "env": "paper"}
+    env, ends = MAKERS[kind](**busy), 0
+    env.reset(seed=0)
+    for _ in range(400):
+        obs, _, ended, *_ = env.step(np.zeros(env.action_space.shape, np.float32))
+        assert obs[..., -1].ravel() == pytest.approx(env.vehicles.ceiling_kw.numpy(), abs=1e-3)
+        ends += np.sum(ended)
+    assert ends >= 4
+
+
+def test_sb3_passes_on_the_options_of_the_whole_batch():
+    env = make_sb3(num_envs=8, **SMALL)
+    env.seed(0)
+    env.set_options({"repeats": 4})
+    env.reset()
+    days = [info["day"] for info in env.reset_infos]
+    assert days == [days[0]] * 4 + [days[4]] * 4 and days[0] != days[4]
+
+    env.set_options({"day": 20240102, "reset_mask": np.arange(8) == 0})
+    env.reset()
+    assert env.tensor_env.day.tolist() == [20240102, *days[1:]]
+
+    env.set_options([{"repeats": 1 + station} for station in range(8)])
+    with pytest.raises(InputError, match="repeats must be the same for every station"):
+        env.reset()
 
 
 def test_render_draws_the_day_so_far_and_record_video_works(tmp_path):

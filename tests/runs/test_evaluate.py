@@ -7,11 +7,12 @@ import torch
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import evcs_torch
 from evcs_torch import InputError, evaluate, make_sb3
+from evcs_torch.envs._batch import Batch
 
 DAYS = {"generator.days": 20}
 SMALL = {"augment": 0, "validations": 4, "num_envs": 16, "steps": 12_000, "progress": False}
@@ -156,14 +157,9 @@ def test_vec_normalize_is_applied_and_never_forgotten(tmp_path, algorithm):
     assert evaluate(loaded, scaling=statistics).cost == evaluate(model).cost
 
 
-def test_a_model_that_saw_the_test_days_or_other_observations_is_told_so():
+def test_a_model_that_saw_the_test_days_is_told_so():
     env = make_sb3(num_envs=2, device="cpu", **DAYS)
     assert "on 4 of these days" in evaluate(PPO("MlpPolicy", env)).notes[-1]
-    with (
-        pytest.warns(UserWarning, match="does not say"),
-        pytest.raises(InputError, match=r"\(28,\)"),
-    ):
-        evaluate(PPO("MlpPolicy", VecFrameStack(env, 2)), **DAYS)
 
 
 def test_a_callback_reads_the_history_and_can_stop_a_run_that_then_resumes(tmp_path):
@@ -188,3 +184,42 @@ def test_tensorboard_gets_a_picture_of_a_validation_day(run):
         384,
         evcs_torch.history(run).steps.max(),
     )
+
+
+def test_steps_are_counted_in_the_environment_whatever_the_algorithm_counts(tmp_path, monkeypatch):
+    recipe, taken, advance = tmp_path / "ars.toml", [], Batch.advance
+    recipe.write_text(
+        '[agent]\nalgorithm = "sb3_contrib.ARS"\npolicy = "LinearPolicy"\n'
+        "[agent.hyperparameters]\nn_delta = 1\nn_eval_episodes = 16"
+    )
+
+    def counted(batch, action, record=False):
+        taken.append(len(action) == 16 and not record)  # a validation records
+        return advance(batch, action, record)
+
+    monkeypatch.setattr(Batch, "advance", counted)
+    run = evcs_torch.train("paper", recipe, out=tmp_path / "run", device="cpu", **SMALL, **DAYS)
+    steps_per_update = 2 * 16 * 96
+    assert evcs_torch.history(run).steps.max() == 16 * sum(taken) == 4 * steps_per_update
+
+
+class Opposite(BaseCallback):
+    def _on_step(self):
+        self.locals["rewards"] *= -1
+        return True
+
+
+def test_reinforce_learns_from_the_rewards_that_a_callback_leaves():
+    moves = []
+    for callback in (None, Opposite()):
+        env = make_sb3(num_envs=16, device="cpu", **DAYS)
+        model = evcs_torch.Reinforce("LinearGaussianPolicy", env, seed=0)
+        start = model.policy.parameters_to_vector()
+        moves.append(model.learn(1, callback).policy.parameters_to_vector() - start)
+    assert moves[1] == pytest.approx(-moves[0], abs=1e-6) and np.abs(moves[0]).max() > 1e-3
+
+
+def test_a_learner_that_has_no_use_for_rewards_says_so_to_a_callback_that_edits_them(tmp_path):
+    with pytest.warns(UserWarning, match="edit of the rewards changes nothing"):
+        settings = SMALL | DAYS | {"steps": 1, "callback": Opposite()}
+        evcs_torch.train(agent="per-vehicle", out=tmp_path, **settings)

@@ -9,6 +9,7 @@ import signal
 import pytest
 import torch
 from filelock import FileLock
+from stable_baselines3 import DQN
 from tiny_runs import refusal, run_until_signal, stored, train_command
 
 import evcs_torch
@@ -116,6 +117,33 @@ def test_sb3_agents_go_on_from_their_whole_state(tmp_path, monkeypatch, agent):
     old, new = before["progress"], stored(tmp_path)[1]["progress"]
     assert new["history"][:3] == old["history"] and new["updates"] > old["updates"] > 0
     assert (new["status"], old["steps"], new["steps"]) == ("finished", 1024, 2048)
+
+
+def test_a_late_resume_refills_the_buffer_by_the_policy_and_goes_on_learning(
+    tmp_path, monkeypatch, capsys
+):
+    """Less of the budget is left than `learning_starts`."""
+    command = train_command(tmp_path, "dqn", "learning_starts=800")
+    stop_after(monkeypatch, command, 4)
+    before, seen = stored(tmp_path)[1]["progress"], {}
+    start, predict = _monitor.Monitor._on_training_start, DQN.predict
+
+    def look(monitor):
+        seen.update(stored=monitor.model.replay_buffer.size() * 16, at=monitor.model.num_timesteps)
+        start(monitor)
+
+    def count(model, *args, **kwargs):
+        seen.setdefault("chosen_at", []).append(model.num_timesteps)
+        return predict(model, *args, **kwargs)
+
+    monkeypatch.setattr(_monitor.Monitor, "_on_training_start", look)
+    monkeypatch.setattr(DQN, "predict", count)
+    resume(tmp_path)
+    after = stored(tmp_path)[1]["progress"]
+    assert before["steps"] == seen["stored"] == seen["at"] == 1536
+    assert set(seen["chosen_at"]) >= set(range(800, 2048, 16))
+    assert (after["steps"], after["updates"] - before["updates"]) == (2048, 512 // (16 * 16))
+    assert "first plays 1,536 steps to fill it again" in capsys.readouterr().err
 
 
 def fill_the_disk(patch, function, at_call):

@@ -49,7 +49,8 @@ def bill_guest(name: str, entrant: Entrant, variant: Variant, site: StudySite) -
     policy, task = entrant
     if policy.origin and policy.origin.settings.site.slot_minutes != site.test.site.slot_minutes:
         raise cannot_change("slot_minutes", policy.origin.settings.site.slot_minutes)
-    result = result_of(site.test.once(Judge), policy.schedule(site.test, task, site.days.train))
+    schedule, notes = policy.schedule(site.test, task, site.days.train)
+    result = result_of(site.test.once(Judge), schedule, notes=notes)
     saw_all = policy.origin and policy.origin.days == "all"
     note = (
         f"'{name}' was trained on all the days of its station. If the test days are among them, "

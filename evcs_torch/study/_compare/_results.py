@@ -70,6 +70,7 @@ class Result(Section):
     day_optimal_net_cost: tuple[float, ...]
     power_kw: tuple[float, ...]  # in each slot of those days
     trained: Trained | None = None  # None for a baseline
+    notes: tuple[str, ...] = ()  # on this policy alone
 
 
 class OldResult(Section):
@@ -81,7 +82,9 @@ class OldResult(Section):
     day_cost: tuple[float, ...]
 
 
-def result_of(judge: Judge, schedule: Schedule, run: Run | None = None) -> Result:
+def result_of(
+    judge: Judge, schedule: Schedule, run: Run | None = None, notes: tuple[str, ...] = ()
+) -> Result:
     timeline, trained = judge.timeline, None
     own = bill(timeline, schedule)
     if run:
@@ -100,6 +103,7 @@ def result_of(judge: Judge, schedule: Schedule, run: Run | None = None) -> Resul
         day_optimal_net_cost=by_day(timeline, judge.net_optimal, judge.penalty_per_kwh),
         power_kw=np.round(own.power_kw[timeline.used[timeline.day_of_slot]], 2).tolist(),
         trained=trained,
+        notes=notes,
     )
 
 

@@ -8,7 +8,9 @@ from evcs_torch.agents._recipe_code import code_in
 from evcs_torch.baselines._constant import CONSTANTS
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.baselines._rules import BASELINES, history_for
+from evcs_torch.runs._crowds import crowd_notes, reads_only_the_observation
 from evcs_torch.runs._policy import run_policy, schedule_of
+from evcs_torch.runs._run import Run
 from evcs_torch.runs._train import fit
 from evcs_torch.study._compare._cells import DEFAULT_PRIORITY, Cell, Job, with_training
 from evcs_torch.study._compare._folder import result_path, run_folder
@@ -22,7 +24,8 @@ Endings = Generator[tuple[Job, str | None], None, None]  # each job as it ends, 
 
 def work(job: Job, site: StudySite, folder: Path, device: str) -> str | None:
     """Write the job's result into the study's `folder`, or return what went wrong."""
-    run = None
+    run: Run | None = None
+    notes: tuple[str, ...] = ()
     try:
         if isinstance(job, Cell):
             settings = with_training(job.settings, device=device)
@@ -31,13 +34,16 @@ def work(job: Job, site: StudySite, folder: Path, device: str) -> str | None:
                 run, settings.task.own_code, code_in(dict(settings.agent)), False
             )
             schedule = schedule_of(actor, site.test, task, run.manifest.scaling)
+            if reads_only_the_observation(actor):
+                notes = crowd_notes(site.test, schedule, task, run.manifest.scaling.ports)
         elif job.policy in CONSTANTS:
             schedule = CONSTANTS[job.policy].schedule(site.test, job.priority, site.days.train)
         else:
             priority = job.priority or DEFAULT_PRIORITY
             history = history_for(job.policy, site.days.train, site.days.validation)
             schedule = BASELINES[job.policy](site.test, priority, history)
-        write_stored(result_path(folder, job), result_of(site.test.once(Judge), schedule, run))
+        result = result_of(site.test.once(Judge), schedule, run, notes)
+        write_stored(result_path(folder, job), result)
     except (Exception, SystemExit) as error:
         return describe(error)
     return None

@@ -42,8 +42,16 @@ def answer(findings: Findings) -> list[str]:
 def cautions(findings: Findings) -> list[str]:
     """What a reader of the answer must also know."""
     texts = [*findings.warnings, _trivial_arms(findings), _unmet_energy(findings)]
-    texts += [_nothing_learned(findings), _good_before_training(findings)]
+    texts += [_nothing_learned(findings), _good_before_training(findings), _note_of_a_run(findings)]
     return [text for text in dict.fromkeys(texts) if text]
+
+
+def _note_of_a_run(findings: Findings) -> str:
+    noted = [pool for pool in findings.matrix.finished if pool.first.notes]
+    if not noted:
+        return ""
+    others = f", and likewise {len(noted) - 1} more" if noted[1:] else ""
+    return f"Of {noted[0].label}{others}: {' '.join(noted[0].first.notes)}"
 
 
 def _trivial_arms(findings: Findings) -> str:
