@@ -5,17 +5,17 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 .PHONY: run test lint venv
 
 # The main job, small: the paper's setting and ours. Running it again picks up where it stopped.
-# It keeps each run's last policy, since the download's validation days are all in summer.
-STUDY := --agents scripts/linear-small.toml ppo --representations laxity vehicles \
-	--vary context+action=price+scaled-total,rich+fraction --seeds 8 --steps 1e6 \
-	--set validations=5 --set keep=last
+# The download is short, so it takes a large share of validation days to span more than one season.
+STUDY := --agents scripts/mlp-small.toml scripts/ppo-small.toml --representations laxity vehicles \
+	--vary context+action=price+scaled-total,rich+fraction --seeds 8 \
+	--set validations=5 --set validation_share=0.4
 
 run: .venv/installed
 	@if $(BIN)/evcs download > /dev/null; then station=caltech-ercot; else \
 		echo "note: With no download, this study uses GENERATED stays and prices." >&2; \
 		station=workplace; \
 	fi; \
-	set -x; $(BIN)/evcs compare --env $$station $(STUDY) --out runs/demo-$$station
+	set -x; $(BIN)/evcs compare --env $$station $(STUDY) --out runs/small-$$station
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal

@@ -50,6 +50,7 @@ def test_make_run_falls_back_to_generated_data(tmp_path, download_exit, station)
     command = ["make", "--silent", "--old-file=.venv/installed", f"BIN={tmp_path}", "run"]
     done = subprocess.run(command, cwd=SCRIPTS.parent, capture_output=True, text=True, check=True)
     args = build_parser().parse_args(done.stdout.split())
-    assert (args.env, args.out) == (station, f"runs/demo-{station}")
+    assert (args.env, args.out) == (station, f"runs/small-{station}")
     assert ("GENERATED" in done.stderr) == bool(download_exit)
-    assert resolve(station, SCRIPTS.parent / args.agents[0], {}).agent.name == "linear-small"
+    names = [resolve(station, SCRIPTS.parent / each, {}).agent.name for each in args.agents]
+    assert names == ["mlp-small", "ppo-small"]
