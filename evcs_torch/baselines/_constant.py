@@ -2,13 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from evcs_torch.baselines._bill import bill
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._site import Site
 from evcs_torch.data._site_bill import penalty_per_kwh
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._replay import Replay
-from evcs_torch.envs._scaling import fit_scaling
+from evcs_torch.envs._scaling import Scaling, fit_scaling
 from evcs_torch.envs._task import Task
 
 # The actions that are tried, as shares of their range. Ties go to the first, which charges at once.
@@ -30,22 +32,34 @@ class Constant(NamedTuple):
     def name(self) -> str:
         return "constant" + "-total" * self.is_total + "-held" * self.holds_peaks
 
-    def schedule(self, timeline: Timeline, priority: str, train: Timeline) -> Schedule:
-        """Under the action that has the least net cost on the training days."""
+    def schedule(
+        self, timeline: Timeline, priority: str, train: Timeline, validation: Timeline
+    ) -> Schedule:
+        """Under the action whose lesser saving, on the training or the validation days, is best.
+
+        One season's prices can favour an action that is ruinous in another, and a baseline that
+        fell for it would flatter every learner.
+        """
         form = "total" if self.is_total else "fraction"
         task = Task(
             representation="totals", action=form, priority=priority, hold_peaks=self.holds_peaks
         )
-        scaling, penalty = fit_scaling(train, task), penalty_per_kwh(train)
+        scaling = fit_scaling(train, task)
         low, high = (0, scaling.ports) if self.is_total else (-1, 1)
-        on_training_days = Replay(train, task, scaling)
-
-        def net_cost(action: float) -> float:
-            own = bill(train, play_constant(on_training_days, action))
-            return own.cost + penalty * own.unmet_kwh
-
-        best = min((low + share * (high - low) for share in _SHARES), key=net_cost)
+        actions = [low + share * (high - low) for share in _SHARES]
+        savings = [_daily_savings(days, task, scaling, actions) for days in (train, validation)]
+        best = actions[np.minimum(*savings).argmax()]
         return play_constant(Replay(timeline, task, scaling), best)
+
+
+def _daily_savings(
+    days: Timeline, task: Task, scaling: Scaling, actions: list[float]
+) -> np.ndarray:
+    """The net saving of each action against the first, for each day."""
+    replay, penalty = Replay(days, task, scaling), penalty_per_kwh(days)
+    bills = [bill(days, play_constant(replay, action)) for action in actions]
+    net_costs = np.array([each.cost + penalty * each.unmet_kwh for each in bills])
+    return (net_costs[0] - net_costs) / days.used.sum()
 
 
 def play_constant(replay: Replay, action: float) -> Schedule:

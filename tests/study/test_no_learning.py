@@ -9,6 +9,8 @@ import evcs_torch
 from evcs_torch.baselines._constant import CONSTANTS
 from evcs_torch.study._report._trivial import moved_share
 
+RISING, FALLING = [1, 5, 5, 9], [9, 9, 9, 1]
+
 
 def day_with(prices):
     """One vehicle, which needs one of its four slots."""
@@ -16,16 +18,22 @@ def day_with(prices):
 
 
 @pytest.mark.parametrize("name", ["constant", "constant-total"])
-@pytest.mark.parametrize(("training_prices", "slot"), [([1, 5, 5, 9], 0), ([9, 9, 9, 1], 3)])
-def test_the_constant_is_chosen_on_the_training_days_alone(name, training_prices, slot):
-    test_day = day_with(training_prices[::-1])
-    schedule = CONSTANTS[name].schedule(test_day, "least-laxity", day_with(training_prices))
+@pytest.mark.parametrize(
+    ("training", "validation", "slot"),
+    [(RISING, RISING, 0), (FALLING, FALLING, 3), (FALLING, RISING, 0), (RISING, FALLING, 0)],
+)
+def test_the_constant_waits_only_if_that_paid_on_both_kinds_of_earlier_day(
+    name, training, validation, slot
+):
+    earlier, test_day = map(day_with, (training, validation)), day_with(training[::-1])
+    schedule = CONSTANTS[name].schedule(test_day, "least-laxity", *earlier)
     assert (schedule.slot.tolist(), schedule.energy_kwh.tolist()) == ([slot], [1])
 
 
 def test_a_constant_between_the_ends_wins_under_a_demand_charge():
     timeline = timeline_of([(0, 4, 1, 4)], demand_charge_per_kw=10)
-    power_kw = 4 * CONSTANTS["constant"].schedule(timeline, "least-laxity", timeline).energy_kwh
+    schedule = CONSTANTS["constant"].schedule(timeline, "least-laxity", timeline, timeline)
+    power_kw = 4 * schedule.energy_kwh
     # Three eighths of what is left, and then the rest. A quarter would end at 1.69 kW.
     assert power_kw == pytest.approx([1.5, 0.9375, 0.5859, 0.9766], abs=1e-3)
 

@@ -37,7 +37,8 @@ def work(job: Job, site: StudySite, folder: Path, device: str) -> str | None:
             if reads_only_the_observation(actor):
                 notes = crowd_notes(site.test, schedule, task, run.manifest.scaling.ports)
         elif job.policy in CONSTANTS:
-            schedule = CONSTANTS[job.policy].schedule(site.test, job.priority, site.days.train)
+            earlier = site.days.train, site.days.validation
+            schedule = CONSTANTS[job.policy].schedule(site.test, job.priority, *earlier)
         else:
             priority = job.priority or DEFAULT_PRIORITY
             history = history_for(job.policy, site.days.train, site.days.validation)
