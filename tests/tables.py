@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from evcs_torch.data._tables import Prices, Sessions
+from evcs_torch.reading._tidy import Prices, Sessions
 
 
 def prices_from(start, values=None, *, days=1, minutes=15, zone="UTC"):

@@ -10,10 +10,15 @@ from torch import Tensor
 from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
 from evcs_torch.agents._actor import Actor
-from evcs_torch.baselines._planner._frozen import Experience, FrozenPlanner, experience_of
-from evcs_torch.baselines._sharing import as_action
+from evcs_torch.baselines._hand_tuned._frozen import Experience, FrozenPlanner, experience_of
+from evcs_torch.baselines._hand_tuned._sharing import as_action
+from evcs_torch.baselines._hand_tuned._threshold import (
+    Fitted,
+    fit_rule,
+    require_charges,
+    threshold_rule,
+)
 from evcs_torch.baselines._surroundings import Surroundings
-from evcs_torch.baselines._threshold import Fitted, fit_rule, require_charges, threshold_rule
 from evcs_torch.data._align import MAX_STAY_SLOTS
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline

@@ -7,12 +7,12 @@ import torch
 
 from evcs_torch._errors import InputError
 from evcs_torch.baselines._constant import play_constant
+from evcs_torch.baselines._hand_tuned._planner import Planner
+from evcs_torch.baselines._hand_tuned._sharing import as_action
+from evcs_torch.baselines._hand_tuned._site_planner import SitePlanner
+from evcs_torch.baselines._hand_tuned._threshold import fit_rule, require_charges, threshold_rule
 from evcs_torch.baselines._judge import Judge
-from evcs_torch.baselines._planner._planner import Planner
-from evcs_torch.baselines._planner._site_planner import SitePlanner
-from evcs_torch.baselines._sharing import as_action
 from evcs_torch.baselines._surroundings import surroundings_of
-from evcs_torch.baselines._threshold import fit_rule, require_charges, threshold_rule
 from evcs_torch.data._drivers import usual_stays
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline

@@ -8,7 +8,7 @@ import pandas as pd
 from evcs_torch.data._drivers import UsualStays, as_told
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
-from evcs_torch.envs._aims._hold import Aims, aim_table
+from evcs_torch.peaks._hold import Aims, aim_table
 
 
 class Surroundings(NamedTuple):

@@ -22,8 +22,8 @@ def register(commands: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    from evcs_torch.study._advise._advise import advise
-    from evcs_torch.study._advise._words import POLICIES, money
+    from evcs_torch.advice._advise import advise
+    from evcs_torch.advice._words import POLICIES, money
 
     options = args.out, args.workers, args.overwrite, command_line(args)
     advice = advise(args.env or "workplace", args.agent, settings_from(args), *options)

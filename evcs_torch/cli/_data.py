@@ -46,8 +46,8 @@ def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") ->
 def _convert_prices(args: argparse.Namespace) -> None:
     if args.out:
         protect(args.out, args.files)
-    from evcs_torch.data._options import ReadOptions
-    from evcs_torch.data._reading import read_prices, write_prices
+    from evcs_torch.reading import read_prices, write_prices
+    from evcs_torch.reading._options import ReadOptions
 
     given = reading_options(args)
     if "timezone" in given:  # with no log beside them, the zone can only be the prices'
@@ -61,8 +61,8 @@ def _convert_prices(args: argparse.Namespace) -> None:
 def _convert_log(args: argparse.Namespace) -> None:
     if args.out:
         protect(args.out, args.files)
-    from evcs_torch.data._options import ReadOptions
-    from evcs_torch.data._reading import read_sessions, write_sessions
+    from evcs_torch.reading import read_sessions, write_sessions
+    from evcs_torch.reading._options import ReadOptions
 
     sessions = read_sessions(args.files, ReadOptions(**reading_options(args)))
     if args.out:
@@ -73,8 +73,8 @@ def _convert_log(args: argparse.Namespace) -> None:
 def _convert_meter(args: argparse.Namespace) -> None:
     if args.out:
         protect(args.out, args.files)
-    from evcs_torch.data._options import ReadOptions
-    from evcs_torch.data._reading import read_meter, write_meter
+    from evcs_torch.reading import read_meter, write_meter
+    from evcs_torch.reading._options import ReadOptions
 
     meter = read_meter(args.files, ReadOptions(**reading_options(args)), flags_win=True)
     if args.out:

@@ -42,8 +42,8 @@ def _fit(args: argparse.Namespace) -> None:
 
     from evcs_torch.data._generator._fit import fit_station, on_one_clock, station_toml
     from evcs_torch.data._generator._statistics import compare_with_real
-    from evcs_torch.data._options import ReadOptions
-    from evcs_torch.data._reading import read_prices, read_sessions
+    from evcs_torch.reading import read_prices, read_sessions
+    from evcs_torch.reading._options import ReadOptions
 
     options = ReadOptions(**reading_options(args))
     sessions, prices = read_sessions(args.sessions, options), read_prices(args.prices, options)

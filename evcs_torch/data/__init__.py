@@ -1,5 +1,5 @@
-"""Users' files and the generator become tidy tables, and then a `Timeline` of slots.
+"""A site's settings, and its tidy tables as a `Timeline` of slots.
 
-Start at `_source.load_timeline`. `_reading` reads files, `_generator` makes data up, and `_align`
+Start at `_source.load_timeline`. `_generator` makes up what users' files do not give, and `_align`
 lays both on the calendar. Nothing here imports PyTorch.
 """

@@ -6,7 +6,11 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
-from evcs_torch.data._calendar import (
+from evcs_torch.data._pairing import Pairing, pair
+from evcs_torch.data._requests import finds_a_port, fit_requests, whole_slots
+from evcs_torch.data._site import Site
+from evcs_torch.data._timeline import Stays, Timeline
+from evcs_torch.reading._calendar import (
     DAY_US,
     MINUTE_US,
     date_of,
@@ -20,12 +24,8 @@ from evcs_torch.data._calendar import (
     slot_prices,
     slot_starts_us,
 )
-from evcs_torch.data._notes import Caution, in_order
-from evcs_torch.data._pairing import Pairing, pair
-from evcs_torch.data._requests import finds_a_port, fit_requests, whole_slots
-from evcs_torch.data._site import Site
-from evcs_torch.data._tables import Meter, Prices, Sessions
-from evcs_torch.data._timeline import Stays, Timeline
+from evcs_torch.reading._notes import Caution, in_order
+from evcs_torch.reading._tidy import Meter, Prices, Sessions
 
 MAX_VEHICLES = 10_000
 MAX_STAY_KWH = 10_000

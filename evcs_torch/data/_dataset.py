@@ -16,8 +16,8 @@ from filelock import FileLock
 from platformdirs import user_cache_path
 
 from evcs_torch._errors import InputError, unknown_name
-from evcs_torch.data._options import ReadOptions
-from evcs_torch.data._reading import read_prices, read_sessions, write_prices, write_sessions
+from evcs_torch.reading import read_prices, read_sessions, write_prices, write_sessions
+from evcs_torch.reading._options import ReadOptions
 
 
 @dataclass(frozen=True)

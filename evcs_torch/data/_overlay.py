@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
-from evcs_torch.data._calendar import DAY_US, from_wall_clock_us, instants_us, wall_clock_us
 from evcs_torch.data._pairing import MAX_STAYS, logged_days, number_repeats
-from evcs_torch.data._tables import Sessions
+from evcs_torch.reading._calendar import DAY_US, from_wall_clock_us, instants_us, wall_clock_us
+from evcs_torch.reading._tidy import Sessions
 
 
 def overlay_weeks(sessions: Sessions, weeks: int) -> Sessions:

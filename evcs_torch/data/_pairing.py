@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
-from evcs_torch.data._calendar import (
+from evcs_torch.reading._calendar import (
     DAY_US,
     HOUR_US,
     Zone,

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evcs_torch.data._calendar import HOUR_US, MINUTE_US
-from evcs_torch.data._notes import warning
 from evcs_torch.data._site import Site
+from evcs_torch.reading._calendar import HOUR_US, MINUTE_US
+from evcs_torch.reading._notes import warning
 
 # Float error, which must not cost a slot: 4.95 kWh at 6.6 kW is 3.0000000000000004 of them.
 _TOLERANCE_SLOTS = 1e-9

@@ -11,7 +11,18 @@ from pydantic import Field, field_validator
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._align import build_timeline, check_stays
-from evcs_torch.data._calendar import (
+from evcs_torch.data._dataset import cached_tables, dataset_named, fetch
+from evcs_torch.data._generator import GeneratorSettings
+from evcs_torch.data._generator._counts import counted_rates
+from evcs_torch.data._generator._prices import generate_prices
+from evcs_torch.data._generator._site import generate_load, generate_solar, with_statements
+from evcs_torch.data._generator._stays import generate_stays, weekly_rates
+from evcs_torch.data._overlay import overlay_weeks
+from evcs_torch.data._site import Site
+from evcs_torch.data._tariff_slips import tariff_warnings
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.reading import read_counts, read_meter, read_prices, read_sessions
+from evcs_torch.reading._calendar import (
     Zone,
     date_of,
     days_touched,
@@ -20,20 +31,9 @@ from evcs_torch.data._calendar import (
     priced_span_us,
     slot_starts_us,
 )
-from evcs_torch.data._dataset import cached_tables, dataset_named, fetch
-from evcs_torch.data._generator import GeneratorSettings
-from evcs_torch.data._generator._counts import counted_rates
-from evcs_torch.data._generator._prices import generate_prices
-from evcs_torch.data._generator._site import generate_load, generate_solar, with_statements
-from evcs_torch.data._generator._stays import generate_stays, weekly_rates
-from evcs_torch.data._notes import in_order
-from evcs_torch.data._options import ReadOptions
-from evcs_torch.data._overlay import overlay_weeks
-from evcs_torch.data._reading import read_counts, read_meter, read_prices, read_sessions
-from evcs_torch.data._site import Site
-from evcs_torch.data._tables import Meter, Prices, Sessions
-from evcs_torch.data._tariff_slips import tariff_warnings
-from evcs_torch.data._timeline import Timeline
+from evcs_torch.reading._notes import in_order
+from evcs_torch.reading._options import ReadOptions
+from evcs_torch.reading._tidy import Meter, Prices, Sessions
 
 PATH_FIELDS = (
     "sessions",

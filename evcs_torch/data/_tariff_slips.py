@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from evcs_torch.data._notes import warning
 from evcs_torch.data._site import clock_of
 from evcs_torch.data._timeline import Timeline, tariff_price
+from evcs_torch.reading._notes import warning
 
 # Below these, a price per MWh is more likely one per kWh. A fee on top of a market can be small.
 _LEAST_WHOLE_PRICE, _LEAST_ADDED_PRICE = 10.0, 1.0

@@ -8,8 +8,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from evcs_torch.data._calendar import DAY_US, MINUTE_US, from_wall_clock_us, instants_us, local_days
 from evcs_torch.data._site import Site, clock_of
+from evcs_torch.reading._calendar import (
+    DAY_US,
+    MINUTE_US,
+    from_wall_clock_us,
+    instants_us,
+    local_days,
+)
 
 _Result = TypeVar("_Result")
 

@@ -14,7 +14,6 @@ from evcs_torch._errors import InputError
 from evcs_torch._output import printable
 from evcs_torch.agents._rule_actor import RuleActor
 from evcs_torch.baselines._surroundings import Surroundings
-from evcs_torch.data._calendar import MINUTE_US, in_zone, wall_clock_us, zone_named
 from evcs_torch.data._forecast._stored import expected_prices
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._doubts import doubted
@@ -28,12 +27,13 @@ from evcs_torch.deploy._ocpp import Slot, chargers_of
 from evcs_torch.deploy._room import Room, room_for
 from evcs_torch.envs._action_forms import with_action_form
 from evcs_torch.envs._actions import Controls
-from evcs_torch.envs._aims._hold import aim_table, with_held_peaks
 from evcs_torch.envs._context import HISTORY_DAYS
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._station import station_changes
 from evcs_torch.envs._task import BUILT_IN
 from evcs_torch.envs._vehicles import Vehicles
+from evcs_torch.peaks._hold import aim_table, with_held_peaks
+from evcs_torch.reading._calendar import MINUTE_US, in_zone, wall_clock_us, zone_named
 from evcs_torch.runs._policy import RunPolicy, run_policy, take_classes
 from evcs_torch.runs._run import Run, open_run
 from evcs_torch.sim._bounds import stations_with

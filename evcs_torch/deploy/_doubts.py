@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from evcs_torch.data._calendar import MINUTE_US
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._live_state import (
     LiveState,
@@ -19,6 +18,7 @@ from evcs_torch.deploy._live_state import (
     is_blank,
     number_if_any,
 )
+from evcs_torch.reading._calendar import MINUTE_US
 from evcs_torch.runs._run import Manifest
 
 _KILO = 1000

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evcs_torch.data._calendar import HOUR_US, MINUTE_US
 from evcs_torch.deploy._doubts import CLOCK_ERROR_US
 from evcs_torch.deploy._live_prices import PriceWindow, on_slots, stamped
 from evcs_torch.deploy._live_state import LiveState, Quotes
 from evcs_torch.deploy._reach import reach_of
+from evcs_torch.reading._calendar import HOUR_US, MINUTE_US
 from evcs_torch.runs._run import Manifest
 
 _STALE_US = 15 * MINUTE_US  # or sooner, for a meter that reports more often

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
-from evcs_torch.data._calendar import HOUR_US, MINUTE_US, in_zone
 from evcs_torch.data._forecast._stored import FORECAST_DAYS
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import published_slots
@@ -15,6 +14,7 @@ from evcs_torch.deploy._live_state import LiveState, Quotes, instant_us
 from evcs_torch.deploy._reach import reach_of
 from evcs_torch.envs._context import AHEAD_HOURS, HISTORY_DAYS
 from evcs_torch.envs._task import Task
+from evcs_torch.reading._calendar import HOUR_US, MINUTE_US, in_zone
 from evcs_torch.runs._run import Manifest
 
 MAX_PRICE_PER_MWH = 1e9

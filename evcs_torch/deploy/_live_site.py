@@ -8,10 +8,10 @@ import numpy as np
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
-from evcs_torch.data._calendar import MINUTE_US, in_zone
 from evcs_torch.data._drivers import UsualStays, usual_slots
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._live_state import LiveState, Vehicle, instant_us
+from evcs_torch.reading._calendar import MINUTE_US, in_zone
 
 
 def month_peaks_kw(site: Site, state: LiveState, warnings: list[str]) -> np.ndarray:

@@ -24,7 +24,7 @@ from evcs_torch._config import decode_text, syntax_error, validate
 from evcs_torch._errors import InputError, unknown_name
 from evcs_torch._output import printable
 from evcs_torch.data._align import MAX_VEHICLES
-from evcs_torch.data._calendar import zone_named
+from evcs_torch.reading._calendar import zone_named
 
 Format = Literal["ocpp16", "ocpp201"]
 FORMATS = get_args(Format)

@@ -8,10 +8,10 @@ import numpy as np
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
-from evcs_torch.data._calendar import MINUTE_US
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._doubts import about_vehicles
 from evcs_torch.deploy._live_state import Vehicle, instant_us
+from evcs_torch.reading._calendar import MINUTE_US
 from evcs_torch.sim._state import SLOTS_LEFT, UNITS_PER_KWH
 from evcs_torch.sim._world import MAX_SLOT_KWH, slot_energy, vehicle_rows
 

@@ -6,7 +6,7 @@ The simulator knows one minimum for a whole site, so this comes after the policy
 
 import numpy as np
 
-from evcs_torch.baselines._sharing import hand_out, share_out
+from evcs_torch.baselines._hand_tuned._sharing import hand_out, share_out
 from evcs_torch.deploy._live_vehicles import Waiting
 
 _ROUNDING_KW = 1e-6

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from evcs_torch.baselines._planner._slot import LOAD_DAYS
-from evcs_torch.baselines._threshold import USUAL_DAYS
+from evcs_torch.baselines._hand_tuned._slot import LOAD_DAYS
+from evcs_torch.baselines._hand_tuned._threshold import USUAL_DAYS
 from evcs_torch.data._forecast._stored import PAST_DAYS
 from evcs_torch.envs._context import HISTORY_DAYS
 from evcs_torch.runs._run import Manifest

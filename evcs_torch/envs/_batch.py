@@ -15,7 +15,6 @@ from evcs_torch._errors import InputError, unknown_name
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._action_forms import action_space, with_action_form
 from evcs_torch.envs._actions import Controls
-from evcs_torch.envs._aims._hold import aim_table, with_held_peaks
 from evcs_torch.envs._kernel_check import kernel_is_right
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._own_functions import OwnFunction
@@ -24,6 +23,7 @@ from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._step_figures import Step
 from evcs_torch.envs._task import Task
 from evcs_torch.envs._vehicles import Moment, Vehicles
+from evcs_torch.peaks._hold import aim_table, with_held_peaks
 from evcs_torch.sim import _step
 from evcs_torch.sim._bounds import stations_with
 from evcs_torch.sim._compiling import COMPILED_BACKENDS, compiled

@@ -14,10 +14,10 @@ import torch
 from torch.utils._pytree import tree_leaves
 
 from evcs_torch.data._site import Site
-from evcs_torch.envs._aims._margins import Margins
 from evcs_torch.envs._example import example_timeline
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._task import Task
+from evcs_torch.peaks._margins import Margins
 from evcs_torch.sim._device import cpu_threads
 from evcs_torch.sim._fused import STATIONS_PER_THREAD
 

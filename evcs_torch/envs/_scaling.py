@@ -11,10 +11,10 @@ from evcs_torch._schema import Section
 from evcs_torch.data._drivers import UsualStays, usual_stays
 from evcs_torch.data._forecast._stored import PriceModel, fit_price_model
 from evcs_torch.data._timeline import Timeline
-from evcs_torch.envs._aims._hold import Aims, fit_aims
 from evcs_torch.envs._context import Extras, context_features, squash
 from evcs_torch.envs._own_features import OwnScaling, fit_own_scaling
 from evcs_torch.envs._task import Task
+from evcs_torch.peaks._hold import Aims, fit_aims
 
 _Positive = Annotated[float, Field(gt=0)]
 _SPIKE_QUANTILE = 0.99

@@ -10,8 +10,8 @@ from evcs_torch._errors import InputError
 from evcs_torch.agents._recipe import Agent
 from evcs_torch.agents._rule_actor import RULES, Rule, fitted_rule, sets_each_vehicle
 from evcs_torch.baselines._bill import bill
+from evcs_torch.baselines._hand_tuned._threshold import require_charges
 from evcs_torch.baselines._judge import Judge
-from evcs_torch.baselines._threshold import require_charges
 from evcs_torch.data._forecast._stored import fit_price_model
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._scaling import fit_scaling

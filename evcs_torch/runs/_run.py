@@ -33,12 +33,12 @@ from evcs_torch.agents._model_actor import ModelSpec
 from evcs_torch.agents._recipe import MAX_LAYERS
 from evcs_torch.agents._rule_actor import RuleSpec, sets_each_vehicle
 from evcs_torch.agents._vehicle_network import VehicleNetworkSpec, VehicleSpec
-from evcs_torch.data._calendar import zone_named
 from evcs_torch.data._source import PATH_FIELDS, DataSettings
 from evcs_torch.envs._fingerprints import Fingerprints
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._origin import RUN_FORMAT
 from evcs_torch.envs._scaling import Scaling
+from evcs_torch.reading._calendar import zone_named
 from evcs_torch.runs._settings import Settings
 
 _SIGNS_OF_DAMAGE = (

@@ -6,8 +6,8 @@ from scipy.optimize import linprog
 from stations import random_timeline, timeline_of
 
 from evcs_torch.baselines._bill import bill
+from evcs_torch.baselines._hand_tuned._fill import fill_slots
 from evcs_torch.baselines._optimum import immediate_schedule, optimal_schedule
-from evcs_torch.baselines._planner._fill import fill_slots
 from evcs_torch.data._site import Site
 from evcs_torch.data._source import DataSettings, GeneratorSettings, load_timeline
 

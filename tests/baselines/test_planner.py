@@ -6,9 +6,9 @@ from stations import random_timeline, timeline_of
 
 from evcs_torch._errors import InputError
 from evcs_torch.baselines._bill import bill
+from evcs_torch.baselines._foresight._forecast import Forecast
+from evcs_torch.baselines._hand_tuned._planner import Planner
 from evcs_torch.baselines._optimum import immediate_schedule, optimal_schedule
-from evcs_torch.baselines._planner._forecast import Forecast
-from evcs_torch.baselines._planner._planner import Planner
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._site import Site, TariffPeriod
 from evcs_torch.data._source import DataSettings, GeneratorSettings, load_timeline

@@ -7,7 +7,7 @@ import pytest
 
 from evcs_torch.cli._main import main
 from evcs_torch.cli._reading_flags import add_reading_flags, reading_options
-from evcs_torch.data._options import ReadOptions
+from evcs_torch.reading._options import ReadOptions
 
 ERCOT = """\
 Delivery Date,Hour Ending,Settlement Point,Settlement Point Price

@@ -14,11 +14,11 @@ from tables import daily_log, log_of, prices_from
 from evcs_torch.cli._main import main
 from evcs_torch.data import _dataset
 from evcs_torch.data._generator import GeneratorSettings
-from evcs_torch.data._options import ReadOptions
-from evcs_torch.data._reading import write_prices, write_sessions
 from evcs_torch.data._site import Site
 from evcs_torch.data._source import DataSettings, load_timeline
-from evcs_torch.data._tables import Prices
+from evcs_torch.reading import write_prices, write_sessions
+from evcs_torch.reading._options import ReadOptions
+from evcs_torch.reading._tidy import Prices
 
 FIT = ["fit", "--sessions", "log.csv", "--prices", "prices.csv", "--out", "station.toml"]
 

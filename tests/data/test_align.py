@@ -7,9 +7,9 @@ from tables import daily_log, log_of, prices_from
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._align import build_timeline
-from evcs_torch.data._options import ReadOptions
-from evcs_torch.data._reading import read_prices, read_sessions
 from evcs_torch.data._site import Site
+from evcs_torch.reading import read_prices, read_sessions
+from evcs_torch.reading._options import ReadOptions
 
 DAY = prices_from("2024-01-01")
 

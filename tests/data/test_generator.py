@@ -11,9 +11,9 @@ from evcs_torch._errors import InputError
 from evcs_torch.data._generator import GeneratorSettings
 from evcs_torch.data._generator._counts import counted_rates
 from evcs_torch.data._generator._settings import VehicleClass
-from evcs_torch.data._reading import write_prices, write_sessions
 from evcs_torch.data._site import Site
 from evcs_torch.data._source import DataSettings, load_timeline
+from evcs_torch.reading import write_prices, write_sessions
 
 STATIONS = Path(__file__).parents[2] / "envs"
 

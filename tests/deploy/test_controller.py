@@ -12,11 +12,11 @@ from tiny_runs import untrained_run
 
 import evcs_torch
 from evcs_torch import InputError
-from evcs_torch.data._calendar import zone_named
 from evcs_torch.deploy._live_prices import price_window
 from evcs_torch.deploy._live_state import check_state, instant_us
 from evcs_torch.envs._context import HISTORY_DAYS
 from evcs_torch.envs._replay import Replay
+from evcs_torch.reading._calendar import zone_named
 from evcs_torch.runs._run import open_run
 
 EVERYTHING = {

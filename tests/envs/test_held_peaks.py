@@ -11,11 +11,11 @@ from evcs_torch import InputError
 from evcs_torch.baselines._bill import bill
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.baselines._rules import BASELINES
-from evcs_torch.envs._aims._hold import aim_table, fit_aims
-from evcs_torch.envs._aims._margins import Margins
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._task import Task
+from evcs_torch.peaks._hold import aim_table, fit_aims
+from evcs_torch.peaks._margins import Margins
 
 HELD = Task(hold_peaks=True)
 

@@ -7,7 +7,7 @@ import pytest
 from stations import random_timeline, timeline_of
 
 from evcs_torch import evaluate
-from evcs_torch.baselines._planner._forecast import Forecast
+from evcs_torch.baselines._foresight._forecast import Forecast
 from evcs_torch.data._forecast._stored import expected_prices, fit_price_model
 from evcs_torch.data._timeline import published_slots
 from evcs_torch.envs._context import Extras, context_features

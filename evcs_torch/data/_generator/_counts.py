@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
-from evcs_torch.data._calendar import HOUR_US, instants_us
 from evcs_torch.data._generator._settings import VehicleClass
 from evcs_torch.data._generator._stays import weekly_rates
+from evcs_torch.reading._calendar import HOUR_US, instants_us
 
 
 def counted_rates(counts: pd.DataFrame, vehicles: Sequence[VehicleClass]) -> tuple[np.ndarray, str]:

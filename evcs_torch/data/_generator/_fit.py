@@ -5,14 +5,14 @@ from typing import Any
 import pandas as pd
 
 from evcs_torch._output import toml_text
-from evcs_torch.data._calendar import priced_span_us
 from evcs_torch.data._generator._fit_prices import fit_prices
 from evcs_torch.data._generator._fit_stays import fit_max_kw, fit_stays
 from evcs_torch.data._generator._settings import GeneratorSettings
 from evcs_torch.data._generator._stays import weekly_rates
 from evcs_torch.data._pairing import shared_zone
 from evcs_torch.data._site import Site
-from evcs_torch.data._tables import Prices, Sessions
+from evcs_torch.reading._calendar import priced_span_us
+from evcs_torch.reading._tidy import Prices, Sessions
 
 _DAYS = 730
 _MOST_STAYS = 1_000_000  # a very busy site gets fewer days

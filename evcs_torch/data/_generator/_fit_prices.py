@@ -4,10 +4,10 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import ndtr, ndtri
 
-from evcs_torch.data._calendar import MINUTE_US, interval_us
 from evcs_torch.data._generator._prices import TOP_SCORE, autocovariance
 from evcs_torch.data._generator._settings import PriceModel, Swing
-from evcs_torch.data._tables import Prices
+from evcs_torch.reading._calendar import MINUTE_US, interval_us
+from evcs_torch.reading._tidy import Prices
 
 _LEVELS = 33
 _CANDIDATES = (

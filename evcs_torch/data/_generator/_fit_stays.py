@@ -8,7 +8,11 @@ from scipy.special import ndtri
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._align import check_stays
-from evcs_torch.data._calendar import (
+from evcs_torch.data._generator._settings import VehicleClass
+from evcs_torch.data._pairing import logged_days
+from evcs_torch.data._requests import fit_requests, whole_slots
+from evcs_torch.data._site import Site
+from evcs_torch.reading._calendar import (
     DAY_US,
     HOUR_US,
     MINUTE_US,
@@ -16,11 +20,7 @@ from evcs_torch.data._calendar import (
     wall_clock_us,
     weekday_of,
 )
-from evcs_torch.data._generator._settings import VehicleClass
-from evcs_torch.data._pairing import logged_days
-from evcs_torch.data._requests import fit_requests, whole_slots
-from evcs_torch.data._site import Site
-from evcs_torch.data._tables import Sessions
+from evcs_torch.reading._tidy import Sessions
 
 _QUANTILES = 21
 _LEAST_STAYS = 30  # for a class of their own

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from evcs_torch.data._calendar import HOUR_US, Zone, in_zone, slot_starts_us, wall_clock_us
 from evcs_torch.data._generator._settings import PriceModel, Swing
-from evcs_torch.data._tables import Prices
+from evcs_torch.reading._calendar import HOUR_US, Zone, in_zone, slot_starts_us, wall_clock_us
+from evcs_torch.reading._tidy import Prices
 
 TOP_SCORE = 4.0
 _KNEE_PER_MWH = 20.0  # levels are joined linearly below about this price, geometrically above

@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from evcs_torch._schema import Section
-from evcs_torch.data._calendar import MAX_DAYS
 from evcs_torch.data._site import PartOfAnHour
+from evcs_torch.reading._calendar import MAX_DAYS
 
 
 def _listed(value: Any) -> Any:

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from evcs_torch.data._calendar import Zone, in_zone, slot_starts_us
 from evcs_torch.data._generator._prices import gaussian_process
 from evcs_torch.data._generator._settings import LoadModel, SolarModel, StatementModel, Swing
 from evcs_torch.data._generator._stays import quantile
-from evcs_torch.data._tables import Meter, Sessions
+from evcs_torch.reading._calendar import Zone, in_zone, slot_starts_us
+from evcs_torch.reading._tidy import Meter, Sessions
 
 _MINUTES = 15
 _TILT = np.radians(23.44)  # of the Earth's axis

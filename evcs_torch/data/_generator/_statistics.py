@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from evcs_torch.data._calendar import instants_us, interval_us, weekday_of
 from evcs_torch.data._generator._fit_stays import stays_on_slots
 from evcs_torch.data._generator._prices import generate_prices
 from evcs_torch.data._generator._settings import GeneratorSettings
 from evcs_torch.data._generator._stays import generate_stays, weekly_rates
 from evcs_torch.data._pairing import logged_days
 from evcs_torch.data._site import Site
-from evcs_torch.data._tables import Prices, Sessions
+from evcs_torch.reading._calendar import instants_us, interval_us, weekday_of
+from evcs_torch.reading._tidy import Prices, Sessions
 
 
 def compare_with_real(

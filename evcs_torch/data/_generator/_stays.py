@@ -7,7 +7,11 @@ import pandas as pd
 from scipy.special import ndtr
 
 from evcs_torch._errors import InputError
-from evcs_torch.data._calendar import (
+from evcs_torch.data._generator._settings import GeneratorSettings, VehicleClass
+from evcs_torch.data._pairing import MAX_STAYS
+from evcs_torch.data._requests import slots_needed
+from evcs_torch.data._site import Site
+from evcs_torch.reading._calendar import (
     DAY_US,
     HOUR_US,
     MINUTE_US,
@@ -17,11 +21,7 @@ from evcs_torch.data._calendar import (
     wall_clock_us,
     weekday_of,
 )
-from evcs_torch.data._generator._settings import GeneratorSettings, VehicleClass
-from evcs_torch.data._pairing import MAX_STAYS
-from evcs_torch.data._requests import slots_needed
-from evcs_torch.data._site import Site
-from evcs_torch.data._tables import Sessions
+from evcs_torch.reading._tidy import Sessions
 
 _DEFAULT_LAXITY_HOURS = (0.0, 8.0)
 _NOTABLE_ROUNDING = 0.03  # of the energy requested

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from evcs_torch.data._notes import is_warning
+from evcs_torch.reading._notes import is_warning
 from evcs_torch.study._compare._study import Study
 from evcs_torch.study._report._differences import (
     Difference,

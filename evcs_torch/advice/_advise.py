@@ -1,0 +1,122 @@
+"""Advice on one site, from its files to the page."""
+
+import json
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from evcs_torch._errors import InputError
+from evcs_torch._output import write_atomically
+from evcs_torch._protect import ADVICE, REPORT
+from evcs_torch._schema import Section
+from evcs_torch.advice import _figures, _jobs
+from evcs_torch.advice._capacity import Capacity, capacity_of
+from evcs_torch.advice._case import KNOWLEDGE, Case, read_case, with_site
+from evcs_torch.advice._findings import Results, findings
+from evcs_torch.advice._folder import Folder
+from evcs_torch.advice._jobs import Outcome
+from evcs_torch.advice._options import Option, choose, learner_option, rule_options
+from evcs_torch.advice._words import WORDS
+from evcs_torch.runs._progress import print_notes, progress_bar
+from evcs_torch.runs._run import Validation
+from evcs_torch.runs._settings import resolve
+from evcs_torch.runs._train import locked
+from evcs_torch.study._compare._local import run_calls, worker_devices
+from evcs_torch.study._report._page import render
+
+Steps = list[tuple[Path, Callable[[], Section]]]
+
+
+def advise(
+    env: str | Path,
+    agent: str | Path,
+    overrides: Mapping[str, Any],
+    out: str | Path,
+    workers: int | None,
+    overwrite: bool,
+    command: str,
+) -> dict[str, Any]:
+    """Write the page, `advice.json` and the chosen policy to `out`, and return the figures."""
+    devices, folder = worker_devices(["cpu"], workers), Folder(Path(out).expanduser())
+    if folder.path.is_file():
+        raise InputError(f"{folder.path} is a file; advice needs a folder.")
+    # A checkpoint chosen on the validation days would flatter the learner beside the rules.
+    settings = resolve(env, agent, {"train.keep": "last", "train.validations": 2, **overrides})
+    currency = settings.site.currency  # only a label, so it may change without new work
+    asked = any(key.rpartition(".")[2] == "drivers" for key in overrides)
+    case = read_case(with_site(settings, currency=None), asked)
+    print_notes([*case.notes, *case.assumed], True)
+    with locked(folder.path):
+        folder.claim(case, overwrite)
+        results = _work_out(case, Folder(folder.path.absolute()), devices)
+        folder.install(results.chosen)
+        advice = findings(case, results, folder, currency)
+        page = render("advise.html", **advice, **WORDS, draw=_figures.draw(advice), command=command)
+        write_atomically(folder.path / ADVICE, json.dumps(advice, indent=2) + "\n")
+        write_atomically(folder.path / REPORT, page)
+    return advice
+
+
+def _work_out(case: Case, folder: Folder, devices: list[str]) -> Results:
+    def fitted(option: Option) -> Steps:
+        work = partial(_jobs.fit_option, case, option, folder)
+        return [(folder.result(f"validation-{option.name}"), work)]
+
+    def billed(option: Option) -> Steps:
+        work = partial(_jobs.bill_option, case, option, folder)
+        return [(folder.result(f"test-{option.name}"), work)]
+
+    def validations(options: list[Option]) -> dict[Option, Validation]:
+        return {each: folder.read(f"validation-{each.name}", Validation) for each in options}
+
+    rules = {drivers: rule_options(case, drivers) for drivers in KNOWLEDGE}
+    jobs = {each.name: fitted(each) for options in rules.values() for each in options}
+    _require_all(_run("1/2 fitting the rules", jobs, devices))
+    best_rules = {drivers: choose(case, validations(rules[drivers])) for drivers in KNOWLEDGE}
+    own = rules[case.drivers]
+    learner = learner_option(case, validations(own))
+
+    tested = list(dict.fromkeys([*own, *best_rules.values()]))
+    jobs = {learner.name: fitted(learner) + billed(learner)}  # the longest first
+    jobs["the connection"] = [(folder.result("capacity"), partial(capacity_of, case))]
+    jobs["perfect foresight"] = [(folder.result("optimum"), partial(_jobs.bill_optimum, case))]
+    jobs |= {each.name: billed(each) for each in reversed(tested)}
+    errors = _run("2/2 training and billing", jobs, devices)
+    learner_error = errors.pop(learner.name, None)  # the rules can answer without it
+    _require_all(errors)
+
+    learned = [] if learner_error else [learner]
+    validated = validations(own + learned)
+    return Results(
+        validations=validated,
+        outcomes={each: folder.read(f"test-{each.name}", Outcome) for each in tested + learned},
+        chosen=choose(case, validated),
+        best_rules=best_rules,
+        optimum=folder.read("optimum", Outcome),
+        capacity=folder.read("capacity", Capacity),
+        learner_error=learner_error,
+    )
+
+
+def _run(label: str, jobs: Mapping[str, Steps], devices: list[str]) -> dict[str, str]:
+    """Do what is not yet done. Returns the error of each job that failed."""
+    waiting = {name: steps for name, steps in jobs.items() if not steps[-1][0].exists()}
+    calls = [(name, partial(_jobs.perform, steps)) for name, steps in waiting.items()]
+    # One worker would only make this process wait.
+    endings = ((name, call("cpu")) for name, call in calls)
+    endings = run_calls(calls, devices) if len(devices) > 1 else endings
+    errors: dict[str, str] = {}
+    done = len(jobs) - len(waiting)
+    with progress_bar(label, len(jobs), True) as update:
+        update(done, f"{done} of {len(jobs)} were already done" if done else "")
+        for name, error in endings:
+            done += 1
+            update(done, name)
+            errors |= {name: error} if error else {}
+    return errors
+
+
+def _require_all(errors: Mapping[str, str]) -> None:
+    for name, error in errors.items():
+        raise InputError(f"Cannot work out {name}: {error} The same command goes on from here.")

@@ -1,0 +1,169 @@
+"""What a reader must know before trusting the figures."""
+
+from typing import Any
+
+from evcs_torch.advice._case import Case, count_statements
+from evcs_torch.advice._options import NOTABLE_SAVING, SHORT_LIMIT
+from evcs_torch.advice._words import money, option_name
+from evcs_torch.reading._notes import is_warning
+
+_LEAST_DAYS = 28  # to fit on, and to judge on
+_LEAST_MONTHS = 3  # to show how peaks vary
+_LEAST_STAYS = 100
+_YEAR_DAYS = 350
+
+
+def warnings_for(case: Case, advice: dict[str, Any]) -> list[str]:
+    """For the top of the page."""
+    found = [*_generated(case, advice), *_too_short(case, advice), *_no_gain(advice)]
+    found += [*_trade_off(advice), *_parts_without_statements(case)]
+    now, smart = (advice[name]["short_share"] for name in ("now", "smart"))
+    if now >= SHORT_LIMIT:
+        found.append(
+            f"The site's power limit already leaves {now:.1%} of drivers short when all charge on "
+            "arrival. See question 3."
+        )
+    elif smart >= SHORT_LIMIT:
+        found.append(
+            f"The chosen policy left {smart:.1%} of drivers short on the test days, which is over "
+            f"the {SHORT_LIMIT:.0%} that it was chosen for. Question 2 lists safer ones."
+        )
+    return found + [note.removeprefix("Warning: ") for note in case.notes if is_warning(note)]
+
+
+def _generated(case: Case, advice: dict[str, Any]) -> list[str]:
+    if not advice["generated"]:
+        return []
+    notes = [note for note in case.notes if "are generated" in note]
+    return [" ".join([*notes, "So these figures say nothing certain about a real site."])]
+
+
+def _too_short(case: Case, advice: dict[str, Any]) -> list[str]:
+    days = {name: span["count"] for name, span in advice["days"].items()}
+    fitted, months = days["training"] + days["validation"], len(advice["months"])
+    if min(fitted, days["test"]) < _LEAST_DAYS:
+        return [
+            f"The data is too short to rely on: {fitted} days to set a policy up and "
+            f"{days['test']} to judge it, where each needs {_LEAST_DAYS}. Take the figures as a "
+            "first hint."
+        ]
+    if (stays := len(case.days[case.drivers].validation.stays.id)) < _LEAST_STAYS:
+        return [
+            f"The data is too short to choose with confidence: the validation days hold {stays} "
+            f"stays, where {_LEAST_STAYS} are needed to tell how many drivers are left short."
+        ]
+    if case.settings.site.charges and months < _LEAST_MONTHS:
+        return [
+            f"The data is too short for demand charges: the test days hold {months} monthly "
+            "bill(s), so the interval does not show how peaks vary."
+        ]
+    return []
+
+
+def _no_gain(advice: dict[str, Any]) -> list[str]:
+    saving, least = advice["saving"], NOTABLE_SAVING * abs(advice["now"]["net_cost"])
+    if advice["limit"]["saving"]["money"] <= least:
+        return ["There is nothing to gain: even perfect foresight would save under 1%."]
+    if saving["money"] <= least:
+        return [] if advice["trade_off"] else [_why_nothing_is_saved(advice, least)]
+    if not saving["money_interval"] or saving["money_interval"][0] <= 0:
+        return ["The saving is not certain: on other days like these there may be none."]
+    return []
+
+
+def _why_nothing_is_saved(advice: dict[str, Any], least: float) -> str:
+    """It must not deny a saving that the page's own table shows."""
+    clear_gains = [
+        option
+        for option in advice["options"]
+        if option["short_share"] < SHORT_LIMIT
+        and (option["saving"]["money_interval"] or [0])[0] > least
+    ]
+    if clear_gains:
+        best = max(clear_gains, key=lambda option: option["saving"]["money"])
+        return (
+            "The validation days and the test days disagree, so the data is too short to choose. "
+            f"The chosen policy saved under 1% on the test days. {_on_test_days(advice, best)}"
+        )
+    if advice["policy"]["name"] == "immediate":
+        return (
+            "There is nothing to gain with what the site knows: on the validation days, no "
+            "policy beat charging on arrival without leaving drivers short. See question 4."
+        )
+    return "There is nothing to gain: on the test days the chosen policy saved under 1%."
+
+
+def _trade_off(advice: dict[str, Any]) -> list[str]:
+    if not (missed := advice["trade_off"]):
+        return []
+    stays, allowed = missed["validation_stays"], missed["allowed_short_share"]
+    text = (
+        "There is a trade-off between the bill and the drivers. A policy that saved more on the "
+        f"validation days was not chosen, because it left {missed['validation_short']:,} of "
+        f"{stays:,} drivers short there ({missed['validation']['short_share']:.1%}), and at most "
+        f"{allowed:.1%} may be. {_on_test_days(advice, missed)}"
+    )
+    if missed["may_be_chance"]:
+        text += (
+            f" A sample of {stays:,} drivers is too small to choose between the two: that policy "
+            "may well keep to the limit. A longer log would tell."
+        )
+    return [text]
+
+
+def _on_test_days(advice: dict[str, Any], option: dict[str, Any]) -> str:
+    saving = option["saving"]
+    share = "" if saving["share"] is None else f" ({saving['share']:z.0%})"
+    return (
+        f"On the test days, '{option_name(option)}' saved "
+        f"{money(saving['money'], advice['currency'])}{share} and left "
+        f"{option['short_share']:.1%} of drivers short. It is in {option['folder']}."
+    )
+
+
+def _parts_without_statements(case: Case) -> list[str]:
+    parts = zip(("training", "validation", "test"), case.days["stated"], strict=True)
+    silent = [name for name, part in parts if part and not count_statements(part)]
+    if not (case.has_statements and silent):
+        return []
+    return [
+        f"The log holds statements by drivers, but none on the {' or '.join(silent)} days. So "
+        "question 4 cannot show what asking drivers is worth."
+    ]
+
+
+def assumptions(case: Case) -> list[str]:
+    """All that was assumed, cut or generated."""
+    site, test = case.settings.site, case.test
+    found = [note for note in case.notes if not is_warning(note)] + list(case.assumed)
+    found.append(
+        "Today every vehicle is taken to charge at full power from its arrival"
+        f"{', within the power limit, the most urgent first' * site.is_capped}."
+    )
+    found.append(
+        "What a driver took in the log is taken as what that driver needed. A vehicle's top rate "
+        f"is constant, and {site.max_kw:g} kW where the log gives none. Power is set, and peaks "
+        f"are measured, every {site.slot_minutes} minutes."
+    )
+    pays = [f"{site.market_share:.0%} of the market price"] if site.market_share else []
+    pays += ["the tariff of the station file"] if site.tariff else []
+    pays += [f"{len(site.charges)} demand charge(s)"] if site.charges else []
+    found.append(
+        f"The bill is {' and '.join(pays) or 'empty'}. It holds no other fee or tax, and nothing "
+        "for the equipment that smart charging needs."
+    )
+    if not site.min_kw:
+        found.append(
+            "Chargers are taken to follow any low limit. Real ones stop below 6 A: "
+            "--set min_kw=1.4 allows for that."
+        )
+    if not case.has_statements:
+        found.append(
+            "The statements of question 4 are generated. Unless the station file says otherwise, "
+            "they err as those at one workplace in California did."
+        )
+    if test.turned_away.sum():
+        found.append(f"{test.turned_away.sum():,.0f} arrivals on the test days found no free port.")
+    if test.used.sum() < _YEAR_DAYS:
+        found.append("The test days are less than a year, and other seasons may differ.")
+    return found

@@ -1,0 +1,93 @@
+"""The pieces of work. Each leaves a file, so that the same command goes on after a kill."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from evcs_torch._schema import Section
+from evcs_torch._version import __version__
+from evcs_torch.advice._case import Case
+from evcs_torch.advice._folder import Folder
+from evcs_torch.advice._options import Option
+from evcs_torch.agents._recipe_code import code_in
+from evcs_torch.baselines._bill import Bill, bill, monthly
+from evcs_torch.baselines._judge import Judge
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.runs._policy import run_policy, schedule_of
+from evcs_torch.runs._run import Run, Validation, open_run
+from evcs_torch.runs._settings import Settings
+from evcs_torch.runs._train import fit
+from evcs_torch.study._compare._results import by_day, write_stored
+from evcs_torch.study._compare._work import describe
+
+
+class Outcome(Section):
+    """What charging adds to the bill on the test days."""
+
+    months: dict[str, dict[str, float]]  # by month: `energy`, `export`, `demand_1` and so on
+    day_net_cost: tuple[float, ...]  # with the shortfall charged
+    cost: float
+    unmet_kwh: float
+    short_share: float
+    pauses_per_stay: float
+    peak_import_kw: float
+    mean_day_kw: tuple[float, ...]  # of the vehicles, by slot of the day
+
+
+def fit_option(case: Case, option: Option, folder: Folder) -> Validation:
+    settings, days = option.settings_and_days(case)
+    run = fit(settings, days, case.data_sha256, folder.run_of(option), resume=True)
+    kept = run.checkpoint.progress.kept
+    if run.manifest.versions.get("evcs-torch") == __version__:
+        return kept
+    # The release that fitted it may have billed the validation days differently.
+    own = _bill_of(run, settings, days.validation)
+    return kept.model_copy(update=days.validation.once(Judge).summary(own))
+
+
+def bill_option(case: Case, option: Option, folder: Folder) -> Outcome:
+    settings, days = option.settings_and_days(case)
+    assert days.test is not None
+    return _outcome(case, _bill_of(open_run(folder.run_of(option)), settings, days.test))
+
+
+def _bill_of(run: Run, settings: Settings, timeline: Timeline) -> Bill:
+    task, actor = run_policy(run, settings.task.own_code, code_in(dict(settings.agent)), False)
+    return bill(timeline, schedule_of(actor, timeline, task, run.manifest.scaling))
+
+
+def bill_optimum(case: Case) -> Outcome:
+    return _outcome(case, Judge(case.test).net_optimal)
+
+
+def _outcome(case: Case, own: Bill) -> Outcome:
+    test = case.test
+    added = monthly(test, own.power_kw) - monthly(test, 0.0)
+    return Outcome(
+        months=added.filter(regex="energy|export|demand").to_dict("index"),
+        day_net_cost=by_day(test, own, case.shortfall_per_kwh),
+        cost=own.cost,
+        unmet_kwh=own.unmet_kwh,
+        short_share=own.short_share,
+        pauses_per_stay=own.pauses_per_stay,
+        peak_import_kw=(test.base_kw + own.power_kw)[test.is_billed()].max(),
+        mean_day_kw=_mean_day(test, own.power_kw).tolist(),
+    )
+
+
+def _mean_day(timeline: Timeline, power_kw: np.ndarray) -> np.ndarray:
+    site, times = timeline.site, timeline.times
+    clock = (60 * times.hour + times.minute).to_numpy() // site.slot_minutes
+    return np.bincount(clock, power_kw, site.slots_per_day) / timeline.used.sum()
+
+
+def perform(steps: list[tuple[Path, Callable[[], Section]]], device: str) -> str | None:
+    """Write the result of each step that has none yet, or return what went wrong."""
+    try:
+        for path, work in steps:
+            if not path.exists():
+                write_stored(path, work())
+    except (Exception, SystemExit) as error:
+        return describe(error)
+    return None

@@ -1,0 +1,104 @@
+"""The policies that are tried, and the choice among them, which sees only validation days."""
+
+from collections.abc import Mapping
+from itertools import product
+from typing import NamedTuple
+
+from evcs_torch.advice._case import KNOWLEDGE, Case, Drivers, with_site
+from evcs_torch.agents._rule_actor import RULES, Rule
+from evcs_torch.envs._station import Days
+from evcs_torch.runs._rule_run import rule_settings
+from evcs_torch.runs._run import Validation
+from evcs_torch.runs._settings import Settings
+
+SHORT_LIMIT = 0.02  # of the drivers, left over a tenth short
+SHORT_AIM = 0.015  # on the validation days, so that other days keep the limit too
+CARE = (1, 2, 4, 8, 16, 64)
+NOTABLE_SAVING = 0.01  # of the present cost; less counts as nothing
+_NOTABLY_MORE = 0.1  # of the present cost, beyond what the chosen policy saves
+_TIE = 1e-4  # of the cost; within it the simpler policy is kept
+
+
+class Option(NamedTuple):
+    rule: Rule | None  # None for the learner
+    drivers: Drivers
+    care: int = 1  # it is fitted as if a kWh short cost so many times as much
+
+    @property
+    def policy(self) -> str:
+        return self.rule or "learner"
+
+    @property
+    def name(self) -> str:
+        return f"{self.policy}-{self.drivers}-care{self.care}"
+
+    def settings_and_days(self, case: Case) -> tuple[Settings, Days]:
+        penalty = self.care * case.shortfall_per_kwh
+        changes = {"drivers": self.drivers, "unmet_penalty_per_kwh": penalty}
+        settings = with_site(case.settings, **changes)
+        days = with_site(case.days[self.drivers], **changes)
+        return rule_settings(settings, self.rule) if self.rule else settings, days
+
+
+def rule_options(case: Case, drivers: Drivers) -> list[Option]:
+    """The simplest first."""
+    site = case.settings.site
+    keeps_deadlines = drivers == "exact" and site.enforce_floor  # then care changes nothing
+    cares = CARE[:1] if keeps_deadlines else CARE
+    options = [Option("immediate", drivers)]
+    if site.enforce_floor:  # without one it would charge nobody
+        options.append(Option("latest", drivers))
+    if site.charges:
+        options += [Option("threshold", drivers, care) for care in cares]
+    return options + [Option("planner", drivers, care) for care in cares]
+
+
+def every_option() -> list[Option]:
+    """That any advice could try."""
+    return [Option(*each) for each in product((*RULES, None), KNOWLEDGE, CARE)]
+
+
+def net_cost(case: Case, validation: Validation) -> float:
+    return validation.cost + case.shortfall_per_kwh * validation.unmet_kwh
+
+
+def allowed_short_share(validations: Mapping[Option, Validation]) -> float:
+    """The aim, unless a tight cap makes even charging at once leave more drivers short."""
+    immediate = next(iter(validations.values()))
+    return max(SHORT_AIM, immediate.short_share or 0)
+
+
+def choose(case: Case, validations: Mapping[Option, Validation]) -> Option:
+    """The cheapest that leaves few drivers short. The first of `validations` is `immediate`."""
+    best = next(iter(validations))
+    allowed = allowed_short_share(validations)
+    for option, validation in validations.items():
+        least = net_cost(case, validations[best])
+        is_cheaper = net_cost(case, validation) < least - _TIE * abs(least)
+        if is_cheaper and (validation.short_share or 0) <= allowed:
+            best = option
+    return best
+
+
+def nearest_miss(
+    case: Case, validations: Mapping[Option, Validation], chosen: Option
+) -> Option | None:
+    """Of the options that would save notably more than `chosen`, the one with the fewest short.
+
+    It lost only because it left too many drivers short on the validation days.
+    """
+    costs = {option: net_cost(case, validation) for option, validation in validations.items()}
+    present = abs(next(iter(costs.values())))
+    notable = (NOTABLE_SAVING if chosen.rule == "immediate" else _NOTABLY_MORE) * present
+    cheaper = [option for option, cost in costs.items() if cost < costs[chosen] - notable]
+    return min(cheaper, key=lambda each: (validations[each].short_share, costs[each]), default=None)
+
+
+def learner_option(case: Case, validations: Mapping[Option, Validation]) -> Option:
+    """There is time to train one. It takes the least care at which a fitted rule met the aim."""
+    cares = [
+        option.care
+        for option, validation in validations.items()
+        if option.rule in ("threshold", "planner") and (validation.short_share or 0) <= SHORT_AIM
+    ]
+    return Option(None, case.drivers, min(cares, default=CARE[-1]))

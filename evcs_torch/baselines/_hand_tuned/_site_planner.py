@@ -1,0 +1,129 @@
+"""The `planner` at a real site, where the load and the drivers must be forecast too."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from evcs_torch.baselines._foresight import _memory as columns
+from evcs_torch.baselines._foresight._forecast import Forecast
+from evcs_torch.baselines._foresight._memory import Day, Memory, day_of, expected_arrivals
+from evcs_torch.baselines._hand_tuned._aims import best_aims
+from evcs_torch.baselines._hand_tuned._slot import (
+    LOAD_DAYS,
+    Prospect,
+    Waiting,
+    expected_load,
+    likely_need,
+    plan_slot,
+    slots_to_foresee,
+    worth_of_a_kwh,
+)
+from evcs_torch.data._drivers import as_told, usual_stays
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.sim._state import DELIVERED, ELAPSED, RATE, STAY, UNITS_PER_KWH, Rules, State
+
+AIM_DAYS = 21
+
+
+class Seen(NamedTuple):
+    """A stay that is not yet over."""
+
+    day: Day
+    row: np.ndarray  # as `Memory` keeps it, but for the truth
+    guesses: np.ndarray
+
+
+class SitePlanner:
+    """It learns as it goes, so it must be given one station, slot after slot.
+
+    Of the timeline it reads the load up to the present slot, and a departure once that has come.
+    """
+
+    def __init__(self, timeline: Timeline, history: Timeline | None) -> None:
+        self._timeline, self._site = timeline, timeline.site
+        self._forecast, self._memory = Forecast(timeline, history), Memory(timeline, history)
+        self._told = np.stack(as_told(timeline, usual_stays(history)), 1)
+        self._waiting: dict[int, Seen] = {}
+        self._leaving: dict[int, list[Seen]] = {}  # those that are full, by when they unplug
+        self._day_number, self._today = -1, day_of(timeline, 0)
+
+    def plans(self, state: State, rules: Rules) -> Iterator[np.ndarray]:
+        slot, vehicles = int(state.slot), state.vehicles.numpy()[0, :, : int(state.count)]
+        peaks = state.peaks.numpy()[0] / UNITS_PER_KWH
+        self._note_departures(slot, set(vehicles[STAY].tolist()))
+        if self._timeline.day_of_slot[slot] != self._day_number:
+            self._begin_day(slot, peaks)
+        if not vehicles.size:
+            yield np.zeros(0)
+            return
+        rate, delivered = vehicles[[RATE, DELIVERED]] / UNITS_PER_KWH
+        seen = [
+            self._seen(slot, stay, own)
+            for stay, own in zip(vehicles[STAY].tolist(), rate, strict=True)
+        ]
+        slots, needs = np.stack([each.guesses for each in seen], 1)
+        slots, needs = slots - vehicles[ELAPSED, :, None], needs - delivered[:, None]
+        need = likely_need(needs, rate) if self._site.drivers != "exact" else needs[:, 0]
+        for each, so_far, more in zip(seen, delivered, need, strict=True):
+            each.row[columns.NEED] = so_far + more  # in case it leaves before it is full
+        forced = state.forced.numpy()[0, : len(seen)] / UNITS_PER_KWH
+        waiting = Waiting(need, rate, slots, forced)
+        prospect = self._prospect(slot, slots_to_foresee(self._site, waiting), peaks)
+        yield plan_slot(self._site, waiting, prospect)
+
+    def _prospect(self, slot: int, count: int, peaks: np.ndarray) -> Prospect:
+        timeline, site, ahead = self._timeline, self._site, np.arange(count)
+        clock = slot - timeline.day_start[self._day_number]
+        net_load = np.full(count, timeline.base_kw[slot] * site.slot_hours)
+        if self._usual_load is not None:
+            usual = self._usual_load[(clock + ahead) % site.slots_per_day]
+            net_load = expected_load(site, net_load[0], usual)
+        return Prospect(
+            net_load=net_load,
+            price=self._forecast.prices(slot, count),
+            in_charge=timeline.in_charges.take(slot + ahead, 0, mode="clip"),
+            aims=np.maximum(peaks, self._aims),
+            arrivals=self._expected - np.array([[clock], [clock], [0], [0]]),
+            worth=self._worth,
+        )
+
+    def _begin_day(self, slot: int, peaks: np.ndarray) -> None:
+        timeline, site, memory = self._timeline, self._site, self._memory
+        if self._day_number >= 0 and timeline.used[self._day_number]:
+            memory.days.append(self._today)
+        self._day_number = int(timeline.day_of_slot[slot])
+        self._today, now = day_of(timeline, self._day_number), timeline.times[slot]
+        loads = [
+            np.resize(day.net_load_kwh, site.slots_per_day) for day in memory.days[-LOAD_DAYS:]
+        ]
+        self._usual_load = np.mean(loads, 0) if loads else None
+        price = float(np.abs(self._forecast.prices(slot, site.slots_per_day)).mean()) / 1000
+        self._worth = worth_of_a_kwh(site, price)
+        days, days_left = memory.recent(AIM_DAYS), now.days_in_month - now.day + 1
+        self._aims = best_aims(site, days, now.month, days_left, peaks, self._worth)
+        self._expected = expected_arrivals(days, now.day_of_week, site.slots_per_day)
+
+    def _seen(self, slot: int, stay: int, rate: float) -> Seen:
+        if stay not in self._waiting:
+            told = self._told[stay]
+            row = np.array([slot - self._timeline.day_start[self._day_number], *told, *told, rate])
+            guesses = told[:, None]
+            if self._site.drivers != "exact":
+                guesses = self._memory.errors.guesses(row[columns.ARRIVAL], *told)
+            self._waiting[stay] = Seen(self._today, row, guesses)
+            self._today.open_stays += 1
+        return self._waiting[stay]
+
+    def _note_departures(self, slot: int, waiting: set[int]) -> None:
+        stays = self._timeline.stays
+        for stay in sorted(self._waiting.keys() - waiting):
+            seen = self._waiting.pop(stay)
+            if stays.departure[stay] > slot:  # it is full, so what it has taken was its need
+                seen.row[columns.NEED] = stays.energy_kwh[stay]
+            seen.row[columns.SLOTS] = stays.departure[stay] - stays.arrival[stay]
+            self._leaving.setdefault(int(stays.departure[stay]), []).append(seen)
+        for seen in self._leaving.pop(slot, []):
+            seen.day.stays.append(seen.row)
+            self._memory.errors.add(seen.row)
+            seen.day.open_stays -= 1

@@ -1,0 +1,147 @@
+"""Planning one slot at a real site, from what is expected of the coming ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evcs_torch.baselines._hand_tuned._fill import fill_slots
+from evcs_torch.baselines._hand_tuned._sharing import ROUNDING_KWH, on_or_off, share_out
+from evcs_torch.data._site import Site
+
+LOAD_DAYS = 7  # whose mean shape the net load is expected to have
+LOAD_FADE_HOURS = 3.0  # of a surprise in the net load
+LATER_SHARE = 0.5  # of each later slot's limit that a plan may count on
+RISK_SHARE = 0.2  # of the chance of leaving at which waiting would only break even
+LONGEST_DAYS = 7  # of a plan's stays
+_NEVER_SHORT = 1e6  # times the price: the penalty of a site that has set none
+
+
+class Waiting(NamedTuple):
+    """Each is (vehicles,) kWh, but for `slots`."""
+
+    need: np.ndarray
+    rate: np.ndarray  # in a slot
+    slots: np.ndarray  # (vehicles, guesses): how many each may have left. Past ones are ruled out
+    forced: np.ndarray
+
+
+class Prospect(NamedTuple):
+    """The first three cover `slots_to_foresee`, from the present one on."""
+
+    net_load: np.ndarray  # kWh a slot
+    price: np.ndarray  # per MWh
+    in_charge: np.ndarray  # (slots, charges)
+    aims: np.ndarray  # (charges,) the net import a slot that counts as paid for
+    arrivals: np.ndarray  # (4, vehicles) arrival and departure in slots from now, need and rate
+    worth: float  # of a kWh that is delivered
+    later_share: float = LATER_SHARE
+
+
+def slots_to_foresee(site: Site, waiting: Waiting) -> int:
+    return _horizon(site, waiting) + site.slots_per_day // 2
+
+
+def worth_of_a_kwh(site: Site, price_per_kwh: float) -> float:
+    """What delivering it spares, less its price."""
+    penalty = site.unmet_penalty_per_kwh
+    penalty = _NEVER_SHORT * (price_per_kwh or 1) if penalty is None else penalty * site.efficiency
+    return max(penalty - price_per_kwh, 0.0)
+
+
+def expected_load(site: Site, now: float, usual: np.ndarray) -> np.ndarray:
+    """The `usual` load of this slot and the later ones, with the present surprise, fading."""
+    hours = np.arange(len(usual)) * site.slot_hours
+    return usual + (now - usual[0]) * np.exp(-hours / LOAD_FADE_HOURS)
+
+
+def likely_need(guesses: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    """The mean of each vehicle's guesses that are still above zero."""
+    count = (guesses > 0).sum(1)
+    return np.where(count > 0, guesses.clip(min=0).sum(1) / count.clip(min=1), otherwise)
+
+
+def plan_slot(site: Site, waiting: Waiting, prospect: Prospect) -> np.ndarray:
+    """(vehicles,) kWh."""
+    need, rate, slots, forced = waiting
+    is_exact, horizon = site.drivers == "exact", _horizon(site, waiting)
+    cap = site.chargers_cap_kw(prospect.net_load / site.slot_hours) * site.slot_hours
+    limit, price = _limits_and_prices(site, prospect, cap, rate.sum())
+    # Waiting is worth it only while the chance of having left costs less than it can save.
+    gain = price[0] - price[:horizon].min()
+    risk = min(RISK_SHARE * gain / max(1000 * prospect.worth, 1e-9), 0.5)
+    end = _low_quantile(slots, risk).clip(1, horizon).astype(np.int64)
+    most = np.minimum(need, rate) if is_exact else rate
+
+    if is_exact:
+        urgent = np.lexsort((-need, slots[:, 0] - need / rate))
+    else:
+        urgent = np.argsort(-_chance_short(need / rate, slots), kind="stable")
+    table = np.stack([0 * need, end, np.minimum(need, end * rate), rate])[:, urgent]
+    if np.isfinite(limit).any():
+        table = np.hstack([table, arriving(prospect.arrivals, int(end.max()), len(limit))])
+    first, last = table[:2].astype(np.int64)
+    order = np.argsort(price[: last.max()], kind="stable")
+    allowed = np.r_[limit[0], prospect.later_share * limit[1 : len(order)]]
+    plan = fill_slots(order, allowed, first, last, table[2], table[3])
+    wanted = most[urgent]
+    if table[2].sum() - plan.sum() < ROUNDING_KWH:
+        # One that is to finish now is offered all that it can take, since it may need more.
+        planned = plan[0, : len(need)]
+        wanted = np.where(planned >= table[2, : len(need)] - ROUNDING_KWH, wanted, planned)
+    elif site.enforce_floor:
+        limit[0] = _raised(limit[: len(order)], cap[: len(order)], order, table)
+    least = np.minimum(site.min_kw * site.slot_hours, most)
+    energy = np.empty(len(need))
+    energy[urgent] = share_out(limit[0], wanted, forced[urgent], least[urgent])
+    return on_or_off(energy, rate) if site.whole_slots else energy
+
+
+def _horizon(site: Site, waiting: Waiting) -> int:
+    days = LONGEST_DAYS if site.drivers == "exact" else 1
+    return int(np.clip(waiting.slots.max(), 1, days * site.slots_per_day))
+
+
+def _limits_and_prices(
+    site: Site, prospect: Prospect, cap: np.ndarray, most: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """For the coming slots: the kWh that the vehicles may take, and its price per MWh."""
+    net_load, buy = prospect.net_load, prospect.price
+    aim = np.where(prospect.in_charge, prospect.aims, np.inf).min(1, initial=np.inf)
+    limit = np.minimum(aim - net_load, cap).clip(min=0)
+    from_surplus = (-net_load / np.minimum(limit, most).clip(min=ROUNDING_KWH)).clip(0, 1)
+    return limit, buy + from_surplus * (site.export_price_per_mwh - buy)
+
+
+def arriving(arrivals: np.ndarray, within: int, horizon: int) -> np.ndarray:
+    """Those who arrive within so many slots. A stay that is cut short brings that share of need."""
+    coming = arrivals[:, slice(*np.searchsorted(arrivals[0], [1, within]))].copy()
+    departure = np.minimum(coming[1], horizon)
+    coming[2] *= (departure - coming[0]) / (coming[1] - coming[0])
+    coming[1] = departure
+    return coming
+
+
+def _raised(limit: np.ndarray, cap: np.ndarray, order: np.ndarray, table: np.ndarray) -> float:
+    """This slot's limit, were all raised just so far that every deadline holds."""
+    first, last = table[:2].astype(np.int64)
+    while (limit < cap).any():
+        load = fill_slots(order, limit, first, last, table[2], table[3]).sum(1)
+        short, full = table[2].sum() - load.sum(), (load > limit - ROUNDING_KWH) & (limit < cap)
+        if short < ROUNDING_KWH or not full.any():
+            break
+        limit = np.minimum(limit + max(short / full.sum(), 1e-3 * table[3].mean()), cap)
+    return float(limit[0])
+
+
+def _low_quantile(slots: np.ndarray, share: float) -> np.ndarray:
+    """Of each vehicle's guesses that are still possible."""
+    ordered, past = np.sort(slots, 1), (slots <= 0).sum(1)
+    place = past + (share * (slots.shape[1] - past)).astype(np.int64)
+    return ordered[np.arange(len(slots)), place.clip(max=slots.shape[1] - 1)]
+
+
+def _chance_short(work: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """That each leaves within `work` slots, softened. It is what one more kWh for it is worth."""
+    possible = slots > 0
+    is_short = 1 / (1 + (slots / work[:, None]) ** 4)
+    return ((is_short * possible).sum(1) + 1) / (possible.sum(1) + 1)

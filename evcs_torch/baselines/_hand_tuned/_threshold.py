@@ -1,0 +1,85 @@
+"""The `threshold` baseline: charge at once, but only up to a limit on each billed peak.
+
+Each threshold is a fitted margin above the building's usual load, so that it still holds in a year
+in which the building draws more or less. Without a building it is the margin itself. Where drivers
+are not exact, the order in which they are served is fitted too.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from evcs_torch._errors import InputError
+from evcs_torch.baselines._hand_tuned._sharing import as_action, share_out
+from evcs_torch.baselines._surroundings import Surroundings
+from evcs_torch.data._site import Site
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._replay import Decide
+from evcs_torch.peaks._margins import usual_load_kw
+from evcs_torch.peaks._past_days import PastDays
+from evcs_torch.peaks._trial import NO_DOUBTS, descend, slack
+from evcs_torch.sim._state import (
+    DELIVERED,
+    NEED,
+    RATE,
+    REAL_ROWS,
+    SLOTS_LEFT,
+    UNITS_PER_KWH,
+    Rules,
+    State,
+)
+from evcs_torch.sim._world import meter_energy
+
+USUAL_DAYS = 28
+
+
+class Fitted(NamedTuple):
+    margins_kw: np.ndarray  # (charges,)
+    doubts: np.ndarray  # for `slack`
+
+
+def require_charges(site: Site) -> None:
+    if not site.charges:
+        raise InputError(
+            "The threshold rule holds down the peaks of demand charges, and this site has none. "
+            "Give --demand-charge, or demand_charges in the station file."
+        )
+
+
+def fit_rule(history: Timeline) -> Fitted:
+    """What did best on the used days."""
+    past, usual_kw = PastDays(history), usual_load_kw(history.site, history.base_kw, USUAL_DAYS)
+    margins_kw = past.best_margins_kw(lambda each: past.net_cost(usual_kw + each))
+    if history.site.drivers == "exact":
+        return Fitted(margins_kw, NO_DOUBTS)
+    net_cost = partial(past.net_cost, usual_kw + margins_kw)
+    doubts = descend(net_cost, np.full(3, 4.0), 2.0)
+    return Fitted(margins_kw, min(NO_DOUBTS, doubts, key=net_cost))
+
+
+def threshold_rule(around: Surroundings, fitted: Fitted) -> Decide:
+    """Least slack first, up to each peak so far or, if higher, its threshold."""
+    site, in_charges = around.site, around.site.in_charges(around.times)
+    thresholds_kw = usual_load_kw(site, around.net_load_kw, USUAL_DAYS) + fitted.margins_kw
+    thresholds, net_load = (meter_energy(site, kw) for kw in (thresholds_kw, around.net_load_kw))
+
+    def plans(state: State, rules: Rules) -> Iterator[np.ndarray]:
+        slot, floor, ceiling = (each.numpy() for each in (state.slot, state.floor, state.ceiling))
+        peaks = state.peaks.numpy() if state.peaks.shape[1] else state.peak.numpy()[:, None]
+        limits = np.where(in_charges[slot], np.maximum(peaks, thresholds[slot]), np.inf)
+        totals = (
+            (limits.min(1) - net_load[slot]).clip(floor, ceiling) // rules.quantum * rules.quantum
+        )
+        for env, count in enumerate(state.count.tolist()):
+            rows = state.vehicles.numpy()[env, :, :count].astype(float)
+            need, rate = rows[NEED], rows[RATE]
+            done = rows[DELIVERED] / rate if len(rows) == REAL_ROWS else 0 * rate
+            order = np.lexsort((-need, slack(rows[SLOTS_LEFT], need / rate, done, fitted.doubts)))
+            most, forced = np.minimum(need, rate)[order], state.forced.numpy()[env, order]
+            energy = np.empty(count)
+            energy[order] = share_out(totals[env], most, forced, np.minimum(most, rules.least))
+            yield energy / UNITS_PER_KWH
+
+    return lambda obs, state, rules: as_action(state, plans(state, rules))

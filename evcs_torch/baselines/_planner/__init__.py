@@ -1,1 +1,0 @@
-"""The planner and its forecasts of prices and arrivals. Start at `_planner.py`."""

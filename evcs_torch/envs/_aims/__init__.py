@@ -1,5 +1,0 @@
-"""The peaks that a site should expect to pay for anyway, for a task with `hold_peaks`.
-
-Start at `_hold.py`. Where deadlines must be met, aims are fitted margins (`_margins.py`). Where
-drivers may be left short, they weigh that against each charge, day by day (`_trade_off.py`).
-"""

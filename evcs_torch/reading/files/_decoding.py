@@ -1,0 +1,67 @@
+"""Bytes in any encoding, as UTF-8."""
+
+import codecs
+import re
+
+from evcs_torch._errors import InputError
+from evcs_torch.reading.tables._sheet import NoTableError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SAMPLE_BYTES = 2**16
+
+
+def to_utf8(name: str, content: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """Unicode is recognised; `encoding`, or else a detected code page, serves for the rest."""
+    head = content[:1000]
+    wide = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
+    if wide is None and head[1::2].count(0) > len(head) / 3 and not head[::2].count(0):
+        wide = "utf-16-le"
+    if wide is None and head[::2].count(0) > len(head) / 3 and not head[1::2].count(0):
+        wide = "utf-16-be"
+    if wide:
+        return _recode(name, content, wide)
+    if head.count(0) > max(1, len(head) / 100) or head.startswith(b"%PDF"):
+        raise NoTableError(f"{name} is not CSV, Excel, JSON or Parquet.")
+    content = content.removeprefix(codecs.BOM_UTF8)
+    if _is_utf8(content):
+        return content
+    if encoding is None:
+        encoding = _code_page(content)
+        notes.append(f"Text that is not Unicode was read as {encoding}; --encoding changes that.")
+    return _recode(name, content, encoding)
+
+
+def _is_utf8(content: bytes) -> bool:
+    try:
+        return content.isascii() or bool(content.decode())
+    except UnicodeDecodeError:
+        return False
+
+
+def _code_page(content: bytes) -> str:
+    """Code pages differ only in names and signs, so a wrong one changes no number or time."""
+    sample = content[:_SAMPLE_BYTES]
+    # Detectors are unreliable on a few stray accents, which Western text is by far likeliest
+    # to have; other scripts come in runs.
+    if not re.search(rb"[\x80-\xff]{4}", sample):
+        return "cp1252" if not re.search(rb"[\x81\x8d\x8f\x90\x9d]", content) else "latin-1"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(content).best()
+    return best.encoding if best else "latin-1"
+
+
+def _recode(name: str, content: bytes, encoding: str) -> bytes:
+    try:
+        return content.decode(encoding).removeprefix("\ufeff").encode()
+    except LookupError:
+        raise InputError(f"Unknown --encoding '{encoding}'. Use a name such as cp1252.") from None
+    except UnicodeError as error:
+        raise InputError(
+            f"{name} is not valid {encoding} ({error}). Give its code page with --encoding."
+        ) from error
