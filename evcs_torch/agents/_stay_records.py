@@ -10,6 +10,7 @@ from evcs_torch.agents._vehicle_network import in_units
 from evcs_torch.envs._step_figures import Step
 from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.envs._vehicles import Vehicles
+from evcs_torch.sim._vehicles import due_now
 
 _ROUNDING_KW, _ROUNDING_UNITS = 1e-3, 100
 
@@ -137,6 +138,6 @@ class Recorder:
 
 def _is_overloaded(vehicles: Vehicles) -> Tensor:
     """(stations,) whether what cannot wait for a later slot is more than the cap allows."""
-    max_kw, need_kw = vehicles.max_kw, vehicles.energy_kwh / vehicles.slot_hours
-    due_kw = (need_kw - max_kw * (vehicles.slots_left - 1)).clamp(min=0).minimum(max_kw)
+    need_kw = vehicles.energy_kwh / vehicles.slot_hours
+    due_kw = due_now(need_kw, vehicles.max_kw, vehicles.slots_left)
     return due_kw.sum(1) > vehicles.ceiling_kw + _ROUNDING_KW

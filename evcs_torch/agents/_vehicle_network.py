@@ -11,6 +11,7 @@ from evcs_torch._schema import Section
 from evcs_torch.agents._actor import Actor, Size
 from evcs_torch.envs._vehicles import Vehicles
 from evcs_torch.sim._state import UNITS_PER_KWH
+from evcs_torch.sim._vehicles import due_now, most_now
 
 _KNOT_HOURS = (0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 18, 21, 24)
 _VEHICLE_INPUTS = 8
@@ -66,8 +67,7 @@ class VehicleActor(Actor):
 
     def bounds(self, vehicles: VehicleRows) -> tuple[Tensor, Tensor]:
         """The least and the most that each vehicle can take now, in slots at its top rate."""
-        most = vehicles.work.clamp(max=1)
-        least = (vehicles.work - vehicles.slots_left + 1).clamp(min=0).minimum(most)
+        least, most = due_now(vehicles.work, 1, vehicles.slots_left), most_now(vehicles.work, 1)
         # A `.zip` file of release 0.1.0 has a spec without this field.
         return least * getattr(self.spec, "trusts_deadlines", True), most
 

@@ -36,8 +36,8 @@ from evcs_torch.peaks._hold import aim_table, with_held_peaks
 from evcs_torch.reading._calendar import MINUTE_US, in_zone, wall_clock_us, zone_named
 from evcs_torch.runs._policy import RunPolicy, run_policy, take_classes
 from evcs_torch.runs._run import Run, open_run
-from evcs_torch.sim._bounds import stations_with
-from evcs_torch.sim._real_site import with_site_bounds
+from evcs_torch.sim._bounds import stations_with, with_bounds
+from evcs_torch.sim._connection import Grid, room_under_own_peak
 from evcs_torch.sim._state import REAL_ROWS, SLOTS_LEFT, UNITS_PER_KWH, Rules, State
 from evcs_torch.sim._world import meter_energy, port_count, site_rules, slot_caps, slot_energy
 
@@ -84,8 +84,7 @@ class Decider:
         self._observer = Observer(self.site, self._task, run.manifest.scaling)
         has_load = run.manifest.scaling.highest_net_load_kw is not None
         self._aims = run.manifest.scaling.aims
-        is_aware = self._task.context == "site" or self._aims is not None
-        self._is_real = self.site.is_real or has_load or is_aware
+        self._is_real = run.manifest.scaling.is_real(self.site, self._task, has_load)
 
     def decide(self, state: LiveState) -> dict[str, Any]:
         zone, scaling = zone_named(state.timezone or self.timezone), self._manifest.scaling
@@ -173,8 +172,7 @@ class Decider:
         own_peak = int(meter_energy(site, own_peak_kw or 0))
         state = stations_with(rules, vehicles, int(now[0]), own_peak)
         if not self._is_real:
-            under_peak = state.ceiling.clamp(max=own_peak) if site.charges else state.ceiling
-            return rules, state._replace(room=under_peak)
+            return rules, state._replace(room=room_under_own_peak(state, bool(site.charges)))
         peaks = torch.from_numpy(meter_energy(site, peaks_kw)[None])
         tables = (
             slot_caps(site, np.array([room.others_kw])),
@@ -183,7 +181,7 @@ class Decider:
             around.aims,
         )
         state = state._replace(peaks=peaks)
-        return rules, with_site_bounds(rules, state, *map(torch.from_numpy, tables))
+        return rules, with_bounds(rules, state, Grid._make(map(torch.from_numpy, tables)))
 
     @torch.no_grad()
     def _deliver(self, rules: Rules, state: State, around: Surroundings) -> Tensor:

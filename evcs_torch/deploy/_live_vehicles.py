@@ -13,6 +13,7 @@ from evcs_torch.deploy._doubts import about_vehicles
 from evcs_torch.deploy._live_state import Vehicle, instant_us
 from evcs_torch.reading._calendar import MINUTE_US
 from evcs_torch.sim._state import SLOTS_LEFT, UNITS_PER_KWH
+from evcs_torch.sim._vehicles import due_now
 from evcs_torch.sim._world import MAX_SLOT_KWH, slot_energy, vehicle_rows
 
 _ROUNDING_KWH = 1e-3  # a request this far beyond whole slots is a meter's rounding
@@ -77,27 +78,27 @@ def waiting_vehicles(
     least_kwh = _ROUNDING_KWH if site.whole_slots else 0.5 / UNITS_PER_KWH
     waits = (need_kwh > least_kwh) & (slot_energy(site, max_kw) > 0)
     overdue = departure <= 1 - slot_share_left
-    due_now = unknown | np.isnan(departure) | overdue
-    slots_left = np.where(due_now, 1, np.floor(departure)).clip(1, MAX_STAY_SLOTS).astype(np.int64)
+    is_due = unknown | np.isnan(departure) | overdue
+    slots_left = np.where(is_due, 1, np.floor(departure)).clip(1, MAX_STAY_SLOTS).astype(np.int64)
     room_kwh = slot_kwh * (np.minimum(departure, MAX_STAY_SLOTS) - 1 + slot_share_left)
     warn(unknown | np.isnan(departure), "No energy_kwh or departure, so taken as due now")
     warn(overdue, "Past their departure, so taken as due now")
     is_exact = site.drivers == "exact"  # otherwise a request that cannot be met is ordinary
     warn(
-        ~due_now & (need_kwh > room_kwh + _ROUNDING_KWH) & is_exact,
+        ~is_due & (need_kwh > room_kwh + _ROUNDING_KWH) & is_exact,
         "Cannot be full by their departure",
     )
     delivered_kwh = np.array([vehicle.delivered_kwh for vehicle in vehicles], float)
     warn(np.isnan(delivered_kwh) & (not site.pausing), "No delivered_kwh, so they may be paused")
-    share_left = slot_share_left - np.where(due_now, 0, 1 - np.minimum(departure, 1))
+    share_left = slot_share_left - np.where(is_due, 0, 1 - np.minimum(departure, 1))
     need_kwh, max_kw, slot_kwh = need_kwh[waits], max_kw[waits], slot_kwh[waits]
     slots_left, share_left = slots_left[waits], share_left[waits]
-    arrival, due_now = arrival[waits], due_now[waits]
+    arrival, is_due = arrival[waits], is_due[waits]
 
     as_they_are = need_kwh, max_kw, (slots_left - 1 + share_left) * site.slot_hours
 
     # What cannot wait for a later slot has only the rest of this one to flow in.
-    pressing_kwh = (need_kwh - slot_kwh * (slots_left - 1)).clip(0, slot_kwh)
+    pressing_kwh = due_now(need_kwh, slot_kwh, slots_left)
     need_kwh = need_kwh + np.minimum(pressing_kwh / share_left, slot_kwh) - pressing_kwh
     row_kw = np.full_like(max_kw, site.max_kw) if site.whole_slots else max_kw
     if site.whole_slots:
@@ -106,7 +107,7 @@ def waiting_vehicles(
     # keeps the negative laxity that puts it first. With a floor and no cap, none falls behind.
     stayed = np.nan_to_num(np.floor(-arrival), nan=site.slots_per_day).clip(0, MAX_STAY_SLOTS)
     can_lag = site.is_capped or not site.enforce_floor
-    stay_slots = slots_left + stayed.astype(np.int64) * (can_lag & ~due_now)
+    stay_slots = slots_left + stayed.astype(np.int64) * (can_lag & ~is_due)
     # One that is past its departure has fallen behind by all that it still needs.
     keeps_its_need = (overdue[waits] & can_lag) | (not is_exact)
     stay_slots = np.where(keeps_its_need, MAX_STAY_SLOTS, stay_slots)

@@ -3,6 +3,7 @@
 import numpy as np
 from gymnasium import spaces
 
+from evcs_torch._errors import InputError
 from evcs_torch.data._site import Site
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._task import Task
@@ -23,6 +24,14 @@ def action_space(task: Task, scaling: Scaling, ports: int) -> spaces.Space:
 
 
 def with_action_form(rules: Rules, site: Site, task: Task, scaling: Scaling) -> Rules:
+    """Set how the simulator reads an action, and how it hands out a total."""
+    if task.is_smoothed:
+        if rules.least or site.whole_slots:
+            raise InputError(
+                f"The rule '{task.priority}' gives many vehicles a small share each, so it needs "
+                "chargers that take any power: min_kw = 0, pausing = true and whole_slots = false."
+            )
+        rules = rules._replace(smoothed=True)
     if task.action == "levels":
         return rules._replace(action_scale=1 / (task.levels - 1), action_offset=0.0)
     one_vehicle = float(slot_energy(site, scaling.rate_kw))

@@ -8,8 +8,8 @@ from evcs_torch.envs._own_functions import OwnFunction
 from evcs_torch.envs._task import Task
 from evcs_torch.envs._vehicles import Moment, Vehicles
 from evcs_torch.sim._allocation import PRIORITY_RULES, rank_priority, score_priority
+from evcs_torch.sim._delivery import deliver
 from evcs_torch.sim._state import Rules, State
-from evcs_torch.sim._step import deliver
 
 
 class Controls:
@@ -49,7 +49,8 @@ class Controls:
     def shaped(self, state: State, action: Tensor) -> Tensor:
         """`action` in the one shape and type that `split` takes."""
         num_envs, ports = state.laxity.shape
-        if action.dtype != torch.float32:
+        keeps_digits = action.dtype == state.laxity.dtype == torch.float64  # for gradients
+        if action.dtype != torch.float32 and not keeps_digits:
             action = action.float()
         if self._is_per_vehicle:
             if action.shape != (num_envs, ports, 2):

@@ -32,7 +32,7 @@ from evcs_torch.sim._episodes import training_episodes
 from evcs_torch.sim._fused import FusedStep
 from evcs_torch.sim._kernel._stations import Output
 from evcs_torch.sim._state import REAL_ROWS, Flow, State
-from evcs_torch.sim._world import build_world, port_count
+from evcs_torch.sim._world import build_world, on_floats, port_count
 
 Backend = Literal["auto", "fused", "tensor", "compiled", "cuda-graphs"]
 _BYTES_PER_PORT = 160  # the state and the tensor path's temporaries, which a reset also uses
@@ -54,6 +54,7 @@ class Batch:
         episodes: In place of the training episodes.
         ports: The least number of columns for vehicles.
         proven: Use the CPU kernel without checking it first.
+        differentiable: Step on floats, so that results carry gradients.
     """
 
     def __init__(
@@ -67,17 +68,19 @@ class Batch:
         episodes: np.ndarray | None = None,
         ports: int = 1,
         proven: bool = False,
+        differentiable: bool = False,
     ) -> None:
         if num_envs < 1:
             raise InputError(f"num_envs must be at least 1, not {num_envs}.")
         self.timeline, self.task, self.scaling = timeline, task, scaling
         self.num_envs, self.device = num_envs, resolve_device(device)
-        self.backend, self._proven = _choose_backend(backend, self.device), proven
+        self._proven, self.differentiable = proven, differentiable
+        self.backend = _choose_backend(backend, self.device, task, differentiable)
         is_compiled = self.backend in COMPILED_BACKENDS
         if is_compiled or self.device.type == "cuda":  # where users compile whole rollouts too
             import_module("torch._dynamo")  # so that `constant` marks the tables below
         site = timeline.site
-        self.observer = Observer(site, task, scaling, self.device)
+        self.observer = Observer(site, task, scaling, self.device, differentiable)
         self.ports = port_count(max(int(timeline.plugged_in().max()), scaling.ports, ports))
         features, limit = len(self.observer.names), float(np.finfo(np.float32).max)
         self.observation_space = spaces.Box(-limit, limit, (features,))
@@ -87,15 +90,19 @@ class Batch:
             episodes = training_episodes(timeline, task.episode_days, bool(scaling.aims))
         self.episodes = episodes
         prices = reward_price(timeline, task, scaling), charge_share(timeline, task)
-        is_real = timeline.is_real or task.context == "site" or scaling.aims
+        is_real = scaling.is_real(site, task, has_building=timeline.net_load_kw is not None)
         usual, aims = scaling.usual_stays if is_real else None, scaling.aims
         aim = aim_table(site, aims, timeline.times, timeline.base_kw)
         self.world, rules = build_world(timeline, episodes, *prices, self.device, usual, aim)
         rules = with_held_peaks(rules, site, aims)
         rules = with_action_form(rules, site, task, scaling)
+        if differentiable:
+            self.world, rules = on_floats(self.world, rules)
         self.rules = with_reward(rules, site, task, scaling)
         self._controls = Controls(site, task, self.rules, self.world.stays)
-        self._own_reward = OwnFunction("reward", task.reward) if is_reference(task.reward) else None
+        self._own_reward = None
+        if is_reference(task.reward):
+            self._own_reward = OwnFunction("reward", task.reward, differentiable)
         size = self.ports * _BYTES_PER_PORT * (2 if usual else 1) + 16 * features
         size += 32 * rules.look_ahead_slots if rules.cap else 0
         require_memory(num_envs * size, self.device, f"{num_envs:,} stations", "Lower num_envs.")
@@ -254,7 +261,8 @@ class Batch:
     def __getstate__(self) -> tuple[tuple[Any, ...], State | None]:
         """A kernel or a compiled graph cannot be copied, so a copy is built anew."""
         arguments = self.timeline, self.task, self.scaling, self.num_envs, self.device
-        return (*arguments, self.backend, self.episodes, self.ports), self._state
+        options = self.backend, self.episodes, self.ports, False, self.differentiable
+        return (*arguments, *options), self._state and self._state.detach()
 
     def __setstate__(self, saved: tuple[tuple[Any, ...], State | None]) -> None:
         arguments, state = saved
@@ -263,11 +271,20 @@ class Batch:
             self.adopt(state.clone())
 
 
-def _choose_backend(backend: str, device: torch.device) -> str:
+def _choose_backend(backend: str, device: torch.device, task: Task, differentiable: bool) -> str:
+    """Settle `auto`, or refuse a backend that cannot do the work."""
     if backend not in get_args(Backend):
         raise unknown_name("backend", backend, get_args(Backend))
-    if backend == "fused" and device.type != "cpu":
-        raise InputError(f"The fused kernel runs on the CPU only, not on {device}.")
+    if backend == "cuda-graphs" and differentiable:
+        raise InputError("CUDA graphs keep no gradients here. Use backend = 'compiled'.")
+    kernel_limits = {
+        f"runs on the CPU only, not on {device}": device.type != "cpu",
+        "has no gradients": differentiable,
+        f"does not have the rule '{task.priority}'": task.is_smoothed,
+    }
+    limit = next((text for text, applies in kernel_limits.items() if applies), None)
+    if backend == "fused" and limit:
+        raise InputError(f"The fused kernel {limit}.")
     if backend == "auto":
-        return "fused" if device.type == "cpu" else "tensor"
+        return "tensor" if limit else "fused"
     return backend

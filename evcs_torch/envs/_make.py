@@ -31,6 +31,7 @@ def make(
     scaling: Any = None,
     trust: bool = False,
     render_mode: str | None = None,
+    differentiable: bool = False,
     **settings: Any,
 ) -> StationEnv:
     """Build a batched tensor environment.
@@ -47,6 +48,8 @@ def make(
             used, so that a policy from there sees these days as it saw its own.
         trust: Import the functions that `scaling` names.
         render_mode: `rgb_array` keeps what `render` draws.
+        differentiable: Step on floats, so that rewards and observations carry gradients back to
+            the actions.
         **settings: Any setting of a station file, such as `sessions`, `prices`,
             `representation`, `context`, `action` or `cap_kw`.
     """
@@ -71,7 +74,16 @@ def make(
         ports = max(int(part.plugged_in().max()) for part in parts if part)  # the same for each
     fitted = origin.scaling if origin else fit_scaling(train, station.task)
     ports = max(ports, origin.ports) if origin else ports
-    batch = Batch(timeline, station.task, fitted, num_envs, device, backend, ports=ports)
+    batch = Batch(
+        timeline,
+        station.task,
+        fitted,
+        num_envs,
+        device,
+        backend,
+        ports=ports,
+        differentiable=differentiable,
+    )
     return StationEnv(batch, station, days, render_mode)
 
 

@@ -43,7 +43,12 @@ class Observer:
     """The one source of observations, in training, in evaluation and at a live station."""
 
     def __init__(
-        self, site: Site, task: Task, scaling: Scaling, device: torch.device = CPU
+        self,
+        site: Site,
+        task: Task,
+        scaling: Scaling,
+        device: torch.device = CPU,
+        differentiable: bool = False,
     ) -> None:
         self._site, self._task, self._scaling = site, task, scaling
         kw_per_unit = 1 / (UNITS_PER_KWH * site.slot_hours)
@@ -99,8 +104,9 @@ class Observer:
                 1 / sizes.power_kw if "_kw" in name else 1 for name in peak
             ]
         # A stored run's features can be listed without its code, which only observing needs.
-        is_bound = isinstance(task.representation, Code)
-        self._function = OwnFunction("representation", task.representation) if is_bound else None
+        self._function = None
+        if isinstance(task.representation, Code):
+            self._function = OwnFunction("representation", task.representation, differentiable)
         self._own_shift, self._own_scale = (
             constant(part[self.vehicle_columns].astype(np.float32), device)
             for part in (shift, scale)
@@ -155,7 +161,7 @@ class Observer:
             shown = (state.room * self._limit_scale).clamp(max=HIGHEST_SHOWN)
             shares = (each / state.room.clamp(min=1) for each in (state.floor, state.ceiling))
             parts.append(torch.stack([shown, *shares], 1))
-        return torch.cat(parts, 1)
+        return torch.cat(parts, 1).float()
 
     def describe(self, moment: Moment) -> Tensor:
         """The vehicles' columns of an observation."""

@@ -16,7 +16,8 @@ from evcs_torch.envs._vehicles import Vehicles
 class OwnFunction:
     """Every fault in a call is an `InputError` that names the function."""
 
-    def __init__(self, setting: str, reference: str) -> None:
+    def __init__(self, setting: str, reference: str, keeps_gradients: bool = False) -> None:
+        self._keeps_gradients = keeps_gradients
         self.name, self._function = name_of(reference), target_of(reference, setting)
         self._title = f"The {'priority rule' if setting == 'priority' else setting} '{self.name}'"
         if not callable(self._function):
@@ -72,7 +73,7 @@ class OwnFunction:
 
     def call(self, *arguments: Any) -> Any:
         try:
-            with torch.no_grad():
+            with torch.set_grad_enabled(self._keeps_gradients and torch.is_grad_enabled()):
                 return self._function(*arguments)
         except Exception as error:
             raise self.fault(f"raised {failure(error)}") from error

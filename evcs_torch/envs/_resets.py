@@ -10,7 +10,8 @@ import torch
 
 from evcs_torch._errors import InputError
 from evcs_torch.envs._batch import Batch
-from evcs_torch.sim._state import END, RANDOM_MODULUS, RANDOM_MULTIPLIER, START
+from evcs_torch.sim._random import RANDOM_MODULUS, next_random
+from evcs_torch.sim._state import END, START
 
 Seed = int | Sequence[int | None] | None
 
@@ -37,7 +38,7 @@ class Resets:
         batch, options = self._batch, options or {}
         mask = reset_mask(options, batch.num_envs)
         random = self._generator_states(seed, options.get("repeats", 1))
-        episode = random * RANDOM_MULTIPLIER % RANDOM_MODULUS % len(self.days)
+        episode = next_random(random) % len(self.days)
         if options.get("day") is not None:
             episode = self._chosen(options["day"], episode)
         randoms, episodes = (torch.from_numpy(each).to(batch.device) for each in (random, episode))

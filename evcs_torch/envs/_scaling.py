@@ -10,6 +10,7 @@ from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
 from evcs_torch.data._drivers import UsualStays, usual_stays
 from evcs_torch.data._forecast._stored import PriceModel, fit_price_model
+from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._context import Extras, context_features, squash
 from evcs_torch.envs._own_features import OwnScaling, fit_own_scaling
@@ -46,6 +47,11 @@ class Scaling(Section):
     @property
     def extras(self) -> Extras:
         return Extras._make(getattr(self, name) for name in Extras._fields)
+
+    def is_real(self, site: Site, task: Task, has_building: bool) -> bool:
+        """Whether a policy with this scaling and `task` is run as at a real site."""
+        watches_peaks = task.context == "site" or self.aims is not None
+        return site.is_real or has_building or watches_peaks
 
 
 def fit_scaling(timeline: Timeline, task: Task) -> Scaling:

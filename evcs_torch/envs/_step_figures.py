@@ -3,8 +3,11 @@
 from torch import Tensor
 
 from evcs_torch.envs._vehicles import Moment, Vehicles
-from evcs_torch.sim._state import UNITS_PER_KWH, Flow, Rules, World, station_sum
-from evcs_torch.sim._step import extra_cost, saving, true_stays
+from evcs_torch.sim._amounts import reaches, station_sum
+from evcs_torch.sim._connection import extra_cost
+from evcs_torch.sim._state import UNITS_PER_KWH, Flow, Rules, World
+from evcs_torch.sim._step import saving
+from evcs_torch.sim._vehicles import true_stays
 
 
 class Step:
@@ -65,7 +68,7 @@ class Step:
         """What the whole site drew from the grid: the vehicles, and the building less the solar."""
         site, total = self._world.site, station_sum(self._energy)
         net_load = 0 if site is None else site.net_load[self._before.state.slot]
-        return (total + net_load) * self._rules.kw_per_unit
+        return self._kw(total + net_load)
 
     @property
     def peak_kw(self) -> Tensor:
@@ -75,8 +78,8 @@ class Step:
         """
         state, site = self._before.state, self._world.site
         if site is None:
-            return self._by_charge(state.peak) * self._rules.kw_per_unit
-        return state.peaks.maximum(site.aim[state.slot]) * self._rules.kw_per_unit
+            return self._kw(self._by_charge(state.peak))
+        return self._kw(state.peaks.maximum(site.aim[state.slot]))
 
     @property
     def peak_price_per_kw(self) -> Tensor:
@@ -97,7 +100,7 @@ class Step:
     @property
     def vehicle_kw(self) -> Tensor:
         """`(num_envs, ports)`: what each of those drew."""
-        return self._energy * self._rules.kw_per_unit
+        return self._kw(self._energy)
 
     @property
     def arrived(self) -> Tensor:
@@ -108,12 +111,15 @@ class Step:
     def filled(self) -> Tensor:
         """`(num_envs, ports)` bool: which of them became full."""
         need, _ = true_stays(self._world, self._before.state)
-        return (need > 0) & (self._energy == need)
+        return (need > 0) & reaches(self._energy, need)
 
     @property
     def stay(self) -> Tensor:
         """`(num_envs, ports)` int32: each vehicle's own number. They count up by arrival."""
         return self._before.state.stay.clone()
+
+    def _kw(self, energy: Tensor) -> Tensor:
+        return (energy * self._rules.kw_per_unit).float()
 
     def _by_charge(self, values: Tensor) -> Tensor:
         """A plain site has one demand charge or none."""

@@ -10,7 +10,7 @@ from evcs_torch._code import bind, is_reference, name_of
 from evcs_torch._errors import unknown_name
 from evcs_torch._schema import MayHoldCode, Section
 from evcs_torch.envs._representations import REPRESENTATIONS
-from evcs_torch.sim._allocation import PRIORITY_RULES
+from evcs_torch.sim._allocation import PRIORITY_RULES, SMOOTHED_LAXITY
 
 # The settings that take a user's function, each with its built-in names.
 BUILT_IN: dict[str, Collection[str]] = {
@@ -64,6 +64,11 @@ class Task(Section):
     @property
     def shows_forecast(self) -> bool:
         return self.forecast and self.context != "price"
+
+    @property
+    def is_smoothed(self) -> bool:
+        """Whether totals are handed out by smoothed least laxity first."""
+        return self.priority == SMOOTHED_LAXITY and self.action != "per-vehicle"
 
     def built_in(self, *settings: str) -> "Task":
         """With these settings at their defaults, for work that needs none of the user's code."""

@@ -38,6 +38,7 @@ class StationEnv(FixedSettings):
         scaling: The statistics of the training days, under the names that `run.json` has.
         longest_episode_slots: The most steps that an episode takes.
         render_mode: `rgb_array`, or None.
+        differentiable: Whether rewards and observations carry gradients back to the actions.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class StationEnv(FixedSettings):
         self._batch, self._resets, self.render_mode = batch, Resets(batch), render_mode
         self.num_envs, self.device = batch.num_envs, batch.device
         self.task, self.scaling = batch.task, batch.scaling
+        self.differentiable = batch.differentiable
         self.feature_names = tuple(batch.observer.names)
         self.single_observation_space = batch.observation_space
         self.single_action_space = batch.action_space
@@ -98,13 +100,16 @@ class StationEnv(FixedSettings):
         `cost`, `power_kw`, `unmet_kwh` and `final_obs`, which is the last observation of the
         episode where `terminated`, and zero elsewhere. With `details` it also has `step`, a `Step`.
         """
-        if not isinstance(action, Tensor) or action.device != self.device or action.requires_grad:
-            action = torch.as_tensor(action, device=self.device).detach()
+        if not isinstance(action, Tensor) or action.device != self.device:
+            action = torch.as_tensor(action, device=self.device)
+        if action.requires_grad and not self.differentiable:
+            action = action.detach()
         if self._diary:
             self._diary.turn_to(self._batch.state, np.ones(self.num_envs, bool))
         obs, flow, final_obs, _, step = self._batch.advance(action, details or bool(self._diary))
         if self._diary and step:
-            self._diary.add(flow.power_kw, step.vehicles.ceiling_kw, step.vehicles.floor_kw)
+            drawn = flow.power_kw, step.vehicles.ceiling_kw, step.vehicles.floor_kw
+            self._diary.add(*(each.detach() for each in drawn))
         info: dict[str, Any] = {
             "cost": flow.cost,
             "power_kw": flow.power_kw,
@@ -121,7 +126,7 @@ class StationEnv(FixedSettings):
         output = None if self._diary else self._batch.advance_arrays(action)
         if output is None:
             result: Any = self.step(torch.tensor(action))
-            return tree_map(lambda tensor: tensor.cpu().numpy(), result)
+            return tree_map(lambda tensor: tensor.detach().cpu().numpy(), result)
         figures = output.figures
         info = {"cost": figures[1], "power_kw": figures[2], "unmet_kwh": figures[3]}
         info["final_obs"] = output.final_obs
@@ -170,13 +175,18 @@ class StationEnv(FixedSettings):
     def restore(self, state: Any, stations: Tensor | None = None) -> None:
         """Go back to an earlier `state`, at every station or at those of a mask."""
         mask = reset_mask({"reset_mask": stations}, self.num_envs)
-        restored = self._batch.state.clone()
+        kept = self._batch.state.detach() if stations is None else self._batch.state
+        restored = kept.clone()
         rows = slice(None) if stations is None else torch.from_numpy(mask).to(self.device)
         for tensor, earlier in zip(restored, state, strict=True):
             tensor[rows] = earlier[rows]
         self._batch.adopt(restored)
         if self._diary:
             self._diary.turn_to(restored, mask)
+
+    def detach(self) -> None:
+        """Let later gradients stop at the present slot. Call it after each `backward`."""
+        self._batch.adopt(self._batch.state.detach())
 
     def vehicles_of(self, state: Any) -> Vehicles:
         """The vehicles of a `state`, such as one from `transition`."""

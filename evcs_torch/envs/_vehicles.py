@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from evcs_torch.sim._connection import room_under_own_peak
 from evcs_torch.sim._state import (
     DELIVERED,
     ELAPSED,
@@ -53,7 +54,7 @@ class Vehicles:
     @property
     def energy_kwh(self) -> Tensor:
         """What it still needs from the grid."""
-        return self._moment.state.need / UNITS_PER_KWH
+        return self._moment.state.need.float() / UNITS_PER_KWH
 
     @property
     def hours_left(self) -> Tensor:
@@ -88,13 +89,13 @@ class Vehicles:
     @property
     def laxity_slots(self) -> Tensor:
         """`laxity_hours` in slots. Whole numbers are exact, so it is safe to round down."""
-        return self._moment.state.laxity / TICKS_PER_SLOT
+        return self._moment.state.laxity.float() / TICKS_PER_SLOT
 
     @property
     def demand_slots(self) -> Tensor:
         """The slots that it still needs at its top rate: `slots_left - laxity_slots`."""
         state = self._moment.state
-        return ((state.slots_left << TICK_BITS) - state.laxity) / TICKS_PER_SLOT
+        return ((state.slots_left << TICK_BITS) - state.laxity).float() / TICKS_PER_SLOT
 
     @property
     def floor_kw(self) -> Tensor:
@@ -115,8 +116,7 @@ class Vehicles:
         state = self._moment.state
         if state.vehicles.shape[1] == REAL_ROWS:
             return self._kw(state.room.minimum(state.ceiling))
-        is_billed = self._moment.rules.track_peak
-        return self._kw(state.ceiling.minimum(state.peak) if is_billed else state.ceiling)
+        return self._kw(room_under_own_peak(state, self._moment.rules.track_peak))
 
     @property
     def slot_hours(self) -> float:
@@ -133,8 +133,8 @@ class Vehicles:
     def _so_far(self, row: int, row_left: int) -> Tensor:
         state, stays = self._moment.state, self._moment.stays
         if state.vehicles.shape[1] == REAL_ROWS or stays is None:
-            return state.vehicles[:, row]
-        return (stays[state.stay, row_left] - state.vehicles[:, row_left]) * self.present
+            return state.vehicles[:, row].float()
+        return (stays[state.stay, row_left] - state.vehicles[:, row_left]).float() * self.present
 
     def _kw(self, energy: Tensor) -> Tensor:
-        return energy / (UNITS_PER_KWH * self.slot_hours)
+        return energy.float() / (UNITS_PER_KWH * self.slot_hours)

@@ -9,6 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
+from numba.extending import overload, register_jitable
+
+from evcs_torch.sim._amounts import at_least, at_most
+from evcs_torch.sim._vehicles import due_now, most_now
+
+# These let the compiled loop below call the vehicles' own rules on plain numbers.
+overload(at_least)(lambda value, low: lambda value, low: max(value, low))
+overload(at_most)(lambda value, high: lambda value, high: min(value, high))
+register_jitable(most_now)
+register_jitable(due_now)
 
 _FINEST_STEP = 1 / 256  # of the first
 _PACE_SLOTS = 256  # deadlines beyond are left out
@@ -119,7 +129,7 @@ def _play(
             slots_left = max(arrival + told_slots - slot, 1)
             work = max((told_need - delivered[stay]) / rate, 0 if exact else 1)
             rank[stay] = slack(slots_left, work, delivered[stay] / rate, doubts)
-            floor += rate * min(max(1 - slots_left + work, 0), 1) * enforce_floor
+            floor += rate * due_now(work, 1.0, slots_left) * enforce_floor
             if len(pace):
                 _add_latest(change, slots_left, min(work, slots_left), rate)
                 horizon = min(max(horizon, int(slots_left) + 1), _PACE_SLOTS)

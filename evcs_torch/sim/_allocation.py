@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from evcs_torch.sim._amounts import rounded, running_sum, station_sum
 from evcs_torch.sim._state import TICKS_PER_SLOT, State
 
 
@@ -12,13 +14,37 @@ def allocate(least: Tensor, most: Tensor, priority: Tensor, need: Tensor, total:
     """Give each vehicle its `least`, then fill them to their `most` in order until `total` is met.
 
     The lowest `priority` goes first; ties go to the larger `need`, then to the earlier column.
-    `total` is (num_envs,); the others and the result are (num_envs, ports) int32.
+    `total` is (num_envs,); the others and the result are (num_envs, ports).
     """
-    order = priority.long().mul_(2**32).sub_(need).argsort(dim=1, stable=True)
+    key = (priority.round() if priority.is_floating_point() else priority).long()
+    order = key.mul_(2**32).sub_(need.int()).argsort(dim=1, stable=True)
     room = (most - least).gather(1, order)
-    left = total.int() - least.sum(1, dtype=torch.int32)
-    extra = (left[:, None] - room.cumsum(1, dtype=torch.int32)).clamp_(max=0).add_(room)
+    left = total.to(room.dtype) - least.sum(1, dtype=room.dtype)
+    extra = (left[:, None] - running_sum(room)).clamp_(max=0).add_(room)
     return least.scatter_add(1, order, extra.clamp_(min=0))
+
+
+def allocate_smoothly(least: Tensor, most: Tensor, state: State, total: Tensor) -> Tensor:
+    """Smoothed least laxity first, by Chen and others. The arguments are as for `allocate`.
+
+    Each vehicle gets its rate times `level - laxity + 1`, held between its `least` and its `most`.
+    One level serves the whole station, and is set so that `total` is met. Vehicles of about the
+    same laxity then share the power, where `allocate` would switch between them.
+    """
+    rate, room = state.rate.double(), (most - least).double()
+    first = state.laxity.double() / TICKS_PER_SLOT - 1 + least / rate.clamp(min=1)
+    last = first + room / rate.clamp(min=1)
+    # As the level rises from `first` to `last`, a vehicle adds its rate to the slope of the sum.
+    levels, order = torch.cat([first, last], 1).sort(dim=1, stable=True)
+    slopes = torch.cat([rate, -rate], 1).gather(1, order).cumsum(1)
+    sums = pad((slopes[:, :-1] * levels.diff(dim=1)).cumsum(1), (1, 0))
+    left = (total - station_sum(least))[:, None]
+    below = ((sums < left).sum(1, keepdim=True) - 1).clamp(min=0)
+    rise = (left - sums.gather(1, below)) / slopes.gather(1, below).clamp(min=1)
+    extra = ((levels.gather(1, below) + rise - first) * rate).clamp(min=0).minimum(room)
+    # Rounding the running sum, and not each part, keeps the total.
+    so_far = rounded(extra.cumsum(1), least)
+    return least + pad(so_far, (1, 0)).diff(dim=1)
 
 
 def score_priority(score: Tensor) -> Tensor:
@@ -37,9 +63,11 @@ def _demand_ratio(state: State) -> Tensor:
     return score_priority((ticks_left - state.laxity) / ticks_left)
 
 
+SMOOTHED_LAXITY = "smoothed-laxity"  # the one rule that `allocate_smoothly` carries out
 PRIORITY_RULES: dict[str, Callable[[State], Tensor]] = {
     "least-laxity": lambda state: state.laxity,
     "earliest-deadline": lambda state: state.slots_left,
     "first-come": lambda state: state.stay,
     "demand-ratio": _demand_ratio,
+    SMOOTHED_LAXITY: lambda state: state.laxity,
 }

@@ -1,12 +1,12 @@
 """The tensors that describe a batch of stations, and the constants that they run on.
 
 Energy is an integer count of hundredths of a watt-hour, and laxity an integer count of ticks.
-Sums are then exact in any order, so the whole-slot model is exact and every device agrees.
+Sums are then exact in any order, so the whole-slot model is exact and every device agrees. For
+gradients, the amounts that are int32 or int64 below are float64, in the same units.
 """
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -23,14 +23,6 @@ DELIVERED, ELAPSED = 4, 5
 REAL_ROWS = 6
 # The columns of `World.episodes`.
 START, ARRIVALS_END, END, HIGHEST_START_PEAK = range(4)
-
-# Each station draws its episodes from a Park-Miller generator of its own.
-RANDOM_MULTIPLIER, RANDOM_MODULUS = 48_271, 2**31 - 1
-
-
-def station_sum(energy: Tensor) -> Tensor:
-    """(num_envs,) int64, of energies in one slot. Those add up within int32, which is faster."""
-    return energy.sum(1, dtype=torch.int32).long()
 
 
 def look_up(table: Tensor, rows: Tensor) -> Tensor:
@@ -70,14 +62,17 @@ class State(NamedTuple):
 
     @property
     def slots_left(self) -> Tensor:
-        return self.vehicles[:, SLOTS_LEFT]
+        return self.vehicles[:, SLOTS_LEFT].int()
 
     @property
     def stay(self) -> Tensor:
-        return self.vehicles[:, STAY]
+        return self.vehicles[:, STAY].int()
 
     def clone(self) -> "State":
         return State(*(tensor.clone() for tensor in self))
+
+    def detach(self) -> "State":
+        return State(*(tensor.detach() for tensor in self))
 
     def take(self, stations: Tensor | slice) -> "State":
         return State(*(tensor[stations] for tensor in self))
@@ -147,6 +142,7 @@ class Rules(NamedTuple):
     holds_peaks: bool = False
     pace_growth: int = 0  # of `PACE_UNIT`
     pace_slots: int = 0
+    smoothed: bool = False  # whether a total is handed out by smoothed least laxity first
 
 
 class Flow(NamedTuple):

@@ -141,6 +141,16 @@ def build_world(
     return world, site_rules(site, int(told[:, SLOTS_LEFT].max(initial=1)))
 
 
+def on_floats(world: World, rules: Rules) -> tuple[World, Rules]:
+    """The same site for a step with gradients, where an on-or-off charger may give a share."""
+    world = world._replace(stays=world.stays.double())
+    if world.site is not None:
+        amounts = ("truth", "net_load", "cap", "base_peak", "aim")
+        floats = {name: getattr(world.site, name).double() for name in amounts}
+        world = world._replace(site=world.site._replace(**floats))
+    return world, rules._replace(quantum=1)
+
+
 def split_in_two(values: np.ndarray) -> np.ndarray:
     """Two float32 rows that add up to `values`, since most GPUs are slow in float64."""
     rounded = values.astype(np.float32)

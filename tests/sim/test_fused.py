@@ -12,7 +12,7 @@ from stations import CHARGES, env_of, random_timeline, real_timeline
 from evcs_torch.envs import _batch
 from evcs_torch.envs._representations import REPRESENTATIONS
 from evcs_torch.sim import _fused
-from evcs_torch.sim._allocation import PRIORITY_RULES
+from evcs_torch.sim._allocation import PRIORITY_RULES, SMOOTHED_LAXITY
 from evcs_torch.sim._device import cpu_threads
 from evcs_torch.sim._state import State
 
@@ -29,7 +29,7 @@ sites = st.fixed_dictionaries(
 tasks = st.fixed_dictionaries(
     {
         "representation": st.sampled_from(list(REPRESENTATIONS)),
-        "priority": st.sampled_from(list(PRIORITY_RULES)),
+        "priority": st.sampled_from([each for each in PRIORITY_RULES if each != SMOOTHED_LAXITY]),
         "action": st.sampled_from(["fraction", "levels", "total", "scaled-total", "per-vehicle"]),
         "context": st.sampled_from(["price", "rich"]),
         "reward": st.sampled_from(["cost", "saving"]),

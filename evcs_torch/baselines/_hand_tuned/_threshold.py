@@ -10,6 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from evcs_torch._errors import InputError
 from evcs_torch.baselines._hand_tuned._sharing import as_action, share_out
@@ -20,6 +21,8 @@ from evcs_torch.envs._replay import Decide
 from evcs_torch.peaks._margins import usual_load_kw
 from evcs_torch.peaks._past_days import PastDays
 from evcs_torch.peaks._trial import NO_DOUBTS, descend, slack
+from evcs_torch.sim._amounts import down_to
+from evcs_torch.sim._connection import Grid, room_under_peaks
 from evcs_torch.sim._state import (
     DELIVERED,
     NEED,
@@ -30,6 +33,7 @@ from evcs_torch.sim._state import (
     Rules,
     State,
 )
+from evcs_torch.sim._vehicles import most_now
 from evcs_torch.sim._world import meter_energy
 
 USUAL_DAYS = 28
@@ -66,18 +70,17 @@ def threshold_rule(around: Surroundings, fitted: Fitted) -> Decide:
     thresholds, net_load = (meter_energy(site, kw) for kw in (thresholds_kw, around.net_load_kw))
 
     def plans(state: State, rules: Rules) -> Iterator[np.ndarray]:
-        slot, floor, ceiling = (each.numpy() for each in (state.slot, state.floor, state.ceiling))
-        peaks = state.peaks.numpy() if state.peaks.shape[1] else state.peak.numpy()[:, None]
-        limits = np.where(in_charges[slot], np.maximum(peaks, thresholds[slot]), np.inf)
-        totals = (
-            (limits.min(1) - net_load[slot]).clip(floor, ceiling) // rules.quantum * rules.quantum
-        )
+        slot = state.slot.numpy()
+        tables = (torch.from_numpy(each[slot]) for each in (net_load, in_charges, thresholds))
+        peaks = state.peaks if state.peaks.shape[1] else state.peak[:, None]
+        room = room_under_peaks(Grid(state.ceiling, *tables), peaks)
+        totals = down_to(room.maximum(state.floor), rules.quantum).double().numpy()
         for env, count in enumerate(state.count.tolist()):
             rows = state.vehicles.numpy()[env, :, :count].astype(float)
             need, rate = rows[NEED], rows[RATE]
             done = rows[DELIVERED] / rate if len(rows) == REAL_ROWS else 0 * rate
             order = np.lexsort((-need, slack(rows[SLOTS_LEFT], need / rate, done, fitted.doubts)))
-            most, forced = np.minimum(need, rate)[order], state.forced.numpy()[env, order]
+            most, forced = most_now(need, rate)[order], state.forced.numpy()[env, order]
             energy = np.empty(count)
             energy[order] = share_out(totals[env], most, forced, np.minimum(most, rules.least))
             yield energy / UNITS_PER_KWH

@@ -23,14 +23,13 @@ from evcs_torch.sim._kernel._stations import (
     set_bounds,
     set_laxities,
 )
+from evcs_torch.sim._random import next_random, uniform_below
 from evcs_torch.sim._state import (
     DELIVERED,
     ELAPSED,
     HIGHEST_START_PEAK,
     NEED,
     PACE_UNIT,
-    RANDOM_MODULUS,
-    RANDOM_MULTIPLIER,
     RATE,
     SLOTS_LEFT,
     STAY,
@@ -71,10 +70,11 @@ def _start_peaks(world: Any, site: Any, state: Any, env: int) -> None:
     slot, random = state.slot[env], state.random[env]
     highest = world.episodes[state.episode[env], HIGHEST_START_PEAK]
     for number in range(state.peaks.shape[1]):
-        random = random * RANDOM_MULTIPLIER % RANDOM_MODULUS
+        random = next_random(random)
         peak = site.base_peak[slot, number]
         if highest and site.in_month[slot, number]:
-            peak = max(peak, site.aim[slot, number]) + ((highest * random >> 31) * random >> 31)
+            added = uniform_below(uniform_below(highest, random), random)
+            peak = max(peak, site.aim[slot, number]) + added
         state.peaks[env, number] = peak
 
 

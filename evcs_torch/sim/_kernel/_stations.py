@@ -11,6 +11,7 @@ from evcs_torch.sim._kernel import _lanes as lanes
 from evcs_torch.sim._kernel._allocation import ENERGY, ROOM, deliver
 from evcs_torch.sim._kernel._lanes import OPTIONS, WIDTH, inlined, load, prefetch, store, where
 from evcs_torch.sim._kernel._observation import observe
+from evcs_torch.sim._random import next_random, uniform_below
 from evcs_torch.sim._state import (
     ARRIVALS_END,
     DELIVERED,
@@ -18,8 +19,6 @@ from evcs_torch.sim._state import (
     END,
     HIGHEST_START_PEAK,
     NEED,
-    RANDOM_MODULUS,
-    RANDOM_MULTIPLIER,
     RATE,
     REAL_ROWS,
     SLOTS_LEFT,
@@ -113,11 +112,11 @@ def next_slot(world: Any, rules: Any, state: Any, env: int) -> bool:
     slot, episode = state.slot[env] + 1, state.episode[env]
     terminated = slot == world.episodes[episode, END]
     if terminated:
-        random = state.random[env] * RANDOM_MULTIPLIER % RANDOM_MODULUS
+        random = next_random(state.random[env])
         episode = random % len(world.episodes)
         slot = world.episodes[episode, START]
         state.random[env], state.episode[env] = random, episode
-        state.peak[env] = world.episodes[episode, HIGHEST_START_PEAK] * random >> 31
+        state.peak[env] = uniform_below(world.episodes[episode, HIGHEST_START_PEAK], random)
     elif rules.track_peak and world.month_start[slot]:
         state.peak[env] = 0
     state.slot[env] = slot

@@ -1,0 +1,128 @@
+"""The grid connection, as a part of a site: its cap, the peaks that are billed, and a slot's cost.
+
+Unless a docstring says otherwise, each result is `(num_envs,)`.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from evcs_torch.sim._amounts import divided, down_to, truncated, up_to
+from evcs_torch.sim._random import next_random, uniform_below
+from evcs_torch.sim._state import HIGHEST_START_PEAK, PACE_UNIT, START, Rules, State, World
+
+
+class Grid(NamedTuple):
+    """A real site's connection in one slot. Each field is a row of that of `SiteTables`."""
+
+    cap: Tensor
+    net_load: Tensor
+    in_charge: Tensor  # (num_envs, charges)
+    aim: Tensor  # (num_envs, charges)
+
+
+def grid_at(world: World, slot: Tensor) -> Grid | None:
+    """The connection in each station's slot, or None at a site that is not a real one."""
+    if world.site is None:
+        return None
+    return Grid._make(getattr(world.site, name)[slot] for name in Grid._fields)
+
+
+def room_under_peaks(grid: Grid, peaks: Tensor) -> Tensor:
+    """What the vehicles can take within the cap, and without raising a peak that is not paid for.
+
+    A peak is paid for up to `peaks`, the highest so far, or up to its aim if that is higher.
+    """
+    cap = grid.cap[:, None]
+    rooms = torch.where(grid.in_charge, peaks.maximum(grid.aim) - grid.net_load[:, None], cap)
+    return torch.cat([rooms, cap], 1).amin(1).clamp(min=0)
+
+
+def room_under_own_peak(state: State, is_billed: bool) -> Tensor:
+    """As much of the ceiling as raises no peak, where the vehicles have a meter to themselves."""
+    return state.ceiling.minimum(state.peak) if is_billed else state.ceiling
+
+
+def held_limit(
+    rules: Rules, grid: Grid, room: Tensor, forced: Tensor, latest: Tensor | None
+) -> Tensor:
+    """The limit under `hold_peaks`: the `room`, lifted as far as the deadlines ask.
+
+    Args:
+        forced: What the vehicles must take now, together.
+        latest: (num_envs, coming slots) their draw if each charged as late as it can, if
+            deadlines are enforced.
+    """
+    needed = forced
+    if latest is not None:
+        ahead = torch.arange(rules.look_ahead_slots, device=room.device)
+        weight = PACE_UNIT + rules.pace_growth * ahead.clamp(max=rules.pace_slots)
+        steady = divided(latest.cumsum(1) * weight, PACE_UNIT * (ahead + 1))
+        needed = needed.maximum(steady.amax(1))
+    return down_to(room, rules.quantum).maximum(up_to(needed, rules.quantum)).minimum(grid.cap)
+
+
+def capped_floor(rules: Rules, latest: Tensor, cap: Tensor | None) -> Tensor:
+    """What must flow now so that the rest fits under the cap later. `cap` is given if it varies.
+
+    By the end of each coming slot, whatever the `latest` draw has taken beyond the capacity of the
+    slots after this one is due now.
+    """
+    later: Tensor | int = rules.future_cap
+    if cap is not None:
+        later = truncated(cap.double() * rules.future_share, latest)[:, None]
+    return up_to(((latest - later).cumsum(1) + later).amax(1), rules.quantum)
+
+
+def extra_cost(world: World, state: State, total: Tensor) -> Tensor:
+    """What drawing `total` adds to the bill, beyond that much energy at the price of buying.
+
+    That is the rise of each billed peak, less what solar power saves in place of buying.
+    """
+    site, slot = world.site, state.slot
+    if site is None:
+        return (total - state.peak).clamp(min=0) * world.peak_price[slot]
+    net_load, aim = site.net_load[slot], site.aim[slot]
+    unsold = (-net_load).clamp(min=0).minimum(total)
+    rise = ((net_load + total)[:, None] - state.peaks.maximum(aim)).clamp(min=0)
+    # The building pays for what it would have added by itself.
+    own_rise = (net_load[:, None] - site.base_peak[slot].maximum(aim)).clamp(min=0)
+    return ((rise - own_rise) * site.charge_price[slot]).sum(1) - unsold * site.export_loss[slot]
+
+
+def with_raised_peaks(world: World, rules: Rules, state: State, total: Tensor) -> State:
+    """Enter a slot's draw of `total` in the peaks, and clear them if the month then ends."""
+    if not (rules.track_peak or world.site is not None):
+        return state
+    goes_on = ~world.month_start[state.slot + 1]
+    if rules.track_peak:
+        state = state._replace(peak=state.peak.maximum(total) * goes_on)
+    if world.site is None:
+        return state
+    imported = world.site.net_load[state.slot] + total
+    peaks = state.peaks.maximum(imported[:, None] * world.site.in_charge[state.slot])
+    return state._replace(peaks=peaks * goes_on[:, None])
+
+
+def start_peak(world: World, random: Tensor, episode: Tensor) -> Tensor:
+    """The vehicles' own peak when an episode joins its month part-way, drawn by chance."""
+    return uniform_below(world.episodes[:, HIGHEST_START_PEAK][episode], random)
+
+
+def start_peaks(world: World, random: Tensor, episode: Tensor) -> Tensor:
+    """(num_envs, charges) a real site's peaks when an episode begins.
+
+    They are the building's so far, each with a draw for what vehicles have added, which is mostly
+    little. Where there is such a draw, the vehicles have already taken the peaks to any aims.
+    """
+    site = world.site
+    assert site is not None
+    slot, highest = (world.episodes[:, each][episode] for each in (START, HIGHEST_START_PEAK))
+    reached_aims = site.aim[slot] * site.in_month[slot] * (highest > 0)[:, None]
+    peaks = site.base_peak[slot].maximum(reached_aims)
+    draws = [peaks[:, :0]]
+    for _ in range(peaks.shape[1]):
+        random = next_random(random)
+        draws.append(uniform_below(uniform_below(highest, random), random)[:, None])
+    return peaks + torch.cat(draws, 1) * site.in_month[slot]

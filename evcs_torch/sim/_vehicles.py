@@ -1,0 +1,161 @@
+"""The vehicles, as a part of a site: what each can and must take, and how they come and go.
+
+Unless a docstring says otherwise, each result is `(num_envs, ports)`, and holds 0 at empty ports.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from evcs_torch.sim._amounts import at_least, at_most, reaches, rounded, running_sum, widened
+from evcs_torch.sim._state import (
+    ARRIVALS_END,
+    DELIVERED,
+    ELAPSED,
+    NEED,
+    SLOTS_LEFT,
+    STAY,
+    TICK_BITS,
+    TICKS_PER_SLOT,
+    Rules,
+    State,
+    World,
+    look_up,
+)
+
+
+def most_now(need: Any, rate: Any) -> Any:
+    """The most that a vehicle can take in this slot. For tensors or arrays, in any one unit."""
+    return at_most(need, rate)
+
+
+def due_now(need: Any, rate: Any, slots_left: Any) -> Any:
+    """What a vehicle must take in this slot to be full in time. It takes what `most_now` takes."""
+    return at_most(at_least(need - rate * (slots_left - 1), 0), most_now(need, rate))
+
+
+def work(state: State) -> Tensor:
+    """The ticks of charging at its top rate that each vehicle still needs."""
+    return rounded(state.need / state.rate.clamp(min=1) * TICKS_PER_SLOT, state.need)
+
+
+def laxity(state: State, work: Tensor) -> Tensor:
+    """The ticks for which each vehicle can still wait."""
+    return (state.slots_left << TICK_BITS) - work
+
+
+def forced(rules: Rules, state: State, work: Tensor) -> Tensor:
+    """What each vehicle must take now, for its deadline or because it cannot pause."""
+    due = torch.zeros_like(state.need)
+    if rules.enforce_floor:
+        # Counting no more slots than could matter keeps the product within int32.
+        slots_left = state.slots_left.minimum((work.int() >> TICK_BITS) + 2)
+        due = due_now(state.need, state.rate, slots_left)
+    if not rules.least:
+        return due
+    return due.maximum(least(rules, state) * (due >= 1)).maximum(unpausable(rules, state))
+
+
+def least(rules: Rules, state: State) -> Tensor:
+    """The least that each vehicle can take, if it takes anything."""
+    return most_now(state.need, state.rate).clamp(max=rules.least)
+
+
+def unpausable(rules: Rules, state: State) -> Tensor:
+    """What each vehicle must go on taking, at a site where one that has started cannot pause."""
+    if rules.pausing:
+        return torch.zeros_like(state.need)
+    return least(rules, state) * (state.vehicles[:, DELIVERED] > 0)
+
+
+def asked_for(rules: Rules, state: State, share: Tensor) -> Tensor:
+    """The energy that a charger can give for a `share` of its top rate. A NaN asks for all."""
+    share = share.nan_to_num(1.0).clamp(0, 1)
+    if rules.quantum > 1:
+        wish = (share >= 0.5) * state.rate
+    else:
+        wish = rounded(share * state.rate, state.rate)
+    wish = wish.minimum(most_now(state.need, state.rate))
+    if not rules.least:
+        return wish
+    smallest = least(rules, state)
+    return wish.maximum(smallest) * (wish >= smallest - wish)  # the nearer of nothing and that
+
+
+def signalled(rules: Rules, state: State, energy: Tensor) -> Tensor:
+    """`energy`, but nothing where that is less than a charger can signal."""
+    return energy * reaches(energy, least(rules, state)) if rules.least else energy
+
+
+def latest_draw(rules: Rules, state: State) -> Tensor:
+    """(num_envs, coming slots) the station's draw if every vehicle charged as late as it can."""
+    need, rate, slots_left = state.need, state.rate, state.slots_left
+    full_slots = need.div(rate.clamp(min=1), rounding_mode="trunc").int().minimum(slots_left)
+    rest = (need - full_slots * rate) * (full_slots < slots_left)
+    begin = slots_left - full_slots
+    when = torch.cat([begin - 1, begin, slots_left], 1).clamp(0, rules.look_ahead_slots)
+    change = rate.new_zeros(len(rate), rules.look_ahead_slots + 1)
+    change = change.scatter_add(1, when, torch.cat([rest, rate - rest, -rate], 1))
+    return widened(running_sum(change[:, :-1]))
+
+
+def true_stays(world: World, state: State) -> tuple[Tensor, Tensor]:
+    """Each vehicle's real need and slots left. They end its stay, and no policy sees them."""
+    if world.site is None:
+        return state.need, state.slots_left
+    present = state.rate > 0
+    need, slots = (look_up(whole, state.stay) * present for whole in world.site.truth.unbind(1))
+    return need - state.vehicles[:, DELIVERED], (slots - state.vehicles[:, ELAPSED]).int()
+
+
+def believed(rules: Rules, state: State) -> State:
+    """Turn needs and departures as they were told on arrival into what is left of them now.
+
+    A vehicle that outstays what was said is taken to leave after this slot. One that is not yet
+    full is taken to need a whole slot's energy, whatever it asked for.
+    """
+    rate, delivered, elapsed = state.rate, state.vehicles[:, DELIVERED], state.vehicles[:, ELAPSED]
+    present, need, slots_left = rate > 0, state.need - delivered, state.slots_left - elapsed
+    if not rules.exact:
+        slots_left = slots_left.clamp(min=1)
+        need = need.maximum(rate)
+    rows = [need * present, rate, slots_left * present, state.vehicles[:, STAY], delivered, elapsed]
+    return state._replace(vehicles=torch.stack(rows, 1))
+
+
+def rows_after(
+    world: World, state: State, energy: Tensor, need: Tensor, slots_left: Tensor
+) -> dict[int, Tensor]:
+    """The rows of `State.vehicles` that a slot changes, given what was taken and what is left."""
+    if world.site is None:
+        return {NEED: need, SLOTS_LEFT: slots_left}
+    delivered, elapsed = state.vehicles[:, DELIVERED], state.vehicles[:, ELAPSED]
+    return {DELIVERED: delivered + energy, ELAPSED: elapsed + 1}
+
+
+def turn_over(world: World, state: State, staying: Tensor, changed: dict[int, Tensor]) -> State:
+    """Close up the vehicles that are `staying`, and plug in the slot's arrivals behind them.
+
+    Only the `changed` rows are moved. The others are looked up by each vehicle's number.
+    """
+    num_envs, ports = staying.shape
+    port = torch.arange(ports, dtype=torch.int32, device=staying.device)
+    stayed = staying.cumsum(1, dtype=torch.int32)
+    place = stayed * staying  # counted from 1, so that those who leave share a spare place
+    source = port.new_zeros(num_envs, ports + 1).scatter_(1, place, port.expand_as(place))[:, 1:]
+
+    is_open = state.slot < world.episodes[:, ARRIVALS_END][state.episode]
+    first, kept = world.first_stay[state.slot], stayed[:, -1]
+    count = kept + (world.first_stay[1:][state.slot] - first) * is_open
+    is_kept, is_empty = port < kept[:, None], port >= count.int()[:, None]
+    arriving = ((first - kept).int()[:, None] + port).masked_fill_(is_empty, len(world.stays) - 1)
+    stay = torch.where(is_kept, state.stay.gather(1, source), arriving)
+
+    rows = []
+    for row, told in enumerate(world.stays.unbind(1)):
+        values = stay.masked_fill(is_empty, 0) if row == STAY else look_up(told, stay)
+        if row in changed:
+            values = torch.where(is_kept, changed[row].gather(1, source), values)
+        rows.append(values.to(told.dtype))
+    return state._replace(vehicles=torch.stack(rows, 1), count=count)
