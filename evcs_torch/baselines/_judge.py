@@ -11,7 +11,6 @@ import pandas as pd
 from evcs_torch._output import atomic, inert
 from evcs_torch._protect import protect
 from evcs_torch.baselines._bill import Bill, bill, monthly
-from evcs_torch.baselines._net_optimum import net_optimal_schedule
 from evcs_torch.baselines._optimum import immediate_schedule, optimal_schedule
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._site_bill import dearest_kwh, penalty_per_kwh
@@ -92,13 +91,12 @@ class Judge:
         self.timeline = timeline
         self.immediate = bill(timeline, immediate_schedule(timeline))
         self.penalty_per_kwh = penalty_per_kwh(timeline)
-        if timeline.is_real:
-            self.optimal_schedule = net_optimal_schedule(timeline, self.penalty_per_kwh)
-        else:
-            self.optimal_schedule = optimal_schedule(timeline)
+        # At a plain site the optimum delivers all that it can, even where that does not pay.
+        penalty = self.penalty_per_kwh if timeline.is_real else None
+        self.optimal_schedule = optimal_schedule(timeline, penalty)
         self.optimal = self.net_optimal = bill(timeline, self.optimal_schedule)
         if not timeline.is_real and self.penalty_per_kwh < dearest_kwh(timeline):
-            self.net_optimal = bill(timeline, net_optimal_schedule(timeline, self.penalty_per_kwh))
+            self.net_optimal = bill(timeline, optimal_schedule(timeline, self.penalty_per_kwh))
 
     def net_cost(self, own: Bill) -> float:
         return own.cost + self.penalty_per_kwh * own.unmet_kwh

@@ -1,15 +1,17 @@
 """The two ends of the scale: charging on arrival, and the cheapest schedule in hindsight."""
 
-import highspy
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import sparse
 
+from evcs_torch.baselines._programme._connection import Connection, peak_prices
+from evcs_torch.baselines._programme._solve import Programme
+from evcs_torch.baselines._programme._vehicles import ROUNDING_KWH, Fleet
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._site import Site
+from evcs_torch.data._site_bill import lines, never_short_penalty
 from evcs_torch.data._timeline import Stays, Timeline
 
-ROUNDING_KWH = 1e-9
+_LEAST_FLOWS = 5000  # in one programme; small blocks are solved together, since each takes a while
 
 
 def immediate_schedule(timeline: Timeline) -> Schedule:
@@ -18,37 +20,34 @@ def immediate_schedule(timeline: Timeline) -> Schedule:
     return Schedule(timeline.stays.arrival[stay] + turn, stay, energy_kwh)
 
 
-def optimal_schedule(timeline: Timeline) -> Schedule:
-    """Deliver as much as the cap allows, at the least bill, knowing every price and arrival."""
+def optimal_schedule(timeline: Timeline, penalty_per_kwh: float | None = None) -> Schedule:
+    """The schedule of least net cost, knowing every price, load and stay.
+
+    It ignores `min_kw` and `pausing`, so with either its cost is a lower bound.
+
+    Args:
+        penalty_per_kwh: On unmet energy. Without one, it delivers all that the limits allow.
+    """
     site = timeline.site
-    free = _cheapest_slots(timeline)
-    if not len(free.slot) or (site.cap_kw is None and not site.demand_charge_per_kw):
-        return free
-    load_kwh = np.bincount(free.slot, free.energy_kwh, len(timeline.times))
-    over_cap = load_kwh > slot_cap_kwh(site) + ROUNDING_KWH
-    parts = []
-    for block in independent_blocks(timeline):
-        stays = timeline.stays.take(block)
-        first, end = np.searchsorted(free.stay, [block[0], block[-1] + 1])
-        part = Schedule(free.slot[first:end], free.stay[first:end], free.energy_kwh[first:end])
-        if site.demand_charge_per_kw or over_cap[part.slot].any():
-            part = _solve(
-                timeline, stays, part._replace(stay=part.stay - block[0]), timeline.bill_of_slot
-            )
-            part = part._replace(stay=block[part.stay])
-        parts.append(part)
-    slot, stay, energy_kwh = (np.concatenate(column) for column in zip(*parts, strict=True))
-    # The solver may overstep the cap by its tolerance, and a sum of floats by its last digits.
-    load_kwh = np.bincount(slot, energy_kwh)[slot]
-    return Schedule(slot, stay, energy_kwh * np.minimum(slot_cap_kwh(site) / load_kwh - 1e-12, 1))
+    has_no_limits = not (site.is_capped or site.charges or timeline.base_kw.any())
+    if not len(timeline.stays.id) or (has_no_limits and penalty_per_kwh is None):
+        return _cheapest_slots(timeline)
+    if penalty_per_kwh is None:
+        penalty_per_kwh = never_short_penalty(timeline)
+    grid = _connection_of(timeline)
+    parts = [_solved(timeline, block, grid, penalty_per_kwh) for block in _blocks(timeline)]
+    return Schedule._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def cheapest_peak_kw(timeline: Timeline) -> float:
     """The peak of the optimum if the whole timeline were billed as one month."""
     if not len(timeline.stays.id):
         return 0.0
-    one_month = np.zeros(len(timeline.times), np.int64)
-    best = _solve(timeline, timeline.stays, _cheapest_slots(timeline), one_month)
+    grid = _connection_of(timeline)
+    one_month = grid._replace(bill=np.zeros_like(grid.bill))
+    best = _solved(
+        timeline, np.arange(len(timeline.stays.id)), one_month, never_short_penalty(timeline)
+    )
     return float(np.bincount(best.slot, best.energy_kwh, 1).max()) / timeline.site.slot_hours
 
 
@@ -91,79 +90,47 @@ def _cheapest_slots(timeline: Timeline) -> Schedule:
     return Schedule(slot, stay, energy_kwh)
 
 
-def independent_blocks(timeline: Timeline) -> list[np.ndarray]:
+def _blocks(timeline: Timeline) -> list[np.ndarray]:
     """Runs of stays that share no slot, and under a demand charge no bill, with any other run."""
-    first, last = timeline.stays.arrival, timeline.stays.departure - 1
+    stays = timeline.stays
+    first, last = stays.arrival, stays.departure - 1
     if timeline.site.charges:
         first, last = timeline.bill_of_slot[first], timeline.bill_of_slot[last]
-    apart = first[1:] > np.maximum.accumulate(last)[:-1]
-    return np.split(np.arange(len(first)), np.flatnonzero(apart) + 1)
+    gaps = np.flatnonzero(first[1:] > np.maximum.accumulate(last)[:-1]) + 1
+    flows_before = np.cumsum(stays.departure - stays.arrival)[gaps - 1]
+    cuts = gaps[np.diff(flows_before // _LEAST_FLOWS, prepend=0) > 0]
+    return np.split(np.arange(len(first)), cuts)
 
 
-def _solve(timeline: Timeline, stays: Stays, free: Schedule, bill_of_slot: np.ndarray) -> Schedule:
-    """The linear programme of one block, started from `free`, its optimum without a cap.
+def _connection_of(timeline: Timeline) -> Connection:
+    """The connection with a period for each slot. The building pays for its own peaks."""
+    site, hours = timeline.site, timeline.site.slot_hours
+    return Connection(
+        slots=np.ones(len(timeline.times)),
+        price=timeline.price / 1000,
+        net_load_kwh=timeline.base_kw * hours,
+        cap_kwh=site.chargers_cap_kw(timeline.base_kw) * hours,
+        in_charge=timeline.in_billed_charges,
+        bill=timeline.bill_of_slot,
+        export_price=site.export_price_per_mwh / 1000,
+        paid_peak_kwh=lines(timeline, 0.0).peak_kw * hours,
+        peak_price=peak_prices(site),
+    )
 
-    Columns: the energy of each stay in each of its slots, each stay's shortfall, each month's peak.
-    Rows: energy and shortfall add up to each request; no slot draws more than its month's peak.
-    """
-    site, count = timeline.site, len(stays.arrival)
-    cap_kwh = slot_cap_kwh(site)
+
+def _solved(timeline: Timeline, block: np.ndarray, grid: Connection, penalty: float) -> Schedule:
+    """The programme's schedule for the stays of `block`."""
+    site, stays = timeline.site, timeline.stays.take(block)
     stay, turn = enumerate_counts(stays.departure - stays.arrival)
     slot = stays.arrival[stay] + turn
-    slots, slot_row = np.unique(slot, return_inverse=True)
-    months, month = np.unique(bill_of_slot[slots], return_inverse=True)
-    flows, rows = len(stay), count + len(slots)
-    full_kwh = stays.max_kw[stay] * site.slot_hours
-
-    # The solver's tolerances are absolute, so costs are brought to one scale in any currency.
-    price = timeline.price[slot] - timeline.price[slots].min()
-    scale = price.mean() or 1.0
-    peak_price = 1000 * site.demand_charge_per_kw / site.slot_hours
-    # One more kWh can cost no more than the dearest slot and a higher peak.
-    shortfall_price = price.max() + peak_price + scale
-    cost = np.r_[price, np.full(count, shortfall_price), np.full(len(months), peak_price)] / scale
-    lower = np.r_[np.zeros(flows + count), np.full(len(months), 0 if peak_price else cap_kwh)]
-    upper = np.r_[full_kwh, np.full(count, np.inf), np.full(len(months), cap_kwh)]
-    matrix = sparse.csc_array(
-        (
-            np.r_[np.ones(2 * flows + count), -np.ones(len(slots))],
-            (
-                np.r_[stay, count + slot_row, :rows],
-                np.r_[:flows, : flows + count, flows + count + month],
-            ),
-        )
+    used_slots, period = np.unique(slot, return_inverse=True)
+    fleet = Fleet(
+        need_kwh=stays.energy_kwh,
+        vehicle=stay,
+        period=period,
+        most_kwh=stays.max_kw[stay] * site.slot_hours,
+        worth=np.full(len(stay), penalty * site.efficiency),
     )
-    solver = highspy.Highs()
-    solver.setOptionValue("output_flag", False)
-    lp = highspy.HighsLp()
-    lp.num_row_, lp.num_col_ = matrix.shape
-    lp.col_cost_, lp.col_lower_, lp.col_upper_ = cost, lower, upper
-    lp.row_lower_ = np.r_[stays.energy_kwh, np.full(len(slots), -np.inf)]
-    lp.row_upper_ = np.r_[stays.energy_kwh, np.zeros(len(slots))]
-    lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
-    lp.a_matrix_.value_ = matrix.data
-    solver.passModel(lp)
-    used = np.flatnonzero(turn == 0)[free.stay] + free.slot - stays.arrival[free.stay]
-    solver.setBasis(_starting_basis(used, free.stay, len(cost), rows))
-    solver.run()
-    if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-        raise RuntimeError(f"HiGHS found no optimal schedule: {solver.getModelStatus().name}")
-
-    energy_kwh = np.clip(solver.getSolution().col_value[:flows], 0, full_kwh)
+    energy_kwh = Programme(fleet, grid.during(used_slots)).solve()
     flowing = energy_kwh > ROUNDING_KWH
-    return Schedule(slot[flowing], stay[flowing], energy_kwh[flowing])
-
-
-def _starting_basis(
-    used: np.ndarray, stay: np.ndarray, columns: int, rows: int
-) -> highspy.HighsBasis:
-    """Each stay's dearest used slot is basic, which leaves the dual simplex only the overloads."""
-    status = highspy.HighsBasisStatus
-    dearest = used[np.diff(stay, append=-1) != 0]
-    code = np.zeros(columns, np.int64)
-    code[used], code[dearest] = 1, 2
-    basis = highspy.HighsBasis()
-    basis.col_status = np.array([status.kLower, status.kUpper, status.kBasic])[code].tolist()
-    basis.row_status = [status.kLower] * len(dearest) + [status.kBasic] * (rows - len(dearest))
-    basis.alien = False
-    return basis
+    return Schedule(slot[flowing], block[stay[flowing]], energy_kwh[flowing])

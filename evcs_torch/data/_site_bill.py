@@ -6,6 +6,8 @@ import numpy as np
 
 from evcs_torch.data._timeline import Timeline
 
+_ABOVE_THE_DEAREST = 1.01
+
 
 class Lines(NamedTuple):
     energy: np.ndarray  # (slots,) for what it imports
@@ -28,10 +30,14 @@ def lines(timeline: Timeline, charging_kw: np.ndarray | float) -> Lines:
 
 
 def penalty_per_kwh(timeline: Timeline) -> float:
-    """The site's own or, by default, just so high that it never pays to leave a driver short."""
-    if timeline.site.unmet_penalty_per_kwh is not None:
-        return timeline.site.unmet_penalty_per_kwh
-    return 1.01 * dearest_kwh(timeline) or 1.0
+    """The site's own penalty on unmet energy or, by default, `never_short_penalty`."""
+    own = timeline.site.unmet_penalty_per_kwh
+    return never_short_penalty(timeline) if own is None else own
+
+
+def never_short_penalty(timeline: Timeline) -> float:
+    """A penalty just so high that it never pays to leave a driver short."""
+    return _ABOVE_THE_DEAREST * dearest_kwh(timeline) or 1.0
 
 
 def dearest_kwh(timeline: Timeline) -> float:
