@@ -61,7 +61,7 @@ def real_timeline(seed, **options):
     return replace(timeline, stays=stays, net_load_kw=net_load_kw)
 
 
-def env_of(timeline, num_envs=1, backend="fused", device="cpu", **task):
+def env_of(timeline, num_envs=1, backend="fused", device="cpu", differentiable=False, **task):
     # Imported here so that tests of the data layer need no PyTorch.
     from evcs_torch.envs._batch import Batch
     from evcs_torch.envs._scaling import fit_scaling
@@ -69,4 +69,7 @@ def env_of(timeline, num_envs=1, backend="fused", device="cpu", **task):
     from evcs_torch.envs._tensor_env import StationEnv
 
     task = Task(**with_code(task, Path()))
-    return StationEnv(Batch(timeline, task, fit_scaling(timeline, task), num_envs, device, backend))
+    scaling, place = fit_scaling(timeline, task), (device, backend)
+    return StationEnv(
+        Batch(timeline, task, scaling, num_envs, *place, differentiable=differentiable)
+    )

@@ -13,6 +13,7 @@ from evcs_torch.runs._settings import Settings
 
 SHORT_LIMIT = 0.02  # of the drivers, left over a tenth short
 SHORT_AIM = 0.015  # on the validation days, so that other days keep the limit too
+_TRIED_RULES = tuple(rule for rule in RULES if rule != "mpc")  # it is too slow to try many times
 CARE = (1, 2, 4, 8, 16, 64)
 NOTABLE_SAVING = 0.01  # of the present cost; less counts as nothing
 _NOTABLY_MORE = 0.1  # of the present cost, beyond what the chosen policy saves
@@ -55,7 +56,7 @@ def rule_options(case: Case, drivers: Drivers) -> list[Option]:
 
 def every_option() -> list[Option]:
     """That any advice could try."""
-    return [Option(*each) for each in product((*RULES, None), KNOWLEDGE, CARE)]
+    return [Option(*each) for each in product((*_TRIED_RULES, None), KNOWLEDGE, CARE)]
 
 
 def net_cost(case: Case, validation: Validation) -> float:

@@ -10,14 +10,17 @@ from torch import Tensor
 from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
 from evcs_torch.agents._actor import Actor
-from evcs_torch.baselines._hand_tuned._frozen import Experience, FrozenPlanner, experience_of
-from evcs_torch.baselines._hand_tuned._sharing import as_action
+from evcs_torch.baselines._foresight._stored import Experience, StoredPlanner, experience_of
+from evcs_torch.baselines._foresight._view import Plan
+from evcs_torch.baselines._hand_tuned._slot import plan_slot
 from evcs_torch.baselines._hand_tuned._threshold import (
     Fitted,
     fit_rule,
     require_charges,
     threshold_rule,
 )
+from evcs_torch.baselines._mpc import plan_by_programme
+from evcs_torch.baselines._plans import following
 from evcs_torch.baselines._surroundings import Surroundings
 from evcs_torch.data._align import MAX_STAY_SLOTS
 from evcs_torch.data._site import Site
@@ -25,8 +28,9 @@ from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._replay import Decide
 from evcs_torch.envs._scaling import Scaling
 
-Rule = Literal["immediate", "latest", "threshold", "planner"]
+Rule = Literal["immediate", "latest", "threshold", "planner", "mpc"]
 RULES: tuple[Rule, ...] = get_args(Rule)  # the simplest first
+PLANNERS: dict[str, Plan] = {"planner": plan_slot, "mpc": plan_by_programme}
 
 
 class RuleSpec(Section):
@@ -48,7 +52,8 @@ class RuleSpec(Section):
 
 
 def sets_each_vehicle(rule: Rule) -> bool:
-    return rule in ("threshold", "planner")
+    """Whether the rule chooses each vehicle's power, and not a total."""
+    return rule == "threshold" or rule in PLANNERS
 
 
 class RuleActor(Actor):
@@ -63,8 +68,8 @@ class RuleActor(Actor):
         if spec.rule == "threshold":
             return threshold_rule(around, Fitted(np.array(spec.margins_kw), np.array(spec.doubts)))
         if self._experience is not None:
-            planner = FrozenPlanner(around, scaling, self._experience)
-            return lambda obs, state, rules: as_action(state, planner.plans(state))
+            planner = StoredPlanner(around, scaling, self._experience, PLANNERS[spec.rule])
+            return following(planner.plans)
         level = 1.0 if spec.rule == "immediate" else -1.0
         return lambda obs, state, rules: torch.full(state.count.shape, level)
 
@@ -73,7 +78,7 @@ class RuleActor(Actor):
         return {name: torch.from_numpy(table) for name, table in tables.items()}
 
     def restore(self, tensors: dict[str, Tensor]) -> None:
-        if self.spec.rule != "planner":
+        if self.spec.rule not in PLANNERS:
             return
         errors, arrivals = (tensors[name].double().numpy() for name in Experience._fields)
         if errors.shape[1:] != (5,) or arrivals.shape[1:] != (5,):
@@ -90,4 +95,4 @@ def fitted_rule(rule: Rule, history: Timeline) -> RuleActor:
     if rule == "threshold":
         margins_kw, doubts = (each.tolist() for each in fit_rule(history))
         return RuleActor(RuleSpec(rule=rule, margins_kw=margins_kw, doubts=doubts))
-    return RuleActor(RuleSpec(rule=rule), experience_of(history) if rule == "planner" else None)
+    return RuleActor(RuleSpec(rule=rule), experience_of(history) if rule in PLANNERS else None)

@@ -7,11 +7,14 @@ import torch
 
 from evcs_torch._errors import InputError
 from evcs_torch.baselines._constant import play_constant
+from evcs_torch.baselines._foresight._learning import LearningPlanner
+from evcs_torch.baselines._foresight._view import Plan
 from evcs_torch.baselines._hand_tuned._planner import Planner
-from evcs_torch.baselines._hand_tuned._sharing import as_action
-from evcs_torch.baselines._hand_tuned._site_planner import SitePlanner
+from evcs_torch.baselines._hand_tuned._slot import plan_slot
 from evcs_torch.baselines._hand_tuned._threshold import fit_rule, require_charges, threshold_rule
 from evcs_torch.baselines._judge import Judge
+from evcs_torch.baselines._mpc import plan_by_programme
+from evcs_torch.baselines._plans import following
 from evcs_torch.baselines._surroundings import surroundings_of
 from evcs_torch.data._drivers import usual_stays
 from evcs_torch.data._schedule import Schedule
@@ -22,6 +25,7 @@ from evcs_torch.envs._task import Task
 from evcs_torch.sim._state import UNITS_PER_KWH
 
 _EACH_VEHICLE = Task(representation="totals", action="per-vehicle")
+_AT_A_REAL_SITE = _EACH_VEHICLE.model_copy(update={"context": "site"})  # at any site
 
 
 def _replay(
@@ -52,12 +56,15 @@ def _thresholded(timeline: Timeline, priority: str, history: Timeline | None) ->
 
 
 def _planned(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
-    planner = SitePlanner(timeline, history) if timeline.is_real else Planner(timeline, history)
+    if timeline.is_real:
+        return _learning(plan_slot, timeline, priority, history)
+    planner = Planner(timeline, history)
+    return _replay(timeline, _EACH_VEHICLE, history).with_state(following(planner.plans))
 
-    replay = _replay(timeline, _EACH_VEHICLE, history, in_one=timeline.is_real)
-    return replay.with_state(
-        lambda obs, state, rules: as_action(state, planner.plans(state, rules))
-    )
+
+def _learning(plan: Plan, timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
+    replay = _replay(timeline, _AT_A_REAL_SITE, history, in_one=True)
+    return replay.with_state(following(LearningPlanner(timeline, history, plan).plans))
 
 
 def _optimal(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
@@ -78,7 +85,8 @@ def history_for(
     policy: str, train: Timeline | None, validation: Timeline | None
 ) -> Timeline | None:
     """What is fitted to peaks and drivers gets the validation days too, as a run does."""
-    if train and validation and (policy == "threshold" or (policy == "planner" and train.is_real)):
+    fits_peaks = policy in ("threshold", "mpc") or (policy == "planner" and train and train.is_real)
+    if train and validation and fits_peaks:
         return train.followed_by(validation)
     return train
 
@@ -89,6 +97,7 @@ BASELINES: dict[str, Callable[[Timeline, str, Timeline | None], Schedule]] = {
     "latest": partial(_constant, -1.0),
     "threshold": _thresholded,
     "planner": _planned,
+    "mpc": partial(_learning, plan_by_programme),
     "optimal-totals": _optimal_totals,
     "optimal": _optimal,
 }

@@ -1,5 +1,5 @@
 """A run's policy outside the simulator: at a live station, as ONNX, or in ACN-Sim.
 
-Start at `_controller.py`. The `_live_` modules turn what a station reports into the simulator's
-state.
+Start at `_decider.py`, whose `decide` has the order of a call. `_live_state.py` and `_request.py`
+check it, `_situation.py` turns it into the simulator's state, and `_limits.py` makes the answer.
 """

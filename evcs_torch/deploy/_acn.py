@@ -9,7 +9,8 @@ import numpy as np
 
 from evcs_torch._errors import InputError
 from evcs_torch.deploy._decider import Decider, deployable
-from evcs_torch.deploy._live_state import Quotes, check_state, instant_us
+from evcs_torch.deploy._live_state import Quotes, check_state
+from evcs_torch.deploy._request import instant_us
 from evcs_torch.reading._calendar import in_zone, zone_named
 
 _SERIES = ("prices", "day_ahead")

@@ -1,12 +1,10 @@
 """One decision at a live station, by the steps that the simulator takes."""
 
 from collections.abc import Mapping
-from datetime import datetime, tzinfo
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -18,28 +16,22 @@ from evcs_torch.data._forecast._stored import expected_prices
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._doubts import doubted
 from evcs_torch.deploy._limits import Offer, limits
-from evcs_torch.deploy._live_meters import Building, building_of
-from evcs_torch.deploy._live_prices import price_window, slots_back
-from evcs_torch.deploy._live_site import Believed, as_believed, month_peaks_kw
-from evcs_torch.deploy._live_state import LiveState, instant_us
-from evcs_torch.deploy._live_vehicles import Waiting, waiting_vehicles
+from evcs_torch.deploy._live_prices import slots_back
+from evcs_torch.deploy._live_state import LiveState
+from evcs_torch.deploy._live_vehicles import Waiting
 from evcs_torch.deploy._ocpp import Slot, chargers_of
-from evcs_torch.deploy._room import Room, room_for
-from evcs_torch.envs._action_forms import with_action_form
+from evcs_torch.deploy._request import request_of
+from evcs_torch.deploy._situation import Simulated, Situation, simulated, situation_of
 from evcs_torch.envs._actions import Controls
 from evcs_torch.envs._context import HISTORY_DAYS
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._station import station_changes
 from evcs_torch.envs._task import BUILT_IN
 from evcs_torch.envs._vehicles import Vehicles
-from evcs_torch.peaks._hold import aim_table, with_held_peaks
-from evcs_torch.reading._calendar import MINUTE_US, in_zone, wall_clock_us, zone_named
 from evcs_torch.runs._policy import RunPolicy, run_policy, take_classes
 from evcs_torch.runs._run import Run, open_run
-from evcs_torch.sim._bounds import stations_with, with_bounds
-from evcs_torch.sim._connection import Grid, room_under_own_peak
-from evcs_torch.sim._state import REAL_ROWS, SLOTS_LEFT, UNITS_PER_KWH, Rules, State
-from evcs_torch.sim._world import meter_energy, port_count, site_rules, slot_caps, slot_energy
+from evcs_torch.sim._state import UNITS_PER_KWH, State
+from evcs_torch.sim._world import slot_energy
 
 _NO_OBSERVATION = torch.zeros(1, 0)
 _NOTABLE_KWH = 0.01
@@ -59,6 +51,7 @@ def deployable(folder: str | Path, trust: bool, code: Mapping[str, Any]) -> tupl
 
 
 def open_memoryless(folder: str | Path) -> Run:
+    """Open a run, and refuse it if its policy remembers earlier slots."""
     run = open_run(folder)
     if getattr(run.manifest.actor, "memory", None):
         raise InputError(
@@ -82,115 +75,59 @@ class Decider:
         self._policy = actor if isinstance(actor, RuleActor) else actor.ready()
         self.site, self.timezone = run.manifest.settings.site, run.manifest.timezone
         self._observer = Observer(self.site, self._task, run.manifest.scaling)
-        has_load = run.manifest.scaling.highest_net_load_kw is not None
-        self._aims = run.manifest.scaling.aims
-        self._is_real = run.manifest.scaling.is_real(self.site, self._task, has_load)
 
     def decide(self, state: LiveState) -> dict[str, Any]:
-        zone, scaling = zone_named(state.timezone or self.timezone), self._manifest.scaling
-        now_us, slot_us = instant_us(state.time, zone), self.site.slot_minutes * MINUTE_US
-        elapsed_us = int(wall_clock_us(np.array([now_us]), zone)[0]) % slot_us
-        start_us, share_left = now_us - elapsed_us, 1 - elapsed_us / slot_us
+        """Check the request, turn it into a situation, ask the policy, and make the limits."""
+        manifest, warnings = self._manifest, list[str]()
+        request = request_of(state, manifest, warnings)
+        if self._doubts:
+            request = doubted(manifest, request, warnings)
+        chargers = chargers_of(request, self.site.max_kw, warnings)
 
-        warnings = _clock_warnings(state, in_zone(np.array([now_us]), zone)[0], zone)
-        state = doubted(self._manifest, state, zone, warnings) if self._doubts else state
-        chargers = chargers_of(state, self.site.max_kw, warnings)
-        window = price_window(self._manifest, state, start_us, zone, warnings)
-        building, peaks_kw = Building.steady(window), np.zeros(0)
-        if self._is_real:
-            building = building_of(self._manifest, state, window, now_us, zone, warnings)
-            peaks_kw = month_peaks_kw(self.site, state, warnings)
-        warnings += self._unused_meter_warnings(state)
-        room = room_for(self.site, state, building, warnings)
-        site, load_kw, cap_kw = room.site, building.slot_kw, room.now_kw
-        listed, told = Believed([vehicle for vehicle in state.vehicles if not vehicle.full], {})
-        if site.drivers != "exact":
-            listed, told = as_believed(site, scaling.usual_stays, listed, start_us, zone, warnings)
-        waiting = waiting_vehicles(site, listed, start_us, share_left, zone, warnings)
-        if scaling.demand_charge and state.month_peak_kw is None:
-            warnings.append("The policy uses month_peak_kw; without it, 0 stands in.")
-        if len(waiting.ids) > scaling.ports and not isinstance(self._policy, RuleActor):
-            warnings.append(
-                f"{len(waiting.ids):,} vehicles are waiting, and training saw at most "
-                f"{scaling.ports:,}. Deadlines and the cap hold, but the policy may save less."
-            )
+        situation = situation_of(manifest, request, warnings)
+        kw, forced_kw = self._offered_kw(situation, warnings)
 
-        named_kw = cap_kw if site.connection_kw else site.cap_kw  # for warnings
-        kw = forced_kw = np.zeros(len(waiting.ids))
-        if waiting.ids and site.is_capped and not slot_energy(site, min(cap_kw, site.max_kw)):
-            warnings.append(f"A cap of {named_kw:g} kW lets no vehicle charge.")
-        elif waiting.ids:
-            series = window.times, window.market_price, window.day_ahead, load_kw
-            stays = np.array([told[name] for name in waiting.ids if told])
-            now = np.array([window.now])
-            aims = aim_table(site, self._aims, window.times, load_kw, now)
-            around = Surroundings(site, *series, stays, now, aims)
-            rules, station = self._station(
-                around, room, waiting.rows, state.month_peak_kw, peaks_kw
-            )
-            warnings += _cap_warnings(site, waiting, station, cap_kw, named_kw)
-            energies = self._deliver(rules, station, around), station.forced[0]
-            kw_per_unit = waiting.rate_share / (UNITS_PER_KWH * site.slot_hours)
-            kw, forced_kw = (each.numpy()[: len(kw)] * kw_per_unit for each in energies)
-
+        window, ports = situation.window, self.site.ports or manifest.scaling.ports
         start, end = window.times[window.now : window.now + 2].to_pydatetime()
-        hours = share_left * site.slot_hours
-        offer = Offer(kw, forced_kw, Slot.between(start, end), hours)
-        ports = site.ports or scaling.ports
-        decision = limits(room, state, waiting, offer, chargers, ports, warnings)
+        hours_left = request.clock.share_left * self.site.slot_hours
+        offer = Offer(kw, forced_kw, Slot.between(start, end), hours_left)
+        decision = limits(
+            situation.room, request, situation.waiting, offer, chargers, ports, warnings
+        )
         return decision | {"until": end.isoformat(), "warnings": list(map(printable, warnings))}
 
-    def _unused_meter_warnings(self, state: LiveState) -> list[str]:
-        """A caller who sends a meter's readings may believe that the cap allows for them."""
-        is_sent = any(np.nan_to_num(each.values).any() for each in (state.load, state.solar))
-        knows_building = self._manifest.scaling.highest_net_load_kw is not None
-        if not is_sent or self.site.connection_kw or knows_building:
-            return []
-        return [
-            "No limit allows for load or solar, since the run has no connection_kw. cap_kw is for "
-            "the chargers alone, so take the building's power off it."
-        ]
+    def _offered_kw(
+        self, situation: Situation, warnings: list[str]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What the policy gives each waiting vehicle, and how much of that cannot wait."""
+        waiting, site, cap_kw = situation.waiting, situation.room.site, situation.room.now_kw
+        count, seen = len(waiting.ids), self._manifest.scaling.ports
+        if count > seen and not isinstance(self._policy, RuleActor):
+            warnings.append(
+                f"{count:,} vehicles are waiting, and training saw at most {seen:,}. Deadlines and "
+                "the cap hold, but the policy may save less."
+            )
+        named_kw = cap_kw if site.connection_kw else site.cap_kw  # for warnings
+        is_shut = site.is_capped and not slot_energy(site, min(cap_kw, site.max_kw))
+        if count and is_shut:
+            warnings.append(f"A cap of {named_kw:g} kW lets no vehicle charge.")
+        if is_shut or not count:
+            return np.zeros(count), np.zeros(count)
 
-    def _station(
-        self,
-        around: Surroundings,
-        room: Room,
-        rows: np.ndarray,
-        own_peak_kw: float | None,
-        peaks_kw: np.ndarray,
-    ) -> tuple[Rules, State]:
-        """A batch of one station, as the simulator would have it."""
-        site, times, load_kw = around.site, around.times, around.net_load_kw
-        scaling, now = self._manifest.scaling, around.decided
-        rules = site_rules(site, int(rows[:, SLOTS_LEFT].max()))
-        rules = with_action_form(rules, site, self._task, scaling)
-        rules = with_held_peaks(rules, site, self._aims)
-        vehicles = torch.zeros(
-            1, REAL_ROWS, port_count(max(len(rows), scaling.ports)), dtype=torch.int32
-        )
-        vehicles[0, :, : len(rows)] = torch.from_numpy(rows.T)
-        own_peak = int(meter_energy(site, own_peak_kw or 0))
-        state = stations_with(rules, vehicles, int(now[0]), own_peak)
-        if not self._is_real:
-            return rules, state._replace(room=room_under_own_peak(state, bool(site.charges)))
-        peaks = torch.from_numpy(meter_energy(site, peaks_kw)[None])
-        tables = (
-            slot_caps(site, np.array([room.others_kw])),
-            meter_energy(site, load_kw[now]),
-            site.in_charges(times[now]),
-            around.aims,
-        )
-        state = state._replace(peaks=peaks)
-        return rules, with_bounds(rules, state, Grid._make(map(torch.from_numpy, tables)))
+        station = simulated(self._manifest, self._task, situation)
+        warnings += _cap_warnings(site, waiting, station.state, cap_kw, named_kw)
+        kw_per_unit = waiting.rate_share / (UNITS_PER_KWH * site.slot_hours)
+        energy, forced = self._deliver(station)[:count], station.state.forced[0, :count]
+        return energy.numpy() * kw_per_unit, forced.numpy() * kw_per_unit
 
     @torch.no_grad()
-    def _deliver(self, rules: Rules, state: State, around: Surroundings) -> Tensor:
+    def _deliver(self, station: Simulated) -> Tensor:
         """The energy that each port is offered in this slot."""
+        rules, state, around = station
         controls = Controls(around.site, self._task, rules)
         if isinstance(self._policy, RuleActor):
-            action = self._policy.within(around, self._manifest.scaling)(
-                _NO_OBSERVATION, state, rules
-            )
+            decide = self._policy.within(around, self._manifest.scaling)
+            action = decide(_NO_OBSERVATION, state, rules)
         else:
             moment = controls.moment(state._replace(slot=torch.zeros_like(state.slot)))
             obs = self._observer.observe(self._context(around), moment)
@@ -225,20 +162,3 @@ def _cap_warnings(
     if missing_kwh > _NOTABLE_KWH:
         return [f"{too_low}: if it stays, at least {missing_kwh:,.2f} kWh will be missing."]
     return [f"{too_low}."] if station.forced.sum() > station.ceiling else []
-
-
-def _clock_warnings(state: LiveState, local: pd.Timestamp, zone: tzinfo) -> list[str]:
-    """Unless the caller has named the site's clock, say where the run's may not be the same."""
-    if state.timezone:
-        return []
-    series = state.prices, state.day_ahead, state.load, state.solar
-    times: list[datetime | None] = [state.time, *(time for each in series for time in each.times)]
-    times += [time for vehicle in state.vehicles for time in (vehicle.departure, vehicle.arrival)]
-    if any(time and time.tzinfo is None for time in times):
-        return [f"Times without an offset are read as {zone}. Give offsets, or the timezone."]
-    if state.time.utcoffset() and state.time.utcoffset() != local.utcoffset():
-        return [
-            f"The policy goes by the clock of {zone}, where it is {local:%H:%M}. If the site is "
-            "elsewhere, give its timezone."
-        ]
-    return []

@@ -3,21 +3,14 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable
-from datetime import tzinfo
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from evcs_torch.data._site import Site
-from evcs_torch.deploy._live_state import (
-    LiveState,
-    Quotes,
-    Vehicle,
-    instant_us,
-    is_blank,
-    number_if_any,
-)
+from evcs_torch.deploy._live_state import is_blank, number_if_any
+from evcs_torch.deploy._request import Car, Request, Series
 from evcs_torch.reading._calendar import MINUTE_US
 from evcs_torch.runs._run import Manifest
 
@@ -33,6 +26,7 @@ _POWER, _WATTS, _AMPS = {"kw", "power", "rate"}, {"w", "watts"}, {"a", "amp", "a
 _WIRING = {"phase", "circuit", "fuse", "breaker", "panel", "feeder"}
 _CIRCUIT = "circuit"  # what a field of `_WIRING` stands for; the controller has no such field
 _OPTIONAL = {"arriv": "arrival", "deliver": "delivered_kwh"}
+_IN_A_CAR = {"arrival": "arrival_us"}
 
 
 def about_vehicles(message: str, ids: Iterable[str | int]) -> list[str]:
@@ -43,14 +37,15 @@ def about_vehicles(message: str, ids: Iterable[str | int]) -> list[str]:
     return [f"{message}: {listed}."] if names else []
 
 
-def doubted(manifest: Manifest, state: LiveState, zone: tzinfo, warnings: list[str]) -> LiveState:
+def doubted(manifest: Manifest, request: Request, warnings: list[str]) -> Request:
+    """Return the request with each figure that cannot be right put right, or left out."""
     site, scaling = manifest.settings.site, manifest.scaling
-    rate_kw, now_us = max(site.max_kw, scaling.rate_kw), instant_us(state.time, zone)
+    rate_kw, now_us = max(site.max_kw, scaling.rate_kw), request.clock.now_us
     vehicles, found = [], defaultdict[str, list[str | int]](list)
-    for vehicle in state.vehicles:
+    for vehicle in request.vehicles:
         changes, doubts = _rates(vehicle, site.max_kw, rate_kw)
-        if vehicle.arrival and instant_us(vehicle.arrival, zone) > now_us + CLOCK_ERROR_US:
-            changes["arrival"] = state.time
+        if vehicle.arrival_us is not None and vehicle.arrival_us > now_us + CLOCK_ERROR_US:
+            changes["arrival_us"] = now_us
             doubts.append("An arrival in the future, so taken to have just arrived")
         amounts_kwh = (vehicle.energy_kwh or 0, vehicle.delivered_kwh or 0)
         # Taken as given: too much is charged at once, while too little would strand a driver.
@@ -58,7 +53,7 @@ def doubted(manifest: Manifest, state: LiveState, zone: tzinfo, warnings: list[s
             doubts.append("An energy_kwh or delivered_kwh that seems to be in Wh")
         for doubt in doubts:
             found[doubt].append(vehicle.id)
-        vehicles.append(vehicle.model_copy(update=changes) if changes else vehicle)
+        vehicles.append(vehicle._replace(**changes))
     for doubt, ids in found.items():
         warnings += about_vehicles(doubt, ids)
 
@@ -73,22 +68,21 @@ def doubted(manifest: Manifest, state: LiveState, zone: tzinfo, warnings: list[s
         return value / _KILO
 
     # The run's own cap says what a cap is like here, however many vehicles are plugged in.
-    cap_kw = in_kw("cap_kw", state.cap_kw, site.cap_kw or chargers_kw)
+    cap_kw = in_kw("cap_kw", request.cap_kw, site.cap_kw or chargers_kw)
     warnings += _high_cap_warnings(site, cap_kw, chargers_kw)
-    load = _plausible("load", state.load, whole_kw, warnings)
-    solar = _plausible("solar", state.solar, whole_kw, warnings)
+    load = _plausible("load", request.load, whole_kw, warnings)
+    solar = _plausible("solar", request.solar, whole_kw, warnings)
     load, solar = _within_the_connection(manifest, load, solar, warnings)
-    changes = {
-        "vehicles": tuple(vehicles),
-        "cap_kw": cap_kw,
-        "month_peak_kw": in_kw("month_peak_kw", state.month_peak_kw, whole_kw),
-        "month_peaks_kw": tuple(
-            in_kw("One of month_peaks_kw", kw, whole_kw) for kw in state.month_peaks_kw
+    return request._replace(
+        vehicles=vehicles,
+        cap_kw=cap_kw,
+        month_peak_kw=in_kw("month_peak_kw", request.month_peak_kw, whole_kw),
+        month_peaks_kw=tuple(
+            in_kw("One of month_peaks_kw", kw, whole_kw) for kw in request.month_peaks_kw
         ),
-        "load": load,
-        "solar": solar,
-    }
-    return state.model_copy(update=changes)
+        load=load,
+        solar=solar,
+    )
 
 
 def _in_watts(name: str, value: float) -> str:
@@ -106,7 +100,7 @@ def _high_cap_warnings(site: Site, cap_kw: float | None, chargers_kw: float) -> 
     return [f"cap_kw is {cap_kw:,g}, far above {usual}. It is taken as kW; check the unit."]
 
 
-def _plausible(name: str, readings: Quotes, whole_kw: float, warnings: list[str]) -> Quotes:
+def _plausible(name: str, readings: Series, whole_kw: float, warnings: list[str]) -> Series:
     """In kW, and without those that no such site could give. `whole_kw` is its usual most."""
     is_code = np.isin(np.abs(readings.values), _ERROR_CODES)
     readings = _without(name, readings, is_code, "are a meter's code for an error", warnings)
@@ -120,8 +114,8 @@ def _plausible(name: str, readings: Quotes, whole_kw: float, warnings: list[str]
 
 
 def _within_the_connection(
-    manifest: Manifest, load: Quotes, solar: Quotes, warnings: list[str]
-) -> tuple[Quotes, Quotes]:
+    manifest: Manifest, load: Series, solar: Series, warnings: list[str]
+) -> tuple[Series, Series]:
     """Without readings that would open the connection by an export that cannot be."""
     connection_kw = manifest.settings.site.connection_kw
     if connection_kw is None:
@@ -138,8 +132,8 @@ def _within_the_connection(
 
 
 def _without(
-    name: str, readings: Quotes, is_wrong: np.ndarray, reason: str, warnings: list[str]
-) -> Quotes:
+    name: str, readings: Series, is_wrong: np.ndarray, reason: str, warnings: list[str]
+) -> Series:
     if not is_wrong.any():
         return readings
     warnings.append(
@@ -153,9 +147,7 @@ def _is_thousandfold(value: float, usual: float) -> bool:
     return value >= max(_KILO, _PLAINLY * usual)
 
 
-def _rates(
-    vehicle: Vehicle, default_kw: float, usual_kw: float
-) -> tuple[dict[str, Any], list[str]]:
+def _rates(vehicle: Car, default_kw: float, usual_kw: float) -> tuple[dict[str, Any], list[str]]:
     """Any changes to its top and its least rate, and why."""
     doubts = []
 
@@ -182,7 +174,7 @@ def _rates(
             kw = in_kw(name, number / per_kw)
             max_kw = min(max_kw, kw) if meant == "max_kw" else max_kw
             min_kw = max(min_kw, kw) if meant == "min_kw" else min_kw
-        elif meant in _BOUNDS or getattr(vehicle, meant) is None:
+        elif meant in _BOUNDS or getattr(vehicle, _IN_A_CAR.get(meant, meant)) is None:
             doubts.append(f"'{name}' is no field, and is ignored. Give {meant}")
     if min_kw > max_kw > 0:
         doubts.append("A min_kw above max_kw, so either off or at max_kw")

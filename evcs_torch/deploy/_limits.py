@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evcs_torch.deploy._doubts import about_vehicles
-from evcs_torch.deploy._live_state import LiveState
 from evcs_torch.deploy._live_vehicles import Waiting
 from evcs_torch.deploy._minimums import fallback_kw, hurried, in_turn, with_minimums
 from evcs_torch.deploy._ocpp import USUAL_DEFAULT_KW, Charger, Slot, profile, whole_steps
+from evcs_torch.deploy._request import Request
 from evcs_torch.deploy._room import Room
 
 _ROUNDING_KW = 1e-6
@@ -30,36 +30,36 @@ class Periods(NamedTuple):
 
 def limits(
     room: Room,
-    state: LiveState,
+    request: Request,
     waiting: Waiting,
     offer: Offer,
     chargers: dict[str | int, Charger],
     ports: int,
     warnings: list[str],
 ) -> dict[str, Any]:
-    """`kw` and `total_kw` and, if the state asks for a format, `profiles` and `reserve_kw`.
+    """`kw` and `total_kw` and, if the request asks for a format, `profiles` and `reserve_kw`.
 
     Args:
         ports: How many connectors the site is taken to have.
     """
-    own_kw = {vehicle.id: vehicle.min_kw or 0.0 for vehicle in state.vehicles}
-    if state.format:
+    own_kw = {vehicle.id: vehicle.min_kw or 0.0 for vehicle in request.vehicles}
+    if request.format:
         own_kw = {name: chargers[name].least_kw(least) for name, least in own_kw.items()}
     least_kw = np.array([own_kw[name] for name in waiting.ids])
     lifted_kw = _lifted(room, waiting, offer, least_kw, warnings)
 
     result: dict[str, Any] = {}
-    if state.format:
+    if request.format:
         step_kw = np.array([chargers[name].step_kw for name in waiting.ids])
         lifted_kw = whole_steps(lifted_kw, step_kw) * step_kw
         # A caller who gives no reserve has not counted the free connectors.
-        free = max(ports - len(chargers), 1) if state.reserved_kw is None else 0
+        free = max(ports - len(chargers), 1) if request.reserved_kw is None else 0
         both_kw = _now_and_later(room, waiting, offer, lifted_kw, least_kw, chargers, free)
         warnings += _fallback_warnings(room, waiting, chargers, both_kw, free)
         result = {"profiles": {}, "reserve_kw": {}}
         for name, charger in chargers.items():
             steps = whole_steps(np.array(both_kw[name]), charger.step_kw).tolist()
-            result["profiles"][name] = profile(charger, state.format, offer.slot, steps)
+            result["profiles"][name] = profile(charger, request.format, offer.slot, steps)
             result["reserve_kw"][name] = round(max(steps) * charger.step_kw, 9)
     # A limit of 6 A may be more than a vehicle can draw.
     drawn_kw = np.minimum(lifted_kw, waiting.max_kw).round(9)

@@ -5,15 +5,14 @@ newest reading instead, and a reading that is stale or impossible never gives mo
 last good one.
 """
 
-from datetime import tzinfo
 from typing import NamedTuple
 
 import numpy as np
 
 from evcs_torch.deploy._doubts import CLOCK_ERROR_US
-from evcs_torch.deploy._live_prices import PriceWindow, on_slots, stamped
-from evcs_torch.deploy._live_state import LiveState, Quotes
+from evcs_torch.deploy._live_prices import PriceWindow, on_slots
 from evcs_torch.deploy._reach import reach_of
+from evcs_torch.deploy._request import Clock, Request, Series
 from evcs_torch.reading._calendar import HOUR_US, MINUTE_US
 from evcs_torch.runs._run import Manifest
 
@@ -43,26 +42,24 @@ class _Meter(NamedTuple):
 
 def building_of(
     manifest: Manifest,
-    state: LiveState,
+    request: Request,
     window: PriceWindow,
-    now_us: int,
-    zone: tzinfo,
     warnings: list[str],
 ) -> Building:
-    """Whatever is missing is taken so that the connection is safe."""
+    """Read the meters. Whatever is missing is taken so that the connection is safe."""
     settings, trained_kw = manifest.settings, manifest.scaling.highest_net_load_kw
     has_load = settings.data.load or settings.generator.load
     has_solar = settings.data.solar or settings.generator.solar
     looks_back = reach_of(manifest).load_days * settings.site.slots_per_day
-    load = _read_meter("load", state.load, window, now_us, looks_back, zone, warnings)
-    solar = _read_meter("solar", state.solar, window, now_us, looks_back, zone, warnings)
+    load = _read_meter("load", request.load, window, request.clock, looks_back, warnings)
+    solar = _read_meter("solar", request.solar, window, request.clock, looks_back, warnings)
 
     if load is None and trained_kw is not None and (has_load or not has_solar):
         warnings.append(
             f"No load is known; the highest net load of training, {trained_kw:g} kW, stands in."
         )
         return Building.steady(window, trained_kw)
-    if load is None and len(state.load.values) and settings.site.connection_kw:
+    if load is None and len(request.load.values) and settings.site.connection_kw:
         warnings.append("No load reading can be used, so the connection is taken to be full.")
         return Building.steady(window, settings.site.connection_kw)
     if solar is None and has_solar:
@@ -112,17 +109,15 @@ def _age_of(name: str, meter: _Meter) -> str:
 
 def _read_meter(
     name: str,
-    readings: Quotes,
+    series: Series,
     window: PriceWindow,
-    now_us: int,
+    clock: Clock,
     looks_back: int,
-    zone: tzinfo,
     warnings: list[str],
 ) -> _Meter | None:
     """None if it has no usable reading."""
-    now, edges_us = window.now, window.edges_us[: window.now + 2]
-    series = stamped(readings, now + 1 - len(readings.values), edges_us, zone)
-    slot_kw, is_known = on_slots(series, edges_us, zone, f"{name} readings")
+    now, now_us, edges_us = window.now, clock.now_us, window.edges_us[: window.now + 2]
+    slot_kw, is_known = on_slots(series, edges_us, clock.zone, f"{name} readings")
     is_due = series.stamps_us < max(edges_us[-1], now_us + CLOCK_ERROR_US)
     if not is_due.all():
         warnings.append(
@@ -149,5 +144,5 @@ def _read_meter(
         newest_kw=good_kw[stamps_us >= newest_us],
         age_us=age_us,
         # The last value of a plain list is the present one, however far the slot has gone.
-        is_stale=bool(has_failed or (is_late and readings.times)),
+        is_stale=bool(has_failed or (is_late and series.had_times)),
     )

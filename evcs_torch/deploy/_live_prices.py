@@ -10,14 +10,12 @@ from evcs_torch._errors import InputError
 from evcs_torch.data._forecast._stored import FORECAST_DAYS
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import published_slots
-from evcs_torch.deploy._live_state import LiveState, Quotes, instant_us
 from evcs_torch.deploy._reach import reach_of
+from evcs_torch.deploy._request import Request, Series
 from evcs_torch.envs._context import AHEAD_HOURS, HISTORY_DAYS
 from evcs_torch.envs._task import Task
-from evcs_torch.reading._calendar import HOUR_US, MINUTE_US, in_zone
+from evcs_torch.reading._calendar import in_zone
 from evcs_torch.runs._run import Manifest
-
-MAX_PRICE_PER_MWH = 1e9
 
 
 class PriceWindow(NamedTuple):
@@ -30,26 +28,25 @@ class PriceWindow(NamedTuple):
     edges_us: np.ndarray  # (slots + 1,)
 
 
-def price_window(
-    manifest: Manifest, state: LiveState, slot_start_us: int, zone: tzinfo, warnings: list[str]
-) -> PriceWindow:
+def price_window(manifest: Manifest, request: Request, warnings: list[str]) -> PriceWindow:
+    """Lay the prices on as many slots as the policy looks at, and fill what is missing."""
+    clock, zone = request.clock, request.clock.zone
     site, task = manifest.settings.site, manifest.settings.task
     day, delay = site.slots_per_day, site.price_delay_slots
     sees_prices, days_back, load_days, forecasts = reach_of(manifest)
     days_ahead = FORECAST_DAYS if forecasts else 1
     now = slots_back(site, task, max(days_back, load_days, HISTORY_DAYS))
-    edges_us = slot_start_us + np.arange(-now, days_ahead * day + 2) * site.slot_minutes * MINUTE_US
+    edges_us = clock.start_us + np.arange(-now, days_ahead * day + 2) * clock.slot_us
     times, newest = in_zone(edges_us[:-1], zone), now - delay
 
-    # Training never shows a later price than the newest, so none may fill a gap here.
-    first = now + 1 - len(state.prices.values)
-    price, known = on_slots(
-        stamped(state.prices, first, edges_us, zone), edges_us[: newest + 2], zone
-    )
+    price, known = np.zeros(newest + 1), np.zeros(newest + 1, bool)
+    if request.prices is not None:
+        # Training never shows a later price than the newest, so none may fill a gap here.
+        price, known = on_slots(request.prices, edges_us[: newest + 2], zone)
     looks_back = max(task.price_history, days_back * day)
     if not sees_prices:
         price[:] = 0
-    elif "prices" not in state.model_fields_set:
+    elif request.prices is None:
         raise InputError("'prices' is missing.")
     elif np.isnan(price).all():
         price[:] = manifest.scaling.usual_price_per_mwh
@@ -63,7 +60,7 @@ def price_window(
     if not manifest.scaling.day_ahead or (site.market_share and not sees_prices):
         return PriceWindow(times, price, None, now, edges_us)
 
-    forecast, known = on_slots(stamped(state.day_ahead, now, edges_us, zone), edges_us, zone)
+    forecast, known = on_slots(request.day_ahead, edges_us, zone)
     hours = 24 * FORECAST_DAYS if forecasts else AHEAD_HOURS[-1][1]
     expected = min(hours * day // 24 + 1, published_slots(site, times[now : now + 1])[0])
     if np.isnan(forecast).all():
@@ -103,39 +100,15 @@ def _history_warnings(known: np.ndarray, newest: pd.Timestamp, held: float) -> l
     return warnings
 
 
-class Stamped(NamedTuple):
-    """Prices or readings, each with the instant at which its interval starts."""
-
-    stamps_us: np.ndarray
-    values: np.ndarray
-    interval_us: int  # the usual one, and at most an hour
-
-    @property
-    def is_usable(self) -> np.ndarray:
-        return np.abs(self.values) <= MAX_PRICE_PER_MWH
-
-
-def stamped(quotes: Quotes, first_slot: int, edges_us: np.ndarray, zone: tzinfo) -> Stamped:
-    """Quotes without times are one for each slot, from `first_slot`."""
-    if not quotes.times:
-        slot_us = int(edges_us[1] - edges_us[0])
-        slots = first_slot + np.arange(len(quotes.values))
-        return Stamped(edges_us[0] + slots * slot_us, quotes.values, slot_us)
-    stamps_us = np.array([instant_us(time, zone) for time in quotes.times], np.int64)
-    gaps_us = np.diff(np.unique(stamps_us)).astype(float)
-    interval_us = min(int(np.median(gaps_us)), HOUR_US) if len(gaps_us) else HOUR_US
-    return Stamped(stamps_us, quotes.values, interval_us)
-
-
 def on_slots(
-    series: Stamped, edges_us: np.ndarray, zone: tzinfo, what: str = "prices"
+    series: Series, edges_us: np.ndarray, zone: tzinfo, what: str = "prices"
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each slot's time-weighted mean price, and whether it has a price of its own.
 
     A price holds until the next, and the first also before it. All are NaN if there is none.
     """
     slots, slot_us = len(edges_us) - 1, int(edges_us[1] - edges_us[0])
-    stamps_us, price, interval_us = series
+    stamps_us, price, interval_us, _ = series
     usable = np.flatnonzero(series.is_usable & (stamps_us < edges_us[-1]))
     if not len(usable):
         return np.full(slots, np.nan), np.zeros(slots, bool)

@@ -1,7 +1,6 @@
 """A real site as it reports itself: its peaks, and what its drivers have said."""
 
 from collections.abc import Sequence
-from datetime import UTC, datetime, tzinfo
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +9,15 @@ from evcs_torch._errors import InputError
 from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
 from evcs_torch.data._drivers import UsualStays, usual_slots
 from evcs_torch.data._site import Site
-from evcs_torch.deploy._live_state import LiveState, Vehicle, instant_us
-from evcs_torch.reading._calendar import MINUTE_US, in_zone
+from evcs_torch.deploy._request import Car, Clock, Request
+from evcs_torch.reading._calendar import in_zone
 
 
-def month_peaks_kw(site: Site, state: LiveState, warnings: list[str]) -> np.ndarray:
-    """(charges,)"""
-    given, count = state.month_peaks_kw, len(site.charges)
-    if not given and count == 1 and state.month_peak_kw is not None:
-        given = (state.month_peak_kw,)
+def month_peaks_kw(site: Site, request: Request, warnings: list[str]) -> np.ndarray:
+    """(charges,) the month's peak under each demand charge, with 0 for any that is not given."""
+    given, count = request.month_peaks_kw, len(site.charges)
+    if not given and count == 1 and request.month_peak_kw is not None:
+        given = (request.month_peak_kw,)
     if given and len(given) != count:
         raise InputError(
             f"month_peaks_kw has {len(given)} entries, and the site {count} demand charge(s)."
@@ -31,45 +30,42 @@ def month_peaks_kw(site: Site, state: LiveState, warnings: list[str]) -> np.ndar
 
 
 class Believed(NamedTuple):
-    vehicles: list[Vehicle]  # with what the simulator would believe
+    vehicles: list[Car]  # with what the simulator would believe
     told: dict[str | int, tuple[int, float]]  # by id: the slots and the kWh believed on arrival
 
 
 def as_believed(
     site: Site,
     usual: UsualStays,
-    vehicles: Sequence[Vehicle],
-    start_us: int,
-    zone: tzinfo,
+    vehicles: Sequence[Car],
+    clock: Clock,
     warnings: list[str],
 ) -> Believed:
-    slot_us, believed, unsure = site.slot_minutes * MINUTE_US, Believed([], {}), False
-    since = np.array([slots_since_arrival(each, start_us, slot_us, zone) for each in vehicles], int)
-    hours = in_zone(start_us - since * slot_us, zone).hour.to_numpy()
+    """Give each vehicle the need and the departure that the simulator would believe."""
+    _, _, start_us, slot_us = clock
+    believed, unsure, since = Believed([], {}), False, slots_since_arrival(vehicles, clock)
+    hours = in_zone(start_us - since * slot_us, clock.zone).hour.to_numpy()
     usual_stays = usual_slots(usual, hours, site.slot_hours).astype(int).tolist()
     for vehicle, elapsed, hour, usual_stay in zip(
         vehicles, since.tolist(), hours, usual_stays, strict=True
     ):
         is_told, delivered_kwh = site.drivers == "stated", vehicle.delivered_kwh or 0
-        energy_kwh, departure = (vehicle.energy_kwh, vehicle.departure) if is_told else (None, None)
-        has_past = vehicle.arrival is not None and vehicle.delivered_kwh is not None
-        unsure |= None in (energy_kwh, departure) and not has_past
+        energy_kwh = vehicle.energy_kwh if is_told else None
+        has_past = vehicle.arrival_us is not None and vehicle.delivered_kwh is not None
+        unsure |= None in (energy_kwh, vehicle.departure_us) and not has_past
         if energy_kwh is None:
             energy_kwh = usual.energy_kwh[hour] * site.efficiency - delivered_kwh
         slots_left = usual_stay - elapsed
-        if departure is not None:
-            slots_left = (instant_us(departure, zone) - start_us) // slot_us
+        if vehicle.departure_us is not None:
+            slots_left = (vehicle.departure_us - start_us) // slot_us
         told_kwh = min(max(energy_kwh + delivered_kwh, 0), MAX_STAY_KWH) / site.efficiency
         believed.told[vehicle.id] = min(max(slots_left + elapsed, 1), MAX_STAY_SLOTS), told_kwh
 
         max_kw = site.max_kw if vehicle.max_kw is None else vehicle.max_kw
         least_kwh = max_kw * site.slot_hours * site.efficiency
         end_us = start_us + min(max(slots_left, 1), MAX_STAY_SLOTS) * slot_us
-        beliefs = {
-            "energy_kwh": min(max(energy_kwh, least_kwh), MAX_STAY_KWH),
-            "departure": datetime.fromtimestamp(end_us / 1e6, UTC),
-        }
-        believed.vehicles.append(vehicle.model_copy(update=beliefs))
+        energy_kwh = min(max(energy_kwh, least_kwh), MAX_STAY_KWH)
+        believed.vehicles.append(vehicle._replace(energy_kwh=energy_kwh, departure_us=end_us))
     if unsure:
         warnings.append(
             "A vehicle with no statement needs its arrival and delivered_kwh; without them it is "
@@ -78,8 +74,7 @@ def as_believed(
     return believed
 
 
-def slots_since_arrival(vehicle: Vehicle, start_us: int, slot_us: int, zone: tzinfo) -> int:
-    """Counted from its first whole slot, as in training."""
-    if vehicle.arrival is None:
-        return 0
-    return min(max((start_us - instant_us(vehicle.arrival, zone)) // slot_us, 0), MAX_STAY_SLOTS)
+def slots_since_arrival(vehicles: Sequence[Car], clock: Clock) -> np.ndarray:
+    """Count from each one's first whole slot, as in training. With no arrival it is 0."""
+    since = np.floor(-clock.slots_until([vehicle.arrival_us for vehicle in vehicles]))
+    return np.nan_to_num(since).clip(0, MAX_STAY_SLOTS).astype(np.int64)

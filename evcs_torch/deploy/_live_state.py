@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections.abc import Iterable, Mapping
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import datetime
 from difflib import get_close_matches
 from functools import lru_cache
 from typing import Annotated, Any, Literal, NamedTuple, get_args
@@ -28,8 +28,6 @@ from evcs_torch.reading._calendar import zone_named
 
 Format = Literal["ocpp16", "ocpp201"]
 FORMATS = get_args(Format)
-_MICROSECOND = timedelta(microseconds=1)
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _WATCHED = ("id", "energy_kwh", "departure", "max_kw", "arrival")  # for misspellings
 _DATE_AND_TIME = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d")
 
@@ -234,6 +232,7 @@ class LiveState(BaseModel):
 
 
 def check_state(fields: Any) -> LiveState:
+    """Return the state, or raise an `InputError` that says which field is malformed."""
     try:
         return _checked(fields)
     except InputError as error:  # it may quote an id, and end up in a log
@@ -288,16 +287,3 @@ def _refuse_repeats(kind: str, names: list[str]) -> None:
         if name in seen:
             raise InputError(f"The {kind} '{printable(name[:40])}' appears twice.")
         seen.add(name)
-
-
-def instant_us(time: datetime, zone: tzinfo) -> int:
-    """Microseconds since 1970. A time without an offset is on the clock of `zone`."""
-    if time.tzinfo is None:
-        wall = datetime.combine(time.date(), time.time())  # pandas would raise errors of its own
-        first, second = (wall.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
-        if first.utcoffset() != second.utcoffset():
-            raise InputError(
-                f"The clocks of {zone} skip or repeat {time.isoformat()}. Give it with its offset."
-            )
-        time = first
-    return (time - _EPOCH) // _MICROSECOND

@@ -1,7 +1,6 @@
 """From the vehicles that a live station reports to the simulator's rows."""
 
 from collections.abc import Sequence
-from datetime import datetime, tzinfo
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,8 @@ from evcs_torch._errors import InputError
 from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._doubts import about_vehicles
-from evcs_torch.deploy._live_state import Vehicle, instant_us
-from evcs_torch.reading._calendar import MINUTE_US
+from evcs_torch.deploy._live_site import slots_since_arrival
+from evcs_torch.deploy._request import Car, Clock
 from evcs_torch.sim._state import SLOTS_LEFT, UNITS_PER_KWH
 from evcs_torch.sim._vehicles import due_now
 from evcs_torch.sim._world import MAX_SLOT_KWH, slot_energy, vehicle_rows
@@ -50,24 +49,21 @@ class Waiting(NamedTuple):
 
 def waiting_vehicles(
     site: Site,
-    vehicles: Sequence[Vehicle],
-    slot_start_us: int,
-    slot_share_left: float,
-    zone: tzinfo,
+    vehicles: Sequence[Car],
+    clock: Clock,
     warnings: list[str],
 ) -> Waiting:
-    def slots_until(times: list[datetime | None]) -> np.ndarray:
-        since_us = [instant_us(time, zone) - slot_start_us if time else np.nan for time in times]
-        return np.array(since_us, float) / (site.slot_minutes * MINUTE_US)
+    """Keep the vehicles that can take energy, and turn them into the simulator's rows."""
 
     def warn(which: np.ndarray, message: str) -> None:
         warnings.extend(about_vehicles(message, ids[which & waits]))
 
-    arrival = slots_until([vehicle.arrival for vehicle in vehicles])
+    slot_share_left = clock.share_left
+    arrival = clock.slots_until([vehicle.arrival_us for vehicle in vehicles])
     order = np.argsort(arrival, kind="stable")
     vehicles, arrival = [vehicles[index] for index in order], arrival[order]
     ids = np.array([vehicle.id for vehicle in vehicles], object)
-    departure = slots_until([vehicle.departure for vehicle in vehicles])
+    departure = clock.slots_until([vehicle.departure_us for vehicle in vehicles])
     need_kwh = np.array([vehicle.energy_kwh for vehicle in vehicles], float)
     max_kw = np.array([site.max_kw if v.max_kw is None else v.max_kw for v in vehicles], float)
     max_kw = np.minimum(max_kw, site.max_kw) if site.whole_slots else max_kw
@@ -105,16 +101,16 @@ def waiting_vehicles(
         need_kwh = np.ceil((need_kwh - _ROUNDING_KWH) / slot_kwh) * row_kw * site.slot_hours
     # As in training, a request is cut to its whole stay, and one that has fallen behind since
     # keeps the negative laxity that puts it first. With a floor and no cap, none falls behind.
-    stayed = np.nan_to_num(np.floor(-arrival), nan=site.slots_per_day).clip(0, MAX_STAY_SLOTS)
+    elapsed = slots_since_arrival(vehicles, clock)[waits]
+    stayed = np.where(np.isnan(arrival), site.slots_per_day, elapsed)
     can_lag = site.is_capped or not site.enforce_floor
-    stay_slots = slots_left + stayed.astype(np.int64) * (can_lag & ~is_due)
+    stay_slots = slots_left + stayed * (can_lag & ~is_due)
     # One that is past its departure has fallen behind by all that it still needs.
     keeps_its_need = (overdue[waits] & can_lag) | (not is_exact)
     stay_slots = np.where(keeps_its_need, MAX_STAY_SLOTS, stay_slots)
     rows = vehicle_rows(site, need_kwh.clip(max=MAX_STAY_KWH), row_kw, stay_slots)
     rows[:, SLOTS_LEFT] = slots_left
     delivered = np.nan_to_num(delivered_kwh[waits] / site.efficiency).clip(0, MAX_STAY_KWH)
-    elapsed = np.nan_to_num(np.floor(-arrival)).clip(0, MAX_STAY_SLOTS)
     rows = np.column_stack([rows, np.rint(delivered * UNITS_PER_KWH), elapsed]).astype(np.int32)
     return Waiting(ids[waits].tolist(), rows, max_kw / row_kw, *as_they_are, site.slot_hours)
 

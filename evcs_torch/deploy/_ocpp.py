@@ -10,7 +10,8 @@ from pydantic import BaseModel, BeforeValidator, Field, field_validator
 from evcs_torch._config import validate
 from evcs_torch._errors import InputError
 from evcs_torch.deploy._doubts import about_vehicles
-from evcs_torch.deploy._live_state import Format, LiveState, is_blank
+from evcs_torch.deploy._live_state import Format, is_blank
+from evcs_torch.deploy._request import Request
 
 LEAST_AMPS = 6  # a charger cannot signal less
 _USUAL_VOLTS, _MOST_PHASES = 240, 3  # too many of either keeps the cap
@@ -91,18 +92,18 @@ def whole_steps(kw: np.ndarray, step_kw: np.ndarray | float) -> np.ndarray:
     return np.floor(kw / step_kw + _ROUNDING).astype(np.int64)
 
 
-def chargers_of(state: LiveState, usual_kw: float, warnings: list[str]) -> dict[str | int, Charger]:
+def chargers_of(request: Request, usual_kw: float, warnings: list[str]) -> dict[str | int, Charger]:
     """By the vehicle's id, or none if no format is asked for. `usual_kw` is the site's top rate."""
     chargers: dict[str | int, Charger] = {}
-    if state.format is None:
+    if request.format is None:
         return chargers
     single_phase = []
-    for place, vehicle in enumerate(state.vehicles):
+    for place, vehicle in enumerate(request.vehicles):
         fields = {name: vehicle.others.get(name) for name in Charger.model_fields}
         given = {name: value for name, value in fields.items() if not is_blank(value)}
         charger = validate(Charger, given, f"vehicles.{place}")
         if charger.transaction is not None:
-            charger.transaction = _transaction(charger.transaction, state.format, place)
+            charger.transaction = _transaction(charger.transaction, request.format, place)
         if _must_be_single_phase(charger, vehicle.max_kw or usual_kw):
             charger.phases = 1
             single_phase.append(vehicle.id)

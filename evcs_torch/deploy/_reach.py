@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from evcs_torch.baselines._hand_tuned._slot import LOAD_DAYS
+from evcs_torch.agents._rule_actor import PLANNERS
+from evcs_torch.baselines._foresight._view import LOAD_DAYS
 from evcs_torch.baselines._hand_tuned._threshold import USUAL_DAYS
 from evcs_torch.data._forecast._stored import PAST_DAYS
 from evcs_torch.envs._context import HISTORY_DAYS
@@ -17,12 +18,14 @@ class Reach(NamedTuple):
 
 
 def reach_of(manifest: Manifest) -> Reach:
+    """Work out from a run's settings which history its controller needs."""
     site, task = manifest.settings.site, manifest.settings.task
     rule = getattr(manifest.actor, "rule", None)
-    forecasts = task.shows_forecast or rule == "planner"
+    plans = rule in PLANNERS
+    forecasts = task.shows_forecast or plans
     price_days = PAST_DAYS if forecasts else HISTORY_DAYS * (task.context != "price")
-    load_days = {"threshold": USUAL_DAYS, "planner": LOAD_DAYS}.get(rule or "", 0)
+    load_days = USUAL_DAYS if rule == "threshold" else LOAD_DAYS * plans
     if task.context == "site" or manifest.scaling.aims:
         load_days = max(load_days, HISTORY_DAYS)
-    sees_prices = bool(site.market_share) and rule in (None, "planner")
+    sees_prices = bool(site.market_share) and (rule is None or plans)
     return Reach(sees_prices, price_days if sees_prices else 0, load_days, forecasts)

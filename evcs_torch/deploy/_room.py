@@ -6,7 +6,7 @@ import numpy as np
 
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._live_meters import Building
-from evcs_torch.deploy._live_state import LiveState
+from evcs_torch.deploy._request import Request
 
 
 class Room(NamedTuple):
@@ -18,18 +18,18 @@ class Room(NamedTuple):
     lasting_kw: float  # whatever the building may do later
 
 
-def room_for(site: Site, state: LiveState, building: Building, warnings: list[str]) -> Room:
+def room_for(site: Site, request: Request, building: Building, warnings: list[str]) -> Room:
     """The reserve comes off the cap and off the connection alike."""
-    reserved_kw = state.reserved_kw or 0.0
-    cap_kw = site.cap_kw if state.cap_kw is None else state.cap_kw
+    reserved_kw = request.reserved_kw or 0.0
+    cap_kw = site.cap_kw if request.cap_kw is None else request.cap_kw
     if cap_kw is not None:
         site = site.model_copy(update={"cap_kw": max(cap_kw - reserved_kw, 0.0)})
     others_kw = np.array([building.present_kw, building.highest_kw]) + reserved_kw
     now_kw, lasting_kw = site.chargers_cap_kw(others_kw).tolist()
 
-    if site.connection_kw and state.cap_kw is not None and state.reserved_kw is None:
+    if site.connection_kw and request.cap_kw is not None and request.reserved_kw is None:
         left_kw = max(site.connection_kw - building.present_kw, 0.0)
-        if left_kw < state.cap_kw:
+        if left_kw < request.cap_kw:
             warnings.append(
                 f"The connection leaves {left_kw:g} kW, less than cap_kw, so lowering cap_kw keeps "
                 "no room for a silent charger. Give reserved_kw, which holds under every limit."

@@ -40,7 +40,7 @@ def evaluate(
     """Replay a calendar without gaps under a policy, and bill it.
 
     Args:
-        policy: A run folder; one of `immediate`, `latest`, `threshold`, `planner`,
+        policy: A run folder; one of `immediate`, `latest`, `threshold`, `planner`, `mpc`,
             `optimal-totals` and `optimal`; an SB3 model; or a function `f(obs, vehicles)` of
             actions, also as `ideas.py:f`.
         env: A station's name or file. By default the one that the policy was trained on, or else

@@ -8,7 +8,7 @@ from typing import Any
 from evcs_torch._config import full_key, setting_keys
 from evcs_torch._errors import InputError
 from evcs_torch.agents._recipe import Agent
-from evcs_torch.agents._rule_actor import RULES, Rule, fitted_rule, sets_each_vehicle
+from evcs_torch.agents._rule_actor import PLANNERS, RULES, Rule, fitted_rule, sets_each_vehicle
 from evcs_torch.baselines._bill import bill
 from evcs_torch.baselines._hand_tuned._threshold import require_charges
 from evcs_torch.baselines._judge import Judge
@@ -44,7 +44,7 @@ def rule_settings(station: Station, rule: Rule) -> Settings:
         require_charges(station.site)
     task = Task(representation="totals", priority=station.task.priority)
     if sets_each_vehicle(rule):
-        holds_peaks = rule == "planner" and bool(station.site.charges)
+        holds_peaks = rule in PLANNERS and bool(station.site.charges)
         task = Task(representation="totals", action="per-vehicle", hold_peaks=holds_peaks)
     tables = {name: getattr(station, name) for name in (*SITE_TABLES, "description")}
     return Settings(**tables, task=task, agent=Agent(name=rule, algorithm=_ALGORITHM))
@@ -61,7 +61,7 @@ def fit_rule_run(
     """Fitted on `days.train` and billed on `days.validation`, as a learner is."""
     started, site, task = time.perf_counter(), settings.site, settings.task
     scaling = fit_scaling(days.train, task)
-    if rule == "planner" and site.market_share:
+    if rule in PLANNERS and site.market_share:
         scaling = scaling.model_copy(update={"price_model": days.train.once(fit_price_model)})
     actor, judge = fitted_rule(rule, days.train), days.validation.once(Judge)
     result = bill(days.validation, schedule_of(actor, days.validation, task, scaling))

@@ -70,6 +70,12 @@ class Manifest(Section):
     notes: tuple[str, ...]
     fingerprints: Fingerprints = Field(default_factory=dict)  # of the user's own functions
 
+    @property
+    def is_real(self) -> bool:
+        """Whether its policy was trained as at a real site."""
+        has_building = self.scaling.highest_net_load_kw is not None
+        return self.scaling.is_real(self.settings.site, self.settings.task, has_building)
+
 
 class Validation(Section):
     """How the policy did on the validation days, at one point in training."""

@@ -9,6 +9,9 @@ from torch.nn.functional import pad
 from evcs_torch.sim._amounts import rounded, running_sum, station_sum
 from evcs_torch.sim._state import TICKS_PER_SLOT, State
 
+PRIORITY_PER_SCORE = 2**20
+_HIGHEST_SCORE = 500  # which keeps a priority within ±2^29
+
 
 def allocate(least: Tensor, most: Tensor, priority: Tensor, need: Tensor, total: Tensor) -> Tensor:
     """Give each vehicle its `least`, then fill them to their `most` in order until `total` is met.
@@ -49,7 +52,7 @@ def allocate_smoothly(least: Tensor, most: Tensor, state: State, total: Tensor) 
 
 def score_priority(score: Tensor) -> Tensor:
     """Turn real scores, such as a network's, into priorities. The highest score goes first."""
-    return (score.nan_to_num().clamp(-500, 500) * -(2**20)).int()
+    return (score.nan_to_num().clamp(-_HIGHEST_SCORE, _HIGHEST_SCORE) * -PRIORITY_PER_SCORE).int()
 
 
 def rank_priority(score: Tensor) -> Tensor:

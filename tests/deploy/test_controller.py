@@ -13,10 +13,10 @@ from tiny_runs import untrained_run
 import evcs_torch
 from evcs_torch import InputError
 from evcs_torch.deploy._live_prices import price_window
-from evcs_torch.deploy._live_state import check_state, instant_us
+from evcs_torch.deploy._live_state import check_state
+from evcs_torch.deploy._request import request_of
 from evcs_torch.envs._context import HISTORY_DAYS
 from evcs_torch.envs._replay import Replay
-from evcs_torch.reading._calendar import zone_named
 from evcs_torch.runs._run import open_run
 
 EVERYTHING = {
@@ -226,10 +226,8 @@ def test_whole_slots_are_on_or_off_and_never_above_a_vehicle(tmp_path):
 def seen(controller, prices, time=NOW, **more):
     """The prices of the last four slots as the policy gets them, and the warnings."""
     state, warnings = check_state({"time": time, "prices": prices, "vehicles": [], **more}), []
-    zone = zone_named("UTC")
-    window = price_window(
-        controller._decider._manifest, state, instant_us(state.time, zone), zone, warnings
-    )
+    manifest = controller._decider._manifest
+    window = price_window(manifest, request_of(state, manifest, []), warnings)
     return window.market_price[window.now - 3 : window.now + 1].tolist(), " ".join(warnings)
 
 

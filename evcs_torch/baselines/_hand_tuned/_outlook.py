@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from evcs_torch.baselines._foresight._history import lent_days, local_dates
-from evcs_torch.baselines._hand_tuned._slot import arriving
+from evcs_torch.baselines._foresight._view import arriving
 from evcs_torch.baselines._optimum import cheapest_peak_kw
 from evcs_torch.data._timeline import Timeline
 

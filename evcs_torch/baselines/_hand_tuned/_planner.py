@@ -6,17 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from evcs_torch.baselines._foresight._forecast import Forecast
+from evcs_torch.baselines._foresight._view import CAP_SHARE
 from evcs_torch.baselines._hand_tuned._fill import fill_slots
 from evcs_torch.baselines._hand_tuned._outlook import Outlook
 from evcs_torch.baselines._hand_tuned._sharing import ROUNDING_KWH, hand_out, on_or_off
 from evcs_torch.baselines._optimum import slot_cap_kwh
 from evcs_torch.data._timeline import Timeline
-from evcs_torch.sim._state import NEED, RATE, SLOTS_LEFT, UNITS_PER_KWH, Rules, State
+from evcs_torch.sim._state import NEED, RATE, SLOTS_LEFT, UNITS_PER_KWH, State
 
 PEAK_MARGIN = 1.1  # without foresight, a month's peak ends above the best one in hindsight
-# The share of each later slot that a plan may count on; the rest is for surprises. A peak that is
-# overstepped once is paid for all month, and leaves less slack than a cap, so it keeps more free.
-CAP_SHARE, PEAK_SHARE = 0.9, 0.75
+# In place of `CAP_SHARE`, under a peak. One that is overstepped once is paid for all month, and it
+# leaves less slack than a cap, so a plan keeps more of it free.
+PEAK_SHARE = 0.75
 
 
 class Fleet(NamedTuple):
@@ -41,9 +42,10 @@ class Planner:
         self._forecast = Forecast(timeline, history)
         self._outlook = Outlook(timeline, history)
 
-    def plans(self, state: State, rules: Rules) -> Iterator[np.ndarray]:
+    def plans(self, state: State) -> Iterator[np.ndarray]:
         """`plan` for each station of a batch."""
-        vehicles, peaks_kw = state.vehicles.numpy(), (state.peak * rules.kw_per_unit).tolist()
+        kw_per_unit = 1 / (UNITS_PER_KWH * self._site.slot_hours)
+        vehicles, peaks_kw = state.vehicles.numpy(), (state.peak * kw_per_unit).tolist()
         for env, (slot, count) in enumerate(
             zip(state.slot.tolist(), state.count.tolist(), strict=True)
         ):

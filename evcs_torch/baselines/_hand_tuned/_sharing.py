@@ -1,12 +1,6 @@
 """Sharing one station's energy among its vehicles, for baselines that set each one's power."""
 
-from collections.abc import Iterable
-
 import numpy as np
-import torch
-from torch import Tensor
-
-from evcs_torch.sim._state import RATE, UNITS_PER_KWH, State
 
 ROUNDING_KWH = 1e-6
 
@@ -38,13 +32,3 @@ def on_or_off(energy_kwh: np.ndarray, slot_kwh: np.ndarray) -> np.ndarray:
     share = energy_kwh / slot_kwh
     rank = np.argsort(np.argsort(-share, kind="stable"))
     return np.where(rank < round(share.sum()), slot_kwh, 0.0)
-
-
-def as_action(state: State, plans: Iterable[np.ndarray]) -> Tensor:
-    """The per-vehicle action for each station's kWh. Under a cap the least lax go first."""
-    action = np.zeros((*state.laxity.shape, 2), np.float32)
-    action[..., 1] = -state.laxity.numpy() / 2**20
-    for env, energy_kwh in enumerate(plans):
-        slot_kwh = state.vehicles.numpy()[env, RATE, : len(energy_kwh)] / UNITS_PER_KWH
-        action[env, : len(energy_kwh), 0] = 2 * energy_kwh / slot_kwh - 1
-    return torch.from_numpy(action)

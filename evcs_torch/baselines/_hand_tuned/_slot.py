@@ -1,69 +1,19 @@
 """Planning one slot at a real site, from what is expected of the coming ones."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from evcs_torch.baselines._foresight._view import Prospect, Waiting, arriving, slots_to_plan
 from evcs_torch.baselines._hand_tuned._fill import fill_slots
 from evcs_torch.baselines._hand_tuned._sharing import ROUNDING_KWH, on_or_off, share_out
 from evcs_torch.data._site import Site
 
-LOAD_DAYS = 7  # whose mean shape the net load is expected to have
-LOAD_FADE_HOURS = 3.0  # of a surprise in the net load
-LATER_SHARE = 0.5  # of each later slot's limit that a plan may count on
 RISK_SHARE = 0.2  # of the chance of leaving at which waiting would only break even
-LONGEST_DAYS = 7  # of a plan's stays
-_NEVER_SHORT = 1e6  # times the price: the penalty of a site that has set none
-
-
-class Waiting(NamedTuple):
-    """Each is (vehicles,) kWh, but for `slots`."""
-
-    need: np.ndarray
-    rate: np.ndarray  # in a slot
-    slots: np.ndarray  # (vehicles, guesses): how many each may have left. Past ones are ruled out
-    forced: np.ndarray
-
-
-class Prospect(NamedTuple):
-    """The first three cover `slots_to_foresee`, from the present one on."""
-
-    net_load: np.ndarray  # kWh a slot
-    price: np.ndarray  # per MWh
-    in_charge: np.ndarray  # (slots, charges)
-    aims: np.ndarray  # (charges,) the net import a slot that counts as paid for
-    arrivals: np.ndarray  # (4, vehicles) arrival and departure in slots from now, need and rate
-    worth: float  # of a kWh that is delivered
-    later_share: float = LATER_SHARE
-
-
-def slots_to_foresee(site: Site, waiting: Waiting) -> int:
-    return _horizon(site, waiting) + site.slots_per_day // 2
-
-
-def worth_of_a_kwh(site: Site, price_per_kwh: float) -> float:
-    """What delivering it spares, less its price."""
-    penalty = site.unmet_penalty_per_kwh
-    penalty = _NEVER_SHORT * (price_per_kwh or 1) if penalty is None else penalty * site.efficiency
-    return max(penalty - price_per_kwh, 0.0)
-
-
-def expected_load(site: Site, now: float, usual: np.ndarray) -> np.ndarray:
-    """The `usual` load of this slot and the later ones, with the present surprise, fading."""
-    hours = np.arange(len(usual)) * site.slot_hours
-    return usual + (now - usual[0]) * np.exp(-hours / LOAD_FADE_HOURS)
-
-
-def likely_need(guesses: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-    """The mean of each vehicle's guesses that are still above zero."""
-    count = (guesses > 0).sum(1)
-    return np.where(count > 0, guesses.clip(min=0).sum(1) / count.clip(min=1), otherwise)
 
 
 def plan_slot(site: Site, waiting: Waiting, prospect: Prospect) -> np.ndarray:
-    """(vehicles,) kWh."""
+    """Return the kWh of each waiting vehicle in this slot."""
     need, rate, slots, forced = waiting
-    is_exact, horizon = site.drivers == "exact", _horizon(site, waiting)
+    is_exact, horizon = site.drivers == "exact", slots_to_plan(site, waiting)
     cap = site.chargers_cap_kw(prospect.net_load / site.slot_hours) * site.slot_hours
     limit, price = _limits_and_prices(site, prospect, cap, rate.sum())
     # Waiting is worth it only while the chance of having left costs less than it can save.
@@ -96,11 +46,6 @@ def plan_slot(site: Site, waiting: Waiting, prospect: Prospect) -> np.ndarray:
     return on_or_off(energy, rate) if site.whole_slots else energy
 
 
-def _horizon(site: Site, waiting: Waiting) -> int:
-    days = LONGEST_DAYS if site.drivers == "exact" else 1
-    return int(np.clip(waiting.slots.max(), 1, days * site.slots_per_day))
-
-
 def _limits_and_prices(
     site: Site, prospect: Prospect, cap: np.ndarray, most: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -110,15 +55,6 @@ def _limits_and_prices(
     limit = np.minimum(aim - net_load, cap).clip(min=0)
     from_surplus = (-net_load / np.minimum(limit, most).clip(min=ROUNDING_KWH)).clip(0, 1)
     return limit, buy + from_surplus * (site.export_price_per_mwh - buy)
-
-
-def arriving(arrivals: np.ndarray, within: int, horizon: int) -> np.ndarray:
-    """Those who arrive within so many slots. A stay that is cut short brings that share of need."""
-    coming = arrivals[:, slice(*np.searchsorted(arrivals[0], [1, within]))].copy()
-    departure = np.minimum(coming[1], horizon)
-    coming[2] *= (departure - coming[0]) / (coming[1] - coming[0])
-    coming[1] = departure
-    return coming
 
 
 def _raised(limit: np.ndarray, cap: np.ndarray, order: np.ndarray, table: np.ndarray) -> float:

@@ -13,7 +13,8 @@ import numpy as np
 import torch
 
 from evcs_torch._errors import InputError
-from evcs_torch.baselines._hand_tuned._sharing import as_action, share_out
+from evcs_torch.baselines._hand_tuned._sharing import share_out
+from evcs_torch.baselines._plans import as_action
 from evcs_torch.baselines._surroundings import Surroundings
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline

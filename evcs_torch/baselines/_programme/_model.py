@@ -6,13 +6,14 @@ may take in all, and they cannot pass on a starting basis.
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import highspy
 import numpy as np
 from numpy.typing import ArrayLike
 
-Variables = Rows = np.ndarray
+Variables: TypeAlias = np.ndarray
+Rows: TypeAlias = np.ndarray
 _MOST_NODES = 200  # of the search for whole numbers
 
 

@@ -38,7 +38,7 @@ def add_vehicles(model: Model, fleet: Fleet, draw: Rows, price: np.ndarray) -> V
 
 
 def _cheapest_first(fleet: Fleet, net_cost: np.ndarray) -> np.ndarray:
-    """(flows,) starts. Each vehicle uses its flows in full from cheap to dear, until one fills it."""
+    """(flows,) starts. Each vehicle uses its flows from cheap to dear, until one fills it."""
     order = np.lexsort((net_cost, fleet.vehicle))
     vehicle, pays = fleet.vehicle[order], net_cost[order] < 0
     running_kwh = np.append(0, np.cumsum(fleet.most_kwh[order]))

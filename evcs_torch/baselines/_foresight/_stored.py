@@ -1,4 +1,4 @@
-"""The planner as a run stores it.
+"""The foresight of `planner` and `mpc` as a run stores it.
 
 A controller keeps nothing between calls, so this one does not learn as it goes. It has the stays
 of its training days, and the price forecast and the aims for peaks that a learner has.
@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from evcs_torch.baselines._foresight._memory import Day, Errors, expected_arrivals, past_days
-from evcs_torch.baselines._hand_tuned._planner import CAP_SHARE
-from evcs_torch.baselines._hand_tuned._slot import (
+from evcs_torch.baselines._foresight._view import (
+    CAP_SHARE,
     LATER_SHARE,
     LOAD_DAYS,
     LONGEST_DAYS,
+    Plan,
     Prospect,
     Waiting,
     expected_load,
     likely_need,
-    plan_slot,
     slots_to_foresee,
     worth_of_a_kwh,
 )
@@ -51,6 +51,7 @@ class Experience(NamedTuple):
 
 
 def experience_of(history: Timeline) -> Experience:
+    """Log the drivers' errors, and pick two days to stand for each weekday."""
     days, errors = past_days(history, np.flatnonzero(history.used))
     sample: list[Day] = []
     for weekday in range(7):
@@ -62,10 +63,13 @@ def experience_of(history: Timeline) -> Experience:
     return Experience(errors.log, np.concatenate(numbered))
 
 
-class FrozenPlanner:
+class StoredPlanner:
     """A plan depends only on its slot and its state, so slots may be planned in any order."""
 
-    def __init__(self, around: Surroundings, scaling: Scaling, experience: Experience) -> None:
+    def __init__(
+        self, around: Surroundings, scaling: Scaling, experience: Experience, plan: Plan
+    ) -> None:
+        self._plan = plan
         site, times = around.site, around.times
         self._site, self._around, self._errors = site, around, Errors(site, experience.errors)
         weekday, *columns = experience.arrivals.T
@@ -95,7 +99,7 @@ class FrozenPlanner:
                 continue
             waiting = self._waiting(slot, vehicles[env, :, :count], forced[env, :count])
             prospect = self._prospect(slot, slots_to_foresee(self._site, waiting), peaks[env])
-            yield plan_slot(self._site, waiting, prospect)
+            yield self._plan(self._site, waiting, prospect)
 
     def _waiting(self, slot: int, rows: np.ndarray, forced: np.ndarray) -> Waiting:
         need, rate = rows[[NEED, RATE]] / UNITS_PER_KWH

@@ -1,4 +1,4 @@
-"""The `planner` at a real site, where the load and the drivers must be forecast too."""
+"""The foresight of `planner` and `mpc` when they are billed by name, which grows day by day."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,22 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from evcs_torch.baselines._foresight import _memory as columns
+from evcs_torch.baselines._foresight._aims import best_aims
 from evcs_torch.baselines._foresight._forecast import Forecast
 from evcs_torch.baselines._foresight._memory import Day, Memory, day_of, expected_arrivals
-from evcs_torch.baselines._hand_tuned._aims import best_aims
-from evcs_torch.baselines._hand_tuned._slot import (
+from evcs_torch.baselines._foresight._view import (
     LOAD_DAYS,
+    Plan,
     Prospect,
     Waiting,
     expected_load,
     likely_need,
-    plan_slot,
     slots_to_foresee,
     worth_of_a_kwh,
 )
 from evcs_torch.data._drivers import as_told, usual_stays
 from evcs_torch.data._timeline import Timeline
-from evcs_torch.sim._state import DELIVERED, ELAPSED, RATE, STAY, UNITS_PER_KWH, Rules, State
+from evcs_torch.sim._state import DELIVERED, ELAPSED, RATE, STAY, UNITS_PER_KWH, State
 
 AIM_DAYS = 21
 
@@ -34,21 +34,22 @@ class Seen(NamedTuple):
     guesses: np.ndarray
 
 
-class SitePlanner:
+class LearningPlanner:
     """It learns as it goes, so it must be given one station, slot after slot.
 
     Of the timeline it reads the load up to the present slot, and a departure once that has come.
     """
 
-    def __init__(self, timeline: Timeline, history: Timeline | None) -> None:
-        self._timeline, self._site = timeline, timeline.site
+    def __init__(self, timeline: Timeline, history: Timeline | None, plan: Plan) -> None:
+        self._timeline, self._site, self._plan = timeline, timeline.site, plan
         self._forecast, self._memory = Forecast(timeline, history), Memory(timeline, history)
         self._told = np.stack(as_told(timeline, usual_stays(history)), 1)
         self._waiting: dict[int, Seen] = {}
         self._leaving: dict[int, list[Seen]] = {}  # those that are full, by when they unplug
         self._day_number, self._today = -1, day_of(timeline, 0)
 
-    def plans(self, state: State, rules: Rules) -> Iterator[np.ndarray]:
+    def plans(self, state: State) -> Iterator[np.ndarray]:
+        """The kWh of each vehicle, for the one station of a batch."""
         slot, vehicles = int(state.slot), state.vehicles.numpy()[0, :, : int(state.count)]
         peaks = state.peaks.numpy()[0] / UNITS_PER_KWH
         self._note_departures(slot, set(vehicles[STAY].tolist()))
@@ -70,7 +71,7 @@ class SitePlanner:
         forced = state.forced.numpy()[0, : len(seen)] / UNITS_PER_KWH
         waiting = Waiting(need, rate, slots, forced)
         prospect = self._prospect(slot, slots_to_foresee(self._site, waiting), peaks)
-        yield plan_slot(self._site, waiting, prospect)
+        yield self._plan(self._site, waiting, prospect)
 
     def _prospect(self, slot: int, count: int, peaks: np.ndarray) -> Prospect:
         timeline, site, ahead = self._timeline, self._site, np.arange(count)

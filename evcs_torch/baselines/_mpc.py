@@ -1,0 +1,157 @@
+"""`mpc`, model predictive control: solve the site's programme on a forecast, and follow one slot.
+
+The constants were chosen on the validation days of the campus, and of the workplace under a cap
+and under a demand charge.
+"""
+
+import numpy as np
+
+from evcs_torch.baselines._foresight._view import Prospect, Waiting, arriving, slots_to_plan
+from evcs_torch.baselines._programme._connection import Connection, peak_prices
+from evcs_torch.baselines._programme._solve import Programme
+from evcs_torch.baselines._programme._vehicles import ROUNDING_KWH, Fleet
+from evcs_torch.data._site import Site
+from evcs_torch.sim._vehicles import most_now
+
+# Only the first slot of a plan is carried out, so later ones are planned in longer periods. A
+# period lasts this share of the time before it, and at least a slot.
+_PERIOD_GROWTH = 0.25
+_HASTE = 1e-4  # of the usual price, for each hour of delay. It settles ties for the earlier slot
+# A peak that is overstepped once is paid for all month. So a plan counts on only a share of the
+# room under it in later periods, and each kWh beyond that costs so many times the usual price more.
+_LATER_SHARE, _CROWDING_PRICE = 0.85, 1.0
+_TOLERANCE_KWH = 1e-6  # of the solver
+
+
+def plan_by_programme(site: Site, waiting: Waiting, prospect: Prospect) -> np.ndarray:
+    """Return the kWh of each waiting vehicle in this slot."""
+    if site.drivers != "exact":  # one that is not yet full may take a whole slot's energy
+        waiting = waiting._replace(need=np.maximum(waiting.need, waiting.rate))
+    edges = _period_edges(prospect)
+    grid = _connection(site, prospect, edges, waiting.forced.sum())
+    usual_price = float(np.abs(grid.price).mean()) or 1.0
+    worth = _worth_of_a_kwh(site, grid, usual_price)
+    fleet = _fleet(site, waiting, prospect, edges, worth, _HASTE * usual_price)
+    energy_kwh = waiting.forced.copy()
+    if len(fleet.vehicle):
+        programme = Programme(fleet, grid)
+        _keep_a_reserve(programme, fleet, grid, usual_price)
+        is_now = fleet.period == 0
+        energy_kwh[fleet.vehicle[is_now]] += programme.solve(whole_numbers=False)[is_now]
+    # The simulator would round a part of a charger's minimum up, and so overstep a peak.
+    least_kwh = np.minimum(site.min_kw * site.slot_hours, most_now(waiting.need, waiting.rate))
+    return np.where(energy_kwh >= least_kwh - _TOLERANCE_KWH, energy_kwh, 0)
+
+
+def _period_edges(prospect: Prospect) -> np.ndarray:
+    """(periods + 1,) slots from now. No period straddles either end of a demand charge."""
+    edges, slots = [0], len(prospect.price)
+    while edges[-1] < slots:
+        edges.append(min(edges[-1] + max(int(edges[-1] * _PERIOD_GROWTH), 1), slots))
+    changes = np.flatnonzero((prospect.in_charge[1:] != prospect.in_charge[:-1]).any(1)) + 1
+    return np.union1d(edges, changes)
+
+
+def _connection(site: Site, prospect: Prospect, edges: np.ndarray, forced_kwh: float) -> Connection:
+    """The expected connection in each period. What is forced to flow now counts as load."""
+    first, slots = edges[:-1], np.diff(edges)
+    net_load_kwh = np.add.reduceat(prospect.net_load, first) / slots
+    cap_kwh = site.chargers_cap_kw(net_load_kwh / site.slot_hours) * site.slot_hours
+    # A peak that the building is only expected to set is not paid for yet, so it gives no room.
+    net_load_kwh = np.minimum(net_load_kwh, _lowest_peak(prospect.in_charge[first], prospect.aims))
+    forced = forced_kwh * (first == 0)
+    return Connection(
+        slots=slots,
+        price=np.add.reduceat(prospect.price, first) / slots / 1000,
+        net_load_kwh=net_load_kwh + forced,
+        cap_kwh=(cap_kwh - forced).clip(min=0),
+        in_charge=prospect.in_charge[first],
+        bill=np.zeros_like(first),
+        export_price=site.export_price_per_mwh / 1000,
+        paid_peak_kwh=prospect.aims[None],
+        peak_price=peak_prices(site),
+    )
+
+
+def _worth_of_a_kwh(site: Site, grid: Connection, usual_price: float) -> float:
+    """The site's penalty or, if it has none or enforces exact deadlines, more than any cost."""
+    keeps_deadlines = site.enforce_floor and site.drivers == "exact"
+    if site.unmet_penalty_per_kwh is not None and not keeps_deadlines:
+        return site.unmet_penalty_per_kwh * site.efficiency
+    dearest = max(grid.price.max(), grid.export_price, 0.0) + grid.peak_price.sum()
+    return dearest + (1 + _CROWDING_PRICE) * usual_price
+
+
+def _fleet(
+    site: Site, waiting: Waiting, prospect: Prospect, edges: np.ndarray, worth: float, haste: float
+) -> Fleet:
+    """The waiting vehicles, less what they are forced to take now, and then those expected."""
+    first, slots = edges[:-1], np.diff(edges)
+    horizon = slots_to_plan(site, waiting)
+    slots_here, chance = _presence(waiting.slots.clip(max=horizon), edges)
+    most_kwh = waiting.rate[:, None] * slots_here
+    most_kwh[:, 0] -= waiting.forced
+    need_kwh = waiting.need - waiting.forced
+
+    if site.is_capped or site.charges or (prospect.net_load < 0).any():
+        coming_kwh, may_take_kwh = _arrivals(arriving(prospect.arrivals, horizon, edges[-1]), edges)
+        need_kwh, most_kwh = np.append(need_kwh, coming_kwh), np.vstack([most_kwh, may_take_kwh])
+        chance = np.vstack([chance, np.ones_like(may_take_kwh)])
+
+    vehicle, period = ((most_kwh > ROUNDING_KWH) & (need_kwh[:, None] > ROUNDING_KWH)).nonzero()
+    price = np.add.reduceat(prospect.price, first) / slots / 1000
+    # A vehicle that has left neither gains nor costs anything.
+    gain = chance[vehicle, period] * (worth - price[period]) + price[period]
+    tightness = need_kwh[vehicle] / most_kwh.sum(1)[vehicle]
+    delay = haste * first[period] * site.slot_hours * (1 + tightness.clip(max=1))
+    return Fleet(need_kwh.clip(min=0), vehicle, period, most_kwh[vehicle, period], gain - delay)
+
+
+def _presence(guesses: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(vehicles, periods) the slots in which each may be here, and the chance that it is."""
+    is_possible = guesses > 0
+    # One that has outstayed every guess is taken to leave after this slot.
+    guesses = np.where(is_possible.any(1, keepdims=True), guesses, 1)
+    overlap = _overlap(np.zeros(1), guesses[..., None], edges)
+    longest = overlap.max(1)
+    expected = overlap.sum(1) / (guesses > 0).sum(1, keepdims=True)
+    return longest, expected / longest.clip(min=1)
+
+
+def _arrivals(arrivals: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The need of those who arrive, and the most that they can take in each period.
+
+    Those who arrive in one period and leave in one period count as a single vehicle.
+    """
+    arrival, departure, need_kwh, rate = arrivals
+    most_kwh = rate[:, None] * _overlap(arrival[:, None], departure[:, None], edges)
+    window = np.searchsorted(edges, arrival, "right") * len(edges) + np.searchsorted(
+        edges, departure
+    )
+    is_in_group = np.unique(window)[:, None] == window
+    return is_in_group @ need_kwh, is_in_group @ most_kwh
+
+
+def _overlap(arrival: np.ndarray, departure: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The slots of each period, on the last axis, that lie within a stay."""
+    return (np.minimum(departure, edges[1:]) - np.maximum(arrival, edges[:-1])).clip(min=0)
+
+
+def _keep_a_reserve(
+    programme: Programme, fleet: Fleet, grid: Connection, usual_price: float
+) -> None:
+    """Put a price on filling the last of a later period's room under the peaks."""
+    if not grid.in_charge.any():
+        return
+    room_kwh = _lowest_peak(grid.in_charge, grid.paid_peak_kwh) - grid.net_load_kwh
+    room_kwh[0] = np.inf
+    model = programme.model
+    within_share = model.add_rows(_LATER_SHARE * room_kwh * grid.slots)
+    beyond = model.add_variables(np.full(len(room_kwh), _CROWDING_PRICE * usual_price))
+    model.add_terms(within_share[fleet.period], programme.energy)
+    model.add_terms(within_share, beyond, -1)
+
+
+def _lowest_peak(in_charge: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """(periods,) the lowest of the peaks that each counts towards. Infinite if there is none."""
+    return np.where(in_charge, peaks, np.inf).min(1, initial=np.inf)

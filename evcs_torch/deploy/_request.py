@@ -1,0 +1,150 @@
+"""A live state with every time turned into an instant. No later step reads a date or a zone."""
+
+from datetime import UTC, datetime, timedelta, tzinfo
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from evcs_torch._errors import InputError
+from evcs_torch.deploy._live_state import Format, LiveState, Quotes, Vehicle
+from evcs_torch.reading._calendar import HOUR_US, MINUTE_US, in_zone, wall_clock_us, zone_named
+from evcs_torch.runs._run import Manifest
+
+MAX_PRICE_PER_MWH = 1e9
+_MICROSECOND = timedelta(microseconds=1)
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+class Clock(NamedTuple):
+    """The present moment and its slot. An instant is in microseconds since 1970."""
+
+    zone: tzinfo
+    now_us: int
+    start_us: int
+    slot_us: int
+
+    @property
+    def share_left(self) -> float:
+        """How much of the slot is still to come."""
+        return 1 - (self.now_us - self.start_us) / self.slot_us
+
+    def slots_until(self, instants_us: list[int | None]) -> np.ndarray:
+        """Count from the start of the slot, with fractions. None gives NaN."""
+        return (np.array(instants_us, float) - self.start_us) / self.slot_us
+
+
+class Series(NamedTuple):
+    """Prices or readings, each with the instant at which its interval starts."""
+
+    stamps_us: np.ndarray
+    values: np.ndarray  # NaN where one is missing
+    interval_us: int  # the usual one, and at most an hour
+    had_times: bool  # or else it was a plain list, with a value for each slot
+
+    @property
+    def is_usable(self) -> np.ndarray:
+        return np.abs(self.values) <= MAX_PRICE_PER_MWH
+
+
+class Car(NamedTuple):
+    """A `Vehicle`, with instants for its times."""
+
+    id: str | int
+    energy_kwh: float | None
+    delivered_kwh: float | None
+    max_kw: float | None
+    min_kw: float | None
+    full: bool
+    others: dict[Any, Any]
+    arrival_us: int | None
+    departure_us: int | None
+
+
+class Request(NamedTuple):
+    """The fields of a `LiveState`. `prices` is None if the caller left it out."""
+
+    clock: Clock
+    vehicles: list[Car]
+    prices: Series | None
+    day_ahead: Series
+    load: Series
+    solar: Series
+    month_peak_kw: float | None
+    month_peaks_kw: tuple[float | None, ...]
+    cap_kw: float | None
+    reserved_kw: float | None
+    format: Format | None
+
+
+def request_of(state: LiveState, manifest: Manifest, warnings: list[str]) -> Request:
+    """Read every time on the site's clock. Times that the run never reads may be ambiguous."""
+    site, zone = manifest.settings.site, zone_named(state.timezone or manifest.timezone)
+    now_us, slot_us = instant_us(state.time, zone), site.slot_minutes * MINUTE_US
+    elapsed_us = int(wall_clock_us(np.array([now_us]), zone)[0]) % slot_us
+    clock = Clock(zone, now_us, now_us - elapsed_us, slot_us)
+    warnings += _clock_warnings(state, clock)
+    prices = _series(state.prices, clock)
+    return Request(
+        clock=clock,
+        vehicles=[_car(each, zone, site.drivers != "unknown") for each in state.vehicles],
+        prices=prices if "prices" in state.model_fields_set else None,
+        day_ahead=_series(state.day_ahead, clock, manifest.scaling.day_ahead, starts_now=True),
+        load=_series(state.load, clock, manifest.is_real),
+        solar=_series(state.solar, clock, manifest.is_real),
+        month_peak_kw=state.month_peak_kw,
+        month_peaks_kw=state.month_peaks_kw,
+        cap_kw=state.cap_kw,
+        reserved_kw=state.reserved_kw,
+        format=state.format,
+    )
+
+
+def _car(vehicle: Vehicle, zone: tzinfo, reads_departures: bool) -> Car:
+    departure = vehicle.departure if reads_departures and not vehicle.full else None
+    return Car(
+        **{name: getattr(vehicle, name) for name in Car._fields if name in Vehicle.model_fields},
+        arrival_us=instant_us(vehicle.arrival, zone) if vehicle.arrival else None,
+        departure_us=instant_us(departure, zone) if departure else None,
+    )
+
+
+def _series(quotes: Quotes, clock: Clock, is_read: bool = True, starts_now: bool = False) -> Series:
+    """A plain list has a value for each slot. It ends with the present one, or `starts_now`."""
+    if not (quotes.times and is_read):
+        slots = np.arange(len(quotes.values)) - (0 if starts_now else len(quotes.values) - 1)
+        return Series(clock.start_us + slots * clock.slot_us, quotes.values, clock.slot_us, False)
+    stamps_us = np.array([instant_us(time, clock.zone) for time in quotes.times], np.int64)
+    gaps_us = np.diff(np.unique(stamps_us)).astype(float)
+    interval_us = min(int(np.median(gaps_us)), HOUR_US) if len(gaps_us) else HOUR_US
+    return Series(stamps_us, quotes.values, interval_us, True)
+
+
+def _clock_warnings(state: LiveState, clock: Clock) -> list[str]:
+    """Unless the caller has named the site's clock, say where the run's may not be the same."""
+    if state.timezone:
+        return []
+    series = state.prices, state.day_ahead, state.load, state.solar
+    times: list[datetime | None] = [state.time, *(time for each in series for time in each.times)]
+    times += [time for vehicle in state.vehicles for time in (vehicle.departure, vehicle.arrival)]
+    if any(time and time.tzinfo is None for time in times):
+        return [f"Times without an offset are read as {clock.zone}. Give offsets, or the timezone."]
+    local = in_zone(np.array([clock.now_us]), clock.zone)[0]
+    if state.time.utcoffset() and state.time.utcoffset() != local.utcoffset():
+        return [
+            f"The policy goes by the clock of {clock.zone}, where it is {local:%H:%M}. If the site "
+            "is elsewhere, give its timezone."
+        ]
+    return []
+
+
+def instant_us(time: datetime, zone: tzinfo) -> int:
+    """Microseconds since 1970. A time without an offset is on the clock of `zone`."""
+    if time.tzinfo is None:
+        wall = datetime.combine(time.date(), time.time())  # pandas would raise errors of its own
+        first, second = (wall.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
+        if first.utcoffset() != second.utcoffset():
+            raise InputError(
+                f"The clocks of {zone} skip or repeat {time.isoformat()}. Give it with its offset."
+            )
+        time = first
+    return (time - _EPOCH) // _MICROSECOND
