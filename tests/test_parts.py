@@ -14,9 +14,11 @@ from tiny_runs import untrained_run
 
 import evcs_torch
 from evcs_torch.baselines._bill import bill
-from evcs_torch.baselines._judge import Judge
+from evcs_torch.baselines._optimum import optimal_schedule
 from evcs_torch.baselines._plans import following
+from evcs_torch.baselines._programme._model import Model
 from evcs_torch.baselines._rules import BASELINES
+from evcs_torch.data._site_bill import penalty_per_kwh
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._station import Days, Station
@@ -86,11 +88,19 @@ def test_the_programme_breaks_no_limit_as_mpc(part):
 
 
 @each_part
-def test_the_simulator_follows_the_programme_to_the_same_bill(part):
-    # The programme has no chargers' minimum, and is told what a floor on beliefs is not.
+def test_the_simulator_follows_the_programme_to_its_bill(part, monkeypatch):
+    # The programme has no chargers' minimum, and no floor that rests on beliefs.
     timeline = site_with(part, min_kw=0, pausing=True, enforce_floor=False)
-    judge = Judge(timeline)
-    kwh = kw_by_stay(timeline, judge.optimal_schedule) / 4
+    penalty, objectives, solve = penalty_per_kwh(timeline), [], Model.solve
+
+    def solve_and_note(model, *arguments):
+        values = solve(model, *arguments)
+        cost, low = np.hstack([(block.cost, block.low) for block in model._variables])
+        objectives.append(cost @ (values - low))
+        return values
+
+    monkeypatch.setattr(Model, "solve", solve_and_note)
+    kwh = kw_by_stay(timeline, optimal_schedule(timeline, penalty)) / 4
 
     def plans(state):
         for slot, stay, count in zip(state.slot, state.stay.numpy(), state.count, strict=True):
@@ -98,9 +108,8 @@ def test_the_simulator_follows_the_programme_to_the_same_bill(part):
 
     replayed = replay_of(timeline, action="per-vehicle").with_state(following(plans))
     np.testing.assert_allclose(kw_by_stay(timeline, replayed), 4 * kwh, atol=TOLERANCE_KW)
-    ours = bill(timeline, replayed)
-    expected = judge.optimal.cost, judge.optimal.unmet_kwh
-    assert (ours.cost, ours.unmet_kwh) == pytest.approx(expected, abs=0.01)
+    its_bill = sum(objectives) + penalty * kwh.sum()  # the objective also counts what is delivered
+    assert bill(timeline, replayed).cost == pytest.approx(its_bill, abs=0.01)
 
 
 def stored(folder, policy, part):

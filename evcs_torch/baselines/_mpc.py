@@ -19,7 +19,7 @@ _PERIOD_GROWTH = 0.25
 _HASTE = 1e-4  # of the usual price, for each hour of delay. It settles ties for the earlier slot
 # A peak that is overstepped once is paid for all month. So a plan counts on only a share of the
 # room under it in later periods, and each kWh beyond that costs so many times the usual price more.
-_LATER_SHARE, _CROWDING_PRICE = 0.85, 1.0
+_LATER_SHARE, _CROWDING_PRICE = 0.7, 1.0
 _TOLERANCE_KWH = 1e-6  # of the solver
 
 

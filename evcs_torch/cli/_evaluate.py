@@ -21,7 +21,8 @@ def register(commands: Any) -> None:
     parser.add_argument(
         "policy",
         metavar="POLICY",
-        help="a run folder; immediate, latest, threshold, planner, optimal-totals or optimal; "
+        help="a run folder; immediate, latest, threshold, planner, mpc, optimal-totals or "
+        "optimal; "
         "or ideas.py:name",
     )
     parser.add_argument("--schedule", metavar="OUT.csv", help="write each vehicle's power")

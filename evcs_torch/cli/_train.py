@@ -9,7 +9,8 @@ from evcs_torch.cli._flags import add_code_flags, add_setting, add_setting_flags
 def register(commands: Any) -> None:
     parser = commands.add_parser("train", help="train one agent into a run folder")
     text = (
-        "a recipe's name or TOML file (default: linear); or planner, threshold, latest, immediate"
+        "a recipe's name or TOML file (default: linear); or planner, mpc, threshold, "
+        "latest or immediate"
     )
     parser.add_argument("--agent", help=text)
     parser.add_argument("--out", required=True, metavar="RUN", help="the run folder")

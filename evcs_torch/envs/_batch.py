@@ -26,7 +26,7 @@ from evcs_torch.envs._vehicles import Moment, Vehicles
 from evcs_torch.peaks._hold import aim_table, with_held_peaks
 from evcs_torch.sim import _step
 from evcs_torch.sim._bounds import stations_with
-from evcs_torch.sim._compiling import COMPILED_BACKENDS, compiled
+from evcs_torch.sim._compiling import COMPILED_BACKENDS, compiled, with_gradients_for_all_or_none
 from evcs_torch.sim._device import constant, require_memory, resolve_device
 from evcs_torch.sim._episodes import training_episodes
 from evcs_torch.sim._fused import FusedStep
@@ -118,6 +118,8 @@ class Batch:
 
         step: Callable[..., Any] = Batch.built_in_step
         self._tensor_step = compiled(step, self.backend) if is_compiled else step
+        if is_compiled and differentiable:
+            self._tensor_step = with_gradients_for_all_or_none(self._tensor_step)
         is_usual = task.priority == "least-laxity" and task.action != "per-vehicle"
         self._needs_no_tensors = is_usual and self.observer.is_fused and not task.own_code
         self._state: State | None = None

@@ -64,7 +64,7 @@ def train(
     Args:
         env: A station's name or file; `workplace` by default.
         agent: A recipe's name or file; `linear` by default. Or a baseline to fit and store:
-            `immediate`, `latest`, `threshold` or `planner`.
+            `immediate`, `latest`, `threshold`, `planner` or `mpc`.
         out: The run folder, which is returned.
         resume: Go on from the last checkpoint in `out`, if there is one. Without `env` and
             `agent`, the run's own settings are used.

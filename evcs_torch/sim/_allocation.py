@@ -47,7 +47,7 @@ def allocate_smoothly(least: Tensor, most: Tensor, state: State, total: Tensor) 
     extra = ((levels.gather(1, below) + rise - first) * rate).clamp(min=0).minimum(room)
     # Rounding the running sum, and not each part, keeps the total.
     so_far = rounded(extra.cumsum(1), least)
-    return least + pad(so_far, (1, 0)).diff(dim=1)
+    return (least + pad(so_far, (1, 0)).diff(dim=1)).minimum(most)
 
 
 def score_priority(score: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from types import FunctionType
 from typing import Any
 
 import torch
-from torch.utils._pytree import tree_map
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 COMPILED_BACKENDS = ("compiled", "cuda-graphs")
 
@@ -32,3 +32,22 @@ def compiled(function: Callable[..., Any], backend: str) -> Callable[..., Any]:
         return tree_map(lambda each: each if each is None else each.clone(), results)
 
     return replay
+
+
+def with_gradients_for_all_or_none(graph: Callable[..., Any]) -> Callable[..., Any]:
+    """Call `graph` in only two ways, since each other mix of inputs would compile it again."""
+
+    def call(*arguments: Any) -> Any:
+        is_wanted = any(getattr(each, "requires_grad", False) for each in tree_leaves(arguments))
+        is_tracked = is_wanted and torch.is_grad_enabled()
+
+        def alike(tensor: torch.Tensor) -> torch.Tensor:
+            wanted = is_tracked and tensor.is_floating_point()
+            return (
+                tensor if tensor.requires_grad == wanted else tensor.detach().requires_grad_(wanted)
+            )
+
+        with torch.set_grad_enabled(is_tracked):
+            return graph(*tree_map_only(torch.Tensor, alike, arguments))
+
+    return call

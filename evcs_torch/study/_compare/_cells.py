@@ -13,6 +13,7 @@ from evcs_torch.study._compare._axes import Axis, Variant, count_combinations, f
 from evcs_torch.study._compare._entries import Entry, entries
 
 DEFAULT_PRIORITY = Task().priority
+ON_REQUEST = ("mpc",)  # the baselines that are too slow for every study
 _MAX_CELLS = 100_000
 _FLAGS = {"task.representation": "representations", "train.seed": "seeds", "train.device": "device"}
 
@@ -125,11 +126,13 @@ def by_site(cells: Sequence[Cell]) -> dict[Variant, list[Cell]]:
     return sites
 
 
-def baselines_of(cells: Sequence[Cell]) -> list[Baseline]:
+def baselines_of(cells: Sequence[Cell], requested: Sequence[str] = ()) -> list[Baseline]:
+    """The baselines of every site, with those of `ON_REQUEST` that are `requested`."""
     baselines = []
     for site, own in by_site(cells).items():
         priorities = (cell.settings.task.priority for cell in own)
         *others, optimum = baselines_for(priorities, bool(own[0].settings.site.charges), site)
+        others += [_baseline(policy, "", site) for policy in ON_REQUEST if policy in requested]
         constants = [_baseline(cell.constant, cell.settings.task.priority, site) for cell in own]
         baselines += [*others, *{each.name: each for each in constants}.values(), optimum]
     return baselines

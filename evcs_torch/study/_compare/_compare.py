@@ -20,7 +20,7 @@ from evcs_torch.runs._progress import print_notes
 from evcs_torch.runs._run import stored_settings
 from evcs_torch.study._compare._axes import Axis, axes_of
 from evcs_torch.study._compare._cells import grid
-from evcs_torch.study._compare._guests import entrants
+from evcs_torch.study._compare._guests import baselines_among, entrants
 from evcs_torch.study._compare._sites import read_sites
 from evcs_torch.study._compare._study import Runner, Study, choose_runner, run_study
 from evcs_torch.study._compare._tables import baseline_table, run_table, write_table
@@ -66,6 +66,7 @@ def compare(
         vary: Further axes, as the values of each setting: `{"cap_kw": [None, 120]}`. Settings
             that move together share a key: `{"context+action": [("price", "total"), ...]}`.
         policies: Functions or SB3 models to bill beside the runs: a list, or a dict by name.
+            `"mpc"` in the list adds that baseline, which is too slow for every study.
         workers: How many runs at once. By default, one for each core, or for each GPU that is
             named.
         device: One or several to spread the workers over. `auto` is the CPU or every
@@ -76,8 +77,8 @@ def compare(
         **settings: Any setting, as for `train`. It applies to those agents that have it.
 
     Returns:
-        The rows of `results.csv`, one for each run and each of `policies`. A run that fails raises
-        nothing: its `status` is `failed`, and its `error` says why.
+        The rows of `results.csv`, one for each run and each policy of yours. A run that fails
+        raises nothing: its `status` is `failed`, and its `error` says why.
     """
     axes: dict[str, Any] = {"agents": _listed(agents)}
     if representations is not REPRESENTATIONS:
@@ -115,10 +116,11 @@ def comparison(
         [] if overwrite else stored_settings((Path(out).expanduser() / RUNS).glob("*")),
         varied,
     )
-    guests = entrants(axes.get("policies", ()), env, settings)
+    requested, policies = baselines_among(axes.get("policies", ()))
+    guests = entrants(policies, env, settings)
     sites = read_sites(cells, progress)
     with run_study(
-        out, cells, sites, runner, _OUTPUTS, overwrite, progress, guests, varied
+        out, cells, sites, runner, _OUTPUTS, overwrite, progress, guests, varied, requested
     ) as study:
         print_notes(study.guest_notes, progress)
         write_table(study.folder / RESULTS_CSV, run_table(study))

@@ -32,7 +32,7 @@ from evcs_torch.runs._settings import flatten
 from evcs_torch.runs._train import first_difference
 from evcs_torch.sim._allocation import PRIORITY_RULES
 from evcs_torch.study._compare._axes import Variant
-from evcs_torch.study._compare._cells import Cell, Job, baselines_for, baselines_of
+from evcs_torch.study._compare._cells import Baseline, Cell, Job, baselines_for
 from evcs_torch.study._compare._results import (
     STUDY_FORMAT,
     OldResult,
@@ -126,14 +126,19 @@ def stored_result(folder: Path, job: Job, site: StudySite) -> Result | None:
 
 
 def claim(
-    folder: Path, cells: Sequence[Cell], sites: Sites, outputs: Sequence[str], overwrite: bool
+    folder: Path,
+    cells: Sequence[Cell],
+    baselines: Sequence[Baseline],
+    sites: Sites,
+    outputs: Sequence[str],
+    overwrite: bool,
 ) -> None:
     """Make `folder` the home of these cells, or say why it cannot be."""
     record = Record(
         sites=tuple(_site_record(variant, site) for variant, site in sites.items()),
         runs=tuple(cell.name for cell in cells),
         outputs=tuple(outputs),
-        baselines=tuple(each.name for each in baselines_of(cells)),
+        baselines=tuple(each.name for each in baselines),
     )
     inputs = [path for site in sites.values() for path in site.station.data.paths]
     protect_inputs([folder / name for name in (*outputs, RECORD)], filter(os.path.isfile, inputs))
@@ -157,7 +162,7 @@ def claim(
                 "it again, start the whole study again with --overwrite, or choose another --out."
             )
     # A user's rule may have been edited since, and its baselines take a moment.
-    for baseline in baselines_of(cells):
+    for baseline in baselines:
         if is_reference(baseline.priority):
             result_path(folder, baseline).unlink(missing_ok=True)
     write_stored(folder / RECORD, record, indent=2)

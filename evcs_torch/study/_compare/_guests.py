@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from evcs_torch._config import setting_keys
 from evcs_torch.baselines._judge import Judge
+from evcs_torch.baselines._rules import BASELINES
 from evcs_torch.envs._origin import cannot_change
 from evcs_torch.envs._station import Station, load_station
 from evcs_torch.envs._task import Task
@@ -30,13 +31,21 @@ class Guest(NamedTuple):
     notes: tuple[str, ...]
 
 
+def baselines_among(policies: Any) -> tuple[list[str], Any]:
+    """The names of baselines in a list of `policies`, and the rest of it."""
+    if isinstance(policies, Mapping):
+        return [], policies
+    listed = policies if isinstance(policies, list | tuple) else [policies]
+    named = [each for each in listed if isinstance(each, str) and each in BASELINES]
+    return named, [each for each in listed if not (isinstance(each, str) and each in named)]
+
+
 def entrants(policies: Any, env: str | Path, settings: Mapping[str, Any]) -> dict[str, Entrant]:
     """From a list, or a dict by name. A function sees what `evaluate` would show it."""
     if isinstance(policies, Mapping):
         pairs = [(str(name), OwnPolicy(policy)) for name, policy in policies.items()]
     else:
-        listed = policies if isinstance(policies, list | tuple) else [policies]
-        pairs = [(policy.name, policy) for policy in map(OwnPolicy, listed)]
+        pairs = [(policy.name, policy) for policy in map(OwnPolicy, policies)]
     if not pairs:
         return {}
     refuse_twins([name for name, _ in pairs], "policy")

@@ -86,6 +86,7 @@ def run_study(
     progress: bool,
     policies: Mapping[str, Entrant] | None = None,
     axes: Sequence[Axis] = (),
+    requested: Sequence[str] = (),
 ) -> Iterator[Study]:
     """Finish the cells and their baselines, and hold the folder while `outputs` are written."""
     folder = Path(out).expanduser()
@@ -97,9 +98,9 @@ def run_study(
         for variant, site in sites.items()
         for name, entrant in (policies or {}).items()
     ]
-    study = Study(folder, sites, cells, baselines_of(cells), {}, {}, guests, axes)
+    study = Study(folder, sites, cells, baselines_of(cells, requested), {}, {}, guests, axes)
     with locked(folder):
-        claim(folder, cells, sites, outputs, overwrite)
+        claim(folder, cells, study.baselines, sites, outputs, overwrite)
         # Seed by seed, so that a study that is cut short has something for every cell.
         in_order: list[Job] = [
             *study.baselines,
