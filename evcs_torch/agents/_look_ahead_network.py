@@ -18,6 +18,9 @@ _VEHICLE_INPUTS, _SO_FAR_INPUTS = 10, 5
 # how clear its case is.
 _SHARP, _SOFT = 50.0, 5.0
 _SHIFT_SCALE, _TRUST_SCALE = 0.5, 0.3  # small, since there are few days to learn these from
+# Of `_risk`, tuned on the training days of JPL's drivers: how much more they need and how much
+# longer they stay than they say, and the weights of its two terms.
+_MORE_WORK_HOURS, _MORE_STAY_HOURS, _HASTE_WEIGHT, _DONE_WEIGHT = 0.25, 1, 2, 0.3
 _LARGEST_LOGIT = 12  # beyond it gradients become denormal, which a CPU handles slowly
 
 
@@ -136,7 +139,8 @@ def _risk(work: Tensor, left: Tensor, done: Tensor) -> Tensor:
 
     It is a rule, since priorities that were learned did worse on drivers not seen in training.
     """
-    return 2 * ((work + 0.25) / (left + 1)).log() - 0.3 * done
+    haste = ((work + _MORE_WORK_HOURS) / (left + _MORE_STAY_HOURS)).log()
+    return _HASTE_WEIGHT * haste - _DONE_WEIGHT * done
 
 
 def _count(logit: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ class Constant(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, site: Site) -> "Constant":
+        """The constant baseline that goes with a learner's task."""
         is_total = task.action in ("total", "scaled-total")
         return cls(is_total, task.hold_peaks and bool(site.charges))
 
@@ -63,6 +64,7 @@ def _daily_savings(
 
 
 def play_constant(replay: Replay, action: float) -> Schedule:
+    """The schedule that taking `action` in every slot gives."""
     return replay(lambda obs, vehicles: obs.new_full((len(obs),), action))
 
 

@@ -99,12 +99,15 @@ class Judge:
             self.net_optimal = bill(timeline, optimal_schedule(timeline, self.penalty_per_kwh))
 
     def net_cost(self, own: Bill) -> float:
+        """The bill, with the penalty on its unmet energy."""
         return own.cost + self.penalty_per_kwh * own.unmet_kwh
 
     def captured(self, own: Bill) -> float | None:
+        """The share of the attainable saving, by the bill alone."""
         return self._share(own.cost, self.optimal.cost)
 
     def net_captured(self, own: Bill) -> float | None:
+        """The share of the attainable saving, by the net cost."""
         return self._share(self.net_cost(own), self.net_cost(self.net_optimal))
 
     def summary(self, own: Bill) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """`mpc`, model predictive control: solve the site's programme on a forecast, and follow one slot.
 
-The constants were chosen on the validation days of the campus, and of the workplace under a cap
-and under a demand charge.
+The constants were chosen on the training years of the campus, and of the workplace under a cap and
+under a demand charge.
 """
 
 import numpy as np
@@ -20,13 +20,14 @@ _HASTE = 1e-4  # of the usual price, for each hour of delay. It settles ties for
 # A peak that is overstepped once is paid for all month. So a plan counts on only a share of the
 # room under it in later periods, and each kWh beyond that costs so many times the usual price more.
 _LATER_SHARE, _CROWDING_PRICE = 0.7, 1.0
+_NEED_MARGIN = 1.5  # on the likely need of a driver who errs, since too little costs the more
 _TOLERANCE_KWH = 1e-6  # of the solver
 
 
 def plan_by_programme(site: Site, waiting: Waiting, prospect: Prospect) -> np.ndarray:
     """Return the kWh of each waiting vehicle in this slot."""
     if site.drivers != "exact":  # one that is not yet full may take a whole slot's energy
-        waiting = waiting._replace(need=np.maximum(waiting.need, waiting.rate))
+        waiting = waiting._replace(need=np.maximum(_NEED_MARGIN * waiting.need, waiting.rate))
     edges = _period_edges(prospect)
     grid = _connection(site, prospect, edges, waiting.forced.sum())
     usual_price = float(np.abs(grid.price).mean()) or 1.0

@@ -27,6 +27,7 @@ class Surroundings(NamedTuple):
 def surroundings_of(
     timeline: Timeline, usual: UsualStays, aims: Aims | None = None
 ) -> Surroundings:
+    """Gather what a stored rule may know of a calendar."""
     decided = np.flatnonzero(timeline.plugged_in())
     return Surroundings(
         timeline.site,

@@ -66,9 +66,11 @@ class _Policy:
         self._month, self._peak_kw = 0, 0.0
 
     def record(self, watts: float) -> None:
+        """Enter a period's draw in the month's peak."""
         self._peak_kw = max(self._peak_kw, watts / 1000)
 
     def amps(self, interface: Any, network: Any, sessions: list[Any]) -> dict[str, float]:
+        """Ask the controller, and return the pilot signal of each session's port."""
         if self._start is None or interface.current_time == 0:
             self._begin(interface)
         now = self._time(interface.current_time)

@@ -29,6 +29,7 @@ class Building(NamedTuple):
 
     @classmethod
     def steady(cls, window: PriceWindow, kw: float = 0.0) -> "Building":
+        """A building whose net load never changes."""
         return cls(np.full(len(window.times), kw), kw, kw)
 
 

@@ -261,7 +261,7 @@ def _checked(fields: Any) -> LiveState:
 
 
 def read_state(content: bytes, source: object, default_format: str | None = None) -> LiveState:
-    """From JSON, in any of the encodings that editors and shells save it in."""
+    """Read a state from JSON, in any of the encodings that editors and shells save it in."""
     text = decode_text(content, source)
     try:
         fields = json.loads(text, object_pairs_hook=_object)

@@ -32,7 +32,7 @@ class Waiting(NamedTuple):
 
     @property
     def by_urgency(self) -> np.ndarray:
-        """Least laxity first."""
+        """The places of the vehicles, with the least laxity first."""
         return np.lexsort((-self.need_kwh, self.hours_left - self.need_kwh / self.max_kw))
 
     def missing_kwh(self, cap_kw: float) -> float:

@@ -70,6 +70,7 @@ class Charger(BaseModel):
         return ceil(steps - _ROUNDING) * self.step_kw
 
     def period(self, start_seconds: int, steps: int) -> dict[str, Any]:
+        """One period of a charging schedule, with its limit in the charger's unit."""
         limit = steps / 10 if self.unit == "A" else float(steps)
         phases = {"numberPhases": self.phases} if self.phases else {}
         return {"startPeriod": start_seconds, "limit": limit, **phases}
@@ -83,6 +84,7 @@ class Slot(NamedTuple):
 
     @classmethod
     def between(cls, start: datetime, end: datetime) -> "Slot":
+        """The slot from `start` to `end`, begun a little early."""
         start = start.astimezone(UTC) - _BACKDATED
         return cls(f"{start:%Y-%m-%dT%H:%M:%SZ}", (end.astimezone(UTC) - start).seconds)
 

@@ -50,6 +50,7 @@ class Refusal(BaseModel):
 
 
 def service(decider: Decider, token: str | None, default_format: str | None) -> FastAPI:
+    """Build the HTTP application that answers with the decider's limits."""
     # The pages that FastAPI would add load their scripts from another host.
     app = FastAPI(title="evcs serve", version=__version__, docs_url=None, redoc_url=None)
     # One at a time: Python would run no two at once, and each thread would keep its own memory.

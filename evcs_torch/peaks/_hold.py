@@ -19,6 +19,7 @@ _FUTURE_SHARE = 0.5
 
 
 def fit_aims(timeline: Timeline) -> Aims:
+    """Fit the kind of aims that suits the site, on the latest year of its days."""
     last_day = int(timeline.day_of_slot[timeline.stays.arrival[-1]])
     latest = timeline.select(last_day + 1 - _FITTED_DAYS, len(timeline.used))
     fit = fit_margins if timeline.site.enforce_floor else fit_trade_off
@@ -44,6 +45,7 @@ def aim_table(
 
 
 def with_held_peaks(rules: Rules, site: Site, aims: Aims | None) -> Rules:
+    """Make the rules hold the peaks, if there are `aims`."""
     if aims is None:
         return rules
     slots, reserve = reserve_slots(site), aims.reserve if isinstance(aims, Margins) else 0.0

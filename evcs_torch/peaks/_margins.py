@@ -35,12 +35,12 @@ class Margins(Section):
         net_load_kw: np.ndarray,
         slots: np.ndarray | slice,
     ) -> np.ndarray:
-        """(slots, charges)"""
+        """(slots, charges) the aim for each peak."""
         return usual_load_kw(site, net_load_kw)[slots] + self.margins_kw
 
 
 def fit_margins(timeline: Timeline) -> Margins:
-    """What did best when vehicles charged at once under the limit, least laxity first."""
+    """Find the margins and the reserve that cost least when vehicles charge at once under them."""
     site, past = timeline.site, PastDays(timeline)
     usual_kw = usual_load_kw(site, timeline.base_kw)
 
@@ -58,6 +58,7 @@ def fit_margins(timeline: Timeline) -> Margins:
 
 
 def reserve_slots(site: Site) -> int:
+    """The slots over which the reserve builds up."""
     return _RESERVE_HOURS * site.slots_per_day // 24
 
 

@@ -72,7 +72,7 @@ class TradeOff(Section):
         net_load_kw: np.ndarray,
         slots: np.ndarray | slice,
     ) -> np.ndarray:
-        """(slots, charges)"""
+        """(slots, charges) the aim for each peak."""
         presence, calendar = np.array(self.presence), _calendar(times)
         columns = [
             _aims_kw(charge, each, _days(presence, charge, calendar, net_load_kw), calendar, slots)

@@ -5,6 +5,7 @@ and in return plays a month in a millisecond.
 """
 
 from collections.abc import Callable
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,13 +24,19 @@ register_jitable(due_now)
 _FINEST_STEP = 1 / 256  # of the first
 _PACE_SLOTS = 256  # deadlines beyond are left out
 NO_DOUBTS = NO_PACE = np.zeros(0)
+_DONE_SLOTS = 128  # so that all three doubts are of a size, and one search can fit them
+
+
+class Column(IntEnum):
+    """The columns of a table of stays: the truth, what the site was told, and the kWh a slot."""
+
+    ARRIVAL, SLOTS, NEED, TOLD_SLOTS, TOLD_NEED, RATE = range(6)
 
 
 class Trial(NamedTuple):
     """Energies are kWh, in all or in a slot."""
 
-    # (stays, 6) by arrival: its slot, the true slots and need, those told, and the rate
-    stays: np.ndarray
+    stays: np.ndarray  # (stays, `Column`), in order of arrival
     net_load: np.ndarray  # (slots,)
     cap: np.ndarray  # (slots,)
     in_charge: np.ndarray  # (slots, charges)
@@ -75,7 +82,9 @@ def slack(slots_left: Any, work: Any, done: Any, doubts: np.ndarray) -> Any:
     """
     if not len(doubts):
         return slots_left - work
-    return np.log((slots_left + abs(doubts[0])) / (work + abs(doubts[1]))) + doubts[2] * done / 128
+    stays_longer, needs_more, is_nearly_full = doubts
+    spare = np.log((slots_left + abs(stays_longer)) / (work + abs(needs_more)))
+    return spare + is_nearly_full * done / _DONE_SLOTS
 
 
 @njit(cache=True)

@@ -69,12 +69,15 @@ class State(NamedTuple):
         return self.vehicles[:, STAY].int()
 
     def clone(self) -> "State":
+        """A copy that the kernel's later steps leave alone."""
         return State(*(tensor.clone() for tensor in self))
 
     def detach(self) -> "State":
+        """The same state, with no gradients to earlier slots."""
         return State(*(tensor.detach() for tensor in self))
 
     def take(self, stations: Tensor | slice) -> "State":
+        """Keep only some of the stations."""
         return State(*(tensor[stations] for tensor in self))
 
     def with_ports(self, ports: int) -> "State":

@@ -48,6 +48,7 @@ def vehicle_rows(
 
 
 def port_count(vehicles_at_once: int) -> int:
+    """The number of columns that holds so many vehicles."""
     return max(1, -(-vehicles_at_once // PORT_MULTIPLE)) * PORT_MULTIPLE
 
 

@@ -63,12 +63,12 @@ ERRING = {"drivers": "stated", "enforce_floor": False}
 
 @pytest.mark.parametrize(("penalty", "kwh"), [(0.12, 0), (0.2, 2)])
 def test_it_weighs_a_saving_against_the_chance_of_leaving(penalty, kwh):
-    """Now a kWh gains the penalty less 0.10, and later half of the penalty less 0.05."""
-    assert plan([(2, [1, 2])], [100, 50], unmet_penalty_per_kwh=penalty, **ERRING) == [kwh]
+    """It may need a whole slot. A kWh gains `penalty - 0.1` now, or `(penalty - 0.05) / 2`."""
+    assert plan([(1, [1, 2])], [100, 50], unmet_penalty_per_kwh=penalty, **ERRING) == [kwh]
 
 
 def test_the_one_likelier_to_leave_goes_first():
-    vehicles = [(2, [2, 2]), (2, [1, 2])]
+    vehicles = [(1, [2, 2]), (1, [1, 2])]
     assert plan(vehicles, cap_kw=8, unmet_penalty_per_kwh=1, **ERRING) == pytest.approx([0, 2])
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from evcs_torch.baselines._foresight._memory import ARRIVAL, RATE, Day
+from evcs_torch.baselines._foresight._memory import Day
 from evcs_torch.data._site import Site
-from evcs_torch.peaks._trial import Trial, descend
+from evcs_torch.peaks._trial import Column, Trial, descend
 
 # A peak cannot be lowered again, while an aim can be raised tomorrow; and the days left will not
 # be quite like those seen. So only these shares count: of the expected shortfall, and of the days
@@ -21,10 +21,11 @@ def best_aims(
         return peaks
     lengths = [len(day.times) for day in days]
     stays = np.array([row for day in days for row in day.stays])
-    stays[:, ARRIVAL] += np.repeat(np.cumsum(lengths) - lengths, [len(day.stays) for day in days])
+    day_starts = np.cumsum(lengths) - lengths
+    stays[:, Column.ARRIVAL] += np.repeat(day_starts, [len(day.stays) for day in days])
     net_load = np.concatenate([day.net_load_kwh for day in days])
     trial = Trial(
-        stays[np.argsort(stays[:, ARRIVAL], kind="stable")],
+        stays[np.argsort(stays[:, Column.ARRIVAL], kind="stable")],
         net_load,
         site.chargers_cap_kw(net_load / site.slot_hours) * site.slot_hours,
         site.in_charges(days[0].times.append([day.times for day in days[1:]]), month),
@@ -51,6 +52,6 @@ def best_aims(
 
     if not billed.any():
         return peaks
-    step = stays[:, RATE].sum() / len(days) / 16
+    step = stays[:, Column.RATE].sum() / len(days) / 16
     start = np.maximum(peaks[billed], np.quantile(net_load, 0.9))
     return aims_at(descend(expected_cost, start, step))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evcs_torch.baselines._foresight import _memory as columns
 from evcs_torch.baselines._foresight._aims import best_aims
 from evcs_torch.baselines._foresight._forecast import Forecast
 from evcs_torch.baselines._foresight._memory import Day, Memory, day_of, expected_arrivals
@@ -21,6 +20,7 @@ from evcs_torch.baselines._foresight._view import (
 )
 from evcs_torch.data._drivers import as_told, usual_stays
 from evcs_torch.data._timeline import Timeline
+from evcs_torch.peaks._trial import Column
 from evcs_torch.sim._state import DELIVERED, ELAPSED, RATE, STAY, UNITS_PER_KWH, State
 
 AIM_DAYS = 21
@@ -67,7 +67,7 @@ class LearningPlanner:
         slots, needs = slots - vehicles[ELAPSED, :, None], needs - delivered[:, None]
         need = likely_need(needs, rate) if self._site.drivers != "exact" else needs[:, 0]
         for each, so_far, more in zip(seen, delivered, need, strict=True):
-            each.row[columns.NEED] = so_far + more  # in case it leaves before it is full
+            each.row[Column.NEED] = so_far + more  # in case it leaves before it is full
         forced = state.forced.numpy()[0, : len(seen)] / UNITS_PER_KWH
         waiting = Waiting(need, rate, slots, forced)
         prospect = self._prospect(slot, slots_to_foresee(self._site, waiting), peaks)
@@ -111,7 +111,7 @@ class LearningPlanner:
             row = np.array([slot - self._timeline.day_start[self._day_number], *told, *told, rate])
             guesses = told[:, None]
             if self._site.drivers != "exact":
-                guesses = self._memory.errors.guesses(row[columns.ARRIVAL], *told)
+                guesses = self._memory.errors.guesses(row[Column.ARRIVAL], *told)
             self._waiting[stay] = Seen(self._today, row, guesses)
             self._today.open_stays += 1
         return self._waiting[stay]
@@ -121,8 +121,8 @@ class LearningPlanner:
         for stay in sorted(self._waiting.keys() - waiting):
             seen = self._waiting.pop(stay)
             if stays.departure[stay] > slot:  # it is full, so what it has taken was its need
-                seen.row[columns.NEED] = stays.energy_kwh[stay]
-            seen.row[columns.SLOTS] = stays.departure[stay] - stays.arrival[stay]
+                seen.row[Column.NEED] = stays.energy_kwh[stay]
+            seen.row[Column.SLOTS] = stays.departure[stay] - stays.arrival[stay]
             self._leaving.setdefault(int(stays.departure[stay]), []).append(seen)
         for seen in self._leaving.pop(slot, []):
             seen.day.stays.append(seen.row)

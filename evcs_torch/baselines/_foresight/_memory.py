@@ -9,9 +9,8 @@ from evcs_torch.baselines._foresight._history import lent_days
 from evcs_torch.data._drivers import as_told, usual_stays
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
+from evcs_torch.peaks._trial import Column
 
-# The columns of a stay, which are those of a `Trial`. Energies are kWh.
-ARRIVAL, SLOTS, NEED, TOLD_SLOTS, TOLD_NEED, RATE = range(6)
 NEIGHBOURS = 96
 _LATEST_STAYS = 4000
 _LEAST_STAYS = 20  # with fewer, drivers are believed
@@ -28,7 +27,7 @@ class Day:
 
     @property
     def energy_kwh(self) -> float:
-        return sum(row[NEED] for row in self.stays)
+        return sum(row[Column.NEED] for row in self.stays)
 
 
 class Errors:
@@ -45,9 +44,11 @@ class Errors:
         return self._log[: self._logged]
 
     def add(self, row: np.ndarray) -> None:
-        errors = row[SLOTS] - row[TOLD_SLOTS], row[NEED] / row[TOLD_NEED]
-        likeness = self._likeness(*row[[ARRIVAL, TOLD_SLOTS, TOLD_NEED]])
-        self._log[self._logged % _LATEST_STAYS] = *likeness, *errors
+        """Log a stay that is over, in place of the oldest if the log is full."""
+        longer = row[Column.SLOTS] - row[Column.TOLD_SLOTS]
+        ratio = row[Column.NEED] / row[Column.TOLD_NEED]
+        likeness = self._likeness(*row[[Column.ARRIVAL, Column.TOLD_SLOTS, Column.TOLD_NEED]])
+        self._log[self._logged % _LATEST_STAYS] = *likeness, longer, ratio
         self._logged += 1
 
     def guesses(self, arrival: float, slots: float, energy_kwh: float) -> np.ndarray:
@@ -82,6 +83,7 @@ class Memory:
 
 
 def day_of(timeline: Timeline, number: int) -> Day:
+    """A day of the timeline, with no stays yet."""
     slots = slice(*timeline.day_start[number : number + 2])
     return Day(timeline.times[slots], timeline.base_kw[slots] * timeline.site.slot_hours)
 
@@ -110,9 +112,9 @@ def expected_arrivals(days: list[Day], weekday: int, day_slots: int) -> np.ndarr
         alike = [day for day in days if day.times[0].day_of_week == (weekday + ahead) % 7]
         sample = (alike or days)[-_ALIKE_DAYS:]
         for rows in (np.array(day.stays).T for day in sample if day.stays):
-            arrival, rate = rows[ARRIVAL] + ahead * day_slots, rows[RATE]
-            need = np.minimum(rows[NEED], rate * rows[SLOTS])
+            arrival, rate = rows[Column.ARRIVAL] + ahead * day_slots, rows[Column.RATE]
+            need = np.minimum(rows[Column.NEED], rate * rows[Column.SLOTS])
             shares = need / len(sample), rate / len(sample)
-            parts.append(np.stack([arrival, arrival + rows[SLOTS], *shares]))
+            parts.append(np.stack([arrival, arrival + rows[Column.SLOTS], *shares]))
     expected = np.concatenate(parts, axis=1)
     return expected[:, np.argsort(expected[0], kind="stable")]

@@ -46,6 +46,7 @@ class Fitted(NamedTuple):
 
 
 def require_charges(site: Site) -> None:
+    """Refuse a site with no demand charge."""
     if not site.charges:
         raise InputError(
             "The threshold rule holds down the peaks of demand charges, and this site has none. "
@@ -54,7 +55,7 @@ def require_charges(site: Site) -> None:
 
 
 def fit_rule(history: Timeline) -> Fitted:
-    """What did best on the used days."""
+    """Find the margins and the order that would have cost least on the used days."""
     past, usual_kw = PastDays(history), usual_load_kw(history.site, history.base_kw, USUAL_DAYS)
     margins_kw = past.best_margins_kw(lambda each: past.net_cost(usual_kw + each))
     if history.site.drivers == "exact":

@@ -97,12 +97,14 @@ def _give_floor(rules: Any, state: Any, env: int, scratch: Any, budget: int, rea
 
 @inlined
 def least_energy(rules: Any, vehicles: Any, at: int) -> Any:
+    """The least that each vehicle can take, if it takes anything."""
     most = lanes.minimum(load(vehicles[NEED], at), load(vehicles[RATE], at))
     return lanes.minimum(most, rules.least)
 
 
 @inlined
 def held(rules: Any, vehicles: Any, at: int) -> Any:
+    """What each vehicle must go on taking, where one that has started cannot pause."""
     if rules.pausing:
         return lanes.full(0)
     return where(load(vehicles[DELIVERED], at) > 0, least_energy(rules, vehicles, at), 0)

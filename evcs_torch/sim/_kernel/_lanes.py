@@ -139,12 +139,14 @@ def full(_: Any, value: Any) -> Any:
 
 @intrinsic
 def positions(_: Any) -> Any:
-    """0, 1, ... 15."""
+    """The number of each lane, from 0."""
     return _INTS(), lambda *arguments: _INTS.vector(list(range(WIDTH)))
 
 
 @intrinsic
 def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+    """Choose between two values in each lane."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         other = _spread(context, builder, values[2], otherwise, chosen)
         return builder.select(values[0], values[1], other)
@@ -236,6 +238,8 @@ def load(_: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, start: Any, lanes: Any) -> Any:
+    """Write every lane to an array, from a place on."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _address(context, builder, signature, values, lanes), align=4)
         return context.get_dummy_value()
@@ -277,6 +281,8 @@ def load_some(_: Any, array: Any, start: Any, count: Any) -> Any:
 
 @intrinsic
 def store_some(_: Any, array: Any, start: Any, lanes: Any, count: Any) -> Any:
+    """Write only the first so many lanes."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = _address(context, builder, signature, values, lanes)
         element = "f32" if lanes is _FLOATS else "i32"

@@ -51,6 +51,7 @@ class Layout(NamedTuple):
 
 @inlined
 def observe(layout: Any, state: Any, env: int, obs: Any) -> None:
+    """Write one station's context and representation into `obs`."""
     context, vehicles, count = (
         layout.context[state.slot[env]],
         state.vehicles[env],

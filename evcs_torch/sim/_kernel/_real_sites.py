@@ -51,7 +51,7 @@ def _look_up(site: Any, vehicles: Any, count: int, energy: Any, truth: Any) -> N
 
 @inlined
 def _site_cost(site: Any, state: Any, env: int, total: int) -> float:
-    """It also raises the peaks."""
+    """Return the slot's demand and export costs, and update the peaks in place."""
     slot, peaks = state.slot[env], state.peaks[env]
     net_load = site.net_load[slot]
     cost = -min(max(-net_load, 0), total) * site.export_loss[slot]
@@ -80,7 +80,7 @@ def _start_peaks(world: Any, site: Any, state: Any, env: int) -> None:
 
 @inlined
 def _doubt(vehicles: Any, count: int) -> None:
-    """One that is still there needs a slot's energy or more, and has a slot or more."""
+    """Believe that a vehicle which is still there has a slot left, and needs a slot's energy."""
     for at in range(0, count, WIDTH):
         rate = load(vehicles[RATE], at)
         slots_left = lanes.maximum(load(vehicles[SLOTS_LEFT], at), 1)
@@ -90,7 +90,7 @@ def _doubt(vehicles: Any, count: int) -> None:
 
 @inlined
 def _raise_forced(rules: Any, state: Any, env: int) -> Any:
-    """To what a charger can signal, and to what cannot pause. Returns the sum."""
+    """Raise each forced share to the charger's minimum, and return their sum."""
     vehicles, sums = state.vehicles[env], lanes.full(0)
     for at in range(0, state.count[env], WIDTH):
         forced = load(state.forced[env], at)
@@ -120,6 +120,7 @@ def _pace(rules: Any, state: Any, env: int, draws: Any, least: int) -> int:
 
 @inlined
 def _settle(site: Any, rules: Any, state: Any, env: int, draws: Any) -> None:
+    """Work out a station's beliefs and bounds, once the slot's arrivals have plugged in."""
     slot = state.slot[env]
     room = cap = site.cap[slot]
     for number in range(state.peaks.shape[1]):

@@ -144,6 +144,7 @@ def latest_draws(state: Any, env: int, first: int, draws: Any) -> None:
 
 @inlined
 def all_need(state: Any, env: int) -> int:
+    """The energy that a station's vehicles still need, together."""
     total = 0
     for at in range(0, state.count[env], WIDTH):
         total += wide_total(load(state.vehicles[env, NEED], at))
@@ -166,6 +167,7 @@ def _capped_floor(rules: Any, state: Any, env: int, draws: Any, future_cap: int)
 
 @inlined
 def round_up(rules: Any, energy: int) -> int:
+    """Round up to a multiple of the rules' quantum."""
     if rules.quantum == 1:
         return energy
     return (energy + rules.quantum - 1) // rules.quantum * rules.quantum
@@ -173,7 +175,7 @@ def round_up(rules: Any, energy: int) -> int:
 
 @inlined
 def set_laxities(rules: Any, state: Any, env: int) -> tuple[Any, Any]:
-    """It also sets what is forced. Returns the sums of that, and of the most that each can take."""
+    """Set each laxity and forced share. Return the sums of what must flow and of what can."""
     vehicles, floors, ceilings = state.vehicles[env], lanes.full(0), lanes.full(0)
     for at in range(0, state.count[env], WIDTH):
         need, rate = load(vehicles[NEED], at), load(vehicles[RATE], at)
@@ -193,6 +195,7 @@ def set_laxities(rules: Any, state: Any, env: int) -> tuple[Any, Any]:
 def set_bounds(
     rules: Any, state: Any, env: int, draws: Any, sums: tuple[Any, Any], cap: int, future_cap: int
 ) -> None:
+    """Set the floor and the ceiling from those two `sums` and the cap."""
     floor, ceiling = sums
     if rules.cap:
         if rules.enforce_floor and ceiling > future_cap:
@@ -259,6 +262,7 @@ def _advance(
 def report(
     rules: Any, output: Any, env: int, reward: float, cost: float, total: int, unmet: int
 ) -> None:
+    """Write the slot's reward, cost, power and unmet energy."""
     output.figures[0, env], output.figures[1, env] = reward * rules.reward_scale, cost
     output.figures[2, env] = total * rules.kw_per_unit
     output.figures[3, env] = unmet * (1 / UNITS_PER_KWH)
@@ -266,6 +270,7 @@ def report(
 
 @inlined
 def report_end(layout: Any, output: Any, env: int, slot: int) -> None:
+    """Write the last observation of an episode, at which the station is empty."""
     for column in range(layout.context.shape[1]):
         output.final_obs[env, column] = layout.context[slot + 1, column]
 

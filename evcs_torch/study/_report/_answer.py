@@ -6,7 +6,7 @@ from statistics import fmean, median
 from evcs_torch.study._report._differences import Difference
 from evcs_torch.study._report._findings import Findings
 from evcs_torch.study._report._intervals import NEGLIGIBLE, Estimate
-from evcs_torch.study._report._matrix import Row, place_label
+from evcs_torch.study._report._matrix import place_label
 from evcs_torch.study._report._trivial import ALIKE_SHARE
 
 _NOTABLE_UNMET = 0.001  # of the energy requested
@@ -162,22 +162,7 @@ def _what_is_lost(findings: Findings) -> str:
     planner = findings.matrix.baseline("planner", row)
     if planner and planner.captured:
         text += f", and the planner {planner.captured.mean:z.2f}"
-    return f"{text}{_split(findings, row)}."
-
-
-def _split(findings: Findings, row: Row) -> str:
-    losses = list(findings.losses[row].values())
-    if not losses:
-        return ""
-    action, rest = losses[0].action.mean, losses[0].rest.mean
-    text = f"; choosing only a total costs {action:z.2f}"
-    if rest < 0:
-        text += f" if it is the optimum's, of which learning wins back {-rest:.2f}"
-    else:
-        text += f", lack of foresight and imperfect learning {rest:.2f}"
-    if (state := max(each.state.mean for each in losses)) >= 0.005:
-        text += f", and another state up to {state:.2f} more"
-    return text
+    return f"{text}."
 
 
 def _with_verdict(cases: Sequence[Case], *verdicts: str) -> list[Case]:
