@@ -14,7 +14,7 @@ from evcs_torch.cli._main import build_parser
 from evcs_torch.runs._settings import resolve
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
-OWN_TESTS = {"build_benchmarks.py", "serve_benchmark.py"}
+OWN_TESTS = {"build_benchmarks.py", "gradient_benchmark.py", "serve_benchmark.py"}
 EXPECTED = {
     "optuna_search.py": (["4", "150000"], r"[12] pruned.*\nCaptured 0\.\d+ on validation days"),
     "paper_method.py": (["100000", "64"], r"price +-0\.[1-9]"),
@@ -31,6 +31,14 @@ def test_script(name, tmp_path, monkeypatch, capsys):
     runpy.run_path(str(SCRIPTS / name), run_name="__main__")
     assert re.search(pattern, capsys.readouterr().out)
     assert any((tmp_path / "runs").rglob("events.out.tfevents*"))
+
+
+def test_the_benchmark_of_gradients(monkeypatch, capsys):
+    pytest.importorskip("resource")
+    monkeypatch.setattr(sys, "argv", ["", "--days", "1"])
+    runpy.run_path(str(SCRIPTS / "gradient_benchmark.py"), run_name="__main__")
+    difference = re.search(r"\d GB.*integer step's by (\S+) of it", capsys.readouterr().out, re.S)
+    assert float(difference[1]) < 0.01
 
 
 def test_the_benchmark_of_the_service(tmp_path, monkeypatch, capsys):

@@ -273,18 +273,22 @@ class Batch:
             self.adopt(state.clone())
 
 
+def kernel_limit(task: Task, differentiable: bool = False) -> str | None:
+    """What keeps the CPU kernel from this work, if anything does, as the end of a sentence."""
+    if differentiable:
+        return "has no gradients"
+    return f"does not have the rule '{task.priority}'" if task.is_smoothed else None
+
+
 def _choose_backend(backend: str, device: torch.device, task: Task, differentiable: bool) -> str:
     """Settle `auto`, or refuse a backend that cannot do the work."""
     if backend not in get_args(Backend):
         raise unknown_name("backend", backend, get_args(Backend))
     if backend == "cuda-graphs" and differentiable:
         raise InputError("CUDA graphs keep no gradients here. Use backend = 'compiled'.")
-    kernel_limits = {
-        f"runs on the CPU only, not on {device}": device.type != "cpu",
-        "has no gradients": differentiable,
-        f"does not have the rule '{task.priority}'": task.is_smoothed,
-    }
-    limit = next((text for text, applies in kernel_limits.items() if applies), None)
+    limit = kernel_limit(task, differentiable)
+    if device.type != "cpu":
+        limit = f"runs on the CPU only, not on {device}"
     if backend == "fused" and limit:
         raise InputError(f"The fused kernel {limit}.")
     if backend == "auto":

@@ -16,7 +16,7 @@ from evcs_torch._output import write_atomically
 from evcs_torch.agents._recipe import build_model
 from evcs_torch.data._dataset import cache_folder
 from evcs_torch.data._timeline import Timeline
-from evcs_torch.envs._batch import Batch
+from evcs_torch.envs._batch import Batch, kernel_limit
 from evcs_torch.envs._sb3 import StationVecEnv
 from evcs_torch.envs._scaling import Scaling, fit_scaling
 from evcs_torch.envs._tensor_env import StationEnv
@@ -50,6 +50,9 @@ def choose_place(
 ) -> tuple[Place, str | None]:
     """The place, and a note of why if there was a choice."""
     places = candidates(settings.train.device, settings.train.backend)
+    if settings.train.backend == "auto" and (limit := kernel_limit(settings.task)):
+        place = Place(str(resolve_device(settings.train.device)), "tensor")
+        return place, f"{settings.agent.name} trains on {place}, since the CPU kernel {limit}."
     if len(places) == 1:
         return places[0], None
     fitted = cache(lambda: scaling or fit_scaling(days, settings.task))

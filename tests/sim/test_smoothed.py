@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 import torch
+from live_site import NOW, car
 from stations import env_of, random_timeline, timeline_of
+from tiny_runs import main, train_command
 
 import evcs_torch
 from evcs_torch import InputError
@@ -85,3 +87,11 @@ def test_it_runs_on_the_tensor_path():
 def test_chargers_that_cannot_give_a_small_share_are_refused(station):
     with pytest.raises(InputError, match="needs chargers that take any power"):
         evcs_torch.make(station, 1, **SMOOTHED, **{"generator.days": 10})
+
+
+def test_training_says_so_and_the_controller_follows_the_rule(tmp_path, capsys):
+    assert main(train_command(tmp_path, "linear", "priority=smoothed-laxity", "steps=3000")) == 0
+    assert "trains on cpu (tensor), since the CPU kernel" in capsys.readouterr().err
+    alike = [car(name, energy_kwh=20, leaves="13:30") for name in "AB"]
+    kw = evcs_torch.load(tmp_path).dispatch(NOW, 30, alike, cap_kw=6)["kw"]
+    assert kw == pytest.approx({"A": 3, "B": 3}, abs=1e-3)

@@ -17,6 +17,7 @@ import psutil
 import torch
 
 from evcs_torch._errors import InputError
+from evcs_torch.envs._batch import kernel_limit
 from evcs_torch.runs._placement import Place, choose_place
 from evcs_torch.runs._progress import print_notes
 from evcs_torch.sim._device import resolve_device
@@ -52,18 +53,19 @@ def run_where_fastest(
     jobs: Sequence[Job], sites: Sites, folder: Path, workers: int | None, progress: bool
 ) -> Endings:
     """Each agent's runs go where a trial of its first finds them fastest. Several share a GPU."""
-    places: dict[str, Place] = {}
+    places: dict[tuple[str, str | None], Place] = {}
     on_cpu: list[Job] = []
     on_gpus: list[Job] = []
     for job in jobs:
         if not isinstance(job, Cell):
             on_cpu.append(job)
             continue
-        if (agent := job.settings.agent.name) not in places:
-            places[agent], why = choose_place(job.settings, sites[job.site].days.train)
+        kind = job.settings.agent.name, kernel_limit(job.settings.task)
+        if kind not in places:
+            places[kind], why = choose_place(job.settings, sites[job.site].days.train)
             print_notes([why] if why else [], progress)
-        placed = job._replace(settings=with_training(job.settings, backend=places[agent].backend))
-        (on_cpu if places[agent].device == "cpu" else on_gpus).append(placed)
+        placed = job._replace(settings=with_training(job.settings, backend=places[kind].backend))
+        (on_cpu if places[kind].device == "cpu" else on_gpus).append(placed)
     gpus = torch.cuda.device_count()
     sharing = workers or max(gpus, min(loky.cpu_count(), _RUNS_PER_GPU * gpus))
     yield from run_locally(on_cpu, sites, folder, worker_devices(["cpu"], workers))
