@@ -98,7 +98,8 @@ class Quotes(NamedTuple):
 
 def _quotes(value: Any, name: str) -> Quotes:
     """From every accepted form. Weeks of them come with each call, so this is lean."""
-    if value is None or isinstance(value, int | float):
+    is_number_as_text = isinstance(value, str) and number_if_any(value) is not None
+    if value is None or isinstance(value, int | float) or is_number_as_text:
         value = [] if value is None else [value]
     elif isinstance(value, Mapping) and name in value:
         value = [value]

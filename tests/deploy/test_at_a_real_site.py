@@ -54,7 +54,9 @@ def controller(tmp_path_factory):
 DUE = [{"id": "A", "energy_kwh": 9, "departure": "2024-01-02T10:15Z", "max_kw": 22}]
 
 
-@pytest.mark.parametrize(("load", "solar", "kw"), [(95, 0, 5), (95, 10, 15), (120, 0, 0)])
+@pytest.mark.parametrize(
+    ("load", "solar", "kw"), [(95, 0, 5), (95, 10, 15), (120, 0, 0), ("95", "2.5", 7.5)]
+)
 def test_the_connection_is_kept(controller, load, solar, kw):
     decision = controller.dispatch("2024-01-02T10:00Z", 30, DUE, load=load, solar=solar)
     assert decision["kw"] == {"A": pytest.approx(kw)}
