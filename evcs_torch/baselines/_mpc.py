@@ -32,7 +32,7 @@ def plan_by_programme(site: Site, waiting: Waiting, prospect: Prospect) -> np.nd
     grid = _connection(site, prospect, edges, waiting.forced.sum())
     usual_price = float(np.abs(grid.price).mean()) or 1.0
     worth = _worth_of_a_kwh(site, grid, usual_price)
-    fleet = _fleet(site, waiting, prospect, edges, worth, _HASTE * usual_price)
+    fleet = _fleet(site, waiting, prospect, edges, grid.price, worth, _HASTE * usual_price)
     energy_kwh = waiting.forced.copy()
     if len(fleet.vehicle):
         programme = Programme(fleet, grid)
@@ -84,10 +84,15 @@ def _worth_of_a_kwh(site: Site, grid: Connection, usual_price: float) -> float:
 
 
 def _fleet(
-    site: Site, waiting: Waiting, prospect: Prospect, edges: np.ndarray, worth: float, haste: float
+    site: Site,
+    waiting: Waiting,
+    prospect: Prospect,
+    edges: np.ndarray,
+    price: np.ndarray,
+    worth: float,
+    haste: float,
 ) -> Fleet:
     """The waiting vehicles, less what they are forced to take now, and then those expected."""
-    first, slots = edges[:-1], np.diff(edges)
     horizon = slots_to_plan(site, waiting)
     slots_here, chance = _presence(waiting.slots.clip(max=horizon), edges)
     most_kwh = waiting.rate[:, None] * slots_here
@@ -100,11 +105,10 @@ def _fleet(
         chance = np.vstack([chance, np.ones_like(may_take_kwh)])
 
     vehicle, period = ((most_kwh > ROUNDING_KWH) & (need_kwh[:, None] > ROUNDING_KWH)).nonzero()
-    price = np.add.reduceat(prospect.price, first) / slots / 1000
     # A vehicle that has left neither gains nor costs anything.
     gain = chance[vehicle, period] * (worth - price[period]) + price[period]
     tightness = need_kwh[vehicle] / most_kwh.sum(1)[vehicle]
-    delay = haste * first[period] * site.slot_hours * (1 + tightness.clip(max=1))
+    delay = haste * edges[period] * site.slot_hours * (1 + tightness.clip(max=1))
     return Fleet(need_kwh.clip(min=0), vehicle, period, most_kwh[vehicle, period], gain - delay)
 
 
@@ -126,9 +130,8 @@ def _arrivals(arrivals: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.n
     """
     arrival, departure, need_kwh, rate = arrivals
     most_kwh = rate[:, None] * _overlap(arrival[:, None], departure[:, None], edges)
-    window = np.searchsorted(edges, arrival, "right") * len(edges) + np.searchsorted(
-        edges, departure
-    )
+    first, end = np.searchsorted(edges, arrival, "right"), np.searchsorted(edges, departure)
+    window = first * len(edges) + end
     is_in_group = np.unique(window)[:, None] == window
     return is_in_group @ need_kwh, is_in_group @ most_kwh
 

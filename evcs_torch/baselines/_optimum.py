@@ -51,11 +51,6 @@ def cheapest_peak_kw(timeline: Timeline) -> float:
     return float(np.bincount(best.slot, best.energy_kwh, 1).max()) / timeline.site.slot_hours
 
 
-def slot_cap_kwh(site: Site) -> float:
-    """The most that the site can draw in a slot: infinite without a cap."""
-    return float(site.chargers_cap_kw(np.zeros(1))[0]) * site.slot_hours
-
-
 def enumerate_counts(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Counts (2, 3) give owners (0, 0, 1, 1, 1) and positions (0, 1, 0, 1, 2)."""
     owner = np.repeat(np.arange(len(counts)), counts)

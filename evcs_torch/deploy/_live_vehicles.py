@@ -58,7 +58,6 @@ def waiting_vehicles(
     def warn(which: np.ndarray, message: str) -> None:
         warnings.extend(about_vehicles(message, ids[which & waits]))
 
-    slot_share_left = clock.share_left
     arrival = clock.slots_until([vehicle.arrival_us for vehicle in vehicles])
     order = np.argsort(arrival, kind="stable")
     vehicles, arrival = [vehicles[index] for index in order], arrival[order]
@@ -73,10 +72,10 @@ def waiting_vehicles(
     need_kwh = np.where(unknown, slot_kwh, need_kwh.clip(0, MAX_STAY_KWH) / site.efficiency)
     least_kwh = _ROUNDING_KWH if site.whole_slots else 0.5 / UNITS_PER_KWH
     waits = (need_kwh > least_kwh) & (slot_energy(site, max_kw) > 0)
-    overdue = departure <= 1 - slot_share_left
+    overdue = departure <= 1 - clock.share_left
     is_due = unknown | np.isnan(departure) | overdue
     slots_left = np.where(is_due, 1, np.floor(departure)).clip(1, MAX_STAY_SLOTS).astype(np.int64)
-    room_kwh = slot_kwh * (np.minimum(departure, MAX_STAY_SLOTS) - 1 + slot_share_left)
+    room_kwh = slot_kwh * (np.minimum(departure, MAX_STAY_SLOTS) - 1 + clock.share_left)
     warn(unknown | np.isnan(departure), "No energy_kwh or departure, so taken as due now")
     warn(overdue, "Past their departure, so taken as due now")
     is_exact = site.drivers == "exact"  # otherwise a request that cannot be met is ordinary
@@ -86,7 +85,7 @@ def waiting_vehicles(
     )
     delivered_kwh = np.array([vehicle.delivered_kwh for vehicle in vehicles], float)
     warn(np.isnan(delivered_kwh) & (not site.pausing), "No delivered_kwh, so they may be paused")
-    share_left = slot_share_left - np.where(is_due, 0, 1 - np.minimum(departure, 1))
+    share_left = clock.share_left - np.where(is_due, 0, 1 - np.minimum(departure, 1))
     need_kwh, max_kw, slot_kwh = need_kwh[waits], max_kw[waits], slot_kwh[waits]
     slots_left, share_left = slots_left[waits], share_left[waits]
     arrival, is_due = arrival[waits], is_due[waits]

@@ -80,6 +80,11 @@ class Batch:
         if is_compiled or self.device.type == "cuda":  # where users compile whole rollouts too
             import_module("torch._dynamo")  # so that `constant` marks the tables below
         site = timeline.site
+        if differentiable and site.whole_slots and task.action == "per-vehicle":
+            raise InputError(
+                "With whole_slots a per-vehicle action only switches chargers on or off, which has "
+                "no gradient. Choose an action that gives a total, or set whole_slots = false."
+            )
         self.observer = Observer(site, task, scaling, self.device, differentiable)
         self.ports = port_count(max(int(timeline.plugged_in().max()), scaling.ports, ports))
         features, limit = len(self.observer.names), float(np.finfo(np.float32).max)

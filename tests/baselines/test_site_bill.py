@@ -105,9 +105,10 @@ def test_the_optimum_agrees_with_a_dense_programme(seed, limit):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_and_where_exports_pay_more_than_imports_cost(seed):
+@pytest.mark.parametrize("penalty", [0.3, 1000])
+def test_and_where_exports_pay_more_than_imports_cost(seed, penalty):
     rng = np.random.default_rng(seed)
-    site = {"export_price_per_mwh": 90, "unmet_penalty_per_kwh": 0.3, "slot_minutes": 60}
+    site = {"export_price_per_mwh": 90, "unmet_penalty_per_kwh": penalty, "slot_minutes": 60}
     stays = [(0, 5, 14, 10), (2, 6, 9, 7)]
     timeline = timeline_of(
         stays, rng.uniform(-20, 110, 6), demand_charges=[{"per_kw": 0.02}], **site

@@ -126,3 +126,8 @@ def test_however_it_is_used_it_compiles_twice(monkeypatch):
             with torch.set_grad_enabled(is_enabled):
                 env.step(torch.zeros(2, 1, requires_grad=is_wanted))
     assert len(graphs) == 2
+
+
+def test_switching_each_charger_on_or_off_is_refused():
+    with pytest.raises(InputError, match="on or off, which has no gradient"):
+        evcs_torch.make("paper", 1, differentiable=True, action="per-vehicle", **SMALL)

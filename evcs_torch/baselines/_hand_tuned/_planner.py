@@ -10,7 +10,6 @@ from evcs_torch.baselines._foresight._view import CAP_SHARE
 from evcs_torch.baselines._hand_tuned._fill import fill_slots
 from evcs_torch.baselines._hand_tuned._outlook import Outlook
 from evcs_torch.baselines._hand_tuned._sharing import ROUNDING_KWH, hand_out, on_or_off
-from evcs_torch.baselines._optimum import slot_cap_kwh
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.sim._state import NEED, RATE, SLOTS_LEFT, UNITS_PER_KWH, State
 
@@ -38,7 +37,7 @@ class Planner:
 
     def __init__(self, timeline: Timeline, history: Timeline | None = None) -> None:
         site = self._site = timeline.site
-        self._cap_kwh = slot_cap_kwh(site)
+        self._cap_kwh = float(site.chargers_cap_kw(np.zeros(1))[0]) * site.slot_hours
         self._forecast = Forecast(timeline, history)
         self._outlook = Outlook(timeline, history)
 

@@ -109,6 +109,8 @@ def _solver_for(variables: _Block, rows: _Block, terms: _Terms) -> highspy.Highs
     solver = highspy.Highs()
     solver.setOptionValue("output_flag", False)
     solver.setOptionValue("mip_max_nodes", _MOST_NODES)
+    # The worth of the energy dwarfs the bill, so a small share of the objective is a large gap.
+    solver.setOptionValue("mip_rel_gap", 0.0)
     by_variable = np.argsort(terms.variable, kind="stable")
     first_term = np.searchsorted(terms.variable[by_variable], np.arange(len(variables.low)))
     solver.passModel(
