@@ -39,12 +39,14 @@ def register(commands: Any) -> None:
 
 def _run(args: argparse.Namespace) -> None:
     from evcs_torch.runs._evaluate import evaluate
+    from evcs_torch.runs._progress import replay_progress
 
     settings = settings_from(args)
     if args.schedule:
         protect(args.schedule)  # at once; the inputs are known only after they are read
     history = {f"train_{name}": getattr(args, f"train_{name}") for name in _EARLIER}
-    with redirect_stdout(sys.stderr):  # what a user's code prints must not end up in the JSON
+    # What a user's code prints must not end up in the JSON.
+    with redirect_stdout(sys.stderr), replay_progress("billing"):
         result = evaluate(
             args.policy, args.env, days=args.days, trust=args.trust, **history, **settings
         )

@@ -1,6 +1,7 @@
 """Running a policy over a whole calendar."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,8 @@ from evcs_torch.sim._state import END, START, STAY, UNITS_PER_KWH, Rules, State
 
 Policy = Callable[[Tensor, Vehicles], Tensor]  # from an observation and its vehicles to an action
 Decide = Callable[[Tensor, State, Rules], Tensor]  # the same for a baseline, which may know more
+# It is told the share of a replay that is done, after every slot.
+WATCHER = ContextVar[Callable[[float], None]]("watcher", default=lambda share: None)
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,8 @@ class Replay:
     def with_state(self, decide: Decide) -> Schedule:
         batch, stretches = self.batch, torch.arange(len(self._slots))
         batch.start(stretches + 1, stretches)
-        obs, entries = batch.observe(), []
+        obs, entries, watcher = batch.observe(), [], WATCHER.get()
+        played, slots = 0, int(self._slots.sum())
         for running in np.searchsorted(-self._slots, -np.arange(self._slots[0])).tolist():
             if running < len(obs):
                 batch.adopt(batch.state.take(slice(running)))
@@ -80,6 +84,8 @@ class Replay:
             obs, _, _, energy, _ = batch.advance(decide(obs, state, batch.rules), record=True)
             charged = energy.numpy().nonzero()
             entries.append((slot[charged[0]], stay[charged], energy.numpy()[charged]))
+            played += running
+            watcher(played / slots)
         slot, stay, units = map(np.concatenate, zip(*entries, strict=True))
         order = np.lexsort((stay, slot))
         return Schedule(slot[order], stay[order].astype(np.int64), units[order] / UNITS_PER_KWH)

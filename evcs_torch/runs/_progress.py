@@ -1,16 +1,19 @@
 """Showing long work on standard error: a bar on a terminal, and a line now and then in a log."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from rich import progress as bars
 from rich.console import Console
 
 from evcs_torch._output import printable
+from evcs_torch.envs._replay import WATCHER
 from evcs_torch.runs._run import Progress
 from evcs_torch.runs._settings import Settings
 
 _LINES_IN_A_LOG = 10
+_QUIET_SECONDS = 10  # most replays are over sooner
 
 
 @contextmanager
@@ -36,6 +39,23 @@ def progress_bar(label: str, total: float, show: bool) -> Iterator[Callable[[flo
                 console.print(f"{label} {share:4.0%}  {remark}")
 
         yield update
+
+
+@contextmanager
+def replay_progress(label: str) -> Iterator[None]:
+    """Show a bar for a replay inside, once that has gone on for a while."""
+    began, update = None, None
+
+    def watch(share: float) -> None:
+        nonlocal began, update
+        began = began or time.perf_counter()
+        if time.perf_counter() - began >= _QUIET_SECONDS:
+            update = update or stack.enter_context(progress_bar(label, 1, True))
+            update(share, "")
+
+    with ExitStack() as stack:
+        stack.callback(WATCHER.reset, WATCHER.set(watch))
+        yield
 
 
 def print_notes(notes: Iterable[str], show: bool) -> None:

@@ -10,6 +10,7 @@ from evcs_torch.baselines._foresight._view import Prospect, Waiting
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.baselines._mpc import plan_by_programme
 from evcs_torch.baselines._rules import BASELINES
+from evcs_torch.cli._main import main
 from evcs_torch.data._site import Site
 
 SLOTS = 60
@@ -99,3 +100,11 @@ def test_a_study_runs_it_only_on_request(tmp_path):
     evcs_torch.compare(**study, policies=["mpc"])
     billed = pd.read_csv(tmp_path / "baselines.csv", index_col="name").net_cost["mpc"]
     assert billed == pytest.approx(evcs_torch.evaluate("mpc", **{"generator.days": 12}).net_cost)
+
+
+@pytest.mark.parametrize(("quiet_seconds", "is_shown"), [(0, True), (1000, False)])
+def test_a_long_evaluation_shows_its_progress(capsys, monkeypatch, quiet_seconds, is_shown):
+    monkeypatch.setattr("evcs_torch.runs._progress._QUIET_SECONDS", quiet_seconds)
+    assert main(["evaluate", "mpc", "--set", "generator.days=9", "--json"]) == 0
+    printed = capsys.readouterr()
+    assert ("billing 100%" in printed.err) == is_shown and printed.out.startswith("{")
