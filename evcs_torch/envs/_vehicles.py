@@ -54,7 +54,7 @@ class Vehicles:
     @property
     def energy_kwh(self) -> Tensor:
         """What it still needs from the grid."""
-        return self._moment.state.need.float() / UNITS_PER_KWH
+        return (self._moment.state.need / UNITS_PER_KWH).float()
 
     @property
     def hours_left(self) -> Tensor:
@@ -89,13 +89,13 @@ class Vehicles:
     @property
     def laxity_slots(self) -> Tensor:
         """`laxity_hours` in slots. Whole numbers are exact, so it is safe to round down."""
-        return self._moment.state.laxity.float() / TICKS_PER_SLOT
+        return (self._moment.state.laxity / TICKS_PER_SLOT).float()
 
     @property
     def demand_slots(self) -> Tensor:
         """The slots that it still needs at its top rate: `slots_left - laxity_slots`."""
         state = self._moment.state
-        return ((state.slots_left << TICK_BITS) - state.laxity).float() / TICKS_PER_SLOT
+        return (((state.slots_left << TICK_BITS) - state.laxity) / TICKS_PER_SLOT).float()
 
     @property
     def floor_kw(self) -> Tensor:
@@ -137,4 +137,4 @@ class Vehicles:
         return (stays[state.stay, row_left] - state.vehicles[:, row_left]).float() * self.present
 
     def _kw(self, energy: Tensor) -> Tensor:
-        return energy.float() / (UNITS_PER_KWH * self.slot_hours)
+        return (energy / (UNITS_PER_KWH * self.slot_hours)).float()

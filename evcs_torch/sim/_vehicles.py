@@ -47,11 +47,12 @@ def laxity(state: State, work: Tensor) -> Tensor:
 
 def forced(rules: Rules, state: State, work: Tensor) -> Tensor:
     """What each vehicle must take now, for its deadline or because it cannot pause."""
-    due = torch.zeros_like(state.need)
     if rules.enforce_floor:
         # Counting no more slots than could matter keeps the product within int32.
         slots_left = state.slots_left.minimum((work.int() >> TICK_BITS) + 2)
         due = due_now(state.need, state.rate, slots_left)
+    else:
+        due = torch.zeros_like(state.need)
     if not rules.least:
         return due
     return due.maximum(least(rules, state) * (due >= 1)).maximum(unpausable(rules, state))

@@ -297,7 +297,7 @@ def test_the_sites_clock(rich):
         ({"time": 1704189600}, "time = 1704189600: must be an ISO 8601"),
         ({"time": "2024-01-02"}, "must be an ISO 8601"),
         ({"time": "0001-01-01T00:00Z"}, "between 1900 and 2200"),
-        ({"prices": "30"}, "must be a list"),
+        ({"prices": "30 40"}, "must be a list"),
         ({"prices": [30, "12,5"]}, "entry 1, '12,5', must be a number"),
         ({"prices": [30, {"time": NOW, "price": 1}]}, "a time with every price"),
         ({"prices": [{"time": NOW, "price": price} for price in (1, 2)]}, "two different prices"),

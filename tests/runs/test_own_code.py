@@ -265,7 +265,8 @@ def test_a_study_sends_its_code_to_workers_and_names_its_rows(own_file, capsys):
 
     with in_this_process() as jobs:
         assert main(command) == 0
-    assert jobs == ["immediate_largest", "latest_largest", "optimal-totals_largest"]
+    policies = "immediate", "latest", "optimal-totals", "constant"
+    assert jobs == [f"{policy}_largest" for policy in policies]
     Path("mine.py").write_text(Path("mine.py").read_text().replace("1e-4", "1e-2"))
     assert "the reward 'smooth' returns other values" in refusal(capsys, *command)
 
