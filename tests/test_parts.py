@@ -102,7 +102,7 @@ def test_the_simulator_follows_the_programme_to_its_bill(part, monkeypatch):
     monkeypatch.setattr(Model, "solve", solve_and_note)
     kwh = kw_by_stay(timeline, optimal_schedule(timeline, penalty)) / 4
 
-    def plans(state):
+    def plans(state, rules):
         for slot, stay, count in zip(state.slot, state.stay.numpy(), state.count, strict=True):
             yield kwh[slot, stay[:count]]
 

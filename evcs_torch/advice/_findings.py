@@ -122,8 +122,7 @@ def _saving(case: Case, before: Outcome, after: Outcome) -> dict[str, Any]:
 
 
 def _months(test: Timeline, outcomes: Mapping[str, Outcome]) -> list[dict[str, Any]]:
-    bills = test.bill_of_slot[test.day_start[:-1][test.used]]
-    counted = test.times[test.bill_start[bills]].strftime("%Y-%m").value_counts()
+    counted = test.times[test.bill_start[test.bill_of_used_day]].strftime("%Y-%m").value_counts()
     return [
         {
             "month": month,

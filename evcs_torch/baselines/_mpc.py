@@ -6,7 +6,13 @@ under a demand charge.
 
 import numpy as np
 
-from evcs_torch.baselines._foresight._view import Prospect, Waiting, arriving, slots_to_plan
+from evcs_torch.baselines._foresight._view import (
+    Prospect,
+    Waiting,
+    arriving,
+    lowest_peak,
+    slots_to_plan,
+)
 from evcs_torch.baselines._programme._connection import Connection, peak_prices
 from evcs_torch.baselines._programme._solve import Programme
 from evcs_torch.baselines._programme._vehicles import ROUNDING_KWH, Fleet
@@ -20,7 +26,9 @@ _HASTE = 1e-4  # of the usual price, for each hour of delay. It settles ties for
 # A peak that is overstepped once is paid for all month. So a plan counts on only a share of the
 # room under it in later periods, and each kWh beyond that costs so many times the usual price more.
 _LATER_SHARE, _CROWDING_PRICE = 0.7, 1.0
-_NEED_MARGIN = 1.5  # on the likely need of a driver who errs, since too little costs the more
+# Where a need is only a guess, a plan allows for so many times the likely need. Planning too
+# little leaves a driver short, which costs more than planning too much.
+_NEED_MARGIN = 1.5
 _TOLERANCE_KWH = 1e-6  # of the solver
 
 
@@ -59,7 +67,7 @@ def _connection(site: Site, prospect: Prospect, edges: np.ndarray, forced_kwh: f
     net_load_kwh = np.add.reduceat(prospect.net_load, first) / slots
     cap_kwh = site.chargers_cap_kw(net_load_kwh / site.slot_hours) * site.slot_hours
     # A peak that the building is only expected to set is not paid for yet, so it gives no room.
-    net_load_kwh = np.minimum(net_load_kwh, _lowest_peak(prospect.in_charge[first], prospect.aims))
+    net_load_kwh = np.minimum(net_load_kwh, lowest_peak(prospect.in_charge[first], prospect.aims))
     forced = forced_kwh * (first == 0)
     return Connection(
         slots=slots,
@@ -147,15 +155,10 @@ def _keep_a_reserve(
     """Put a price on filling the last of a later period's room under the peaks."""
     if not grid.in_charge.any():
         return
-    room_kwh = _lowest_peak(grid.in_charge, grid.paid_peak_kwh) - grid.net_load_kwh
+    room_kwh = lowest_peak(grid.in_charge, grid.paid_peak_kwh) - grid.net_load_kwh
     room_kwh[0] = np.inf
     model = programme.model
     within_share = model.add_rows(_LATER_SHARE * room_kwh * grid.slots)
     beyond = model.add_variables(np.full(len(room_kwh), _CROWDING_PRICE * usual_price))
     model.add_terms(within_share[fleet.period], programme.energy)
     model.add_terms(within_share, beyond, -1)
-
-
-def _lowest_peak(in_charge: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-    """(periods,) the lowest of the peaks that each counts towards. Infinite if there is none."""
-    return np.where(in_charge, peaks, np.inf).min(1, initial=np.inf)

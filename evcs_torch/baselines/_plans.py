@@ -8,15 +8,15 @@ from torch import Tensor
 
 from evcs_torch.envs._replay import Decide
 from evcs_torch.sim._allocation import PRIORITY_PER_SCORE
-from evcs_torch.sim._state import RATE, UNITS_PER_KWH, State
+from evcs_torch.sim._state import RATE, UNITS_PER_KWH, Rules, State
 
 
-def following(plans: Callable[[State], Iterable[np.ndarray]]) -> Decide:
+def following(plans: Callable[[State, Rules], Iterable[np.ndarray]]) -> Decide:
     """The policy that follows `plans`, which gives the vehicles' kWh for each station in turn."""
-    return lambda obs, state, rules: as_action(state, plans(state))
+    return lambda obs, state, rules: _as_action(state, plans(state, rules))
 
 
-def as_action(state: State, plans: Iterable[np.ndarray]) -> Tensor:
+def _as_action(state: State, plans: Iterable[np.ndarray]) -> Tensor:
     """The per-vehicle action for each station's kWh. Under a cap the least lax go first."""
     action = np.zeros((*state.laxity.shape, 2), np.float32)
     action[..., 1] = -state.laxity.numpy() / PRIORITY_PER_SCORE

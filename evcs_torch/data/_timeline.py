@@ -123,6 +123,11 @@ class Timeline:
         return np.searchsorted(self.bill_start, np.arange(len(self.times)), "right") - 1
 
     @cached_property
+    def bill_of_used_day(self) -> np.ndarray:
+        """(used days,) the monthly bill that each is on."""
+        return self.bill_of_slot[self.day_start[:-1][self.used]]
+
+    @cached_property
     def in_billed_charges(self) -> np.ndarray:
         """(slots, charges) `in_charges`, with each slot in the season of the bill that it is on."""
         months = self.times[self.bill_start].month.to_numpy()

@@ -279,7 +279,7 @@ class Batch:
 
 
 def kernel_limit(task: Task, differentiable: bool = False) -> str | None:
-    """What keeps the CPU kernel from this work, if anything does, as the end of a sentence."""
+    """Why the CPU kernel cannot do this work, such as "has no gradients", or None if it can."""
     if differentiable:
         return "has no gradients"
     return f"does not have the rule '{task.priority}'" if task.is_smoothed else None

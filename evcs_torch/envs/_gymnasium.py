@@ -55,7 +55,7 @@ class StationVectorEnv(FixedSettings, VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         # The batch starts a station's next episode at once. Until that is shown, it has `_ended`.
-        # One that the step limit has `_cut` stands still until it is reset.
+        # A station is `_cut` once it reaches the step limit. It then waits until it is reset.
         self._ended, self._cut = np.zeros((2, num_envs), bool)
         self._steps, self._day = np.zeros((2, num_envs), np.int64)  # of the episodes that are shown
         self._next_obs, self._final_obs = np.zeros(

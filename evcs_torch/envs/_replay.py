@@ -19,7 +19,7 @@ from evcs_torch.sim._state import END, START, STAY, UNITS_PER_KWH, Rules, State
 
 Policy = Callable[[Tensor, Vehicles], Tensor]  # from an observation and its vehicles to an action
 Decide = Callable[[Tensor, State, Rules], Tensor]  # the same for a baseline, which may know more
-# It is told the share of a replay that is done, after every slot.
+# After every slot, a replay calls this function with the share of its work that is done.
 WATCHER = ContextVar[Callable[[float], None]]("watcher", default=lambda share: None)
 
 

@@ -31,7 +31,7 @@ def most_now(need: Any, rate: Any) -> Any:
 
 
 def due_now(need: Any, rate: Any, slots_left: Any) -> Any:
-    """What a vehicle must take in this slot to be full in time. It takes what `most_now` takes."""
+    """What a vehicle must take in this slot to be full in time. For tensors or arrays."""
     return at_most(at_least(need - rate * (slots_left - 1), 0), most_now(need, rate))
 
 

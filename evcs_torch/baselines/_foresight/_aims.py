@@ -3,6 +3,7 @@
 import numpy as np
 
 from evcs_torch.baselines._foresight._memory import Day
+from evcs_torch.baselines._programme._connection import peak_prices
 from evcs_torch.data._site import Site
 from evcs_torch.peaks._trial import Column, Trial, descend
 
@@ -34,7 +35,7 @@ def best_aims(
         site.drivers == "exact",
     )
     billed = trial.in_charge.any(0)
-    price = np.array([charge.per_kw for charge in site.charges]) / site.slot_hours
+    price = peak_prices(site)
     # The chance that each of the days, from the lowest peak up, is the highest of those left.
     chance = np.diff((np.arange(len(days) + 1) / len(days)) ** (days_left * PEAK_DAYS_SHARE))
 

@@ -21,7 +21,7 @@ from evcs_torch.baselines._foresight._view import (
 from evcs_torch.data._drivers import as_told, usual_stays
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.peaks._trial import Column
-from evcs_torch.sim._state import DELIVERED, ELAPSED, RATE, STAY, UNITS_PER_KWH, State
+from evcs_torch.sim._state import DELIVERED, ELAPSED, RATE, STAY, UNITS_PER_KWH, Rules, State
 
 AIM_DAYS = 21
 
@@ -48,7 +48,7 @@ class LearningPlanner:
         self._leaving: dict[int, list[Seen]] = {}  # those that are full, by when they unplug
         self._day_number, self._today = -1, day_of(timeline, 0)
 
-    def plans(self, state: State) -> Iterator[np.ndarray]:
+    def plans(self, state: State, rules: Rules) -> Iterator[np.ndarray]:
         """The kWh of each vehicle, for the one station of a batch."""
         slot, vehicles = int(state.slot), state.vehicles.numpy()[0, :, : int(state.count)]
         peaks = state.peaks.numpy()[0] / UNITS_PER_KWH

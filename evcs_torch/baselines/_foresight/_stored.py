@@ -36,6 +36,7 @@ from evcs_torch.sim._state import (
     SLOTS_LEFT,
     STAY,
     UNITS_PER_KWH,
+    Rules,
     State,
 )
 
@@ -89,7 +90,7 @@ class StoredPlanner:
         self._net_load = around.net_load_kw * site.slot_hours
         self._usual_load = lately(site, self._net_load, np.ones(LOAD_DAYS))
 
-    def plans(self, state: State) -> Iterator[np.ndarray]:
+    def plans(self, state: State, rules: Rules) -> Iterator[np.ndarray]:
         """The kWh of each vehicle, for each station of a batch."""
         vehicles, forced, peaks = state.vehicles.numpy(), state.forced.numpy(), state.peaks.numpy()
         stations = zip(state.slot.tolist(), state.count.tolist(), strict=True)

@@ -51,6 +51,11 @@ def slots_to_foresee(site: Site, waiting: Waiting) -> int:
     return slots_to_plan(site, waiting) + site.slots_per_day // 2
 
 
+def lowest_peak(in_charge: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    """(slots,) the lowest of the peaks that each slot counts towards. Infinite if there is none."""
+    return np.where(in_charge, peaks, np.inf).min(1, initial=np.inf)
+
+
 def worth_of_a_kwh(site: Site, price_per_kwh: float) -> float:
     """The penalty that delivering a kWh spares, less its price."""
     penalty = site.unmet_penalty_per_kwh

@@ -11,7 +11,7 @@ from evcs_torch.baselines._hand_tuned._fill import fill_slots
 from evcs_torch.baselines._hand_tuned._outlook import Outlook
 from evcs_torch.baselines._hand_tuned._sharing import ROUNDING_KWH, hand_out, on_or_off
 from evcs_torch.data._timeline import Timeline
-from evcs_torch.sim._state import NEED, RATE, SLOTS_LEFT, UNITS_PER_KWH, State
+from evcs_torch.sim._state import NEED, RATE, SLOTS_LEFT, UNITS_PER_KWH, Rules, State
 
 PEAK_MARGIN = 1.1  # without foresight, a month's peak ends above the best one in hindsight
 # In place of `CAP_SHARE`, under a peak. One that is overstepped once is paid for all month, and it
@@ -41,10 +41,9 @@ class Planner:
         self._forecast = Forecast(timeline, history)
         self._outlook = Outlook(timeline, history)
 
-    def plans(self, state: State) -> Iterator[np.ndarray]:
+    def plans(self, state: State, rules: Rules) -> Iterator[np.ndarray]:
         """`plan` for each station of a batch."""
-        kw_per_unit = 1 / (UNITS_PER_KWH * self._site.slot_hours)
-        vehicles, peaks_kw = state.vehicles.numpy(), (state.peak * kw_per_unit).tolist()
+        vehicles, peaks_kw = state.vehicles.numpy(), (state.peak * rules.kw_per_unit).tolist()
         for env, (slot, count) in enumerate(
             zip(state.slot.tolist(), state.count.tolist(), strict=True)
         ):

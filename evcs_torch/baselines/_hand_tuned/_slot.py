@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from evcs_torch.baselines._foresight._view import Prospect, Waiting, arriving, slots_to_plan
+from evcs_torch.baselines._foresight._view import (
+    Prospect,
+    Waiting,
+    arriving,
+    lowest_peak,
+    slots_to_plan,
+)
 from evcs_torch.baselines._hand_tuned._fill import fill_slots
 from evcs_torch.baselines._hand_tuned._sharing import ROUNDING_KWH, on_or_off, share_out
 from evcs_torch.data._site import Site
@@ -51,7 +57,7 @@ def _limits_and_prices(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For the coming slots: the kWh that the vehicles may take, and its price per MWh."""
     net_load, buy = prospect.net_load, prospect.price
-    aim = np.where(prospect.in_charge, prospect.aims, np.inf).min(1, initial=np.inf)
+    aim = lowest_peak(prospect.in_charge, prospect.aims)
     limit = np.minimum(aim - net_load, cap).clip(min=0)
     from_surplus = (-net_load / np.minimum(limit, most).clip(min=ROUNDING_KWH)).clip(0, 1)
     return limit, buy + from_surplus * (site.export_price_per_mwh - buy)

@@ -14,7 +14,7 @@ import torch
 
 from evcs_torch._errors import InputError
 from evcs_torch.baselines._hand_tuned._sharing import share_out
-from evcs_torch.baselines._plans import as_action
+from evcs_torch.baselines._plans import following
 from evcs_torch.baselines._surroundings import Surroundings
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
@@ -87,4 +87,4 @@ def threshold_rule(around: Surroundings, fitted: Fitted) -> Decide:
             energy[order] = share_out(totals[env], most, forced, np.minimum(most, rules.least))
             yield energy / UNITS_PER_KWH
 
-    return lambda obs, state, rules: as_action(state, plans(state, rules))
+    return following(plans)

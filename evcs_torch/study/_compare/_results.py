@@ -109,7 +109,7 @@ def result_of(
 
 def by_day(timeline: Timeline, whole: Bill, penalty_per_kwh: float = 0) -> tuple[float, ...]:
     """A month's demand charge belongs to no one day, so each of its days bears an equal part."""
-    bills = timeline.bill_of_slot[timeline.day_start[:-1][timeline.used]]
+    bills = timeline.bill_of_used_day
     own = whole.day_cost + penalty_per_kwh * whole.day_unmet_kwh
     return tuple(own[timeline.used] + whole.month_demand_cost[bills] / np.bincount(bills)[bills])
 
