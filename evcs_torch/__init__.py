@@ -15,6 +15,7 @@ from evcs_torch._version import __version__ as __version__
 
 if _TYPE_CHECKING:
     from evcs_torch.agents._feature_q import FeatureQ
+    from evcs_torch.agents._gradient import Gradient
     from evcs_torch.agents._linear import LinearGaussianPolicy
     from evcs_torch.agents._look_ahead import LookAhead
     from evcs_torch.agents._per_vehicle import PerVehicle
@@ -35,6 +36,7 @@ if _TYPE_CHECKING:
 __all__ = [
     "Controller",
     "FeatureQ",
+    "Gradient",
     "InputError",
     "LinearGaussianPolicy",
     "LookAhead",
@@ -57,6 +59,7 @@ __all__ = [
 _HOMES = {
     "Controller": "deploy._controller",
     "FeatureQ": "agents._feature_q",
+    "Gradient": "agents._gradient",
     "LinearGaussianPolicy": "agents._linear",
     "LookAhead": "agents._look_ahead",
     "PerVehicle": "agents._per_vehicle",

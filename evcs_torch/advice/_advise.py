@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,17 +22,18 @@ from evcs_torch.advice._options import Option, choose, learner_option, rule_opti
 from evcs_torch.advice._words import WORDS
 from evcs_torch.runs._progress import print_notes, progress_bar
 from evcs_torch.runs._run import Validation
-from evcs_torch.runs._settings import resolve
+from evcs_torch.runs._settings import Settings, resolve
 from evcs_torch.runs._train import locked
 from evcs_torch.study._compare._local import run_calls, worker_devices
 from evcs_torch.study._report._page import render
 
 Steps = list[tuple[Path, Callable[[], Section]]]
+_PLAIN_LEARNER, _HABIT_LEARNER = "linear", "gradient"  # the second, if the log names drivers
 
 
 def advise(
     env: str | Path,
-    agent: str | Path,
+    agent: str | Path | None,
     overrides: Mapping[str, Any],
     out: str | Path,
     workers: int | None,
@@ -42,10 +45,15 @@ def advise(
     if folder.path.is_file():
         raise InputError(f"{folder.path} is a file; advice needs a folder.")
     # A checkpoint chosen on the validation days would flatter the learner beside the rules.
-    settings = resolve(env, agent, {"train.keep": "last", "train.validations": 2, **overrides})
+    overrides = {"train.keep": "last", "train.validations": 2, **overrides}
+    settings = resolve(env, agent or _PLAIN_LEARNER, overrides)
     currency = settings.site.currency  # only a label, so it may change without new work
     asked = any(key.rpartition(".")[2] == "drivers" for key in overrides)
     case = read_case(with_site(settings, currency=None), asked)
+    began_plain = not overwrite and folder.learner() == _PLAIN_LEARNER
+    if not (agent or began_plain) and case.names_drivers and case.drivers != "exact":
+        with suppress(InputError):  # the user's settings may be the plain learner's own
+            case = _with_learner(case, resolve(env, _HABIT_LEARNER, overrides))
     print_notes([*case.notes, *case.assumed], True)
     with locked(folder.path):
         folder.claim(case, overwrite)
@@ -56,6 +64,11 @@ def advise(
         write_atomically(folder.path / ADVICE, json.dumps(advice, indent=2) + "\n")
         write_atomically(folder.path / REPORT, page)
     return advice
+
+
+def _with_learner(case: Case, learner: Settings) -> Case:
+    recipe = {name: getattr(learner, name) for name in ("agent", "task", "train")}
+    return replace(case, settings=case.settings.model_copy(update=recipe))
 
 
 def _work_out(case: Case, folder: Folder, devices: list[str]) -> Results:

@@ -1,7 +1,7 @@
 """The site to advise on: its days, what it knows of drivers, and what a missing kWh costs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from evcs_torch._errors import InputError
 from evcs_torch.baselines._bill import bill
 from evcs_torch.baselines._optimum import immediate_schedule
+from evcs_torch.baselines._promise import AIM_SHARE
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._station import Days, Split, read_days, split_timeline, usable_days
 from evcs_torch.reading._notes import in_order
@@ -21,6 +22,7 @@ _TEST_SHARE, _MOST_TEST_DAYS = 0.5, 365
 _VALIDATION_SHARE, _MOST_VALIDATION_DAYS = 0.25, 92
 _LEAST_PART_DAYS = 14  # a part is moved to the start of a month only if so many days are left
 _SHORTFALL_TIMES_COST = 2
+_USUAL_SHORT_LIMIT = 0.02
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,20 @@ class Case:
         return test
 
     @property
+    def names_drivers(self) -> bool:
+        return self.days[self.drivers].train.log is not None
+
+    @property
+    def short_limit(self) -> float:
+        """The share of drivers who may leave over a tenth short."""
+        return self.settings.site.max_short_share or _USUAL_SHORT_LIMIT
+
+    @property
+    def short_aim(self) -> float:
+        """The same for the validation days. It is lower, so that other days keep the limit too."""
+        return AIM_SHARE * self.short_limit
+
+    @property
     def notes(self) -> tuple[str, ...]:
         return in_order(note for part in self.days[self.drivers] if part for note in part.notes)
 
@@ -55,10 +71,9 @@ def with_site(holder: Any, **changes: Any) -> Any:
     """Settings, a timeline or all the `Days`, at a site that differs so."""
     if isinstance(holder, Days):
         return Days._make(part and with_site(part, **changes) for part in holder)
-    site = holder.site.model_copy(update=changes)
     if isinstance(holder, Timeline):
-        return replace(holder, site=site)
-    return holder.model_copy(update={"site": site})
+        return holder.at_site(**changes)
+    return holder.model_copy(update={"site": holder.site.model_copy(update=changes)})
 
 
 def read_case(settings: Settings, drivers_were_asked_for: bool) -> Case:

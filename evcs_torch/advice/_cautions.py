@@ -3,7 +3,7 @@
 from typing import Any
 
 from evcs_torch.advice._case import Case, count_statements
-from evcs_torch.advice._options import NOTABLE_SAVING, SHORT_LIMIT
+from evcs_torch.advice._options import NOTABLE_SAVING
 from evcs_torch.advice._words import money, option_name
 from evcs_torch.reading._notes import is_warning
 
@@ -18,15 +18,15 @@ def warnings_for(case: Case, advice: dict[str, Any]) -> list[str]:
     found = [*_generated(case, advice), *_too_short(case, advice), *_no_gain(advice)]
     found += [*_trade_off(advice), *_parts_without_statements(case)]
     now, smart = (advice[name]["short_share"] for name in ("now", "smart"))
-    if now >= SHORT_LIMIT:
+    if now >= case.short_limit:
         found.append(
             f"The site's power limit already leaves {now:.1%} of drivers short when all charge on "
             "arrival. See question 3."
         )
-    elif smart >= SHORT_LIMIT:
+    elif smart >= case.short_limit:
         found.append(
             f"The chosen policy left {smart:.1%} of drivers short on the test days, which is over "
-            f"the {SHORT_LIMIT:.0%} that it was chosen for. Question 2 lists safer ones."
+            f"the {100 * case.short_limit:g}% that it was chosen for. Question 2 lists safer ones."
         )
     return found + [note.removeprefix("Warning: ") for note in case.notes if is_warning(note)]
 
@@ -76,7 +76,7 @@ def _why_nothing_is_saved(advice: dict[str, Any], least: float) -> str:
     clear_gains = [
         option
         for option in advice["options"]
-        if option["short_share"] < SHORT_LIMIT
+        if option["short_share"] < advice["short_limit"]
         and (option["saving"]["money_interval"] or [0])[0] > least
     ]
     if clear_gains:

@@ -15,8 +15,6 @@ from evcs_torch.advice._cautions import assumptions, warnings_for
 from evcs_torch.advice._folder import ADVICE_FORMAT, Folder
 from evcs_torch.advice._jobs import Outcome
 from evcs_torch.advice._options import (
-    SHORT_AIM,
-    SHORT_LIMIT,
     Option,
     allowed_short_share,
     nearest_miss,
@@ -56,8 +54,8 @@ def findings(case: Case, results: Results, folder: Folder, currency: str | None)
         "stays": len(test.stays.id),
         "energy_kwh": _energy_kwh(test),
         "shortfall_per_kwh": case.shortfall_per_kwh,
-        "short_limit": SHORT_LIMIT,
-        "short_aim": SHORT_AIM,
+        "short_limit": case.short_limit,
+        "short_aim": case.short_aim,
         "interval_blocks": block_unit(dates_of(test), bool(test.site.charges)),
         "building_cost": float(monthly(test, 0.0).total.sum()),
         "now": _totals(case, now),
@@ -73,6 +71,7 @@ def findings(case: Case, results: Results, folder: Folder, currency: str | None)
         "policy": {
             "name": results.chosen.policy,
             "care": results.chosen.care,
+            "habits": results.chosen.settings_and_days(case)[0].task.habits and case.names_drivers,
             "learner": case.settings.agent.name,
             "learner_error": results.learner_error,
             "folder": str(folder.policy),
@@ -142,6 +141,7 @@ def _option(
     return {
         "policy": option.policy,
         "care": option.care,
+        "promised": option.is_promised,
         "chosen": option == results.chosen,
         "folder": str(folder.run_of(option)),
         "saving": _saving(case, results.outcomes[present], outcome),
@@ -161,7 +161,7 @@ def _trade_off(
         return None
     stays = len(case.days[case.drivers].validation.stays.id)
     short = round(stays * (results.validations[option].short_share or 0))
-    allowed = allowed_short_share(results.validations)
+    allowed = allowed_short_share(case, results.validations)
     return _option(case, results, option, present, folder) | {
         "validation_stays": stays,
         "validation_short": short,

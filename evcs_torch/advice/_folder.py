@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -55,6 +56,12 @@ class Folder:
                 f"{self.result(name)} is damaged: {error!s:.200}. Delete it, and it is worked out "
                 "again."
             ) from None
+
+    def learner(self) -> str | None:
+        """The name of the learner of any advice that it already holds."""
+        with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+            return str(json.loads(self.result("inputs").read_bytes())["agent.name"])
+        return None
 
     def claim(self, case: Case, overwrite: bool) -> None:
         """Make it the home of this advice, or say why it cannot be."""

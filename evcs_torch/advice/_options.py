@@ -11,8 +11,6 @@ from evcs_torch.runs._rule_run import rule_settings
 from evcs_torch.runs._run import Validation
 from evcs_torch.runs._settings import Settings
 
-SHORT_LIMIT = 0.02  # of the drivers, left over a tenth short
-SHORT_AIM = 0.015  # on the validation days, so that other days keep the limit too
 _TRIED_RULES = tuple(rule for rule in RULES if rule != "mpc")  # it is too slow to try many times
 CARE = (1, 2, 4, 8, 16, 64)
 NOTABLE_SAVING = 0.01  # of the present cost; less counts as nothing
@@ -24,6 +22,7 @@ class Option(NamedTuple):
     rule: Rule | None  # None for the learner
     drivers: Drivers
     care: int = 1  # it is fitted as if a kWh short cost so many times as much
+    is_promised: bool = False  # or else under a promise, whose multiplier finds the care
 
     @property
     def policy(self) -> str:
@@ -31,14 +30,21 @@ class Option(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"{self.policy}-{self.drivers}-care{self.care}"
+        how = "promise" if self.is_promised else f"care{self.care}"
+        return f"{self.policy}-{self.drivers}-{how}"
 
     def settings_and_days(self, case: Case) -> tuple[Settings, Days]:
         penalty = self.care * case.shortfall_per_kwh
         changes = {"drivers": self.drivers, "unmet_penalty_per_kwh": penalty}
+        # What is promised in fitting is what the validation days are then asked to show.
+        changes["max_short_share"] = case.short_aim if self.is_promised else None
         settings = with_site(case.settings, **changes)
         days = with_site(case.days[self.drivers], **changes)
-        return rule_settings(settings, self.rule) if self.rule else settings, days
+        if not self.rule:
+            return settings, days
+        if not case.names_drivers:  # a planner then does better on its own record of the stays
+            settings = settings.model_copy(update={"task": settings.task.built_in("habits")})
+        return rule_settings(settings, self.rule), days
 
 
 def rule_options(case: Case, drivers: Drivers) -> list[Option]:
@@ -51,28 +57,32 @@ def rule_options(case: Case, drivers: Drivers) -> list[Option]:
         options.append(Option("latest", drivers))
     if site.charges:
         options += [Option("threshold", drivers, care) for care in cares]
+    elif not keeps_deadlines:  # with deadlines kept, `latest` and the planner leave it no part
+        options.append(Option("timer", drivers, is_promised=True))
     return options + [Option("planner", drivers, care) for care in cares]
 
 
 def every_option() -> list[Option]:
     """That any advice could try."""
-    return [Option(*each) for each in product((*_TRIED_RULES, None), KNOWLEDGE, CARE)]
+    return [
+        Option(*each) for each in product((*_TRIED_RULES, None), KNOWLEDGE, CARE, (False, True))
+    ]
 
 
 def net_cost(case: Case, validation: Validation) -> float:
     return validation.cost + case.shortfall_per_kwh * validation.unmet_kwh
 
 
-def allowed_short_share(validations: Mapping[Option, Validation]) -> float:
+def allowed_short_share(case: Case, validations: Mapping[Option, Validation]) -> float:
     """The aim, unless a tight cap makes even charging at once leave more drivers short."""
     immediate = next(iter(validations.values()))
-    return max(SHORT_AIM, immediate.short_share or 0)
+    return max(case.short_aim, immediate.short_share or 0)
 
 
 def choose(case: Case, validations: Mapping[Option, Validation]) -> Option:
     """The cheapest that leaves few drivers short. The first of `validations` is `immediate`."""
     best = next(iter(validations))
-    allowed = allowed_short_share(validations)
+    allowed = allowed_short_share(case, validations)
     for option, validation in validations.items():
         least = net_cost(case, validations[best])
         is_cheaper = net_cost(case, validation) < least - _TIE * abs(least)
@@ -96,10 +106,17 @@ def nearest_miss(
 
 
 def learner_option(case: Case, validations: Mapping[Option, Validation]) -> Option:
-    """There is time to train one. It takes the least care at which a fitted rule met the aim."""
+    """There is time to train one.
+
+    With habits, or if the user has made a promise, it trains under that promise. Otherwise it takes
+    the least care at which a fitted rule met the aim.
+    """
+    if case.settings.task.habits or case.settings.site.max_short_share:
+        return Option(None, case.drivers, is_promised=True)
     cares = [
         option.care
         for option, validation in validations.items()
-        if option.rule in ("threshold", "planner") and (validation.short_share or 0) <= SHORT_AIM
+        if option.rule in ("threshold", "planner")
+        and (validation.short_share or 0) <= case.short_aim
     ]
     return Option(None, case.drivers, min(cares, default=CARE[-1]))

@@ -11,6 +11,7 @@ from evcs_torch.data._site import DemandCharge, Site
 POLICIES = {
     "immediate": "Charge on arrival",
     "latest": "Charge at the last moment",
+    "timer": "Timer",
     "threshold": "Peak limiter",
     "planner": "Planner",
     "learner": "Learned policy",
@@ -18,6 +19,8 @@ POLICIES = {
 HOW = {
     "immediate": "Every vehicle charges as fast as it can, from when it plugs in.",
     "latest": "Every vehicle waits for as long as its departure is believed to allow.",
+    "timer": "Every vehicle gets some energy at once. It then waits for the cheap hours, if they "
+    "begin soon enough.",
     "threshold": "Vehicles charge at once, the most urgent first, but only up to a limit that "
     "keeps the month's billed peaks down.",
     "planner": "It forecasts prices, the site's load and arrivals, plans every vehicle, follows "
@@ -38,9 +41,10 @@ def money(value: float, currency: str | None, decimals: int | None = None) -> st
 
 
 def option_name(option: Mapping[str, Any]) -> str:
-    """Of one of the `options` of `advice.json`. The two simplest rules have no care to set."""
+    """Of one of the `options` of `advice.json`. Only some have a care to set."""
     name = POLICIES[option["policy"]]
-    return name if option["policy"] in ("immediate", "latest") else f"{name}, care {option['care']}"
+    has_no_care = option["policy"] in ("immediate", "latest") or option.get("promised")
+    return name if has_no_care else f"{name}, care {option['care']}"
 
 
 def line_names(site: Site, outcomes: Sequence[Outcome]) -> dict[str, str]:

@@ -59,6 +59,11 @@ class EpisodicAlgorithm(BaseAlgorithm):
             self.set_random_seed(self.seed)
             self._setup_model()
 
+    @classmethod
+    def action_for(cls, policy: str) -> str | None:
+        """The only action form that it can use with the policy of this name, if there is one."""
+        return cls.action_form
+
     def _iterate(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> None:
         """Call `_play` once, and update the policy."""
         raise NotImplementedError
@@ -139,7 +144,7 @@ class EpisodicAlgorithm(BaseAlgorithm):
         slots = int(drawn["slots"].max())
         steps = self._player.play(obs, slots + -slots % CHUNK_SLOTS, draw, not self._log)
         for slot, played in enumerate(islice(steps, slots)):
-            reward.addcmul_(played.reward, playing)
+            reward.addcmul_(played.reward.detach(), playing)
             cost.addcmul_(played.info["cost"], playing)
             learned_from = int((drawn["slots"] > slot).sum())
             self.num_timesteps += env.num_envs if self.counts_every_step else learned_from
@@ -156,7 +161,7 @@ class EpisodicAlgorithm(BaseAlgorithm):
         shown = {
             "new_obs": played.obs,
             "actions": played.action,
-            "rewards": played.reward,
+            "rewards": played.reward.detach(),
             "dones": played.terminated & playing,
         }
         arrays = {name: each.cpu().numpy().copy() for name, each in shown.items()}
@@ -165,13 +170,14 @@ class EpisodicAlgorithm(BaseAlgorithm):
         callback.update_locals(arrays | {"infos": infos, "env": self.env})
         goes_on = callback.on_step()
         rewards = torch.from_numpy(arrays["rewards"]).to(played.reward.device)
-        if not self.learns_from_rewards and not torch.equal(rewards, played.reward):
+        if self.learns_from_rewards:
+            played.reward.copy_(rewards)
+        elif not torch.equal(rewards, played.reward):
             warnings.warn(
-                f"{type(self).__name__} learns from each vehicle's cost, so a callback's edit of "
-                "the rewards changes nothing.",
+                f"{type(self).__name__} learns from what each decision cost, so a callback's edit "
+                "of the rewards changes nothing.",
                 stacklevel=2,
             )
-        played.reward.copy_(rewards)
         return goes_on
 
 

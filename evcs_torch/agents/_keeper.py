@@ -17,6 +17,7 @@ from evcs_torch.agents._feature_q import FeatureQActor
 from evcs_torch.agents._look_ahead_network import LookAheadNetwork
 from evcs_torch.agents._model_actor import ModelActor, acts_alike, predicted
 from evcs_torch.agents._recipe import Agent, build_model, hyperparameter_keys
+from evcs_torch.agents._risk_network import RiskNetwork
 from evcs_torch.agents._rule_actor import RuleActor
 from evcs_torch.agents._vehicle_network import VehicleNetwork
 from evcs_torch.data._site import Site
@@ -32,6 +33,7 @@ ACTORS: dict[str, Any] = {
     "feature-q": FeatureQActor,
     "per-vehicle": VehicleNetwork,
     "look-ahead": LookAheadNetwork,
+    "risk": RiskNetwork,
     "model": ModelActor,
     "rule": RuleActor,
 }

@@ -69,3 +69,13 @@ def has_usual_layers(policy: ActorCriticPolicy) -> bool:
 def action_layer(policy: ActorCriticPolicy, obs: Tensor) -> Tensor:
     """The means or logits of a policy with the usual layers, without the cost of a distribution."""
     return policy.action_net(policy.mlp_extractor.forward_actor(policy.pi_features_extractor(obs)))
+
+
+def mean_action(policy: ActorCriticPolicy, obs: Tensor) -> Tensor:
+    """The action of any such policy without its noise. `obs` may have any leading axes."""
+    rows = obs.flatten(0, -2)
+    if has_usual_layers(policy):
+        mean = action_layer(policy, rows)
+    else:
+        mean = policy.get_distribution(rows).mode()
+    return mean.unflatten(0, obs.shape[:-1])

@@ -72,9 +72,9 @@ class LookAheadNetwork(VehicleActor):
             nn.init.zeros_(weights)
 
         reach = REACH_HOURS * spec.slots_per_hour
-        forecast = _spread(spec.forecast_slots, reach)
+        forecast = spread(spec.forecast_slots, reach)
         tables = {
-            "knot_spread": _spread([each * spec.slots_per_hour for each in _KNOT_HOURS], reach),
+            "knot_spread": spread([each * spec.slots_per_hour for each in _KNOT_HOURS], reach),
             # These two undo the observation's scaling, under which a rise of 0 is not 0.
             "forecast_spread": np.array(spec.forecast_std)[:, None] * forecast,
             "forecast_offset": np.array(spec.forecast_mean) @ forecast,
@@ -148,7 +148,7 @@ def _count(logit: Tensor) -> Tensor:
     return nn.functional.pad(is_cheaper.cumsum(1), (1, 0))
 
 
-def _spread(slots: Sequence[float], reach: int) -> np.ndarray:
+def spread(slots: Sequence[float], reach: int) -> np.ndarray:
     """(points, reach): what turns values at some coming slots into a line through them all."""
     lines = [np.interp(np.arange(1, reach + 1), slots, point) for point in np.eye(len(slots))]
     return np.array(lines).reshape(len(slots), reach)

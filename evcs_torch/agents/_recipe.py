@@ -51,10 +51,13 @@ def algorithm_class(path: str) -> type[BaseAlgorithm]:
     return algorithm
 
 
-def required_action(algorithm: type[BaseAlgorithm]) -> str | None:
-    """The only action form that `algorithm` can use, if there is only one."""
+def required_action(agent: Agent) -> str | None:
+    """The only action form that the agent can use, if there is only one."""
+    algorithm = algorithm_class(agent.algorithm)
     if any(base.__name__ in _DISCRETE_ONLY for base in algorithm.__mro__):
         return "levels"
+    if issubclass(algorithm, EpisodicAlgorithm):
+        return algorithm.action_for(agent.policy)
     return getattr(algorithm, "action_form", None)
 
 
@@ -62,7 +65,7 @@ def hyperparameter_keys(agent: Agent) -> list[str]:
     """The algorithm's keywords, and its policy's as `policy_kwargs.name`."""
     algorithm = algorithm_class(agent.algorithm)
     keys, policy = list(keyword_types(algorithm)), _policy_class(agent, algorithm)
-    if policy and "policy_kwargs" in keys:
+    if policy and issubclass(policy, BasePolicy) and "policy_kwargs" in keys:
         keys += [f"policy_kwargs.{name}" for name in keyword_types(policy)]
     return keys
 

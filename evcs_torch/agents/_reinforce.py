@@ -10,7 +10,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor
 
 from evcs_torch.agents._episodic import EpisodicAlgorithm, tensor_env_of
-from evcs_torch.agents._linear import LinearGaussianPolicy, action_layer, has_usual_layers
+from evcs_torch.agents._linear import LinearGaussianPolicy, has_usual_layers, mean_action
 from evcs_torch.agents._player import Player
 from evcs_torch.agents._set import SetExtractor
 from evcs_torch.envs._tensor_env import StationEnv
@@ -125,7 +125,7 @@ class Reinforce(EpisodicAlgorithm):
         return Player(env, self._act, is_traceable=has_usual_layers(self.policy))
 
     def _act(self, obs: Tensor, vehicles: Vehicles, noise: Tensor) -> tuple[Tensor, Tensor]:
-        return self._mean(obs) + noise, vehicles.ceiling_kw > vehicles.floor_kw
+        return mean_action(self.policy, obs) + noise, vehicles.ceiling_kw > vehicles.floor_kw
 
     def _collect(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> Rollout:
         shape = (env.longest_episode_slots, env.num_envs, len(env.feature_names))
@@ -147,7 +147,7 @@ class Reinforce(EpisodicAlgorithm):
         """Its gradient is the paper's estimate: the sum over slots of Q * grad ln pi(a | s)."""
         q = self._normalised_returns(rollout)
         log_sigma = self.policy.log_std
-        z = (rollout.action - self._mean(rollout.obs)) * (-log_sigma).exp()
+        z = (rollout.action - mean_action(self.policy, rollout.obs)) * (-log_sigma).exp()
         log_likelihood = (-0.5 * z**2 - log_sigma).sum(2)
         return (q * log_likelihood).sum() / q.shape[1]
 
@@ -164,11 +164,3 @@ class Reinforce(EpisodicAlgorithm):
         # Where the floor meets the ceiling the action changes nothing, and would only add noise.
         centred = (by_day - by_day.mean(2, keepdim=True)).flatten(1) * (playing & rollout.free)
         return centred / ((centred**2).mean() + 1e-12).sqrt()
-
-    def _mean(self, obs: Tensor) -> Tensor:
-        policy, rows = self.policy, obs.flatten(0, -2)
-        if has_usual_layers(policy):
-            mean = action_layer(policy, rows)
-        else:
-            mean = policy.get_distribution(rows).mode()
-        return mean.unflatten(0, obs.shape[:-1])

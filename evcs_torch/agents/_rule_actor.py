@@ -1,10 +1,10 @@
 """A baseline as a run stores it, so that it can be evaluated and deployed as a learner is."""
 
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Literal, Self, get_args
 
 import numpy as np
 import torch
-from pydantic import Field
+from pydantic import Field, model_validator
 from torch import Tensor
 
 from evcs_torch._errors import InputError
@@ -22,14 +22,17 @@ from evcs_torch.baselines._hand_tuned._threshold import (
 from evcs_torch.baselines._mpc import plan_by_programme
 from evcs_torch.baselines._plans import following
 from evcs_torch.baselines._surroundings import Surroundings
+from evcs_torch.baselines._timer import Timer, Timers, timer_rule
 from evcs_torch.data._align import MAX_STAY_SLOTS
 from evcs_torch.data._site import Site
+from evcs_torch.data._site_bill import penalty_per_kwh
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._replay import Decide
 from evcs_torch.envs._scaling import Scaling
 
-Rule = Literal["immediate", "latest", "threshold", "planner", "mpc"]
+Rule = Literal["immediate", "latest", "timer", "threshold", "planner", "mpc"]
 RULES: tuple[Rule, ...] = get_args(Rule)  # the simplest first
+FITTED_RULES = RULES[RULES.index("timer") :]  # each of these sets every vehicle's power itself
 PLANNERS: dict[str, Plan] = {"planner": plan_slot, "mpc": plan_by_programme}
 
 
@@ -39,10 +42,19 @@ class RuleSpec(Section):
     # Of `threshold`:
     margins_kw: tuple[float, ...] = ()
     doubts: tuple[()] | Annotated[tuple[float, ...], Field(min_length=3, max_length=3)] = ()
+    timer: Timer | None = None
+    multiplier: float = Field(0.0, ge=0)  # of the promise that it was fitted under, if any
+    unmet_penalty_per_kwh: float | None = Field(None, ge=0)  # the site's, raised by that
+
+    @model_validator(mode="after")
+    def _a_timer_has_its_settings(self) -> Self:
+        if (self.rule == "timer") != (self.timer is not None):
+            raise ValueError("only the timer has a timer's settings, and it must have them")
+        return self
 
     def check_fits(self, site: Site, scaling: Scaling) -> None:
         fitted = len(self.margins_kw) or (scaling.aims.charges if scaling.aims else 0)
-        if sets_each_vehicle(self.rule) and fitted != len(site.charges):
+        if sets_each_vehicle(self.rule) and not self.timer and fitted != len(site.charges):
             raise InputError(
                 f"The {self.rule} rule was fitted under {fitted} demand charge(s), and this site "
                 f"has {len(site.charges)}. Fit it again for this site."
@@ -53,7 +65,7 @@ class RuleSpec(Section):
 
 def sets_each_vehicle(rule: Rule) -> bool:
     """Whether the rule chooses each vehicle's power, and not a total."""
-    return rule == "threshold" or rule in PLANNERS
+    return rule in FITTED_RULES
 
 
 class RuleActor(Actor):
@@ -65,6 +77,11 @@ class RuleActor(Actor):
 
     def within(self, around: Surroundings, scaling: Scaling) -> Decide:
         spec = self.spec
+        if spec.unmet_penalty_per_kwh is not None:
+            careful = {"unmet_penalty_per_kwh": spec.unmet_penalty_per_kwh}
+            around = around._replace(site=around.site.model_copy(update=careful))
+        if spec.timer:
+            return timer_rule(around, spec.timer)
         if spec.rule == "threshold":
             return threshold_rule(around, Fitted(np.array(spec.margins_kw), np.array(spec.doubts)))
         if self._experience is not None:
@@ -91,7 +108,10 @@ class RuleActor(Actor):
         self._experience = Experience(errors, arrivals)
 
 
-def fitted_rule(rule: Rule, history: Timeline) -> RuleActor:
+def fitted_rule(rule: Rule, history: Timeline, timers: Timers | None = None) -> RuleActor:
+    """The rule that suits these days, at their site's penalty. The timer is one of `timers`."""
+    if timers:
+        return RuleActor(RuleSpec(rule=rule, timer=timers.best(penalty_per_kwh(history))))
     if rule == "threshold":
         margins_kw, doubts = (each.tolist() for each in fit_rule(history))
         return RuleActor(RuleSpec(rule=rule, margins_kw=margins_kw, doubts=doubts))

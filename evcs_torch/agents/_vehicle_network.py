@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from evcs_torch._schema import Section
 from evcs_torch.agents._actor import Actor, Size
-from evcs_torch.envs._vehicles import Vehicles
+from evcs_torch.envs._vehicles import Vehicles, skips_empty_ports
 from evcs_torch.sim._state import UNITS_PER_KWH
 from evcs_torch.sim._vehicles import due_now, most_now
 
@@ -78,10 +78,8 @@ class VehicleActor(Actor):
 
     def decide(self, obs: Tensor, vehicles: Vehicles) -> Tensor:
         dtype, present = next(self.parameters()).dtype, vehicles.present
-        # Most ports are empty. Leaving them out would make a GPU wait for the host.
-        skips_empty = obs.device.type == "cpu" and not torch.compiler.is_compiling()
         place = torch.arange(present.numel(), device=obs.device)
-        place = place[present.flatten()] if skips_empty else place
+        place = place[present.flatten()] if skips_empty_ports(obs) else place
         action = obs.new_zeros(present.numel(), 2, dtype=dtype)
         if len(place):
             action[place] = self.act(obs.to(dtype), _rows_at(vehicles, place, dtype))

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch.data._schedule import Schedule
-from evcs_torch.data._site_bill import lines
+from evcs_torch.data._site_bill import NOTABLY_SHORT, lines
 from evcs_torch.data._timeline import Timeline
 
 _ROUNDING_KWH = 1e-3  # under a watt-hour is rounding, in the simulator's integers or in the solver
-_NOTABLY_SHORT = 0.1  # of a request
 
 
 class Bill(NamedTuple):
@@ -47,8 +46,7 @@ def bill(timeline: Timeline, schedule: Schedule) -> Bill:
         schedule.energy_kwh / slot_kwh[schedule.slot].clip(min=1e-30)
     )
     arrival_day = timeline.day_of_slot[stays.arrival]
-    short_kwh = stays.energy_kwh - np.bincount(schedule.stay, schedule.energy_kwh, len(stays.id))
-    short_kwh = np.where(short_kwh > _ROUNDING_KWH, short_kwh, 0)
+    short_kwh = _missing_kwh(timeline, schedule)
     return Bill(
         energy_cost=float(slot_cost.sum()),
         month_demand_cost=(whole.demand - alone.demand).sum(1),
@@ -57,10 +55,20 @@ def bill(timeline: Timeline, schedule: Schedule) -> Bill:
         power_kw=power_kw,
         day_cost=np.bincount(arrival_day[schedule.stay], cost, days),
         day_unmet_kwh=np.bincount(arrival_day, short_kwh * site.efficiency, days),
-        short_share=int((short_kwh > _NOTABLY_SHORT * stays.energy_kwh).sum())
-        / max(len(stays.id), 1),
+        short_share=int(is_short(timeline, schedule).sum()) / max(len(stays.id), 1),
         pauses_per_stay=_pauses(schedule) / max(len(stays.id), 1),
     )
+
+
+def is_short(timeline: Timeline, schedule: Schedule) -> np.ndarray:
+    """(stays,) whether each is left more than a tenth short."""
+    return _missing_kwh(timeline, schedule) > NOTABLY_SHORT * timeline.stays.energy_kwh
+
+
+def _missing_kwh(timeline: Timeline, schedule: Schedule) -> np.ndarray:
+    stays = timeline.stays
+    kwh = stays.energy_kwh - np.bincount(schedule.stay, schedule.energy_kwh, len(stays.id))
+    return np.where(kwh > _ROUNDING_KWH, kwh, 0)
 
 
 def monthly(timeline: Timeline, charging_kw: np.ndarray | float) -> pd.DataFrame:

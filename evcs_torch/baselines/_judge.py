@@ -12,6 +12,7 @@ from evcs_torch._output import atomic, inert
 from evcs_torch._protect import protect
 from evcs_torch.baselines._bill import Bill, bill, monthly
 from evcs_torch.baselines._optimum import immediate_schedule, optimal_schedule
+from evcs_torch.baselines._promise import broken_promise
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._site_bill import dearest_kwh, penalty_per_kwh
 from evcs_torch.data._timeline import Timeline
@@ -142,6 +143,7 @@ class Judge:
         timeline, own = self.timeline, bill(self.timeline, schedule)
         extra = own.day_cost - self.immediate.day_cost
         worst = int(np.where(timeline.used, extra, -np.inf).argmax())
+        broken = broken_promise(own.short_share, timeline.site.max_short_share, "these days")
         return Evaluation(
             **self.summary(own),
             optimal_net_cost=self.net_cost(self.net_optimal),
@@ -161,7 +163,7 @@ class Judge:
             worst_day=timeline.times[timeline.day_start[worst]].date().isoformat(),
             worst_day_extra_cost=float(extra[worst]),
             generated=timeline.generated,
-            notes=(*timeline.notes, *notes, *self._penalty_notes(own)),
+            notes=(*timeline.notes, *notes, *self._penalty_notes(own), *broken),
             _timeline=timeline,
             _schedule=schedule,
             _inputs=tuple(inputs),

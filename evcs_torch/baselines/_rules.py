@@ -29,10 +29,15 @@ _AT_A_REAL_SITE = _EACH_VEHICLE.model_copy(update={"context": "site"})  # at any
 
 
 def _replay(
-    timeline: Timeline, task: Task, history: Timeline | None, in_one: bool = False
+    timeline: Timeline,
+    task: Task,
+    history: Timeline | None,
+    in_one: bool = False,
+    habits: bool = False,
 ) -> Replay:
     """What stands in for a missing statement comes from earlier days, never from those billed."""
-    scaling = fit_scaling(timeline, task).model_copy(update={"usual_stays": usual_stays(history)})
+    usual = usual_stays(history, habits)
+    scaling = fit_scaling(timeline, task).model_copy(update={"usual_stays": usual})
     return Replay(timeline, task, scaling, in_one=in_one)
 
 
@@ -65,6 +70,12 @@ def _planned(timeline: Timeline, priority: str, history: Timeline | None) -> Sch
 def _learning(plan: Plan, timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
     replay = _replay(timeline, _AT_A_REAL_SITE, history, in_one=True)
     return replay.with_state(following(LearningPlanner(timeline, history, plan).plans))
+
+
+def planned_on_habits(plan: Plan, timeline: Timeline, history: Timeline | None) -> Schedule:
+    """`planner` or `mpc`, with each driver's habits for what it expects of a stay."""
+    replay = _replay(timeline, _AT_A_REAL_SITE, history, in_one=True, habits=True)
+    return replay.with_state(following(LearningPlanner(timeline, history, plan, True).plans))
 
 
 def _optimal(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:

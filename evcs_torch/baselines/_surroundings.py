@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from evcs_torch.data._drivers import UsualStays, as_told
+from evcs_torch.data._drivers import UsualStays, as_told, expected_habits
+from evcs_torch.data._habits._mixed import Habits
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.peaks._hold import Aims, aim_table
@@ -22,6 +23,7 @@ class Surroundings(NamedTuple):
     told: np.ndarray  # (stays, 2): the slots and the kWh that each was believed to have on arrival
     decided: np.ndarray  # the slots in which there may be something to decide, in order
     aims: np.ndarray  # (decided, charges), as `aim_table` gives them
+    habits: Habits | None = None  # of each stay, if beliefs come from habits
 
 
 def surroundings_of(
@@ -38,4 +40,5 @@ def surroundings_of(
         np.stack(as_told(timeline, usual), 1),
         decided,
         aim_table(timeline.site, aims, timeline.times, timeline.base_kw, decided),
+        expected_habits(timeline, usual),
     )

@@ -15,7 +15,8 @@ def register(commands: Any) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="work in it is resumed")
     parser.add_argument("--overwrite", action="store_true", help="replace the advice in --out")
     add_setting(parser, "--currency", "site.currency", "that of the prices, such as EUR")
-    parser.add_argument("--agent", default="linear", help="the learner to try (default: linear)")
+    text = "the learner to try (default: gradient if the log names drivers, and otherwise linear)"
+    parser.add_argument("--agent", help=text)
     parser.add_argument("--workers", type=int, metavar="N", help="default: one a core")
     add_setting_flags(parser, training=True)
     parser.set_defaults(run=_run)

@@ -21,14 +21,15 @@ def register(commands: Any) -> None:
     parser.add_argument(
         "policy",
         metavar="POLICY",
-        help="a run folder; immediate, latest, threshold, planner, mpc, optimal-totals or "
-        "optimal; "
-        "or ideas.py:name",
+        help="a run folder; immediate, latest, timer, threshold, planner, mpc, optimal-totals "
+        "or optimal; or ideas.py:name",
     )
     parser.add_argument("--schedule", metavar="OUT.csv", help="write each vehicle's power")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     for name in _EARLIER:
-        text = f"earlier {name}, for a baseline to learn from"
+        text = f"earlier {name}, for a baseline to learn from" + ", and for habits" * (
+            name == "sessions"
+        )
         parser.add_argument(f"--train-{name}", nargs="+", default=(), metavar="FILE", help=text)
     text = "default: test, or all of --sessions and --prices"
     parser.add_argument("--days", choices=("train", "validation", "test", "all"), help=text)

@@ -20,6 +20,11 @@ _STATION: _Flags = {
     "--load": ("data.load", "the building's meter, on the same bill", _FILES),
     "--solar": ("data.solar", "the solar array's meter", _FILES),
     "--drivers": ("site.drivers", "what policies know of a stay: exact, stated or unknown", {}),
+    "--max-short-share": (
+        "site.max_short_share",
+        "promise that at most this share of drivers leave over 10%% short",
+        {"type": float},
+    ),
     "--arrivals": ("data.arrival_counts", "counts by class, to generate stays from", _FILES),
     "--arrival-scale": ("data.arrival_scale", "arrivals per count", {"type": float}),
     "--cap-kw": ("site.cap_kw", "the most that the site may draw", {"type": float}),

@@ -33,6 +33,7 @@ _SESSIONS: _Flags = {
     "duration_column": ("NAME", "column of time plugged in, in place of a departure"),
     "energy_column": ("NAME", "column of energy delivered"),
     "power_column": ("NAME", "column of each stay's top rate"),
+    "driver_column": ("NAME", "column that names each stay's user, card or vehicle"),
     "stated_departure_column": ("NAME", "column of the departures that drivers stated"),
     "stated_energy_column": ("NAME", "column of the energy that drivers asked for"),
 }

@@ -9,7 +9,7 @@ from evcs_torch.cli._flags import add_code_flags, add_setting, add_setting_flags
 def register(commands: Any) -> None:
     parser = commands.add_parser("train", help="train one agent into a run folder")
     text = (
-        "a recipe's name or TOML file (default: linear); or planner, mpc, threshold, "
+        "a recipe's name or TOML file (default: linear); or planner, mpc, threshold, timer, "
         "latest or immediate"
     )
     parser.add_argument("--agent", help=text)

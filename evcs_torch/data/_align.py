@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._log import log_of
+from evcs_torch.data._overlay import LOG_ROW
 from evcs_torch.data._pairing import Pairing, pair
 from evcs_torch.data._requests import finds_a_port, fit_requests, whole_slots
 from evcs_torch.data._site import Site
@@ -50,8 +52,13 @@ def build_timeline(
     generated: bool = False,
     load: Meter | None = None,
     solar: Meter | None = None,
+    logged: Sessions | None = None,
 ) -> Timeline:
-    """Pair the stays with the prices, round them to slots, and report all that is left out."""
+    """Pair the stays with the prices, round them to slots, and report all that is left out.
+
+    Args:
+        logged: The log as it was read, if `sessions` are its overlaid weeks.
+    """
     table, slot_us = sessions.table, site.slot_minutes * MINUTE_US
     check_stays(table, site)
     tables = {"prices": prices, "day-ahead prices": day_ahead, "load": load, "solar power": solar}
@@ -83,6 +90,8 @@ def build_timeline(
         site,
         sessions.unread_power_column,
     )
+    log = log_of((logged or sessions).table, site, placed.log_zone)
+    log_row = table[LOG_ROW].to_numpy()[placed.row] if LOG_ROW in table else placed.row
     stays = Stays(
         placed.id[served],
         arrival[served],
@@ -90,6 +99,7 @@ def build_timeline(
         requests.energy_kwh,
         requests.max_kw,
         *_statements(table, placed, served, calendar.starts_us[0] + arrival * slot_us, site),
+        log_row=None if log is None else log_row[served],
     ).take(slots[served] > 0)
     if not len(stays.id):
         raise _nothing_to_charge(bool(priced.any()), site)
@@ -129,6 +139,7 @@ def build_timeline(
         generated=generated,
         notes=in_order(notes),
         net_load_kw=net_load_kw,
+        log=log,
     )
     _check_crowd(timeline)
     return timeline
@@ -136,10 +147,10 @@ def build_timeline(
 
 def _statements(
     table: pd.DataFrame, placed: Pairing, served: np.ndarray, first_slot_us: np.ndarray, site: Site
-) -> tuple[np.ndarray, ...]:
+) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The stated slots and kWh of the stays that are served. The truth does not trim them."""
     if "stated_kwh" not in table:
-        return ()
+        return None, None
     stated_us = (table["stated_departure"] - table["arrival"]) / pd.Timedelta(microseconds=1)
     ahead_us = placed.arrival_us - first_slot_us + stated_us.to_numpy(float)[placed.row]
     slots = np.floor(ahead_us / (site.slot_minutes * MINUTE_US)).clip(1, MAX_STAY_SLOTS)

@@ -1,4 +1,4 @@
-"""More training days from the same data."""
+"""Training days that teach more: varied copies of the same data, and no stays that drag on."""
 
 from dataclasses import replace
 
@@ -52,3 +52,16 @@ def augment(timeline: Timeline, copies: int, seed: int) -> Timeline:
         turned_away=np.tile(timeline.turned_away, copies + 1),
         turned_away_kwh=np.tile(timeline.turned_away_kwh, copies + 1),
     )
+
+
+def shortened(timeline: Timeline) -> Timeline:
+    """End each stay by the second midnight after its arrival, if half that time would fill it.
+
+    Episodes are played together until the longest is over, so one vehicle that is parked for a
+    week would use up the training budget.
+    """
+    stays, day_start = timeline.stays, timeline.day_start
+    midnight = day_start.take(timeline.day_of_slot[stays.arrival] + 2, mode="clip")
+    work = stays.energy_kwh / (stays.max_kw * timeline.site.slot_hours)
+    end = np.maximum(midnight, stays.arrival + np.ceil(2 * work).astype(np.int64))
+    return replace(timeline, stays=stays._replace(departure=np.minimum(stays.departure, end)))

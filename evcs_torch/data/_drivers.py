@@ -6,6 +6,8 @@ import numpy as np
 from pydantic import Field
 
 from evcs_torch._schema import Section
+from evcs_torch.data._habits._mixed import Habits, habits_of
+from evcs_torch.data._habits._usual import UsualHabits, usual_habits
 from evcs_torch.data._timeline import Timeline
 
 _ByHour = Annotated[
@@ -19,12 +21,14 @@ class UsualStays(Section):
 
     hours: _ByHour = (6.0,) * 24
     energy_kwh: _ByHour = (12.0,) * 24  # from the grid
+    habits: UsualHabits | None = None  # if there are any, beliefs come from them instead
 
 
-def usual_stays(timeline: Timeline | None) -> UsualStays:
+def usual_stays(timeline: Timeline | None, with_habits: bool = False) -> UsualStays:
     """The medians of these days. An hour with few arrivals takes those of all hours."""
+    habits = usual_habits(timeline) if with_habits else None
     if timeline is None or not len(timeline.stays.id):
-        return UsualStays()
+        return UsualStays(habits=habits)
     stays = timeline.stays
     hour = timeline.times.hour.to_numpy()[stays.arrival]
     groups = [
@@ -34,7 +38,15 @@ def usual_stays(timeline: Timeline | None) -> UsualStays:
     return UsualStays(
         hours=[np.median(hours[group]) for group in groups],
         energy_kwh=[np.median(stays.energy_kwh[group]) for group in groups],
+        habits=habits,
     )
+
+
+def expected_habits(timeline: Timeline, usual: UsualStays) -> Habits | None:
+    """Each stay's habits, or None where beliefs do not come from habits."""
+    if usual.habits is None or timeline.site.drivers == "exact":
+        return None
+    return habits_of(timeline, usual.habits)
 
 
 def as_told(timeline: Timeline, usual: UsualStays) -> tuple[np.ndarray, np.ndarray]:
@@ -42,6 +54,8 @@ def as_told(timeline: Timeline, usual: UsualStays) -> tuple[np.ndarray, np.ndarr
     site, stays = timeline.site, timeline.stays
     if site.drivers == "exact":
         return stays.departure - stays.arrival, stays.energy_kwh
+    if habits := expected_habits(timeline, usual):
+        return habits.beliefs(site.slot_hours)
     hour = timeline.times.hour.to_numpy()[stays.arrival]
     slots, energy_kwh = usual_slots(usual, hour, site.slot_hours), np.take(usual.energy_kwh, hour)
     if site.drivers == "stated" and stays.stated_slots is not None and stays.stated_kwh is not None:

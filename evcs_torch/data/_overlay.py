@@ -10,6 +10,8 @@ from evcs_torch.data._pairing import MAX_STAYS, logged_days, number_repeats
 from evcs_torch.reading._calendar import DAY_US, from_wall_clock_us, instants_us, wall_clock_us
 from evcs_torch.reading._tidy import Sessions
 
+LOG_ROW = "log_row"  # the column that says which row of the log each overlaid stay copies
+
 
 def overlay_weeks(sessions: Sessions, weeks: int) -> Sessions:
     """Give each week the stays of the last `weeks` weeks, on their weekdays and at their hours.
@@ -33,7 +35,7 @@ def overlay_weeks(sessions: Sessions, weeks: int) -> Sessions:
 
     moved_us = from_wall_clock_us(wall_us[row] + days_later * DAY_US, zone) - arrival_us[row]
     move = pd.to_timedelta(np.where(days_later == 0, 0, moved_us), unit="us")
-    busier = table.iloc[row].reset_index(drop=True)
+    busier = table.iloc[row].reset_index(drop=True).assign(**{LOG_ROW: row})
     for column in {"arrival", "departure", "stated_departure"} & set(busier):
         busier[column] += move
     repeat = pd.Series(row).groupby(row).cumcount().to_numpy()

@@ -34,6 +34,7 @@ class Pairing(NamedTuple):
     departure_us: np.ndarray
     days: np.ndarray  # the local days whose arrivals are known, quiet ones included
     zone: Zone
+    log_zone: Zone  # on whose clock the stays keep their time of day
     notes: list[str]
 
 
@@ -87,7 +88,7 @@ def pair(table: pd.DataFrame, span_us: tuple[int, int], price_zone: Zone) -> Pai
         )
     order = np.argsort(arrival, kind="stable")
     ids = table["id"].to_numpy(object)[order]
-    return Pairing(order, ids, arrival[order], departure[order], days, zone, notes)
+    return Pairing(order, ids, arrival[order], departure[order], days, zone, zone, notes)
 
 
 def _is_utc(zone: Zone) -> bool:
@@ -126,7 +127,8 @@ def _pair_by_weekday(table: pd.DataFrame, span_us: tuple[int, int], zone: Zone) 
     row, arrival = row[order], arrival[order]
     unique_ids = number_repeats(ids, row, repeat[order])
     notes = [note, *_missing_note(logged)]
-    return Pairing(row, unique_ids, arrival, arrival + length_us[row], days, zone, notes)
+    departure = arrival + length_us[row]
+    return Pairing(row, unique_ids, arrival, departure, days, zone, log_zone, notes)
 
 
 def _source_days(days: np.ndarray, logged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -65,6 +65,11 @@ class DemandCharge(Period):
     per_kw: float = Field(ge=0)
     also: tuple[Period, ...] = Field((), max_length=100)  # which share that one peak
 
+    @property
+    def all_year(self) -> "DemandCharge":
+        """The same in every month, so that a season which training never saw is known too."""
+        return self.model_copy(update={"months": tuple(range(1, 13))})
+
     def holds(self, clock: Clock) -> np.ndarray:
         others = [period.holds(clock) for period in self.also]
         return np.logical_or.reduce([super().holds(clock), *others])
@@ -82,6 +87,7 @@ class Site(Section):
     headroom: float = Field(0.3, ge=0, le=1)  # share of the future cap kept for new arrivals
     enforce_floor: bool = True
     unmet_penalty_per_kwh: float | None = Field(None, ge=0)  # by default, set from the prices
+    max_short_share: float | None = Field(None, gt=0, lt=1)  # of drivers, left over a tenth short
     market_share: float = Field(1.0, ge=0)  # how much of the market price the site pays
     tariff: tuple[TariffPeriod, ...] = ()
     demand_charge_per_kw: float = Field(0.0, ge=0)  # on each calendar month's peak

@@ -6,6 +6,7 @@ import numpy as np
 
 from evcs_torch.data._timeline import Timeline
 
+NOTABLY_SHORT = 0.1  # a driver who misses more than this share of a request leaves short
 _ABOVE_THE_DEAREST = 1.01
 
 

@@ -15,6 +15,7 @@ from evcs_torch.data._dataset import cached_tables, dataset_named, fetch
 from evcs_torch.data._generator import GeneratorSettings
 from evcs_torch.data._generator._counts import counted_rates
 from evcs_torch.data._generator._prices import generate_prices
+from evcs_torch.data._generator._regulars import with_regulars
 from evcs_torch.data._generator._site import generate_load, generate_solar, with_statements
 from evcs_torch.data._generator._stays import generate_stays, weekly_rates
 from evcs_torch.data._overlay import overlay_weeks
@@ -107,6 +108,7 @@ def load_timeline(data: DataSettings, generator: GeneratorSettings, site: Site) 
         rates = _arrival_rates(data, generator, notes)
         days, zone = period or (generator.period, generator.timezone)
         sessions = generate_stays(generator, rates, site, days, zone, stay_rng)
+        sessions = with_regulars(sessions, generator, stay_rng)
         notes += sessions.notes
         made_up.append("stays")
     elif data.arrival_counts or data.arrival_scale != 1:
@@ -115,7 +117,7 @@ def load_timeline(data: DataSettings, generator: GeneratorSettings, site: Site) 
             "data.overlaid_weeks makes a log busier."
         )
     check_stays(sessions.table, site)
-    sessions = overlay_weeks(sessions, data.overlaid_weeks)
+    logged, sessions = sessions, overlay_weeks(sessions, data.overlaid_weeks)
     if data.overlaid_weeks > 1:
         notes.append(f"Each week has the stays of {data.overlaid_weeks} weeks of the log.")
     days, zone = period or _period_of(sessions)
@@ -126,6 +128,7 @@ def load_timeline(data: DataSettings, generator: GeneratorSettings, site: Site) 
         made_up.append("prices")
     if site.drivers == "stated" and "stated_kwh" not in sessions.table:
         sessions = with_statements(sessions, generator.statements, statement_rng)
+        logged = sessions if data.overlaid_weeks == 1 else logged
         made_up.append("drivers' statements")
     for (name, generate), rng in zip(_METERS.items(), meter_rngs, strict=True):
         if name in meters and meters[name].typical_year:
@@ -137,7 +140,9 @@ def load_timeline(data: DataSettings, generator: GeneratorSettings, site: Site) 
     if made_up:
         listed = " and ".join(filter(None, [", ".join(made_up[:-1]), made_up[-1]]))
         notes.insert(0, f"The {listed} are generated (seed {generator.seed}).")
-    timeline = build_timeline(sessions, prices, site, day_ahead, bool(made_up), **meters)
+    timeline = build_timeline(
+        sessions, prices, site, day_ahead, bool(made_up), logged=logged, **meters
+    )
     notes += tariff_warnings(timeline, "prices" in made_up)
     cached = cached_tables(data.dataset) if data.dataset else ()
     sources = (*data.paths, *map(str, cached))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from evcs_torch.data._log import Log
 from evcs_torch.data._site import Site, clock_of
 from evcs_torch.reading._calendar import (
     DAY_US,
@@ -31,6 +32,7 @@ class Stays(NamedTuple):
     # What each driver said on arrival, or NaN. None if nobody said anything.
     stated_slots: np.ndarray | None = None
     stated_kwh: np.ndarray | None = None  # to buy from the grid
+    log_row: np.ndarray | None = None  # of `Timeline.log`; the copies of a stay share theirs
 
     def take(self, which: np.ndarray) -> "Stays":
         return Stays._make(None if column is None else column[which] for column in self)
@@ -58,6 +60,7 @@ class Timeline:
     notes: tuple[str, ...] = ()
     sources: tuple[str, ...] = ()  # the files that the station names, which no output may replace
     net_load_kw: np.ndarray | None = None  # (slots,) the building's load less the solar power
+    log: Log | None = None  # if it names any driver
 
     @property
     def is_real(self) -> bool:
@@ -68,6 +71,14 @@ class Timeline:
     def base_kw(self) -> np.ndarray:
         """(slots,) what the site would import with no vehicles."""
         return np.zeros(len(self.times)) if self.net_load_kw is None else self.net_load_kw
+
+    @cached_property
+    def statements(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each stay's hours and kWh as its driver stated them to the site, or NaN."""
+        slots, energy_kwh = self.stays.stated_slots, self.stays.stated_kwh
+        if self.site.drivers != "stated" or slots is None or energy_kwh is None:
+            slots = energy_kwh = np.full(len(self.stays.id), np.nan)
+        return slots * self.site.slot_hours, energy_kwh
 
     @cached_property
     def in_charges(self) -> np.ndarray:
@@ -165,6 +176,15 @@ class Timeline:
             turned_away_kwh=self.turned_away_kwh * used,
         )
 
+    def at_site(self, **changes: Any) -> "Timeline":
+        """The same days, with these settings of the site changed."""
+        return replace(self, site=self.site.model_copy(update=changes))
+
+    def latest(self, days: int) -> "Timeline":
+        """Keep the arrivals of so many days, up to that of the last arrival."""
+        last_day = int(self.day_of_slot[self.stays.arrival[-1]])
+        return self.select(last_day + 1 - days, len(self.used))
+
     def followed_by(self, later: "Timeline") -> "Timeline":
         """Join two parts of one calendar again."""
         counts = ("cut_kwh", "turned_away", "turned_away_kwh")
@@ -174,6 +194,12 @@ class Timeline:
             used=self.used | later.used,
             **{name: getattr(self, name) + getattr(later, name) for name in counts},
         )
+
+    def remembering(self, earlier: "Timeline | None") -> "Timeline":
+        """The same days, with drivers whose habits rest on their stays in `earlier` too."""
+        if self.log is None or earlier is None or earlier.log is None or earlier.log is self.log:
+            return self
+        return replace(self, log=self.log.with_earlier(earlier.log))
 
     def is_billed(self) -> np.ndarray:
         """(slots,) those of the used days, and any later ones in which their vehicles stay."""

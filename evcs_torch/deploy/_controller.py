@@ -59,7 +59,9 @@ class Controller:
                 `departure` and optionally `max_kw`, `min_kw` and `arrival`. Without arrivals, the
                 list is taken to be in order of arrival. One that is `full` gets nothing. At a real
                 site also `delivered_kwh`; the need and the departure are then as the driver stated
-                them, or None.
+                them, or None. For a policy with habits also `past_stays`: the driver's latest
+                stays, each with `arrival`, `departure`, `energy_kwh` and any `stated_departure`
+                and `stated_kwh`.
             day_ahead: For a policy trained with them: as `prices`, but a list starts with the
                 current slot.
             month_peak_kw: For a policy trained with a demand charge: the month's peak so far.

@@ -24,7 +24,8 @@ from evcs_torch.deploy._request import request_of
 from evcs_torch.deploy._situation import Simulated, Situation, simulated, situation_of
 from evcs_torch.envs._actions import Controls
 from evcs_torch.envs._context import HISTORY_DAYS
-from evcs_torch.envs._observer import Observer
+from evcs_torch.envs._habits import habit_tables
+from evcs_torch.envs._observer import CPU, Observer
 from evcs_torch.envs._station import station_changes
 from evcs_torch.envs._task import BUILT_IN
 from evcs_torch.envs._vehicles import Vehicles
@@ -124,7 +125,7 @@ class Decider:
     def _deliver(self, station: Simulated) -> Tensor:
         """The energy that each port is offered in this slot."""
         rules, state, around = station
-        controls = Controls(around.site, self._task, rules)
+        controls = Controls(around.site, self._task, rules, habits=habit_tables(around.habits, CPU))
         if isinstance(self._policy, RuleActor):
             decide = self._policy.within(around, self._manifest.scaling)
             action = decide(_NO_OBSERVATION, state, rules)

@@ -20,6 +20,7 @@ from evcs_torch._protect import protect
 from evcs_torch._version import __version__
 from evcs_torch.agents._actor import NetworkActor
 from evcs_torch.agents._model_actor import ModelActor
+from evcs_torch.agents._risk_network import RISK_COLUMNS, RiskNetwork, RiskSpec
 from evcs_torch.agents._vehicle_network import VehicleActor, VehicleRows
 from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
 from evcs_torch.data._site import Site
@@ -108,6 +109,22 @@ class _VehiclePolicy(nn.Module):
         return torch.stack([action[:, 0].clamp(-1, 1), action[:, 1]], 1)
 
 
+class _RiskPolicy(nn.Module):
+    """Its second output is the limit, which is huge in a slot that no demand charge watches."""
+
+    def __init__(self, scaler: _Scaler, actor: RiskNetwork) -> None:
+        super().__init__()
+        self.scaler, self.actor = scaler, actor
+
+    def forward(self, features: Tensor, vehicles: Tensor, station: Tensor) -> tuple[Tensor, ...]:
+        obs, rows = self.scaler(features), vehicles.nan_to_num(0.0).clamp(0.0, FEATURE_LIMIT)
+        share, score = self.actor.judge(obs, rows, station).unbind(1)
+        # As in the controller, a vehicle with an unknown figure is due now.
+        power = torch.where(vehicles.isnan().any(1), 1.0, 2 * share - 1)
+        action = torch.stack([power, score], 1)
+        return (action, self.actor.limit(obs)) if self.actor.limit else (action,)
+
+
 def export(
     folder: str | Path,
     out: str | Path,
@@ -130,7 +147,7 @@ def export(
     manifest, actor = run.manifest, run.checkpoint.actor
     if isinstance(actor, ModelActor):  # the file takes features, so no other actor needs any code
         actor = deployable(folder, trust, code or {})[1].actor
-    if not isinstance(actor, NetworkActor | VehicleActor | ModelActor):
+    if not isinstance(actor, NetworkActor | VehicleActor | RiskNetwork | ModelActor):
         raise InputError(
             f"A {manifest.actor.kind} policy has no network to export: it needs the simulator. "
             "Use `evcs dispatch` or evcs_torch.load() instead."
@@ -141,10 +158,13 @@ def export(
     site = manifest.settings.site
     scaler = _Scaler(Observer(site, manifest.settings.task, manifest.scaling).transform)
     inputs = {"features": (torch.zeros(2, len(manifest.feature_names)), "batch")}
-    if isinstance(actor, VehicleActor):
+    if isinstance(actor, VehicleActor | RiskNetwork):
         inputs["vehicles"] = torch.ones(3, len(_vehicle_columns(manifest))), "vehicle_count"
         inputs["station"] = torch.tensor([0, 1, 1]), "vehicle_count"
+    if isinstance(actor, VehicleActor):
         model = _to_onnx(_VehiclePolicy(scaler, actor, site), inputs)
+    elif isinstance(actor, RiskNetwork):
+        model = _to_onnx(_RiskPolicy(scaler, actor), inputs, *["limit_kw"] * bool(actor.limit))
     elif isinstance(actor, ModelActor):
         model = _own_network_to_onnx(scaler, actor, inputs)
     else:
@@ -169,7 +189,7 @@ def _own_network_to_onnx(
             raise InputError(f"PyTorch cannot export this run's own network: {cause}") from error
 
 
-def _to_onnx(policy: nn.Module, inputs: dict[str, tuple[Tensor, str]]) -> Any:
+def _to_onnx(policy: nn.Module, inputs: dict[str, tuple[Tensor, str]], *more_outputs: str) -> Any:
     """`inputs` holds an example of each input, and the name of its first axis."""
     axes = {axis: torch.export.Dim(axis) for _, axis in inputs.values()}
     # The exporter reports on its own workings, which a user can do nothing about.
@@ -182,7 +202,7 @@ def _to_onnx(policy: nn.Module, inputs: dict[str, tuple[Tensor, str]]) -> Any:
                 policy.eval(),
                 tuple(example for example, _ in inputs.values()),
                 input_names=list(inputs),
-                output_names=["action"],
+                output_names=["action", *more_outputs],
                 dynamic_shapes=tuple({0: axes[axis]} for _, axis in inputs.values()),
                 opset_version=OPSET,
                 dynamo=True,
@@ -207,6 +227,8 @@ def _metadata(manifest: Manifest) -> dict[str, str]:
         "scaled-total": "the station's power, from -1 for none, through 1 for "
         f"{scaling.vehicles * scaling.rate_kw:.8g} kW, still to be held between its floor and its "
         "ceiling",
+        "laxity-level": "the laxity below which vehicles charge: one slot, plus 4 hours times "
+        "(1 + action) / (1 - action)",
         "per-vehicle": "each vehicle's power, from -1 for none to 1 for its max_kw, and a score, "
         "of which the highest is served first under a cap",
     }
@@ -221,6 +243,8 @@ def _metadata(manifest: Manifest) -> dict[str, str]:
     }
     if task.action == "per-vehicle":
         metadata["vehicle_columns"] = json.dumps(_vehicle_columns(manifest))
+    if getattr(manifest.actor, "limit", None):
+        metadata["action_meaning"] += ", and up to the station's limit_kw"
     if scaling.aims:
         metadata["action_meaning"] += ". The ceiling is the limit that holds the peaks"
         metadata["aims"] = scaling.aims.model_dump_json()
@@ -228,4 +252,6 @@ def _metadata(manifest: Manifest) -> dict[str, str]:
 
 
 def _vehicle_columns(manifest: Manifest) -> tuple[str, ...]:
+    if isinstance(manifest.actor, RiskSpec):
+        return RISK_COLUMNS
     return VEHICLE_COLUMNS + _SO_FAR_COLUMNS * getattr(manifest.actor, "doubts_drivers", False)

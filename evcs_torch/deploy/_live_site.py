@@ -8,6 +8,7 @@ import numpy as np
 from evcs_torch._errors import InputError
 from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
 from evcs_torch.data._drivers import UsualStays, usual_slots
+from evcs_torch.data._habits._mixed import Habits
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._request import Car, Clock, Request
 from evcs_torch.reading._calendar import in_zone
@@ -40,21 +41,29 @@ def as_believed(
     vehicles: Sequence[Car],
     clock: Clock,
     warnings: list[str],
+    habits: Habits | None = None,
 ) -> Believed:
-    """Give each vehicle the need and the departure that the simulator would believe."""
+    """Give each vehicle the need and the departure that the simulator would believe.
+
+    `habits` already allow for what drivers have stated, so they take the place of the statements.
+    """
     _, _, start_us, slot_us = clock
     believed, unsure, since = Believed([], {}), False, slots_since_arrival(vehicles, clock)
     hours = in_zone(start_us - since * slot_us, clock.zone).hour.to_numpy()
-    usual_stays = usual_slots(usual, hours, site.slot_hours).astype(int).tolist()
-    for vehicle, elapsed, hour, usual_stay in zip(
-        vehicles, since.tolist(), hours, usual_stays, strict=True
+    usual_stays = usual_slots(usual, hours, site.slot_hours), np.take(usual.energy_kwh, hours)
+    if habits:
+        usual_stays = habits.beliefs(site.slot_hours)
+        vehicles = [each._replace(energy_kwh=None, departure_us=None) for each in vehicles]
+    columns = since, usual_stays[0].astype(int), usual_stays[1]
+    for vehicle, elapsed, usual_stay, usual_kwh in zip(
+        vehicles, *(each.tolist() for each in columns), strict=True
     ):
         is_told, delivered_kwh = site.drivers == "stated", vehicle.delivered_kwh or 0
         energy_kwh = vehicle.energy_kwh if is_told else None
         has_past = vehicle.arrival_us is not None and vehicle.delivered_kwh is not None
         unsure |= None in (energy_kwh, vehicle.departure_us) and not has_past
         if energy_kwh is None:
-            energy_kwh = usual.energy_kwh[hour] * site.efficiency - delivered_kwh
+            energy_kwh = usual_kwh * site.efficiency - delivered_kwh
         slots_left = usual_stay - elapsed
         if vehicle.departure_us is not None:
             slots_left = (vehicle.departure_us - start_us) // slot_us
@@ -67,9 +76,10 @@ def as_believed(
         energy_kwh = min(max(energy_kwh, least_kwh), MAX_STAY_KWH)
         believed.vehicles.append(vehicle._replace(energy_kwh=energy_kwh, departure_us=end_us))
     if unsure:
+        which = "Every vehicle" if habits else "A vehicle with no statement"
         warnings.append(
-            "A vehicle with no statement needs its arrival and delivered_kwh; without them it is "
-            "taken to have just arrived."
+            f"{which} needs its arrival and delivered_kwh; without them it is taken to have just "
+            "arrived."
         )
     return believed
 

@@ -61,7 +61,8 @@ def _is_yes(value: Any) -> bool:
     return str(value).strip().lower() in ("true", "yes", "1", "1.0")
 
 
-def _time(value: Any) -> datetime:
+def as_time(value: Any) -> datetime:
+    """A datetime, or ISO 8601 text with a date and a time."""
     if isinstance(value, datetime) and value == value:  # NaT is unequal to itself
         return value
     try:
@@ -80,7 +81,7 @@ def _id(value: Any) -> str | int:
     raise ValueError("must be text or a whole number")
 
 
-def _rows(value: Any) -> Any:
+def as_rows(value: Any) -> Any:
     """A list, from any sequence or from a pandas table."""
     if hasattr(value, "columns"):
         return value.to_dict("records")
@@ -107,7 +108,7 @@ def _quotes(value: Any, name: str) -> Quotes:
         value = [{"time": time, name: price} for time, price in value.items()]
     elif _has_time_index(value):
         value = value.rename_axis("time").reset_index()
-    rows = value.tolist() if isinstance(value, np.ndarray) and value.ndim == 1 else _rows(value)
+    rows = value.tolist() if isinstance(value, np.ndarray) and value.ndim == 1 else as_rows(value)
     if quotes := _tidy_quotes(rows, name):
         return quotes
     times, numbers = zip(*(_quote(index, row, name) for index, row in enumerate(rows)), strict=True)
@@ -137,7 +138,7 @@ def _quote(index: int, row: Any, name: str) -> tuple[datetime | None, float | No
     try:
         if not isinstance(row, Mapping):
             return None, _number(row)
-        return _time(row["time"]), _number(row[name])
+        return as_time(row["time"]), _number(row[name])
     except KeyError:
         problem = f"must have a time and a {name}"
     except ValueError as error:
@@ -164,8 +165,14 @@ def _has_time_index(value: Any) -> bool:
 Number = Annotated[float | None, BeforeValidator(_number)]
 Amount = Annotated[Annotated[float, Field(ge=0, le=1e9)] | None, BeforeValidator(_number)]
 OptionalTime = Annotated[
-    datetime | None, BeforeValidator(lambda value: None if is_blank(value) else _time(value))
+    datetime | None, BeforeValidator(lambda value: None if is_blank(value) else as_time(value))
 ]
+_TIME_FORM, _KWH_FORM = {"type": "string", "format": "date-time"}, {"type": "number"}
+_PAST_STAY = dict.fromkeys(("arrival", "departure", "stated_departure"), _TIME_FORM)
+_PAST_STAY |= dict.fromkeys(("energy_kwh", "stated_kwh"), _KWH_FORM)
+_PAST_STAYS_FORM = WithJsonSchema(
+    {"type": "array", "items": {"type": "object", "properties": _PAST_STAY}}
+)
 
 
 class Vehicle(BaseModel):
@@ -179,6 +186,7 @@ class Vehicle(BaseModel):
     arrival: OptionalTime = None
     delivered_kwh: Annotated[float | None, BeforeValidator(number_if_any)] = None
     full: Annotated[bool, BeforeValidator(_is_yes)] = False
+    past_stays: Annotated[Any, _PAST_STAYS_FORM] = None  # only a run with habits reads them
     others: SkipJsonSchema[dict[Any, Any]] = {}  # as they were given
 
     @model_validator(mode="before")
@@ -203,7 +211,7 @@ def _slip_for(name: str, absent: tuple[str, ...]) -> str | None:
 
 
 def _vehicle_rows(value: Any) -> Any:
-    rows = _rows(value)
+    rows = as_rows(value)
     if len(rows) > MAX_VEHICLES:
         raise ValueError(f"there are {len(rows):,}; the limit is {MAX_VEHICLES:,}")
     return rows
@@ -216,7 +224,7 @@ Readings = Annotated[Quotes, PlainValidator(lambda v: _quotes(v, "kw")), _quotes
 class LiveState(BaseModel):
     """The arguments of `Controller.dispatch`."""
 
-    time: Annotated[datetime, BeforeValidator(_time)]
+    time: Annotated[datetime, BeforeValidator(as_time)]
     prices: Prices = Field(default_factory=Quotes)
     vehicles: Annotated[tuple[Vehicle, ...], BeforeValidator(_vehicle_rows)]
     day_ahead: Prices = Field(default_factory=Quotes)
@@ -227,7 +235,7 @@ class LiveState(BaseModel):
     load: Readings = Field(default_factory=Quotes)
     solar: Readings = Field(default_factory=Quotes)
     month_peaks_kw: Annotated[
-        tuple[Amount, ...], BeforeValidator(lambda value: () if value is None else _rows(value))
+        tuple[Amount, ...], BeforeValidator(lambda value: () if value is None else as_rows(value))
     ] = Field((), max_length=1000)
     format: Format | None = None
 

@@ -58,6 +58,7 @@ class Car(NamedTuple):
     others: dict[Any, Any]
     arrival_us: int | None
     departure_us: int | None
+    past_stays: Any = None  # as they were given
 
 
 class Request(NamedTuple):

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 
 from evcs_torch.baselines._surroundings import Surroundings
+from evcs_torch.data._habits._mixed import Habits
+from evcs_torch.deploy._live_habits import live_habits
 from evcs_torch.deploy._live_meters import Building, building_of
 from evcs_torch.deploy._live_prices import PriceWindow, price_window
 from evcs_torch.deploy._live_site import Believed, as_believed, month_peaks_kw
@@ -32,6 +34,7 @@ class Situation(NamedTuple):
     told: np.ndarray  # as `Surroundings.told`, for the waiting vehicles
     own_peak_kw: float  # of the vehicles alone
     peaks_kw: np.ndarray  # (charges,) of the whole site
+    habits: Habits | None  # of the waiting vehicles
 
 
 class Simulated(NamedTuple):
@@ -54,13 +57,19 @@ def situation_of(manifest: Manifest, request: Request, warnings: list[str]) -> S
     room = room_for(site, request, building, warnings)
 
     listed, told = Believed([vehicle for vehicle in request.vehicles if not vehicle.full], {})
+    habits, usual = None, scaling.usual_stays
     if site.drivers != "exact":
-        listed, told = as_believed(site, scaling.usual_stays, listed, request.clock, warnings)
+        if usual.habits and listed:
+            habits = live_habits(site, usual.habits, listed, request.clock, warnings)
+        listed, told = as_believed(site, usual, listed, request.clock, warnings, habits)
     waiting = waiting_vehicles(room.site, listed, request.clock, warnings)
     if scaling.demand_charge and request.month_peak_kw is None:
         warnings.append("The policy uses month_peak_kw; without it, 0 stands in.")
     stays = np.array([told[name] for name in waiting.ids if told])
-    return Situation(window, building, room, waiting, stays, request.month_peak_kw or 0, peaks_kw)
+    place = {vehicle.id: number for number, vehicle in enumerate(listed)}
+    habits = habits and habits.take([place[name] for name in waiting.ids])
+    own_peak_kw = request.month_peak_kw or 0
+    return Situation(window, building, room, waiting, stays, own_peak_kw, peaks_kw, habits)
 
 
 def simulated(manifest: Manifest, task: Task, situation: Situation) -> Simulated:
@@ -69,7 +78,7 @@ def simulated(manifest: Manifest, task: Task, situation: Situation) -> Simulated
     scaling, load_kw, now = manifest.scaling, situation.building.slot_kw, np.array([window.now])
     aims = aim_table(site, scaling.aims, window.times, load_kw, now)
     series = window.times, window.market_price, window.day_ahead, load_kw
-    around = Surroundings(site, *series, situation.told, now, aims)
+    around = Surroundings(site, *series, situation.told, now, aims, situation.habits)
 
     rules = site_rules(site, int(rows[:, SLOTS_LEFT].max()))
     rules = with_held_peaks(with_action_form(rules, site, task, scaling), site, scaling.aims)

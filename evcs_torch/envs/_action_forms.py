@@ -34,6 +34,8 @@ def with_action_form(rules: Rules, site: Site, task: Task, scaling: Scaling) -> 
         rules = rules._replace(smoothed=True)
     if task.action == "levels":
         return rules._replace(action_scale=1 / (task.levels - 1), action_offset=0.0)
+    if task.action == "laxity-level":  # `total_below_level` turns it into an energy
+        return rules._replace(action_scale=1.0, action_offset=0.0, raw_total=True)
     one_vehicle = float(slot_energy(site, scaling.rate_kw))
     if task.action == "total":
         return rules._replace(action_scale=one_vehicle, action_offset=0.0, raw_total=True)

@@ -4,26 +4,39 @@ import torch
 from torch import Tensor
 
 from evcs_torch.data._site import Site
+from evcs_torch.envs._habits import HabitTables
 from evcs_torch.envs._own_functions import OwnFunction
 from evcs_torch.envs._task import Task
 from evcs_torch.envs._vehicles import Moment, Vehicles
 from evcs_torch.sim._allocation import PRIORITY_RULES, rank_priority, score_priority
 from evcs_torch.sim._delivery import deliver
-from evcs_torch.sim._state import Rules, State
+from evcs_torch.sim._state import TICKS_PER_SLOT, Rules, State
+
+_MIDDLE_LEVEL_HOURS = 4.0  # the laxity that an action of 0 adds to the level
 
 
 class Controls:
     """Turns a task's actions into what the simulator takes, and its states into views."""
 
-    def __init__(self, site: Site, task: Task, rules: Rules, stays: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        site: Site,
+        task: Task,
+        rules: Rules,
+        stays: Tensor | None = None,
+        habits: HabitTables | None = None,
+    ) -> None:
         self._slot_hours, self._rules, self._stays = site.slot_hours, rules, stays
+        self._habits, self._is_level = habits, task.action == "laxity-level"
         self._is_per_vehicle, self._own_rule = task.action == "per-vehicle", None
         self._built_in_rule = PRIORITY_RULES.get(task.priority)
         if self._built_in_rule is None and not self._is_per_vehicle:
             self._own_rule = OwnFunction("priority", task.priority)
 
     def moment(self, state: State) -> Moment:
-        return Moment(state, self._rules, self._slot_hours, self._stays, self.energies)
+        return Moment(
+            state, self._rules, self._slot_hours, self._stays, self.energies, self._habits
+        )
 
     def own_priority(self, state: State) -> Tensor | None:
         """That of a user's rule. It is apart from `split`, so that it need not be compiled."""
@@ -41,6 +54,8 @@ class Controls:
         """
         if self._is_per_vehicle:
             return (action[..., 0] + 1) / 2, score_priority(action[..., 1])
+        if self._is_level:
+            action = total_below_level(state, action, self._slot_hours)
         if own_priority is not None:
             return action, own_priority
         assert self._built_in_rule is not None
@@ -69,3 +84,15 @@ class Controls:
         action = self.shaped(each, actions.to(state.count.device).flatten(0, 1))
         energy = deliver(self._rules, each, *self.split(each, action, self.own_priority(each)))
         return energy.unflatten(0, (candidates, num_envs))
+
+
+def total_below_level(state: State, action: Tensor, slot_hours: float) -> Tensor:
+    """(num_envs,) the energy that serves every vehicle whose laxity is below a level.
+
+    An action of -1 serves those that are believed unable to wait, and 1 serves all. Noise on it
+    moves only the vehicles near the level, while noise on a total spills over to the most lax.
+    """
+    share = (action.nan_to_num(1.0).clamp(-1, 1) + 1) / 2
+    level_slots = 1 + _MIDDLE_LEVEL_HOURS / slot_hours * share / (1 - share).clamp(min=1e-9)
+    below = (level_slots[:, None] - state.laxity / TICKS_PER_SLOT).clamp(0, 1)
+    return (below * state.rate).minimum(state.need).double().sum(1).to(action.dtype)

@@ -12,13 +12,21 @@ from torch import Tensor
 
 from evcs_torch._code import is_reference
 from evcs_torch._errors import InputError, unknown_name
+from evcs_torch.data._drivers import expected_habits
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._action_forms import action_space, with_action_form
 from evcs_torch.envs._actions import Controls
+from evcs_torch.envs._habits import habit_tables
 from evcs_torch.envs._kernel_check import kernel_is_right
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._own_functions import OwnFunction
-from evcs_torch.envs._rewards import charge_share, reward_price, with_reward
+from evcs_torch.envs._rewards import (
+    charge_share,
+    reward_price,
+    shortfall,
+    shortfall_price,
+    with_reward,
+)
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._step_figures import Step
 from evcs_torch.envs._task import Task
@@ -32,6 +40,7 @@ from evcs_torch.sim._episodes import training_episodes
 from evcs_torch.sim._fused import FusedStep
 from evcs_torch.sim._kernel._stations import Output
 from evcs_torch.sim._state import REAL_ROWS, Flow, State
+from evcs_torch.sim._vehicles import missing_share
 from evcs_torch.sim._world import build_world, on_floats, port_count
 
 Backend = Literal["auto", "fused", "tensor", "compiled", "cuda-graphs"]
@@ -104,10 +113,15 @@ class Batch:
         if differentiable:
             self.world, rules = on_floats(self.world, rules)
         self.rules = with_reward(rules, site, task, scaling)
-        self._controls = Controls(site, task, self.rules, self.world.stays)
+        habits = habit_tables(expected_habits(timeline, scaling.usual_stays), self.device)
+        self._controls = Controls(site, task, self.rules, self.world.stays, habits)
+        self.has_promise = site.max_short_share is not None
+        self.multiplier = constant(torch.zeros(()), self.device)  # changed in place
+        self._shortfall_price = shortfall_price(site, scaling) * self.rules.reward_scale
         self._own_reward = None
         if is_reference(task.reward):
             self._own_reward = OwnFunction("reward", task.reward, differentiable)
+        self._looks_back = self.has_promise or self._own_reward is not None
         size = self.ports * _BYTES_PER_PORT * (2 if usual else 1) + 16 * features
         size += 32 * rules.look_ahead_slots if rules.cap else 0
         require_memory(num_envs * size, self.device, f"{num_envs:,} stations", "Lower num_envs.")
@@ -126,7 +140,8 @@ class Batch:
         if is_compiled and differentiable:
             self._tensor_step = with_gradients_for_all_or_none(self._tensor_step)
         is_usual = task.priority == "least-laxity" and task.action != "per-vehicle"
-        self._needs_no_tensors = is_usual and self.observer.is_fused and not task.own_code
+        needs_python = task.own_code or self.has_promise or task.action == "laxity-level"
+        self._needs_no_tensors = is_usual and self.observer.is_fused and not needs_python
         self._state: State | None = None
         self._lent: weakref.ref[Moment] | None = None
 
@@ -173,7 +188,7 @@ class Batch:
             self._controls.shaped(state, action),
             self._controls.own_priority(state),
         )
-        before = self._lend() if record or self._own_reward else None
+        before = self._lend() if record or self._looks_back else None
         self._release()
         threads = self._kernel_threads()
         if threads:
@@ -206,7 +221,7 @@ class Batch:
             self._controls.own_priority(state),
         )
         after, obs, flow, final_obs, energy = self.built_in_step(state, action, own_priority)
-        before = self._controls.moment(state) if record or self._own_reward else None
+        before = self._controls.moment(state) if record or self._looks_back else None
         outcome = Outcome(obs, flow, final_obs, energy)
         return after, self._finish(outcome, before, after, self.observer.is_own)
 
@@ -240,6 +255,10 @@ class Batch:
             if self._own_reward is not None:
                 reward = self._own_reward.rewards(step) * self.rules.reward_scale
                 flow = Flow(reward, *flow[1:])
+            if self.has_promise:
+                short = shortfall(missing_share(self.world, before.state, energy))
+                charged = self.multiplier * self._shortfall_price * short.to(flow.reward.dtype)
+                flow = Flow(flow.reward - charged, *flow[1:])
         return Outcome(obs, flow, final_obs, energy, step)
 
     def _kernel_threads(self) -> int:
@@ -265,15 +284,23 @@ class Batch:
         if moment is not None and self.backend == "fused":
             moment.state = moment.state.clone()
 
-    def __getstate__(self) -> tuple[tuple[Any, ...], State | None]:
+    def relaxed(self) -> "Batch":
+        """The same stations with gradients, and with chargers that take any power at any time."""
+        timeline = self.timeline.at_site(min_kw=0.0, pausing=True, whole_slots=False)
+        backend = "compiled" if self.backend in COMPILED_BACKENDS else "tensor"
+        arguments = timeline, self.task, self.scaling, self.num_envs, self.device, backend
+        return Batch(*arguments, self.episodes, self.ports, differentiable=True)
+
+    def __getstate__(self) -> tuple[tuple[Any, ...], State | None, float]:
         """A kernel or a compiled graph cannot be copied, so a copy is built anew."""
         arguments = self.timeline, self.task, self.scaling, self.num_envs, self.device
         options = self.backend, self.episodes, self.ports, False, self.differentiable
-        return (*arguments, *options), self._state and self._state.detach()
+        return (*arguments, *options), self._state and self._state.detach(), float(self.multiplier)
 
-    def __setstate__(self, saved: tuple[tuple[Any, ...], State | None]) -> None:
-        arguments, state = saved
+    def __setstate__(self, saved: tuple[tuple[Any, ...], State | None, float]) -> None:
+        arguments, state, multiplier = saved
         Batch.__init__(self, *arguments)
+        self.multiplier.fill_(multiplier)
         if state is not None:
             self.adopt(state.clone())
 

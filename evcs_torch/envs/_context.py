@@ -11,7 +11,7 @@ import pandas as pd
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._forecast._stored import PriceModel, expected_prices, forecast_slots
-from evcs_torch.data._site import Site
+from evcs_torch.data._site import Site, clock_of
 from evcs_torch.data._timeline import followed_by_days, published_slots, tariff_price
 from evcs_torch.envs._task import Task
 
@@ -90,7 +90,9 @@ def context_features(
         features.append(Feature("price_vs_day_ahead", level(seen) - forecast[:slots]))
         features += _published_outlook(site, times, forecast)
     if task.context == "site":
-        features += _building(site, times, np.zeros(slots) if net_load_kw is None else net_load_kw)
+        net_load_kw = np.zeros(slots) if net_load_kw is None else net_load_kw
+        features += _building(site, times, net_load_kw)
+        features += _recent_load(site, times, net_load_kw) if task.recent_load else []
     if extras.demand_charge or (task.context == "site" and site.charges):
         days_left = (wall.days_in_month - wall.day + 1) / wall.days_in_month
         features.append(Feature("month_left", days_left.to_numpy()))
@@ -138,6 +140,22 @@ def _building(site: Site, times: pd.DatetimeIndex, net_load_kw: np.ndarray) -> l
     for number, counts in enumerate(in_charges.T.astype(float), 1):
         features.append(Feature(f"charge_{number}_counts", counts[:slots]))
         features += _outlook(f"charge_{number}", site, counts, slots)
+    return features
+
+
+def _recent_load(site: Site, times: pd.DatetimeIndex, net_load_kw: np.ndarray) -> list[Feature]:
+    """The highest and the mean net load of the last two weeks, in each demand charge's hours.
+
+    Seasons are left out, so that a charge which is about to begin has a past too.
+    """
+    width, step = _USUAL_DAYS * site.slots_per_day, pd.Timedelta(minutes=site.slot_minutes)
+    clock = clock_of(pd.date_range(end=times[0] - step, periods=width, freq=step).append(times))
+    load_kw, features = pd.Series(np.pad(net_load_kw, (width, 0), "edge")), []
+    for number, charge in enumerate(site.charges, 1):
+        weeks = load_kw.where(charge.all_year.holds(clock)).rolling(width, 1)
+        for name, kw in (("high", weeks.max()), ("mean", weeks.mean())):
+            values = kw.fillna(load_kw).to_numpy()[width:]
+            features.append(Feature(f"charge_{number}_recent_{name}_kw", values))
     return features
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 FIGURES = ("cost", "power_kw", "unmet_kwh")
+CONSTRAINT_COST = "constraint_cost"  # `cost`, which safe-RL libraries use, is the money here
 
 
 class EpisodeLog:
@@ -51,6 +52,9 @@ class EpisodeLog:
                 infos[station] = last
             self._ended_count += len(ended)
             self._ended_sums += self._sums[:2, ended].sum(1)
+        if CONSTRAINT_COST in info:
+            for each, value in zip(infos, info[CONSTRAINT_COST].tolist(), strict=True):
+                each[CONSTRAINT_COST] = value
         return infos
 
     def take_means(self) -> dict[str, float]:

@@ -12,7 +12,6 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from evcs_torch._errors import InputError
-from evcs_torch.envs._episode_log import FIGURES
 from evcs_torch.envs._fixed_settings import FixedSettings
 from evcs_torch.envs._make import make
 from evcs_torch.envs._picture import RENDER_FPS
@@ -95,7 +94,7 @@ class StationVectorEnv(FixedSettings, VectorEnv):
         self._ended = self._ended | terminated
         self._cut = self._cut | (truncated & ~terminated)
 
-        values, final_infos = {name: info[name] for name in FIGURES} | {"day": self._day}, {}
+        values, final_infos = {name: info[name] for name in batch.figures} | {"day": self._day}, {}
         begun = resting
         if self.autoreset_mode is AutoresetMode.SAME_STEP:
             begun = terminated | truncated
@@ -133,7 +132,8 @@ class StationVectorEnv(FixedSettings, VectorEnv):
         self._day = np.where(stations, self.tensor_env.day.cpu().numpy(), self._day)
 
     def _first_infos(self) -> dict[str, np.ndarray]:
-        return dict.fromkeys(FIGURES, np.zeros(self.num_envs, np.float32)) | {"day": self._day}
+        nothing = np.zeros(self.num_envs, np.float32)
+        return dict.fromkeys(self.tensor_env.figures, nothing) | {"day": self._day}
 
     def _final_infos(self, values: dict[str, np.ndarray], ended: np.ndarray) -> dict[str, Any]:
         if not ended.any():
@@ -201,7 +201,7 @@ class StationGymEnv(FixedSettings, gymnasium.Env):
         if obs is None or seed is not None or day is not None:
             obs = self._one.reset(seed=seed, options={"day": day})[0][0].cpu().numpy()
         self._next_obs, self._day = None, int(self._one.day)
-        return obs, dict.fromkeys(FIGURES, 0.0) | {"day": self._day}
+        return obs, dict.fromkeys(self._one.figures, 0.0) | {"day": self._day}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._next_obs is not None:  # it was not reset, so this step does that
@@ -210,7 +210,7 @@ class StationGymEnv(FixedSettings, gymnasium.Env):
         obs, reward, terminated, _, info = self._one.step_numpy(np.asarray(action)[None])
         if has_ended := terminated.item():
             self._next_obs, obs = obs[0], info["final_obs"]
-        figures = {name: info[name].item() for name in FIGURES}
+        figures = {name: info[name].item() for name in self._one.figures}
         return obs[0], reward.item(), has_ended, False, figures | {"day": self._day}
 
     @property

@@ -11,9 +11,10 @@ from pydantic import Field, model_validator
 from torch import Tensor
 
 from evcs_torch._schema import Section
-from evcs_torch.data._drivers import UsualStays
+from evcs_torch.data._drivers import UsualStays, expected_habits
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._actions import Controls
+from evcs_torch.envs._habits import habit_tables
 from evcs_torch.envs._own_functions import OwnFunction
 from evcs_torch.envs._task import Task
 from evcs_torch.envs._vehicles import Vehicles
@@ -56,7 +57,8 @@ def fit_own_scaling(timeline: Timeline, task: Task, usual: UsualStays) -> OwnSca
     real = usual if timeline.is_real else None
     world, rules = build_world(timeline, episodes, price, 0 * price, torch.device("cpu"), real)
     rules = rules._replace(track_peak=bool(site.charges))
-    controls = Controls(site, Task(), rules, world.stays)
+    habits = habit_tables(expected_habits(timeline, usual), world.stays.device)
+    controls = Controls(site, Task(), rules, world.stays, habits)
 
     def blocks(state: State) -> dict[str, Tensor]:
         return function.features(Vehicles(controls.moment(state)))

@@ -48,8 +48,12 @@ class Replay:
         scaling: Scaling,
         backend: Backend = "auto",
         in_one: bool = False,
+        episodes: np.ndarray | None = None,
     ) -> None:
-        episodes, task = replay_episodes(timeline, in_one), task.built_in("reward")
+        episodes = replay_episodes(timeline, in_one) if episodes is None else episodes
+        task = task.built_in("reward")
+        if timeline.site.max_short_share:  # it changes only rewards, which a replay has no use for
+            timeline = timeline.at_site(max_short_share=None)
         self._slots = episodes[:, END] - episodes[:, START]
         self.batch = Batch(timeline, task, scaling, len(episodes), "cpu", backend, episodes)
 

@@ -1,12 +1,16 @@
 """The prices that rewards are counted in. Bills never use them."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._task import Task
 from evcs_torch.sim._state import UNITS_PER_KWH, Rules
+
+_SHORTFALL_STEEPNESS = 4.0  # a driver who is a tenth short counts as a third
 
 
 def reward_price(timeline: Timeline, task: Task, scaling: Scaling) -> np.ndarray:
@@ -36,6 +40,17 @@ def unmet_penalty_per_kwh(site: Site, scaling: Scaling) -> float:
         return site.unmet_penalty_per_kwh
     spike_per_kwh = max(map(abs, scaling.price_limits_per_mwh)) / 1000
     return 2 * (spike_per_kwh + sum(each.per_kw for each in site.charges) / site.slot_hours / 30)
+
+
+def shortfall_price(site: Site, scaling: Scaling) -> float:
+    """What a driver left wholly short costs for each unit of a promise's multiplier."""
+    per_kwh = max(unmet_penalty_per_kwh(site, scaling), scaling.price_per_mwh / 1000)
+    return per_kwh * float(np.median(scaling.usual_stays.energy_kwh))
+
+
+def shortfall(missing_share: Tensor) -> Tensor:
+    """(num_envs,) the number of drivers left short, made smooth so that it has a gradient."""
+    return -torch.expm1(-_SHORTFALL_STEEPNESS * missing_share).sum(1)
 
 
 def with_reward(rules: Rules, site: Site, task: Task, scaling: Scaling) -> Rules:

@@ -32,14 +32,16 @@ class StationVecEnv(FixedSettings, VecEnv):
     steps_taken = 0
 
     def __init__(self, tensor_env: StationEnv, info_keywords: Sequence[str] = ()) -> None:
-        for name in set(info_keywords) - set(FIGURES):
-            raise unknown_name("info keyword", name, FIGURES)
+        for name in set(info_keywords) - set(tensor_env.figures):
+            raise unknown_name("info keyword", name, tensor_env.figures)
         self.tensor_env, self.feature_names = tensor_env, tensor_env.feature_names
         self.task, self.render_mode = tensor_env.task, tensor_env.render_mode
         spaces = tensor_env.single_observation_space, tensor_env.single_action_space
         super().__init__(tensor_env.num_envs, *spaces)
         self.metadata = {**self.metadata, "render_fps": RENDER_FPS}  # type: ignore[dict-item]
-        self._log = EpisodeLog(self.num_envs, tuple(info_keywords))
+        self._log = EpisodeLog(
+            self.num_envs, tuple(name for name in info_keywords if name in FIGURES)
+        )
 
     def reset(self) -> np.ndarray:
         days = [options.get("day") for options in self._options]
@@ -135,6 +137,6 @@ def make_sb3(
     """Build a `VecEnv` for any SB3 algorithm. It takes the arguments of `make`.
 
     An episode's last info holds all its figures. Those of `cost`, `power_kw` and `unmet_kwh` that
-    `info_keywords` names are in every other info too.
+    `info_keywords` names are in every other info too, as is any `constraint_cost`.
     """
     return StationVecEnv(make(env, num_envs, **settings), info_keywords)

@@ -88,7 +88,8 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
     spread = context.std(0)
     # Clip only true spikes: the top of a tariff or of a calm market stays as it is.
     reach = 2 * max(abs(median), price_scale)
-    usual, net_load_kw = usual_stays(timeline), timeline.net_load_kw
+    usual = usual_stays(timeline, task.habits and site.drivers != "exact")
+    net_load_kw = timeline.net_load_kw
     return Scaling(
         context_mean=context.mean(0).tolist(),
         context_std=np.where(spread > 1e-6, spread, 1.0).tolist(),

@@ -122,7 +122,7 @@ def read_days(station: Station) -> tuple[Timeline, Timeline | None]:
                 "The training prices have a day-ahead forecast. Give --test-day-ahead."
             )
         test = load_timeline(data.model_copy(update=files), station.generator, station.site)
-    return timeline, test
+    return timeline, test and test.remembering(timeline)
 
 
 def usable_days(timeline: Timeline) -> np.ndarray:

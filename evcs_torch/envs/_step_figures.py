@@ -2,12 +2,13 @@
 
 from torch import Tensor
 
+from evcs_torch.data._site_bill import NOTABLY_SHORT
 from evcs_torch.envs._vehicles import Moment, Vehicles
 from evcs_torch.sim._amounts import reaches, station_sum
 from evcs_torch.sim._connection import extra_cost
 from evcs_torch.sim._state import UNITS_PER_KWH, Flow, Rules, World
 from evcs_torch.sim._step import saving
-from evcs_torch.sim._vehicles import true_stays
+from evcs_torch.sim._vehicles import missing_share, true_stays
 
 
 class Step:
@@ -48,6 +49,12 @@ class Step:
     def unmet_kwh(self) -> Tensor:
         """What the vehicles that have just left still needed."""
         return self._flow.unmet_kwh.clone()
+
+    @property
+    def short_drivers(self) -> Tensor:
+        """How many of those are more than a tenth short."""
+        missing = missing_share(self._world, self._before.state, self._energy)
+        return (missing > NOTABLY_SHORT).sum(1).float()
 
     @property
     def terminated(self) -> Tensor:

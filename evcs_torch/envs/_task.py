@@ -22,7 +22,9 @@ BUILT_IN: dict[str, Collection[str]] = {
 OBSERVED = (
     *("representation", "max_laxity", "laxity_edges", "max_demand"),
     *("context", "price_history", "normalize", "forecast", "hold_peaks"),
+    *("habits", "recent_load"),
 )
+Action = Literal["fraction", "levels", "total", "scaled-total", "laxity-level", "per-vehicle"]
 _Slots = Annotated[int, Field(ge=0, le=2000)]
 
 
@@ -36,8 +38,10 @@ class Task(Section):
     context: Literal["price", "rich", "site"] = "price"
     price_history: int = Field(0, ge=0, le=288)  # earlier prices shown beside the current one
     forecast: bool = False  # adds the prices expected over 36 hours, unless the context is `price`
+    recent_load: bool = False  # adds the building's last two weeks, if the context is `site`
+    habits: bool = False  # beliefs come from each driver's earlier stays, unless drivers are exact
     normalize: bool = True
-    action: Literal["fraction", "levels", "total", "scaled-total", "per-vehicle"] = "fraction"
+    action: Action = "fraction"
     levels: int = Field(5, ge=2, le=1000)
     hold_peaks: bool = False  # under a demand charge, the ceiling keeps below the peaks paid for
     priority: Annotated[str, MayHoldCode] = "least-laxity"

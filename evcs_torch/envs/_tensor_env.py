@@ -1,6 +1,7 @@
 """Thousands of stations stepped together, with tensors in and tensors out."""
 
 import json
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,9 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from evcs_torch._errors import unknown_name
+from evcs_torch._errors import InputError, unknown_name
 from evcs_torch.data._site import Site
 from evcs_torch.envs._batch import Batch
+from evcs_torch.envs._episode_log import CONSTRAINT_COST, FIGURES
 from evcs_torch.envs._fingerprints import fingerprints
 from evcs_torch.envs._fixed_settings import FixedSettings
 from evcs_torch.envs._origin import ATTRIBUTE, Origin, Part
@@ -39,6 +41,7 @@ class StationEnv(FixedSettings):
         longest_episode_slots: The most steps that an episode takes.
         render_mode: `rgb_array`, or None.
         differentiable: Whether rewards and observations carry gradients back to the actions.
+        figures: The names of the numbers that each step's info has for every station.
     """
 
     def __init__(
@@ -54,6 +57,8 @@ class StationEnv(FixedSettings):
         self.num_envs, self.device = batch.num_envs, batch.device
         self.task, self.scaling = batch.task, batch.scaling
         self.differentiable = batch.differentiable
+        self.figures = FIGURES + (CONSTRAINT_COST,) * batch.has_promise
+        self._multiplier = 0.0
         self.feature_names = tuple(batch.observer.names)
         self.single_observation_space = batch.observation_space
         self.single_action_space = batch.action_space
@@ -99,6 +104,7 @@ class StationEnv(FixedSettings):
         Returns the observation, the reward, `terminated`, `truncated` (never true) and a dict of
         `cost`, `power_kw`, `unmet_kwh` and `final_obs`, which is the last observation of the
         episode where `terminated`, and zero elsewhere. With `details` it also has `step`, a `Step`.
+        Under `max_short_share` it has `constraint_cost`: the drivers who have just left short.
         """
         if not isinstance(action, Tensor) or action.device != self.device:
             action = torch.as_tensor(action, device=self.device)
@@ -116,6 +122,8 @@ class StationEnv(FixedSettings):
             "unmet_kwh": flow.unmet_kwh,
             "final_obs": final_obs,
         }
+        if self._batch.has_promise and step:
+            info[CONSTRAINT_COST] = step.short_drivers
         if details:
             info["step"] = step
         return obs, flow.reward, flow.terminated, torch.zeros_like(flow.terminated), info
@@ -166,6 +174,30 @@ class StationEnv(FixedSettings):
     def unmet_penalty_per_kwh(self) -> float:
         """What the built-in rewards charge for energy that is not delivered."""
         return unmet_penalty_per_kwh(self.site, self.scaling)
+
+    @property
+    def multiplier(self) -> float:
+        """Under `max_short_share`, how much rewards count a driver left short. It starts at 0.
+
+        `train` moves it to keep the promise, and a training loop of your own may set it.
+        """
+        return self._multiplier
+
+    @multiplier.setter
+    def multiplier(self, value: float) -> None:
+        if not 0 <= value < math.inf or (value and not self._batch.has_promise):
+            raise InputError(
+                f"The multiplier must be 0 or more, and 0 without max_short_share, not {value!r}."
+            )
+        self._multiplier = float(value)
+        self._batch.multiplier.fill_(value)
+
+    def relaxed(self) -> "StationEnv":
+        """A copy that carries gradients, and whose chargers take any power at any time.
+
+        It ignores `min_kw`, `pausing` and `whole_slots`, whose switches have no gradient.
+        """
+        return StationEnv(self._batch.relaxed())
 
     @property
     def state(self) -> Any:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from evcs_torch.data._habits._curves import HOURS, KWH, Grid
+from evcs_torch.envs._habits import HabitTables, chance_of_more
 from evcs_torch.sim._connection import room_under_own_peak
 from evcs_torch.sim._state import (
     DELIVERED,
@@ -18,6 +20,7 @@ from evcs_torch.sim._state import (
     UNITS_PER_KWH,
     Rules,
     State,
+    look_up,
 )
 
 
@@ -30,6 +33,7 @@ class Moment:
     slot_hours: float
     stays: Tensor | None  # `World.stays`, for a state without rows for what has happened so far
     deliver: Callable[[State, Tensor], Tensor]  # the energy of each vehicle under some actions
+    habits: HabitTables | None = None
 
 
 class Vehicles:
@@ -98,6 +102,35 @@ class Vehicles:
         return (((state.slots_left << TICK_BITS) - state.laxity) / TICKS_PER_SLOT).float()
 
     @property
+    def known_stays(self) -> Tensor:
+        """How many of its driver's earlier stays its habits rest on, counted by their weights."""
+        habits, state = self._moment.habits, self._moment.state
+        if habits is None:
+            return torch.zeros_like(self.energy_kwh)
+        return look_up(habits.known_stays, state.stay) * self.present
+
+    def chance_of_leaving(self, hours: Tensor | float) -> Tensor:
+        """The chance that it leaves within `hours` from now, given that it is still here.
+
+        `hours` is broadcast against `(num_envs, ports)`, so a shape of `(n, 1, 1)` asks for `n`
+        tables at once. Without `habits` the result is 0 or 1, by `hours_left`.
+        """
+        habits, hours = self._moment.habits, self._amount(hours)
+        if habits is None:
+            return ((self.hours_left <= hours) & self.present).float()
+        return self.present * (1 - self._more(HOURS, habits.hours, self.hours_since_arrival, hours))
+
+    def chance_of_needing(self, kwh: Tensor | float) -> Tensor:
+        """The chance that it needs over `kwh` more from the grid, given that it is not yet full.
+
+        `kwh` is broadcast as for `chance_of_leaving`. Without `habits` it goes by `energy_kwh`.
+        """
+        habits, kwh = self._moment.habits, self._amount(kwh)
+        if habits is None:
+            return (self.energy_kwh > kwh).float()
+        return self._more(KWH, habits.energy_kwh, self.delivered_kwh, kwh)
+
+    @property
     def floor_kw(self) -> Tensor:
         """`(num_envs,)`: the least that the station draws in this slot."""
         return self._kw(self._moment.state.floor)
@@ -130,6 +163,21 @@ class Vehicles:
         """
         return self._kw(self._moment.deliver(self._moment.state, torch.as_tensor(actions)))
 
+    def _amount(self, value: Tensor | float) -> Tensor:
+        device = self._moment.state.count.device
+        return torch.as_tensor(value, dtype=torch.float32, device=device).clamp(min=0)
+
+    def _more(self, grid: Grid, curves: Tensor, so_far: Tensor, more: Tensor) -> Tensor:
+        stay, present = self._moment.state.stay, self.present
+        if not skips_empty_ports(stay):
+            return chance_of_more(grid, curves, stay, so_far, more) * present
+        more = more.expand(torch.broadcast_shapes(more.shape, stay.shape))
+        rows, ports = present.nonzero(as_tuple=True)
+        own = stay[rows, ports], so_far[rows, ports], more[..., rows, ports]
+        chances = more.new_zeros(more.shape)
+        chances[..., rows, ports] = chance_of_more(grid, curves, *own)
+        return chances
+
     def _so_far(self, row: int, row_left: int) -> Tensor:
         state, stays = self._moment.state, self._moment.stays
         if state.vehicles.shape[1] == REAL_ROWS or stays is None:
@@ -138,3 +186,8 @@ class Vehicles:
 
     def _kw(self, energy: Tensor) -> Tensor:
         return (energy / (UNITS_PER_KWH * self.slot_hours)).float()
+
+
+def skips_empty_ports(tensor: Tensor) -> bool:
+    """Whether to leave out empty ports. Most are, but finding them makes a GPU wait."""
+    return tensor.device.type == "cpu" and not torch.compiler.is_compiling()

@@ -20,10 +20,8 @@ _FUTURE_SHARE = 0.5
 
 def fit_aims(timeline: Timeline) -> Aims:
     """Fit the kind of aims that suits the site, on the latest year of its days."""
-    last_day = int(timeline.day_of_slot[timeline.stays.arrival[-1]])
-    latest = timeline.select(last_day + 1 - _FITTED_DAYS, len(timeline.used))
     fit = fit_margins if timeline.site.enforce_floor else fit_trade_off
-    return fit(latest)
+    return fit(timeline.latest(_FITTED_DAYS))
 
 
 def aim_table(

@@ -90,7 +90,7 @@ def fit_trade_off(timeline: Timeline) -> TradeOff:
     rooms_kw = np.linspace(0, past.highest_kw, _ROOMS)
 
     limit_kw, shortfalls = np.full(len(base_kw), np.inf), {}
-    periods = [_all_year(charge).holds(calendar.clock) for charge in site.charges]
+    periods = [charge.all_year.holds(calendar.clock) for charge in site.charges]
     for number in np.argsort([-period.sum() for period in periods], kind="stable"):
         charge, period = site.charges[number], periods[number]
         days = _days(presence, charge, calendar, base_kw)
@@ -152,20 +152,15 @@ def _presence(timeline: Timeline) -> np.ndarray:
 def _days(
     presence: np.ndarray, charge: DemandCharge, calendar: _Calendar, net_load_kw: np.ndarray
 ) -> _Days:
-    day, period = calendar.day, _all_year(charge).holds(calendar.clock)
+    day, period = calendar.day, charge.all_year.holds(calendar.clock)
     weight = presence[_week_hour(calendar.clock)] * period
     total = np.bincount(day, weight)
     load_kw = np.bincount(day, weight * net_load_kw) / np.where(total > 0, total, 1)
     peak_kw = np.zeros(len(total))
     np.maximum.at(peak_kw, day[period], net_load_kw[period])
-    usual_total = presence[_week_hour(calendar.week)] @ _all_year(charge).holds(calendar.week) / 7
+    usual_total = presence[_week_hour(calendar.week)] @ charge.all_year.holds(calendar.week) / 7
     known = np.bincount(day, net_load_kw != net_load_kw[0]).cumsum() > 0
     return _Days(load_kw, peak_kw, total / max(usual_total, _TINY), known)
-
-
-def _all_year(charge: DemandCharge) -> DemandCharge:
-    """So that a season which is about to begin, or which training never saw, is known too."""
-    return charge.model_copy(update={"months": tuple(range(1, 13))})
 
 
 def _calendar(times: pd.DatetimeIndex) -> _Calendar:

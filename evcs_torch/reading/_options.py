@@ -36,6 +36,7 @@ class ReadOptions(Section):
     duration_column: str | None = None
     energy_column: str | None = None
     power_column: str | None = None
+    driver_column: str | None = None
     stated_departure_column: str | None = None
     stated_energy_column: str | None = None
 

@@ -22,7 +22,8 @@ class Sessions:
 
     Columns: `id` (unique text), `arrival`, `departure`, `energy_kwh` (positive) and `max_kw`
     (NaN where the log gives none). Every stay ends after it starts. If drivers said anything, also
-    `stated_departure` and `stated_kwh`, which are missing where one did not.
+    `stated_departure` and `stated_kwh`, which are missing where one did not. If the log names any
+    driver, also `driver`: text, which is empty where it names nobody.
     """
 
     table: pd.DataFrame

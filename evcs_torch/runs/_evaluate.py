@@ -10,11 +10,11 @@ from evcs_torch._config import find_toml, merge, validate
 from evcs_torch._errors import InputError, unknown_name
 from evcs_torch._protect import holds_run
 from evcs_torch.baselines._judge import Evaluation, Judge
-from evcs_torch.baselines._rules import BASELINES, history_for
 from evcs_torch.data._source import BILLED_FILES, load_timeline
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._origin import Origin, Part, cannot_change
 from evcs_torch.envs._station import Station, station_changes, station_tables
+from evcs_torch.runs._baselines import BASELINE_NAMES, baseline_schedule
 from evcs_torch.runs._crowds import crowd_notes, reads_only_the_observation
 from evcs_torch.runs._days import choose_days
 from evcs_torch.runs._own_policy import OwnPolicy
@@ -40,8 +40,8 @@ def evaluate(
     """Replay a calendar without gaps under a policy, and bill it.
 
     Args:
-        policy: A run folder; one of `immediate`, `latest`, `threshold`, `planner`, `mpc`,
-            `optimal-totals` and `optimal`; an SB3 model; or a function `f(obs, vehicles)` of
+        policy: A run folder; one of `immediate`, `latest`, `timer`, `threshold`, `planner`,
+            `mpc`, `optimal-totals` and `optimal`; an SB3 model; or a function `f(obs, vehicles)` of
             actions, also as `ideas.py:f`.
         env: A station's name or file. By default the one that the policy was trained on, or else
             `workplace`.
@@ -51,7 +51,7 @@ def evaluate(
             expects, with any `VecNormalize` or `VecFrameStack`. A model usually knows.
         trust: Import the code that the run, the model or `scaling` names.
         train_sessions, train_prices, train_load, train_solar: Earlier data, for a baseline to learn
-            from, or to scale a function's observations by.
+            from, or to scale a function's observations by. Drivers' habits rest on those stays too.
         **settings: Any setting of a station file, such as `sessions`, `prices` or `cap_kw`; and
             any code that a run names, under the name of its setting.
     """
@@ -59,7 +59,7 @@ def evaluate(
         days, settings = None, {"generator.days": days, **settings}
     if days not in (None, *get_args(Part)):
         raise unknown_name("days", str(days), get_args(Part))
-    baseline = policy if isinstance(policy, str) and policy in BASELINES else None
+    baseline = policy if isinstance(policy, str) and policy in BASELINE_NAMES else None
     run = _open(policy) if not baseline and _names_a_folder(policy) else None
     own = None if baseline or run else OwnPolicy(policy, scaling, trust)
     origin = origin_of_run(run) if run else own.origin if own else None
@@ -71,10 +71,12 @@ def evaluate(
         "load": train_load,
         "solar": train_solar,
     }
-    if any(earlier.values()) and origin:
+    remembers = {"sessions"} if origin and origin.settings.task.habits else set()
+    if origin and any(paths for name, paths in earlier.items() if name not in remembers):
         raise InputError(
             "--train-sessions and its like are for the planner, the other baselines and functions. "
-            "A trained policy has its own training days."
+            "A trained policy has its own training days, and takes --train-sessions only if it "
+            "was trained with habits."
         )
 
     classes, settings = take_classes(run, settings) if run else ({}, settings)
@@ -88,7 +90,11 @@ def evaluate(
     timeline, history, notes, validation = choose_days(station, days, on_files, origin)
     if any(earlier.values()):
         history, validation = _earlier_days(station, earlier), None
-        _require_another_load(history, timeline)
+        timeline = timeline.remembering(history)
+        if not origin:
+            _require_another_load(history, timeline)
+    if task.habits and timeline.site.drivers != "exact":
+        notes += _habit_notes(timeline, bool(on_files and not train_sessions and not days))
 
     judge = timeline.once(Judge)
     if run:
@@ -104,11 +110,20 @@ def evaluate(
     else:
         if baseline == "optimal" and (station.site.min_kw or not station.site.pausing):
             notes += ("The optimum ignores min_kw and pausing, so it is a lower bound.",)
-        history = history_for(str(baseline), history, validation)
-        schedule = BASELINES[str(baseline)](timeline, task.priority, history)
+        earlier_days = history, validation
+        schedule = baseline_schedule(
+            str(baseline), timeline, task.priority, *earlier_days, task.habits
+        )
     inputs = files_of([own and own.code, *task.own_code.values(), *classes.values()])
     inputs += [str(find_toml(env, "envs", "station"))] if env else []
     return judge(schedule, notes, [*inputs, *(history.sources if history else ())])
+
+
+def _habit_notes(timeline: Timeline, starts_afresh: bool) -> tuple[str, ...]:
+    if timeline.log is None:
+        return ("The log names no drivers, so each has the site's usual habits.",)
+    note = "Habits rest only on the stays of this log. Give earlier ones with --train-sessions."
+    return (note,) * starts_afresh
 
 
 def _names_a_folder(policy: Any) -> bool:
@@ -128,7 +143,7 @@ def _open(policy: str | Path) -> Run:
             f"write model = PPO.load({str(policy)!r}) in ideas.py and evaluate ideas.py:model."
         )
     if not holds_run(folder) and not folder.exists() and len(folder.parts) == 1:
-        error = unknown_name("baseline", str(policy), BASELINES)
+        error = unknown_name("baseline", str(policy), BASELINE_NAMES)
         raise InputError(f"There is no run folder '{policy}'. {error}")
     return open_run(folder)
 
@@ -174,7 +189,7 @@ def _earlier_days(station: Station, given: dict[str, Paths]) -> Timeline:
 
 
 def _remarks(run: Run, station: Station, on_files: bool) -> tuple[str, ...]:
-    remarks, progress, manifest = [], run.checkpoint.progress, run.manifest
+    remarks, progress, manifest = run.broken_promise, run.checkpoint.progress, run.manifest
     if progress.status != "finished":
         remarks.append(f"The run is not finished ({progress.status}); this is its best so far.")
     if on_files:

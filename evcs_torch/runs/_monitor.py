@@ -16,16 +16,18 @@ from evcs_torch.agents._extract import actor_of
 from evcs_torch.agents._keeper import Keeper
 from evcs_torch.baselines._bill import Bill, bill
 from evcs_torch.baselines._judge import Judge
-from evcs_torch.data._timeline import Timeline
+from evcs_torch.baselines._promise import Rehearsal, forfeit, promised_figures
 from evcs_torch.envs._picture import draw_day
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._rewards import reward_price, unmet_penalty_per_kwh
 from evcs_torch.envs._sb3 import StationVecEnv
+from evcs_torch.envs._station import Days
 from evcs_torch.runs._learner import learner_state, updates_of
 from evcs_torch.runs._run import Checkpoint, Manifest, Progress, Validation, write_checkpoint
 from evcs_torch.runs._settings import flatten
 
 _LOG_POINTS = 100
+_REHEARSALS = 30
 _CHECKPOINT_SECONDS = 60
 _PICTURE_SECONDS = 60
 
@@ -45,13 +47,14 @@ class Monitor(BaseCallback):
         manifest: Manifest,
         env: StationVecEnv,
         keeper: Keeper,
-        validation_days: Timeline,
+        days: Days,
         checkpoint: Checkpoint | None,
         report: Callable[[Progress], None],
     ) -> None:
         super().__init__()
         self._folder, self._manifest, self._env, self._report = folder, manifest, env, report
         self._keeper, self._settings, scaling = keeper, manifest.settings, manifest.scaling
+        validation_days = days.validation
         self._judge = validation_days.once(Judge)
         self._replay = Replay(validation_days, self._settings.task, scaling)
         tamed_price = reward_price(validation_days, self._settings.task, scaling)
@@ -64,6 +67,11 @@ class Monitor(BaseCallback):
         self._started_at, self._logged_steps = self._saved_at - progress.seconds, progress.steps
         self._episode_reward: float | None = None
         self._drawn_at = self._saved_at
+        self._promise = self._settings.site.max_short_share
+        if self._promise:
+            self._rehearsal = Rehearsal(days.train, validation_days)
+            self._rehearse = self._rehearsal.replay(self._settings.task, scaling)
+            env.tensor_env.multiplier = progress.multiplier.value
 
     def _on_training_start(self) -> None:
         settings = flatten(self._settings.model_dump(include={"agent", "task", "train", "site"}))
@@ -82,6 +90,8 @@ class Monitor(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         history, steps = self._progress.history, self.model.num_timesteps
+        if self._promise and self._passed(self._progress.multiplier.steps, _REHEARSALS):
+            self._move_multiplier(self._promise)
         if not history or self._passed(history[-1].steps, self._settings.train.validations):
             self._validate()
             self._save("training")
@@ -105,6 +115,15 @@ class Monitor(BaseCallback):
         budget = self._settings.agent.steps
         return self.model.num_timesteps * marks // budget > since_steps * marks // budget
 
+    def _move_multiplier(self, promise: float) -> None:
+        require_finite(self.model)
+        share = self._rehearsal.short_share(self._rehearse(self._keeper.actor().ready()))
+        multiplier = self._progress.multiplier.moved(share, promise, self.model.num_timesteps)
+        self._progress = self._progress.model_copy(update={"multiplier": multiplier})
+        self._env.tensor_env.multiplier = multiplier.value
+        self.logger.record("promise/short_share", share)
+        self.logger.record("promise/multiplier", multiplier.value)
+
     def _validate(self, is_last: bool = False) -> None:
         require_finite(self.model)
         actor = self._keeper.actor()
@@ -119,11 +138,17 @@ class Monitor(BaseCallback):
             self.logger.record("validation/day", Image(self._picture(result), "HWC"))
             self._drawn_at = time.perf_counter()
         self._log(actor)
+        loss = result.cost + tamed + self._penalty * result.unmet_kwh
+        if self._promise:
+            saving = self._judge.immediate.cost - figures["net_cost"]
+            loss += forfeit(saving, result.short_share, self._promise)
+        multiplier = self._progress.multiplier.value
         validation = Validation(
             steps=self.model.num_timesteps,
             seconds=time.perf_counter() - self._started_at,
             **figures,
-            loss=result.cost + tamed + self._penalty * result.unmet_kwh,
+            **promised_figures(self._settings.site, result.short_share, multiplier),
+            loss=loss,
             episode_reward=self._episode_reward,
             weights=actor.named_weights(self._manifest.feature_names),
         )

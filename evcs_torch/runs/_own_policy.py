@@ -15,7 +15,7 @@ from evcs_torch._errors import InputError
 from evcs_torch.agents._actor import Actor
 from evcs_torch.agents._extract import actor_of
 from evcs_torch.agents._model_actor import Predictor
-from evcs_torch.data._drivers import UsualStays
+from evcs_torch.data._drivers import usual_stays
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._batch import Batch
@@ -70,7 +70,7 @@ class OwnPolicy:
         """What it does on these days, and any notes on that."""
         scaling = self.origin.scaling if self.origin else fit_scaling(training_days, task)
         if not self.origin and training_days is timeline:  # their truth must not fill statements
-            scaling = scaling.model_copy(update={"usual_stays": UsualStays()})
+            scaling = scaling.model_copy(update={"usual_stays": usual_stays(None, task.habits)})
         replay = Replay(timeline, task, scaling)
         policy = self._policy(replay.batch)
         if self._model is not None and not self.origin:

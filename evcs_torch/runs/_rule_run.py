@@ -2,19 +2,34 @@
 
 import time
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from evcs_torch._config import full_key, setting_keys
 from evcs_torch._errors import InputError
 from evcs_torch.agents._recipe import Agent
-from evcs_torch.agents._rule_actor import PLANNERS, RULES, Rule, fitted_rule, sets_each_vehicle
+from evcs_torch.agents._rule_actor import (
+    FITTED_RULES,
+    PLANNERS,
+    RULES,
+    Rule,
+    RuleActor,
+    fitted_rule,
+    sets_each_vehicle,
+)
 from evcs_torch.baselines._bill import bill
 from evcs_torch.baselines._hand_tuned._threshold import require_charges
 from evcs_torch.baselines._judge import Judge
+from evcs_torch.baselines._promise import Rehearsal, least_multiplier, promised_figures
+from evcs_torch.baselines._surroundings import surroundings_of
+from evcs_torch.baselines._timer import Timers
 from evcs_torch.data._forecast._stored import fit_price_model
+from evcs_torch.data._site import Site
+from evcs_torch.data._site_bill import never_short_penalty, penalty_per_kwh
+from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._observer import Observer
-from evcs_torch.envs._scaling import fit_scaling
+from evcs_torch.envs._scaling import Scaling, fit_scaling
 from evcs_torch.envs._station import SITE_TABLES, Days, Station, load_station
 from evcs_torch.envs._task import Task
 from evcs_torch.runs._policy import schedule_of
@@ -32,7 +47,7 @@ def resolve_rule(env: str | Path | Station, rule: Rule, overrides: Mapping[str, 
         table = full.partition(".")[0]
         if table == "train" or full == "agent.steps":  # a script may give these to every agent
             continue
-        if table in ("agent", "task") and full != "task.priority":
+        if table in ("agent", "task") and full not in ("task.priority", "task.habits"):
             name = full.rpartition(".")[2]
             raise InputError(f"'{rule}' observes and learns nothing, so it has no {name}.")
         changes[full] = value
@@ -40,14 +55,54 @@ def resolve_rule(env: str | Path | Station, rule: Rule, overrides: Mapping[str, 
 
 
 def rule_settings(station: Station, rule: Rule) -> Settings:
-    if rule == "threshold":
-        require_charges(station.site)
-    task = Task(representation="totals", priority=station.task.priority)
-    if sets_each_vehicle(rule):
-        holds_peaks = rule in PLANNERS and bool(station.site.charges)
-        task = Task(representation="totals", action="per-vehicle", hold_peaks=holds_peaks)
+    task = rule_task(rule, station.site, station.task.priority, station.task.habits)
     tables = {name: getattr(station, name) for name in (*SITE_TABLES, "description")}
     return Settings(**tables, task=task, agent=Agent(name=rule, algorithm=_ALGORITHM))
+
+
+def rule_task(rule: Rule, site: Site, priority: str, habits: bool) -> Task:
+    """Only the planners have a use for `habits`."""
+    if rule == "threshold":
+        require_charges(site)
+    if not sets_each_vehicle(rule):
+        return Task(representation="totals", priority=priority)
+    plans = rule in PLANNERS
+    return Task(
+        representation="totals",
+        action="per-vehicle",
+        hold_peaks=plans and bool(site.charges),
+        habits=plans and habits,
+    )
+
+
+def fit_to_days(
+    rule: Rule, task: Task, train: Timeline, validation: Timeline | None
+) -> tuple[RuleActor, Scaling]:
+    """Fit a rule to the training days. Under a promise, the validation days help to keep it."""
+    promise = train.site.max_short_share if rule in FITTED_RULES else None
+    rehearsal, timers = Rehearsal(train, validation if promise else None), None
+    if rule == "timer":
+        timers = Timers(rehearsal, task, fit_scaling(train, task))
+    has_forecast = rule in PLANNERS and train.site.market_share
+    price_model = {"price_model": train.once(fit_price_model)} if has_forecast else {}
+
+    @cache
+    def fitted(multiplier: float) -> tuple[RuleActor, Scaling]:
+        penalty = (1 + multiplier) * (penalty_per_kwh(train) or never_short_penalty(train))
+        days = train.at_site(unmet_penalty_per_kwh=penalty) if multiplier else train
+        actor = fitted_rule(rule, days, timers)
+        if multiplier:
+            raised = {"multiplier": multiplier, "unmet_penalty_per_kwh": penalty}
+            actor.spec = actor.spec.model_copy(update=raised)
+        return actor, fit_scaling(days, task).model_copy(update=price_model)
+
+    def short_share(multiplier: float) -> float:
+        actor, scaling = fitted(multiplier)
+        around = surroundings_of(rehearsal.timeline, scaling.usual_stays, scaling.aims)
+        replay = rehearsal.replay(task, scaling)
+        return rehearsal.short_share(replay.with_state(actor.within(around, scaling)))
+
+    return fitted(least_multiplier(short_share, promise) if promise else 0.0)
 
 
 def rule_of(settings: Settings) -> Rule | None:
@@ -60,10 +115,8 @@ def fit_rule_run(
 ) -> tuple[Manifest, Checkpoint]:
     """Fitted on `days.train` and billed on `days.validation`, as a learner is."""
     started, site, task = time.perf_counter(), settings.site, settings.task
-    scaling = fit_scaling(days.train, task)
-    if rule in PLANNERS and site.market_share:
-        scaling = scaling.model_copy(update={"price_model": days.train.once(fit_price_model)})
-    actor, judge = fitted_rule(rule, days.train), days.validation.once(Judge)
+    actor, scaling = fit_to_days(rule, task, days.train, days.validation)
+    judge = days.validation.once(Judge)
     result = bill(days.validation, schedule_of(actor, days.validation, task, scaling))
     seconds, figures = time.perf_counter() - started, judge.summary(result)
     validation = Validation(
@@ -72,6 +125,7 @@ def fit_rule_run(
         **figures,
         loss=figures["net_cost"],
         episode_reward=None,
+        **promised_figures(site, result.short_share, actor.spec.multiplier),
         weights={},
     )
     manifest = Manifest(

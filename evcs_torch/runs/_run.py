@@ -31,8 +31,10 @@ from evcs_torch.agents._keeper import restored_actor
 from evcs_torch.agents._look_ahead_network import LookAheadSpec
 from evcs_torch.agents._model_actor import ModelSpec
 from evcs_torch.agents._recipe import MAX_LAYERS
+from evcs_torch.agents._risk_network import RiskSpec
 from evcs_torch.agents._rule_actor import RuleSpec, sets_each_vehicle
 from evcs_torch.agents._vehicle_network import VehicleNetworkSpec, VehicleSpec
+from evcs_torch.baselines._promise import Multiplier, broken_promise
 from evcs_torch.data._source import PATH_FIELDS, DataSettings
 from evcs_torch.envs._fingerprints import Fingerprints
 from evcs_torch.envs._observer import Observer
@@ -61,7 +63,13 @@ class Manifest(Section):
     scaling: Scaling
     feature_names: tuple[str, ...]
     actor: Annotated[
-        NetworkSpec | FeatureQSpec | VehicleNetworkSpec | LookAheadSpec | ModelSpec | RuleSpec,
+        NetworkSpec
+        | FeatureQSpec
+        | VehicleNetworkSpec
+        | LookAheadSpec
+        | RiskSpec
+        | ModelSpec
+        | RuleSpec,
         Field(discriminator="kind"),
     ]
     timezone: str
@@ -91,6 +99,9 @@ class Validation(Section):
     unmet_kwh: float
     loss: float  # what checkpoints are chosen by: the cost as rewards count it, with penalties
     episode_reward: float | None  # the mean in training, with exploration
+    # Only under a promise to drivers:
+    multiplier: float | None = None
+    excess_short_share: float = 0.0  # beyond the promise; it counts before the loss
     weights: dict[str, float]  # by feature name, for a policy that has one for each
 
     @property
@@ -103,7 +114,8 @@ class Validation(Section):
         if self.net_cost is None:
             return f"cost {self.cost:,.2f}"
         share = "" if self.net_captured is None else f"net captured {self.net_captured:.3f}, "
-        return f"{share}net cost {self.net_cost:,.2f}"
+        short = "" if self.multiplier is None else f", {self.short_share:.1%} short"
+        return f"{share}net cost {self.net_cost:,.2f}{short}"
 
 
 class Progress(Section):
@@ -113,13 +125,14 @@ class Progress(Section):
     seconds: float = 0.0
     history: tuple[Validation, ...] = ()
     keep: Literal["best", "last"] = "best"
+    multiplier: Multiplier = Multiplier()  # of a promise to drivers
 
     @property
     def kept(self) -> Validation:
         """The validation of the policy that the run stores."""
         if self.keep == "last":
             return self.history[-1]
-        return min(self.history, key=lambda validation: validation.loss)
+        return min(self.history, key=lambda each: (each.excess_short_share, each.loss))
 
 
 @dataclass(frozen=True)
@@ -134,6 +147,12 @@ class Run:
     folder: Path
     manifest: Manifest
     checkpoint: Checkpoint
+
+    @property
+    def broken_promise(self) -> list[str]:
+        """A note, if the policy that it holds leaves too many short on its validation days."""
+        share, site = self.checkpoint.progress.kept.short_share, self.manifest.settings.site
+        return broken_promise(share, site.max_short_share, "the run's validation days")
 
 
 def open_run(folder: str | Path) -> Run:
@@ -161,10 +180,12 @@ def history(run: str | Path) -> pd.DataFrame:
 
     The columns are `steps`, `seconds`, `net_captured`, `net_cost`, `short_share`, `captured`,
     `cost`, `unmet_kwh`, `loss` (which chooses the checkpoint), `episode_reward`, and `kept`, which
-    is true of the one whose policy the run holds.
+    is true of the one whose policy the run holds. Under a promise there is also `multiplier`.
     """
     progress = open_run(run).checkpoint.progress
-    rows = [each.model_dump(exclude={"weights"}) for each in progress.history]
+    hidden = {"weights", "excess_short_share"}
+    hidden |= {"multiplier"} if progress.kept.multiplier is None else set()
+    rows = [each.model_dump(exclude=hidden) for each in progress.history]
     table = pd.DataFrame(rows).astype(dict.fromkeys(rows[0].keys() - {"steps"}, float))
     return table.assign(kept=[each is progress.kept for each in progress.history])
 
@@ -223,7 +244,7 @@ def _check_parts_agree(manifest: Manifest) -> None:
     if names != manifest.feature_names or getattr(spec, "inputs", len(names)) != len(names):
         raise ValueError("its settings do not give its features")
     levels = task.levels if task.action == "levels" else None
-    is_per_vehicle = isinstance(spec, VehicleSpec)
+    is_per_vehicle = isinstance(spec, VehicleSpec | RiskSpec)
     if isinstance(spec, NetworkSpec):
         if max(len(spec.layers), spec.memory[1] if spec.memory else 0) > MAX_LAYERS:
             raise ValueError(f"its network has over {MAX_LAYERS:,} layers")

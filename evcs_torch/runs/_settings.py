@@ -14,7 +14,6 @@ from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
 from evcs_torch.agents._recipe import (
     Agent,
-    algorithm_class,
     hyperparameter_keys,
     model_keywords,
     required_action,
@@ -85,14 +84,21 @@ def resolve(env: str | Path, agent: str | Path, overrides: Mapping[str, Any]) ->
     recipe = merge({"agent": {"name": path.stem}}, with_imports(recipe, path.parent))
     station = station_tables(env)
     settings = change(merge(recipe, station), overrides)
+
+    def is_chosen(key: str, *files: Mapping[str, Any]) -> bool:
+        in_a_file = any(key in tables.get("task", {}) for tables in files)
+        return in_a_file or any(each.endswith(key) for each in overrides)
+
+    site, task = settings.site, settings.task
     # A recipe's `rich` asks for all that there is to see, which at a real site is more.
-    is_chosen = "context" in station.get("task", {}) or any(
-        key.endswith("context") for key in overrides
-    )
-    task = settings.task
-    if task.context == "rich" and settings.has_building and not is_chosen:
+    has_more = settings.has_building or (task.recent_load and site.charges)
+    if task.context == "rich" and has_more and not is_chosen("context", station):
         task = task.model_copy(update={"context": "site"})
-    if not settings.site.charges:
+    # With no floor, a share of the ceiling cannot say "only those who are believed unable to wait".
+    needs_a_level = task.habits and site.drivers != "exact" and not site.enforce_floor
+    if task.action == "fraction" and needs_a_level and not is_chosen("action", recipe, station):
+        task = task.model_copy(update={"action": "laxity-level"})
+    if not site.charges:
         task = task.built_in("hold_peaks")
     return settings.model_copy(update={"task": task})
 
@@ -116,11 +122,14 @@ def change(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
     settings = validate(Settings, merge(tables, with_imports(changes, Path())))
     model_keywords(settings.agent)  # so that a slip is found before any data is read
 
-    action, asked = required_action(algorithm_class(agent.algorithm)), settings.task.action
+    action, asked = required_action(agent), settings.task.action
     if action and changes.get("task", {}).get("action", action) != action:
         raise InputError(f"{agent.algorithm} needs the action form '{action}', not '{asked}'.")
     if asked == "per-vehicle" != action:
-        raise InputError("Only the per-vehicle agent can be trained with per-vehicle actions.")
+        raise InputError(
+            "Only the per-vehicle agent, and gradient with its own policy, can be trained with "
+            "per-vehicle actions."
+        )
     if action == "per-vehicle" and settings.task.representation == "set":
         raise InputError(
             f"'{agent.name}' judges each vehicle itself, and has no use for the representation "

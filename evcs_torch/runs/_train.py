@@ -20,7 +20,7 @@ from evcs_torch.agents._keeper import Keeper
 from evcs_torch.agents._recipe import build_model
 from evcs_torch.agents._recipe_code import map_code
 from evcs_torch.agents._rule_actor import RULES
-from evcs_torch.data._augment import augment
+from evcs_torch.data._augment import augment, shortened
 from evcs_torch.data._source import BILLED_FILES, PATH_FIELDS
 from evcs_torch.envs._batch import Batch
 from evcs_torch.envs._fingerprints import changed_function, fingerprints
@@ -64,7 +64,7 @@ def train(
     Args:
         env: A station's name or file; `workplace` by default.
         agent: A recipe's name or file; `linear` by default. Or a baseline to fit and store:
-            `immediate`, `latest`, `threshold`, `planner` or `mpc`.
+            `immediate`, `latest`, `timer`, `threshold`, `planner` or `mpc`.
         out: The run folder, which is returned.
         resume: Go on from the last checkpoint in `out`, if there is one. Without `env` and
             `agent`, the run's own settings are used.
@@ -89,7 +89,8 @@ def train(
     days = split_days(resolved)
     if rule_of(resolved):
         print_notes(days.train.notes, progress)
-        fit(resolved, days, _run.data_hashes(resolved.data), folder, resume, overwrite)
+        run = fit(resolved, days, _run.data_hashes(resolved.data), folder, resume, overwrite)
+        print_notes(run.broken_promise, True)
         return folder
     with training_progress(resolved, days.train.notes, progress) as report:
         run = fit(
@@ -105,6 +106,7 @@ def train(
         )
     if progress and run.checkpoint.progress.status == "finished":
         print_notes(better_baselines(run, days), True)
+    print_notes(run.broken_promise, True)
     return folder
 
 
@@ -172,6 +174,8 @@ def fit(
     with cpu_threads(training.threads):
         scaling = fit_scaling(days.train, settings.task)
         timeline = augment(days.train, agent.augment, training.seed)
+        if settings.task.habits or settings.site.max_short_share:
+            timeline = shortened(timeline)
         place, why = choose_place(settings, days.train, scaling)
         placed = [why] if why else []
         print_notes(placed, show_notes)
@@ -195,9 +199,7 @@ def fit(
         )
         with _claimed(folder, manifest, resume, overwrite) as checkpoint:
             if checkpoint is None or checkpoint.progress.status == "training":
-                monitor = Monitor(
-                    folder, manifest, env, keeper, days.validation, checkpoint, report
-                )
+                monitor = Monitor(folder, manifest, env, keeper, days, checkpoint, report)
                 if checkpoint:
                     _restore(model, checkpoint, folder, show_notes)
                 _learn(model, _together(monitor, callback), manifest, folder)

@@ -18,7 +18,8 @@ def better_baselines(run: Run, days: Days) -> list[str]:
     for name in _RIVALS:
         rival = bill(days.validation, BASELINES[name](days.validation, Task().priority, days.train))
         net_cost = rival.cost + penalty * rival.unmet_kwh
-        if own > net_cost + _ROUNDING:
+        keeps_promise = rival.short_share <= (days.validation.site.max_short_share or 1)
+        if keeps_promise and own > net_cost + _ROUNDING:
             notes.append(
                 f"On its validation days this run is worse than `{name}`, which needs no "
                 f"training: a net cost of {own:,.2f} against {net_cost:,.2f}."

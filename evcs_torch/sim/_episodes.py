@@ -7,6 +7,7 @@ from evcs_torch.data._timeline import Timeline
 from evcs_torch.sim._world import slot_energy
 
 _HELD_SHARE = 1 / 8
+_STRETCH_DAYS = 7
 
 
 def training_episodes(timeline: Timeline, days: int, holds_peaks: bool = False) -> np.ndarray:
@@ -50,7 +51,27 @@ def replay_episodes(timeline: Timeline, in_one: bool = False) -> np.ndarray:
         cuts = cuts[cuts <= stays.arrival.min()][-1:]
     end = np.zeros_like(cuts)
     np.maximum.at(end, np.searchsorted(cuts, stays.arrival, "right") - 1, stays.departure)
-    rows = np.stack([cuts, end, end, np.zeros_like(cuts)], 1)[end > 0]
+    return _longest_first(cuts, end, end)
+
+
+def stretch_episodes(timeline: Timeline) -> np.ndarray:
+    """Weeks or, under a demand charge, months, each with its own arrivals. The longest is first.
+
+    Unlike those of `replay_episodes` they are always short, but a vehicle that stays on does not
+    meet those of the next stretch.
+    """
+    stays, cuts = timeline.stays, timeline.day_start[:-1:_STRETCH_DAYS]
+    if timeline.site.charges:
+        cuts = timeline.month_start
+    end = np.zeros_like(cuts)
+    np.maximum.at(end, np.searchsorted(cuts, stays.arrival, "right") - 1, stays.departure)
+    arrivals_end = np.append(cuts[1:], len(timeline.times))
+    return _longest_first(cuts, np.minimum(arrivals_end, end), end)
+
+
+def _longest_first(start: np.ndarray, arrivals_end: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Episodes with no peak to start from, less those that no vehicle comes to."""
+    rows = np.stack([start, arrivals_end, end, np.zeros_like(start)], 1)[end > 0]
     return rows[np.argsort(rows[:, 0] - rows[:, 2], kind="stable")]
 
 

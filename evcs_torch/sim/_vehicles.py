@@ -110,6 +110,14 @@ def true_stays(world: World, state: State) -> tuple[Tensor, Tensor]:
     return need - state.vehicles[:, DELIVERED], (slots - state.vehicles[:, ELAPSED]).int()
 
 
+def missing_share(world: World, state: State, energy: Tensor) -> Tensor:
+    """The share of its whole need that each lacks, if it leaves after taking `energy`. Else 0."""
+    need, slots_left = true_stays(world, state)
+    table = world.stays if world.site is None else world.site.truth
+    whole_need = look_up(table[:, NEED], state.stay).clamp(min=1)
+    return (need - energy) * (slots_left == 1) / whole_need.double()
+
+
 def believed(rules: Rules, state: State) -> State:
     """Turn needs and departures as they were told on arrival into what is left of them now.
 

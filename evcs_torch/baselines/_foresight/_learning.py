@@ -7,7 +7,13 @@ import numpy as np
 
 from evcs_torch.baselines._foresight._aims import best_aims
 from evcs_torch.baselines._foresight._forecast import Forecast
-from evcs_torch.baselines._foresight._memory import Day, Memory, day_of, expected_arrivals
+from evcs_torch.baselines._foresight._memory import (
+    NEIGHBOURS,
+    Day,
+    Memory,
+    day_of,
+    expected_arrivals,
+)
 from evcs_torch.baselines._foresight._view import (
     LOAD_DAYS,
     Plan,
@@ -18,7 +24,7 @@ from evcs_torch.baselines._foresight._view import (
     slots_to_foresee,
     worth_of_a_kwh,
 )
-from evcs_torch.data._drivers import as_told, usual_stays
+from evcs_torch.data._drivers import as_told, expected_habits, usual_stays
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.peaks._trial import Column
 from evcs_torch.sim._state import DELIVERED, ELAPSED, RATE, STAY, UNITS_PER_KWH, Rules, State
@@ -40,10 +46,14 @@ class LearningPlanner:
     Of the timeline it reads the load up to the present slot, and a departure once that has come.
     """
 
-    def __init__(self, timeline: Timeline, history: Timeline | None, plan: Plan) -> None:
+    def __init__(
+        self, timeline: Timeline, history: Timeline | None, plan: Plan, habits: bool = False
+    ) -> None:
         self._timeline, self._site, self._plan = timeline, timeline.site, plan
         self._forecast, self._memory = Forecast(timeline, history), Memory(timeline, history)
-        self._told = np.stack(as_told(timeline, usual_stays(history)), 1)
+        usual = usual_stays(history, habits)
+        self._told = np.stack(as_told(timeline, usual), 1)
+        self._habits = expected_habits(timeline, usual)
         self._waiting: dict[int, Seen] = {}
         self._leaving: dict[int, list[Seen]] = {}  # those that are full, by when they unplug
         self._day_number, self._today = -1, day_of(timeline, 0)
@@ -110,7 +120,9 @@ class LearningPlanner:
             told = self._told[stay]
             row = np.array([slot - self._timeline.day_start[self._day_number], *told, *told, rate])
             guesses = told[:, None]
-            if self._site.drivers != "exact":
+            if self._habits:
+                guesses = self._habits.guesses(stay, NEIGHBOURS, self._site.slot_hours)
+            elif self._site.drivers != "exact":
                 guesses = self._memory.errors.guesses(row[Column.ARRIVAL], *told)
             self._waiting[stay] = Seen(self._today, row, guesses)
             self._today.open_stays += 1

@@ -9,7 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evcs_torch.baselines._foresight._memory import Day, Errors, expected_arrivals, past_days
+from evcs_torch.baselines._foresight._memory import (
+    NEIGHBOURS,
+    Day,
+    Errors,
+    expected_arrivals,
+    past_days,
+)
 from evcs_torch.baselines._foresight._view import (
     CAP_SHARE,
     LATER_SHARE,
@@ -112,6 +118,8 @@ class StoredPlanner:
         return Waiting(need, rate, slots - rows[ELAPSED, :, None], forced / UNITS_PER_KWH)
 
     def _guesses(self, stay: int, slot: int, elapsed: int) -> np.ndarray:
+        if stay not in self._guessed and (habits := self._around.habits):
+            self._guessed[stay] = habits.guesses(stay, NEIGHBOURS, self._site.slot_hours)
         if stay not in self._guessed:
             arrival = (self._clock[slot - self._first] - elapsed) % self._site.slots_per_day
             slots, energy_kwh = self._around.told[stay]

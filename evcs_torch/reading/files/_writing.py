@@ -12,6 +12,7 @@ from evcs_torch.reading._tidy import Meter, Prices, Sessions
 
 # An apostrophe that guards a formula, or guards an id that itself starts with such a guard.
 GUARDED_ID = r"^'('*[=+\-@\t\r])"
+_OPTIONAL_COLUMNS = ("stated_departure", "stated_kwh", "driver")
 _ROWS_AT_ONCE = 200_000  # bounds the memory that formatted times take
 
 
@@ -26,13 +27,19 @@ def write_meter(meter: Meter, path: str | Path) -> None:
 
 
 def write_sessions(sessions: Sessions, path: str | Path) -> None:
-    """Write `id,arrival,departure,energy_kwh,max_kw` and any statements, with ids made inert."""
-    stated = [name for name in ("stated_departure", "stated_kwh") if name in sessions.table]
-    table = sessions.table[["id", "arrival", "departure", "energy_kwh", "max_kw", *stated]]
-    ids = table["id"].astype(str).str.replace(GUARDED_ID, r"''\1", regex=True)
-    unusual = ~ids.str.match(r"\w")
-    ids[unusual] = ids[unusual].map(inert)
-    _write(table.assign(id=ids), path)
+    """Write `id,arrival,departure,energy_kwh,max_kw`, then any statements and any drivers."""
+    optional = [name for name in _OPTIONAL_COLUMNS if name in sessions.table]
+    table = sessions.table[["id", "arrival", "departure", "energy_kwh", "max_kw", *optional]]
+    texts = {name: _guarded(table[name]) for name in ("id", "driver") if name in table}
+    _write(table.assign(**texts), path)
+
+
+def _guarded(column: pd.Series) -> pd.Series:
+    """Text that a spreadsheet does not take for a formula, and that reads back as it was."""
+    texts = column.astype(str).str.replace(GUARDED_ID, r"''\1", regex=True)
+    unusual = ~texts.str.match(r"\w")
+    texts[unusual] = texts[unusual].map(inert)
+    return texts
 
 
 def _write(table: pd.DataFrame, path: str | Path) -> None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading._options import ReadOptions
+from evcs_torch.reading.sessions._drivers import driver_column
 from evcs_torch.reading.tables._sheet import Column, NoTableError, Sheet, well_filled
 from evcs_torch.reading.tables._vocabulary import is_statement, key, meanings, words
 from evcs_torch.reading.time._find_columns import (
@@ -30,6 +31,7 @@ class LogColumns(NamedTuple):
     meter_before: Column | None  # where `energy` is a meter's reading at the end
     power: Column | None
     id: Column | None
+    driver: Column | None
 
     def __str__(self) -> str:
         found = [
@@ -59,6 +61,7 @@ def find_log_columns(sheet: Sheet, options: ReadOptions) -> LogColumns:
         meter_before,
         _power(sheet, options),
         _id(sheet),
+        driver_column(sheet, options),
     )
 
 

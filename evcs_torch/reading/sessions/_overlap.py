@@ -26,7 +26,7 @@ def merge_overlap(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         return rows
     stays = _finest_first(rows[~repeats(rows, "layout")])
     kept, copies = _same_stays(stays)
-    for name in ("max_kw", *STATED):
+    for name in ("max_kw", "driver", *STATED):
         others = pd.Series(stays[name].to_numpy()[copies], stays.index[kept])
         stays[name] = stays[name].fillna(others.groupby(level=0).first())
     stays = stays.drop(stays.index[np.unique(copies)]).sort_index()

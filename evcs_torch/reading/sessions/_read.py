@@ -25,6 +25,7 @@ from evcs_torch.reading.sessions._columns import (
     site_columns,
     unread_power_columns,
 )
+from evcs_torch.reading.sessions._drivers import read_drivers, with_drivers
 from evcs_torch.reading.sessions._overlap import merge_overlap, repeats
 from evcs_torch.reading.sessions._sites import choose_site
 from evcs_torch.reading.sessions._statements import STATED, read_statements, with_statements
@@ -42,6 +43,7 @@ _COLUMN_OPTIONS = (
     "duration",
     "energy",
     "power",
+    "driver",
     "stated_departure",
     "stated_energy",
 )
@@ -83,7 +85,7 @@ def read_sessions(paths: Sequence[str | Path], options: ReadOptions) -> Sessions
     table = rows[["id", "arrival", "departure", "energy_kwh", "max_kw"]].assign(
         arrival=in_zone(arrival, zone), departure=in_zone(departure, zone)
     )
-    table = with_statements(table, rows, zone, notes)
+    table = with_drivers(with_statements(table, rows, zone, notes), rows, notes)
     notes += _describe(table, at_once.max())
     unread_power = next((name for part in parts for name in part.unread_powers), None)
     return Sessions(table, in_order(notes), unread_power)
@@ -91,7 +93,7 @@ def read_sessions(paths: Sequence[str | Path], options: ReadOptions) -> Sessions
 
 def _read_layout(sheet: Sheet, options: ReadOptions, notes: list[str]) -> _Layout:
     limits.refuse_above(limits.MAX_STAYS, len(sheet), f"{sheet.name} has {{}} rows", "Split it.")
-    is_tidy = set(sheet.table.column_names) - {"id", "max_kw", *STATED} == _TIDY
+    is_tidy = set(sheet.table.column_names) - {"id", "max_kw", "driver", *STATED} == _TIDY
     if is_tidy:
         unset = dict.fromkeys(f"{role}_column" for role in _COLUMN_OPTIONS)
         fixed = {f"{name.removesuffix('_kwh')}_column": name for name in _TIDY}
@@ -116,6 +118,7 @@ def _read_layout(sheet: Sheet, options: ReadOptions, notes: list[str]) -> _Layou
             "departure": departure,
             "energy_kwh": read_energy_kwh(sheet, columns, options, notes),
             "max_kw": read_max_kw(sheet, columns, options, notes),
+            "driver": read_drivers(sheet, columns.driver),
         }
     )
     apart = _place_columns(sheet)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from evcs_torch._errors import InputError
+from evcs_torch.agents._rule_actor import PLANNERS
 from evcs_torch.baselines._constant import Constant
 from evcs_torch.envs._task import Task, label, with_code
 from evcs_torch.runs._settings import Settings, resolve
@@ -13,7 +14,7 @@ from evcs_torch.study._compare._axes import Axis, Variant, count_combinations, f
 from evcs_torch.study._compare._entries import Entry, entries
 
 DEFAULT_PRIORITY = Task().priority
-ON_REQUEST = ("mpc",)  # the baselines that are too slow for every study
+ON_REQUEST = ("timer", "mpc")  # too slow for every study; one under a promise has the timer
 _MAX_CELLS = 100_000
 _FLAGS = {"task.representation": "representations", "train.seed": "seeds", "train.device": "device"}
 
@@ -35,6 +36,7 @@ class Baseline(NamedTuple):
     policy: str
     priority: str  # empty for those that share out the power themselves
     site: Variant = Variant()
+    habits: bool = False  # for a planner, if any of the site's runs has them
 
 
 Job = Cell | Baseline
@@ -132,7 +134,10 @@ def baselines_of(cells: Sequence[Cell], requested: Sequence[str] = ()) -> list[B
     for site, own in by_site(cells).items():
         priorities = (cell.settings.task.priority for cell in own)
         *others, optimum = baselines_for(priorities, bool(own[0].settings.site.charges), site)
-        others += [_baseline(policy, "", site) for policy in ON_REQUEST if policy in requested]
+        wanted = [*requested, *["timer"] * bool(own[0].settings.site.max_short_share)]
+        others += [_baseline(policy, "", site) for policy in ON_REQUEST if policy in wanted]
+        if own[0].settings.site.drivers != "exact" and any(c.settings.task.habits for c in own):
+            others = [_with_habits(each) if each.policy in PLANNERS else each for each in others]
         constants = [_baseline(cell.constant, cell.settings.task.priority, site) for cell in own]
         baselines += [*others, *{each.name: each for each in constants}.values(), optimum]
     return baselines
@@ -148,6 +153,11 @@ def baselines_for(priorities: Iterable[str], has_peaks: bool, site: Variant) -> 
 
 def _baseline(policy: str, rule: str, site: Variant) -> Baseline:
     return Baseline(_full_name(policy, rule or DEFAULT_PRIORITY, site), policy, rule, site)
+
+
+def _with_habits(baseline: Baseline) -> Baseline:
+    name = _full_name(f"{baseline.policy}-habits", DEFAULT_PRIORITY, baseline.site)
+    return baseline._replace(name=name, habits=True)
 
 
 def _full_name(name: str, priority: str, variant: Variant) -> str:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from evcs_torch._config import full_key, setting_keys
 from evcs_torch._errors import InputError
-from evcs_torch.agents._recipe import algorithm_class, hyperparameter_keys, required_action
+from evcs_torch.agents._recipe import hyperparameter_keys, required_action
 from evcs_torch.envs._station import SITE_TABLES, Station
 from evcs_torch.runs._settings import Recipe, Settings, recipe_file, resolve
 from evcs_torch.study._compare._axes import (
@@ -113,7 +113,7 @@ def _keys_of(env: str | Path, name: str | Path, settings: Mapping[str, Any]) -> 
     choice = {key: settings[key] for key in settings if key.endswith(("algorithm", "policy"))}
     agent = resolve(env, name, choice).agent
     keys = _OWN_KEYS + [f"agent.hyperparameters.{key}" for key in hyperparameter_keys(agent)]
-    if required_action(algorithm_class(agent.algorithm)):
+    if required_action(agent):
         return [key for key in keys if key != "task.action"]
     return keys
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from evcs_torch._config import setting_keys
 from evcs_torch.baselines._judge import Judge
-from evcs_torch.baselines._rules import BASELINES
 from evcs_torch.envs._origin import cannot_change
 from evcs_torch.envs._station import Station, load_station
 from evcs_torch.envs._task import Task
+from evcs_torch.runs._baselines import BASELINE_NAMES
 from evcs_torch.runs._own_policy import OwnPolicy
 from evcs_torch.study._compare._axes import Variant
 from evcs_torch.study._compare._cells import refuse_twins
@@ -36,7 +36,7 @@ def baselines_among(policies: Any) -> tuple[list[str], Any]:
     if isinstance(policies, Mapping):
         return [], policies
     listed = policies if isinstance(policies, list | tuple) else [policies]
-    named = [each for each in listed if isinstance(each, str) and each in BASELINES]
+    named = [each for each in listed if isinstance(each, str) and each in BASELINE_NAMES]
     return named, [each for each in listed if not (isinstance(each, str) and each in named)]
 
 

@@ -37,7 +37,7 @@ def run_table(study: Study) -> pd.DataFrame:
 
 def baseline_table(study: Study) -> pd.DataFrame:
     rows = []
-    for name, policy, rule, site in study.baselines:
+    for name, policy, rule, site, _ in study.baselines:
         baseline = {"baseline": policy, "priority": label(rule)}
         rows.append((site, baseline | _figures(study, name) | _status(study, name)))
     return _table(study, rows, "priority")

@@ -7,7 +7,7 @@ from evcs_torch._errors import InputError
 from evcs_torch.agents._recipe_code import code_in
 from evcs_torch.baselines._constant import CONSTANTS
 from evcs_torch.baselines._judge import Judge
-from evcs_torch.baselines._rules import BASELINES, history_for
+from evcs_torch.runs._baselines import baseline_schedule
 from evcs_torch.runs._crowds import crowd_notes, reads_only_the_observation
 from evcs_torch.runs._policy import run_policy, schedule_of
 from evcs_torch.runs._run import Run
@@ -34,15 +34,17 @@ def work(job: Job, site: StudySite, folder: Path, device: str) -> str | None:
                 run, settings.task.own_code, code_in(dict(settings.agent)), False
             )
             schedule = schedule_of(actor, site.test, task, run.manifest.scaling)
+            notes = tuple(run.broken_promise)
             if reads_only_the_observation(actor):
-                notes = crowd_notes(site.test, schedule, task, run.manifest.scaling.ports)
+                notes += crowd_notes(site.test, schedule, task, run.manifest.scaling.ports)
         elif job.policy in CONSTANTS:
             earlier = site.days.train, site.days.validation
             schedule = CONSTANTS[job.policy].schedule(site.test, job.priority, *earlier)
         else:
             priority = job.priority or DEFAULT_PRIORITY
-            history = history_for(job.policy, site.days.train, site.days.validation)
-            schedule = BASELINES[job.policy](site.test, priority, history)
+            # With no drivers named, a planner does better on its own record of the site's stays.
+            earlier, habits = site.days[:2], job.habits and site.test.log is not None
+            schedule = baseline_schedule(job.policy, site.test, priority, *earlier, habits)
         result = result_of(site.test.once(Judge), schedule, run, notes)
         write_stored(result_path(folder, job), result)
     except (Exception, SystemExit) as error:

@@ -15,7 +15,7 @@ from evcs_torch.study._report._matrix import Row
 from evcs_torch.study._report._page import write_page
 from evcs_torch.study._report._pool import Pool
 
-_DRAWN_BASELINES = ("planner", "mpc", "threshold", "optimal-totals", "immediate")
+_DRAWN_BASELINES = ("planner", "mpc", "threshold", "timer", "optimal-totals", "immediate")
 _MOST_WEIGHTS = 80  # enough for the rich context and the laxity counts
 _LARGEST_WEIGHTS = 20
 

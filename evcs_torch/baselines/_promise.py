@@ -1,0 +1,112 @@
+"""Keeping a promise to drivers: that at most `max_short_share` of them leave short.
+
+There is one mechanism. A Lagrange multiplier raises what a shortfall costs. A policy is tried
+without exploration on the training and the validation days, and the multiplier is moved until the
+share of drivers left short is at its aim. A learner moves it as it trains, and a rule is fitted
+again for each value.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from evcs_torch._schema import Section
+from evcs_torch.baselines._bill import is_short
+from evcs_torch.data._augment import shortened
+from evcs_torch.data._schedule import Schedule
+from evcs_torch.data._site import Site
+from evcs_torch.data._timeline import Timeline
+from evcs_torch.envs._replay import Replay
+from evcs_torch.envs._scaling import Scaling
+from evcs_torch.envs._task import Task
+from evcs_torch.reading._notes import warning
+from evcs_torch.sim._episodes import stretch_episodes
+
+AIM_SHARE = 0.75  # of the promise, since other days leave more drivers short than those fitted to
+HIGHEST_MULTIPLIER = 255.0
+_HIGHEST_LOG = math.log1p(HIGHEST_MULTIPLIER)
+_PROPORTIONAL_GAIN, _INTEGRAL_GAIN = 0.8, 0.25
+_HALVINGS = 5  # of the range of the multiplier's logarithm, in a rule's search
+_TRIED_DAYS = 366  # the latest
+
+
+class Rehearsal:
+    """The days on which a policy is tried, cut into stretches that are played side by side."""
+
+    def __init__(self, train: Timeline, validation: Timeline | None) -> None:
+        days = train.followed_by(validation) if validation else train
+        self.timeline = shortened(days.latest(_TRIED_DAYS))
+        first = validation.stays.arrival.min(initial=len(days.times)) if validation else 0
+        self._is_validation = self.timeline.stays.arrival >= first
+
+    def replay(self, task: Task, scaling: Scaling) -> Replay:
+        return Replay(self.timeline, task, scaling, episodes=stretch_episodes(self.timeline))
+
+    def short_share(self, schedule: Schedule) -> float:
+        """That of all the days or, if it is higher, that of the validation days."""
+        short = is_short(self.timeline, schedule)
+        later = short[self._is_validation]
+        return float(max(short.mean(), later.mean() if len(later) else 0))
+
+
+class Multiplier(Section):
+    """A learner's multiplier, moved by a proportional and an integral term.
+
+    A policy follows slowly, so dual ascent alone, which is the integral, would swing about the aim.
+    Both terms work on logarithms, and so suit any site and currency.
+    """
+
+    integral: float = Field(0.0, ge=0, le=_HIGHEST_LOG)
+    error: float = Field(0.0, ge=-1, le=1)  # the logarithm of the latest share over the aim
+    steps: int = Field(0, ge=0)  # of training, when it was last moved
+
+    @property
+    def value(self) -> float:
+        return math.expm1(np.clip(self.integral + _PROPORTIONAL_GAIN * self.error, 0, _HIGHEST_LOG))
+
+    def moved(self, short_share: float, promise: float, steps: int) -> "Multiplier":
+        """After a rehearsal that left `short_share` of the drivers short."""
+        error = math.log(np.clip(short_share / (AIM_SHARE * promise), 1 / math.e, math.e))
+        integral = np.clip(self.integral + _INTEGRAL_GAIN * error, 0, _HIGHEST_LOG)
+        return Multiplier(integral=integral, error=np.clip(error, -1, 1), steps=steps)
+
+
+def least_multiplier(short_share: Callable[[float], float], promise: float) -> float:
+    """About the least at which a rule's `short_share` is within the aim, or else the highest."""
+    if short_share(0.0) <= AIM_SHARE * promise:
+        return 0.0
+    low, high = 1.0, 1 + HIGHEST_MULTIPLIER
+    for _ in range(_HALVINGS):
+        middle = math.sqrt(low * high)
+        is_enough = short_share(middle - 1) <= AIM_SHARE * promise
+        low, high = (low, middle) if is_enough else (middle, high)
+    return high - 1
+
+
+def forfeit(saving: float, short_share: float, promise: float) -> float:
+    """The part of a checkpoint's saving that does not count, because its share is above the aim."""
+    aim = AIM_SHARE * promise
+    return max(saving, 0) * (1 - aim / max(short_share, aim))
+
+
+def promised_figures(site: Site, short_share: float, multiplier: float) -> dict[str, Any]:
+    """What a run keeps of a validation under a promise, beyond the usual figures."""
+    if site.max_short_share is None:
+        return {}
+    excess = max(short_share - site.max_short_share, 0)
+    return {"multiplier": multiplier, "excess_short_share": excess}
+
+
+def broken_promise(short_share: float | None, promise: float | None, days: str) -> list[str]:
+    """A note that says so, if the promise is broken on these `days`."""
+    if promise is None or short_share is None or short_share <= promise:
+        return []
+    return [
+        warning(
+            f"The promise is broken on {days}: {short_share:.2%} of drivers leave over 10% short, "
+            f"and max_short_share allows {promise:.2%}."
+        )
+    ]
