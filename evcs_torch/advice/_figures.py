@@ -52,12 +52,12 @@ def drivers(advice: Advice) -> Figure:
     figure = Figure((_WIDTH_INCHES, 3.3))
     axes = figure.subplots()
     axes.axvspan(
-        0, advice["short_limit"], color="#e3f1e8", label=f"Under {advice['short_limit']:.0%}"
+        0, advice["short_limit"], color="#e3f1e8", label=f"Under {100 * advice['short_limit']:g}%"
     )
     limit = advice["limit"]["saving"]["money"]
     # One that loses much would squeeze the others into a corner. The table of policies has it.
     shown = [each for each in advice["options"] if each["saving"]["money"] >= -abs(limit) / 10]
-    for (policy, name), colour, marker in zip(POLICIES.items(), COLOURS, "svDo^", strict=False):
+    for (policy, name), colour, marker in zip(POLICIES.items(), COLOURS, "svPDo^", strict=False):
         options = [each for each in shown if each["policy"] == policy]
         points = [(each["short_share"], each["saving"]["money"]) for each in options]
         if points:

@@ -25,8 +25,8 @@ HOW = {
     "keeps the month's billed peaks down.",
     "planner": "It forecasts prices, the site's load and arrivals, plans every vehicle, follows "
     "that plan for one step, and plans again.",
-    "learner": "It has learned from the training days how much power to draw in each situation, "
-    "and gives that to the most urgent vehicles.",
+    "learner": "It has learned from the training days when power is worth drawing, and which "
+    "vehicles can wait for it.",
 }
 KNOWN = {
     "unknown": "Drivers are not asked",

@@ -27,6 +27,8 @@ VEHICLE_POLICY = "VehiclePolicy"
 _BYTES_PER_PORT = 1000  # that one step keeps for the backward pass
 _JUST_INSIDE = 1 - 2e-6  # at the very end of its range, an action has only half its gradient
 _SLOTS_BETWEEN_LOOKS = 4  # at whether every vehicle is done, for which a GPU must wait
+_CALM_SHARE = 0.3  # of training, at its end, which is played with no haste
+_ACTION_PER_LOGIT = 0.25  # of half the range of a total
 _ADAM_BETAS = (0.8, 0.95)  # short memories, since there are few updates
 
 
@@ -41,6 +43,9 @@ class Gradient(EpisodicAlgorithm):
         learning_rate: A number, or a function of the share of training that remains.
         vehicle_width: The hidden units of the network for each vehicle.
         weight_decay: AdamW's, on the weights of layers.
+        haste: The standard deviation of a bias, towards charging sooner or later, that each episode
+            gets at first. A policy that charges at once gains nothing from waiting a moment, so
+            only a slower episode shows it the cheap hours. It fades out before training ends.
         policy_kwargs, tensorboard_log, verbose, seed, device: As in SB3.
     """
 
@@ -61,6 +66,7 @@ class Gradient(EpisodicAlgorithm):
         *,
         vehicle_width: int = 24,
         weight_decay: float = 0.1,
+        haste: float = 2.0,
         policy_kwargs: dict[str, Any] | None = None,
         tensorboard_log: str | None = None,
         verbose: int = 0,
@@ -68,7 +74,7 @@ class Gradient(EpisodicAlgorithm):
         device: torch.device | str = "auto",
         _init_setup_model: bool = True,
     ) -> None:
-        self.weight_decay = weight_decay
+        self.weight_decay, self.haste = weight_decay, haste
         if env is not None:  # `load` brings the spec along
             batch, is_per_vehicle = tensor_env_of(env), policy in (VEHICLE_POLICY, RiskNetwork)
             _check_task(batch, is_per_vehicle, policy_kwargs)
@@ -120,7 +126,9 @@ class Gradient(EpisodicAlgorithm):
             self._relaxed = env, env.relaxed()
         relaxed = self._relaxed[1]
         relaxed.multiplier = env.multiplier
-        slots = self._play(relaxed, random.initial_seed(), callback)
+        fade = max(self._current_progress_remaining - _CALM_SHARE, 0) / (1 - _CALM_SHARE)
+        haste = self.haste * fade * torch.randn(env.num_envs, generator=random, device=env.device)
+        slots = self._play(relaxed, random.initial_seed(), callback, lambda: haste)
         rewards = torch.stack([played.reward * playing for _, played, playing in slots])
         self._update_learning_rate(self.optimizer)
         self.optimizer.zero_grad()
@@ -139,14 +147,14 @@ class Gradient(EpisodicAlgorithm):
     def _new_player(self, env: StationEnv) -> Player:
         return _GradientPlayer(env, self._act, is_traceable=False)
 
-    def _act(self, obs: Tensor, vehicles: Vehicles, noise: None) -> tuple[Tensor, None]:
+    def _act(self, obs: Tensor, vehicles: Vehicles, haste: Tensor) -> tuple[Tensor, None]:
         if self._spec:
-            return self.policy.decide(obs, vehicles) * _JUST_INSIDE, None
+            return self.policy.decide(obs, vehicles, haste) * _JUST_INSIDE, None
         # An action beyond its range keeps a fading gradient, so that it can come back.
         mean, space = mean_action(self.policy, obs.detach()), self.action_space
         assert isinstance(space, spaces.Box)
         middle, half = (space.high + space.low).item() / 2, (space.high - space.low).item() / 2
-        centred = (mean.double() - middle) / half
+        centred = (mean.double() - middle) / half + _ACTION_PER_LOGIT * haste[:, None]
         inside = with_gradient_of(torch.tanh(centred), centred.clamp(-1, 1) * _JUST_INSIDE)
         return middle + half * inside, None
 
@@ -165,7 +173,7 @@ class _GradientPlayer(Player):
             looks = slot >= arrival_slots and slot % _SLOTS_BETWEEN_LOOKS == 0
             if looks and not (env.vehicles.present.any(1) & playing).any():
                 return
-            action, _ = self.act(obs, env.vehicles, None)
+            action, _ = self.act(obs, env.vehicles, draw())
             obs, reward, terminated, _, info = env.step(action)
             playing = playing & ~terminated
             info = {name: each.detach() for name, each in info.items()}

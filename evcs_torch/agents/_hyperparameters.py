@@ -24,7 +24,7 @@ _RANGES: dict[str, tuple[float, float]] = {
     for bounds, names in {
         (0, 1): "gamma gae_lambda tau exploration exploration_initial_eps exploration_final_eps",
         (1e-9, 1): "exploration_fraction",
-        (0, 1e6): "learning_rate action_noise clip_range max_grad_norm weight_decay",
+        (0, 1e6): "learning_rate action_noise clip_range max_grad_norm weight_decay haste",
         (0, _HUGE): "learning_starts ent_coef vf_coef target_policy_noise target_noise_clip",
         (-1, _HUGE): "gradient_steps",
         (-50, 50): "log_std_init",

@@ -36,7 +36,6 @@ RISK_COLUMNS = (
 _INPUTS = len(RISK_COLUMNS) + 7
 _CHEAPER_RISE = 0.03  # a slot counts as wholly cheaper once the forecast falls by this much
 _SMALL_CHANCE = 0.02  # chances enter by their logarithm, down to about this
-_FIRST_LOGIT = 1.0
 _OVERSHOOT = 0.1  # a sigmoid is stretched by this at each end, so that it reaches 0 and 1
 _TINY = 1e-6
 
@@ -97,14 +96,16 @@ class RiskNetwork(Actor):
         for name, table in tables.items():
             self.register_buffer(name, torch.tensor(table, dtype=torch.float32))
 
-    def decide(self, obs: Tensor, vehicles: Vehicles) -> Tensor:
+    def decide(self, obs: Tensor, vehicles: Vehicles, haste: Tensor | None = None) -> Tensor:
+        """`haste` is (num_envs,). It is added to the logit of every vehicle's power, to explore."""
         obs, present = obs.to(self.own.weight.dtype), vehicles.present
         place = torch.arange(present.numel(), device=obs.device)
         place = place[present.flatten()] if skips_empty_ports(obs) else place
         # What the network sees counts as given. Gradients pass only through what it does.
         with torch.no_grad():
             rows = self.columns_of(vehicles).flatten(1)[:, place].T.to(obs.dtype)
-        verdicts = self.judge(obs.detach(), rows, place // present.shape[1])
+        station = place // present.shape[1]
+        verdicts = self.judge(obs.detach(), rows, station, 0.0 if haste is None else haste[station])
         by_port = verdicts.new_zeros(present.numel(), 2).index_copy(0, place, verdicts)
         share, score = by_port.view(*present.shape, 2).double().unbind(2)
         kw = self._powers_kw(obs, vehicles, share, score)
@@ -118,7 +119,9 @@ class RiskNetwork(Actor):
         needing = vehicles.chance_of_needing(self.charging_hours[:, None, None] * vehicles.max_kw)
         return torch.cat([figures, leaving, needing])
 
-    def judge(self, obs: Tensor, rows: Tensor, station: Tensor) -> Tensor:
+    def judge(
+        self, obs: Tensor, rows: Tensor, station: Tensor, haste: Tensor | float = 0.0
+    ) -> Tensor:
         """(vehicles, 2) the share of its top rate that each asks for, and its score.
 
         `rows` is (vehicles, `RISK_COLUMNS`), and `station` the row of `obs` that each is at.
@@ -126,7 +129,7 @@ class RiskNetwork(Actor):
         inputs = self._inputs(obs, rows, station)
         hidden = self.own(inputs) + self.station(obs[:, self.rest.long()]).index_select(0, station)
         logit, score = (self.vehicle(hidden) + self.direct(inputs)).unbind(1)
-        share = torch.sigmoid(logit + _FIRST_LOGIT)
+        share = torch.sigmoid(logit + haste)
         stretched = ((1 + 2 * _OVERSHOOT) * share - _OVERSHOOT).clamp(0, 1)
         return torch.stack([with_gradient_of(share, stretched), score], 1)
 

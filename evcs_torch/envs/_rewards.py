@@ -10,7 +10,9 @@ from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._task import Task
 from evcs_torch.sim._state import UNITS_PER_KWH, Rules
 
-_SHORTFALL_STEEPNESS = 4.0  # a driver who is a tenth short counts as a third
+_SHORTFALL_STEEPNESS = 4.0
+# The steep part is flat for a driver who gets nothing, so a policy could not find its way back.
+_SHORTFALL_LINEAR_SHARE = 1 / 3
 
 
 def reward_price(timeline: Timeline, task: Task, scaling: Scaling) -> np.ndarray:
@@ -50,7 +52,8 @@ def shortfall_price(site: Site, scaling: Scaling) -> float:
 
 def shortfall(missing_share: Tensor) -> Tensor:
     """(num_envs,) the number of drivers left short, made smooth so that it has a gradient."""
-    return -torch.expm1(-_SHORTFALL_STEEPNESS * missing_share).sum(1)
+    steep = -torch.expm1(-_SHORTFALL_STEEPNESS * missing_share)
+    return torch.lerp(steep, missing_share, _SHORTFALL_LINEAR_SHARE).sum(1)
 
 
 def with_reward(rules: Rules, site: Site, task: Task, scaling: Scaling) -> Rules:

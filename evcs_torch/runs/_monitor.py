@@ -27,7 +27,7 @@ from evcs_torch.runs._run import Checkpoint, Manifest, Progress, Validation, wri
 from evcs_torch.runs._settings import flatten
 
 _LOG_POINTS = 100
-_REHEARSALS = 30
+_REHEARSALS = 24
 _CHECKPOINT_SECONDS = 60
 _PICTURE_SECONDS = 60
 

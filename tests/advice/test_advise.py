@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from regulars import garage, regulars_log
 from stations import real_timeline
 from tiny_runs import refusal
 
@@ -212,3 +213,16 @@ def test_on_the_campus_the_figures_are_those_of_the_policy_in_the_folder(tmp_pat
     by_line = sum(sum(month["smart"].values()) for month in advice["months"])
     assert by_line == pytest.approx(result.cost)
     assert advice["drivers"] == "stated" and "are generated" in advice["warnings"][0]
+
+
+def test_a_log_that_names_drivers_gets_the_gradient_learner_under_the_promise(tmp_path):
+    station = garage(tmp_path, regulars_log(40), "slot_minutes = 60")
+    command = ["advise", "--env", str(station), "--out", str(tmp_path / "out"), "--workers", "1"]
+    command += ["--steps", "5000", "--set", "num_envs=8", "--set", "learning_rate=0.1"]
+    advice = advice_of([*command, "--max-short-share", "0.04"])
+    assert (advice["short_limit"], advice["short_aim"]) == (0.04, 0.03)
+    assert (advice["policy"]["learner"], advice["policy"]["habits"]) == ("gradient", True)
+    options = {each["policy"]: each for each in advice["options"]}
+    assert options["timer"]["promised"] and options["learner"]["promised"]
+    assert options["learner"]["saving"]["money"] > 0.5 * advice["limit"]["saving"]["money"]
+    assert "past_stays" in (tmp_path / "out/report.html").read_text(encoding="utf-8")

@@ -28,6 +28,7 @@ TOY_BUDGETS = {
     "tqc": OFF_POLICY,
     "feature-q": {"steps": 20_000},
     "feature-q-binary": {"steps": 20_000},
+    "gradient": {"steps": 12_000, "num_envs": 8, "learning_rate": 0.2},
     "per-vehicle": {"steps": 12_000, "minibatches": 16},
 }
 

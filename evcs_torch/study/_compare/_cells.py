@@ -14,7 +14,7 @@ from evcs_torch.study._compare._axes import Axis, Variant, count_combinations, f
 from evcs_torch.study._compare._entries import Entry, entries
 
 DEFAULT_PRIORITY = Task().priority
-ON_REQUEST = ("timer", "mpc")  # too slow for every study; one under a promise has the timer
+ON_REQUEST = ("timer", "mpc")  # too slow for every study
 _MAX_CELLS = 100_000
 _FLAGS = {"task.representation": "representations", "train.seed": "seeds", "train.device": "device"}
 
@@ -134,9 +134,11 @@ def baselines_of(cells: Sequence[Cell], requested: Sequence[str] = ()) -> list[B
     for site, own in by_site(cells).items():
         priorities = (cell.settings.task.priority for cell in own)
         *others, optimum = baselines_for(priorities, bool(own[0].settings.site.charges), site)
-        wanted = [*requested, *["timer"] * bool(own[0].settings.site.max_short_share)]
+        settings = own[0].settings.site
+        is_timed = settings.max_short_share and not settings.charges  # it would hold no peak
+        wanted = [*requested, "timer"] if is_timed else requested
         others += [_baseline(policy, "", site) for policy in ON_REQUEST if policy in wanted]
-        if own[0].settings.site.drivers != "exact" and any(c.settings.task.habits for c in own):
+        if settings.drivers != "exact" and any(c.settings.task.habits for c in own):
             others = [_with_habits(each) if each.policy in PLANNERS else each for each in others]
         constants = [_baseline(cell.constant, cell.settings.task.priority, site) for cell in own]
         baselines += [*others, *{each.name: each for each in constants}.values(), optimum]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from statistics import fmean, median
 
+from evcs_torch.agents._rule_actor import FITTED_RULES
 from evcs_torch.study._report._differences import Difference
 from evcs_torch.study._report._findings import Findings
 from evcs_torch.study._report._intervals import NEGLIGIBLE, Estimate
@@ -41,7 +42,12 @@ def answer(findings: Findings) -> list[str]:
 
 def cautions(findings: Findings) -> list[str]:
     """What a reader of the answer must also know."""
-    texts = [*findings.warnings, _trivial_arms(findings), _unmet_energy(findings)]
+    texts = [
+        *findings.warnings,
+        _trivial_arms(findings),
+        _unmet_energy(findings),
+        _promise(findings),
+    ]
     texts += [_nothing_learned(findings), _good_before_training(findings), _note_of_a_run(findings)]
     return [text for text in dict.fromkeys(texts) if text]
 
@@ -108,6 +114,21 @@ def _unmet_energy(findings: Findings) -> str:
         f"Up to {share:.1%} of the energy is left unmet ({worst.label}). Each share is net of a "
         f"penalty of {worst.mean('unmet_penalty_per_kwh'):.3g} for each such kWh."
     )
+
+
+def _promise(findings: Findings) -> str:
+    """A policy can keep it on the validation days, and still break it on others."""
+    matrix = findings.matrix
+    sites = dict.fromkeys(row.site for row in matrix.rows)
+    rules = [
+        pool for site in sites for pool in matrix.baselines(site) if pool.label in FITTED_RULES
+    ]
+    broken = [
+        f"{pool.label} leaves {pool.mean('short_share'):.2%} short"
+        for pool in matrix.finished + rules
+        if pool.runs and pool.promise and pool.mean("short_share") > pool.promise
+    ]
+    return f"On the test days the promise is broken: {_listed(broken)}." if broken else ""
 
 
 def who_saves_more(headline: Sequence[Difference]) -> str:

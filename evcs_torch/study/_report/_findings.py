@@ -16,6 +16,8 @@ from evcs_torch.study._report._matrix import Matrix, Row
 from evcs_torch.study._report._pool import Pool, best_of
 from evcs_torch.study._report._trivial import likenesses
 
+_SIMPLE_RULES = ("timer", "threshold")  # under a promise they can rival the planner
+
 
 class Findings:
     def __init__(self, study: Study) -> None:
@@ -24,6 +26,10 @@ class Findings:
         axes = [("priority",), *(axis.keys for axis in study.axes)]
         self.axes = [differences for keys in axes if (differences := along(matrix, keys))]
         self.planner = over(matrix, "planner", partial(matrix.baseline, "planner"))
+        rules = _SIMPLE_RULES if any(pool.promise for pool in matrix.finished) else ()
+        self.rules = [
+            each for rule in rules for each in over(matrix, rule, partial(matrix.baseline, rule))
+        ]
         self.learning = over(matrix, "no learning", matrix.without_learning)
         self.likenesses = {row: likenesses(matrix, row) for row in matrix.rows}
         self.efficiency = {row: efficiencies(row) for row in matrix.rows}

@@ -48,6 +48,11 @@ class Pool:
         return float(np.mean([getattr(run.figures, figure) for run in self.runs.values()]))
 
     @property
+    def promise(self) -> float | None:
+        """The site's `max_short_share`."""
+        return self.site.test.site.max_short_share
+
+    @property
     def unmet_share(self) -> float:
         return self.mean("unmet_kwh") / self.mean("requested_kwh")
 
@@ -76,6 +81,11 @@ class Pool:
         kept = (each.progress.kept for each in self.trained)
         return float(np.mean([at.cost if at.net_cost is None else at.net_cost for at in kept]))
 
+    @property
+    def validation_excess(self) -> float:
+        """The share of drivers left short on the validation days, beyond any promise."""
+        return float(np.mean([each.progress.kept.excess_short_share for each in self.trained]))
+
     def weights(self) -> dict[str, list[float]]:
         """Of the kept checkpoints, by feature and then by seed. Empty unless they are linear."""
         kept = [each.progress.kept.weights for each in self.trained]
@@ -91,7 +101,8 @@ def contrast(added: Sequence[Pool], subtracted: Sequence[Pool]) -> Estimate | No
 
 def best_of(pools: Sequence[Pool]) -> Pool | None:
     """Of one site, by validation days: the best on the test days would owe that to their luck."""
-    return min((pool for pool in pools if pool.runs), key=lambda p: p.validation_cost, default=None)
+    finished = [pool for pool in pools if pool.runs]
+    return min(finished, key=lambda p: (p.validation_excess, p.validation_cost), default=None)
 
 
 def pool_of(study: Study, title: str, jobs: Sequence[Cell] | Sequence[Baseline]) -> Pool:

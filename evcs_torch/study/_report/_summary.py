@@ -44,7 +44,8 @@ def difference_table(study: Study, findings: Findings) -> pd.DataFrame:
     """A row for each difference in each measure. The settings are those of the first side."""
     along_axes = [each for axis in findings.axes for each in axis]
     rows, variants = [], []
-    for each in [*findings.representations, *along_axes, *findings.planner, *findings.learning]:
+    rivals = [*findings.planner, *findings.rules, *findings.learning]
+    for each in [*findings.representations, *along_axes, *rivals]:
         sides = {"axis": each.axis, "first": each.first, "second": each.second}
         sides |= _names(each.row, each.place.get("representation", each.first))
         for measure, gain in (("net_captured", each.captured), ("curve_area", each.area)):

@@ -56,6 +56,8 @@ def _cell(pool: Pool) -> str:
     value = f"{share.mean:z.3f}" if share else f"net cost {pool.mean('net_cost'):,.2f}"
     percent = float(f"{100 * unmet:.2g}")
     remarks = [f"{percent:g}% unmet"] if pool.mean("unmet_kwh") >= 0.05 else []
+    if pool.promise:
+        remarks = [f"{pool.mean('short_share'):.1%} short"]
     remarks += [f"{pool.failed} failed"] if pool.failed else []
     return f"{value} ({', '.join(remarks)})" if remarks else value
 

@@ -1,0 +1,155 @@
+"""`max_short_share`, for learners and for fitted rules."""
+
+import math
+
+import pandas as pd
+import pytest
+from regulars import garage, regulars_log
+from studies import in_this_process
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import evcs_torch
+from evcs_torch.baselines._promise import Multiplier, least_multiplier
+from evcs_torch.runs._run import Progress, Validation, open_run
+from evcs_torch.runs._settings import resolve
+
+QUIET = {"device": "cpu", "progress": False}
+HOURLY = "slot_minutes = 60"
+LINEAR = {"steps": 60_000, "num_envs": 32, "validations": 4, **QUIET}
+
+
+@pytest.fixture
+def tempting(tmp_path):
+    """A kWh missed costs less than one bought by day, so it pays to leave the larks short."""
+    path = garage(tmp_path, site=HOURLY)
+    path.write_text(path.read_text().replace("per_kwh = 0.6", "per_kwh = 0.2"))
+    return path
+
+
+def test_the_multiplier_rises_above_the_aim_and_falls_below_it():
+    raised = Multiplier().moved(0.03, 0.02, steps=1)
+    assert raised.value == pytest.approx(2 ** (0.25 + 0.8) - 1)
+    at_the_aim = raised.moved(0.015, 0.02, steps=2)
+    assert at_the_aim.value == pytest.approx(2**0.25 - 1)
+    assert at_the_aim.moved(0, 0.02, steps=3).value == 0
+
+
+def test_a_rule_gets_about_the_least_multiplier_that_is_enough():
+    assert least_multiplier(lambda multiplier: 0.01, 0.02) == 0
+    assert 10 <= 1 + least_multiplier(lambda multiplier: 0.15 / (1 + multiplier), 0.02) < 12
+    assert least_multiplier(lambda multiplier: 0.5, 0.02) == 255
+
+
+def test_a_checkpoint_that_keeps_the_promise_beats_a_cheaper_one_that_does_not():
+    def validation(loss, excess):
+        figures = dict.fromkeys(("steps", "seconds", "cost", "captured", "unmet_kwh"), 0)
+        return Validation(
+            **figures, episode_reward=0, weights={}, loss=loss, excess_short_share=excess
+        )
+
+    history = [validation(1, 0.02), validation(2, 0.01), validation(4, 0), validation(3, 0)]
+    assert [Progress(history=history[:end]).kept.loss for end in (2, 4)] == [2, 3]
+
+
+@pytest.mark.parametrize(
+    ("agent", "settings"),
+    [
+        ("linear", LINEAR | {"sigma": 1.0}),
+        (
+            "ppo",
+            LINEAR
+            | {"steps": 30_000, "ent_coef": 0.02, "n_steps": 24, "batch_size": 256, "augment": 0},
+        ),
+        (
+            "gradient",
+            QUIET
+            | {
+                "steps": 3000,
+                "num_envs": 4,
+                "learning_rate": 0.1,
+                "validations": 1,
+                "habits": True,
+            },
+        ),
+        ("timer", {}),
+    ],
+)
+def test_only_a_promise_keeps_it_from_leaving_drivers_short(tempting, tmp_path, agent, settings):
+    short = {}
+    for promise in (None, 0.05):
+        out = tmp_path / f"run-{promise}"
+        evcs_torch.train(tempting, agent, out=out, max_short_share=promise, **settings)
+        short[promise] = evcs_torch.history(out).short_share.iloc[-1]
+    assert short[None] > 0.2 and short[0.05] <= 0.05
+    assert evcs_torch.history(out).multiplier.max() > 0
+    if agent != "timer":
+        logged = EventAccumulator(str(out / "tensorboard")).Reload().Tags()["scalars"]
+        assert {"promise/short_share", "promise/multiplier"} <= set(logged)
+
+
+def test_a_resumed_run_moves_its_multiplier_as_one_that_never_stopped(tempting, tmp_path):
+    settings = LINEAR | {"steps": 12_000, "max_short_share": 0.01, "habits": True}
+    whole = evcs_torch.train(tempting, "linear", out=tmp_path / "whole", **settings)
+
+    def stop(locals_, globals_):
+        return locals_["self"].num_timesteps < 7000
+
+    parts = evcs_torch.train(tempting, "linear", out=tmp_path / "parts", callback=stop, **settings)
+    stopped = open_run(parts).checkpoint.progress
+    assert stopped.status == "training" and stopped.multiplier.steps > 0
+    evcs_torch.train(out=parts, resume=True, progress=False)
+    one, other = (open_run(each).checkpoint.progress.multiplier for each in (whole, parts))
+    assert math.isclose(one.value, other.value, rel_tol=0.3)
+
+
+def test_a_promise_that_cannot_be_kept_is_said_to_be_broken(tmp_path, capsys):
+    station = garage(tmp_path, site="cap_kw = 2\nmax_short_share = 0.02\n" + HOURLY)
+    out = evcs_torch.train(station, "linear", out=tmp_path / "run", **LINEAR | {"steps": 1000})
+    assert "The promise is broken on the run's validation days" in capsys.readouterr().err
+    notes = " ".join(evcs_torch.evaluate(out).notes)
+    assert "broken on the run's validation days" in notes and "broken on these days" in notes
+
+
+def test_the_timer_gives_the_larks_their_energy_and_the_owls_the_night(tmp_path):
+    """With 6 kWh at once, the owls' other 18 cost 0.1 each in place of 0.3."""
+    log = regulars_log().assign(energy_kwh=lambda log: log.driver.str.startswith("owl") * 18 + 6)
+    log = pd.concat([log, log[log.energy_kwh == 6].assign(driver="", energy_kwh=5.9)])
+    result = evcs_torch.evaluate("timer", garage(tmp_path, log))
+    owl_nights = (result.schedule().groupby("id").kw.sum() > 4 * 20).sum()
+    assert result.unmet_kwh == 0
+    assert result.cost - result.optimal_cost == pytest.approx(owl_nights * 6 * 0.2)
+
+
+@pytest.mark.parametrize("promise", [None, 0.02])
+def test_the_planner_saves_only_with_habits(tmp_path, promise):
+    station, settings = garage(tmp_path, regulars_log(60), HOURLY), {"max_short_share": promise}
+    plain, knowing = (
+        evcs_torch.evaluate("planner", station, habits=h, **settings) for h in (False, True)
+    )
+    assert knowing.short_share == 0 and knowing.net_captured > plain.net_captured + 0.3
+
+
+def test_a_rule_under_a_promise_needs_earlier_days(tmp_path):
+    with pytest.raises(evcs_torch.InputError, match="--train-sessions"):
+        evcs_torch.evaluate("planner", garage(tmp_path), days="all", max_short_share=0.02)
+
+
+def test_habits_with_no_floor_take_a_laxity_level_unless_the_user_chooses():
+    def form(**settings):
+        return resolve("homes", "ppo", settings).task.action
+
+    assert form(habits=True) == "laxity-level"
+    assert form() == form(habits=True, action="fraction") == "fraction"
+    assert form(habits=True, enforce_floor=True) == "fraction"
+
+
+def test_a_study_under_a_promise_has_honest_rivals_and_stores_no_driver(tmp_path):
+    out, settings = tmp_path / "study", {"habits": True, "max_short_share": 0.02, "steps": 2000}
+    with in_this_process():
+        evcs_torch.compare(
+            garage(tmp_path, site=HOURLY), "linear", "laxity", 1, out=out, **LINEAR | settings
+        )
+    baselines = pd.read_csv(out / "baselines.csv").set_index("name")
+    rivals = baselines.loc[["timer", "planner-habits", "constant-level-habits"]]
+    assert (rivals.status == "finished").all() and (rivals.short_share <= 0.02).all()
+    assert not any(b"owl-" in path.read_bytes() for path in out.rglob("*") if path.is_file())
