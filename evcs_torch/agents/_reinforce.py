@@ -16,6 +16,8 @@ from evcs_torch.agents._set import SetExtractor
 from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.envs._vehicles import Vehicles
 
+_REACH, _PULL = 0.5, 2.0  # under a promise; see `_out_of_reach`
+
 
 class Rollout(NamedTuple):
     """One episode from each station. Each is (slots, num_envs, ...)."""
@@ -147,9 +149,20 @@ class Reinforce(EpisodicAlgorithm):
         """Its gradient is the paper's estimate: the sum over slots of Q * grad ln pi(a | s)."""
         q = self._normalised_returns(rollout)
         log_sigma = self.policy.log_std
-        z = (rollout.action - mean_action(self.policy, rollout.obs)) * (-log_sigma).exp()
-        log_likelihood = (-0.5 * z**2 - log_sigma).sum(2)
-        return (q * log_likelihood).sum() / q.shape[1]
+        mean = mean_action(self.policy, rollout.obs)
+        z = (rollout.action - mean) * (-log_sigma).exp()
+        objective = q * (-0.5 * z**2 - log_sigma).sum(2)
+        if tensor_env_of(self.env).site.max_short_share:
+            objective = objective - _PULL * self._out_of_reach(mean) * rollout.playing
+        return objective.sum() / q.shape[1]
+
+    def _out_of_reach(self, mean: Tensor) -> Tensor:
+        """By how much each mean is too far below the lowest action.
+
+        From there no noise ever tries charging, so a promise's rising multiplier would go unfelt.
+        """
+        assert isinstance(self.action_space, spaces.Box)
+        return (self.action_space.low.item() - _REACH - mean).clamp(min=0).sum(2)
 
     def _normalised_returns(self, rollout: Rollout) -> Tensor:
         returns, playing = rollout.reward.clone(), rollout.playing

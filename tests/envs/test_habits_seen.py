@@ -72,7 +72,8 @@ def test_a_promise_counts_the_drivers_left_short_and_charges_for_them(backend, d
         _, reward, _, _, info = env.step(IDLE)
         rewards.append(reward.item())
         assert info["constraint_cost"] == 1
-    smooth_count = 2 - np.exp(-4 * 0.5) - np.exp(-4 * 0.1 / 2.1)
+    missing = np.array([0.5, 0.1 / 2.1])
+    smooth_count = (2 / 3 * (1 - np.exp(-4 * missing)) + missing / 3).sum()
     assert rewards == pytest.approx([-2.1, -2.1 - 3 * 3.05 * smooth_count])
 
 

@@ -54,7 +54,7 @@ def test_a_checkpoint_that_keeps_the_promise_beats_a_cheaper_one_that_does_not()
 @pytest.mark.parametrize(
     ("agent", "settings"),
     [
-        ("linear", LINEAR | {"sigma": 1.0}),
+        ("linear", LINEAR),
         (
             "ppo",
             LINEAR
