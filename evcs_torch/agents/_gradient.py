@@ -130,6 +130,11 @@ class Gradient(EpisodicAlgorithm):
         haste = self.haste * fade * torch.randn(env.num_envs, generator=random, device=env.device)
         slots = self._play(relaxed, random.initial_seed(), callback, lambda: haste)
         rewards = torch.stack([played.reward * playing for _, played, playing in slots])
+        if not rewards.requires_grad:
+            raise InputError(
+                "The reward has no gradient, so Gradient cannot learn from it. Work it out with "
+                "PyTorch from a step's power, cost or unmet energy."
+            )
         self._update_learning_rate(self.optimizer)
         self.optimizer.zero_grad()
         (-rewards.sum(0).mean()).backward()

@@ -19,7 +19,7 @@ from evcs_torch.data._augment import shortened
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
-from evcs_torch.envs._replay import Replay
+from evcs_torch.envs._replay import Replay, one_of
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._task import Task
 from evcs_torch.reading._notes import warning
@@ -76,13 +76,17 @@ class Multiplier(Section):
 
 def least_multiplier(short_share: Callable[[float], float], promise: float) -> float:
     """About the least at which a rule's `short_share` is within the aim, or else the highest."""
-    if short_share(0.0) <= AIM_SHARE * promise:
+
+    def is_enough(multiplier: float, attempt: int) -> bool:
+        with one_of(attempt, 1 + _HALVINGS):
+            return short_share(multiplier) <= AIM_SHARE * promise
+
+    if is_enough(0.0, 0):
         return 0.0
     low, high = 1.0, 1 + HIGHEST_MULTIPLIER
-    for _ in range(_HALVINGS):
+    for attempt in range(1, 1 + _HALVINGS):
         middle = math.sqrt(low * high)
-        is_enough = short_share(middle - 1) <= AIM_SHARE * promise
-        low, high = (low, middle) if is_enough else (middle, high)
+        low, high = (low, middle) if is_enough(middle - 1, attempt) else (middle, high)
     return high - 1
 
 

@@ -18,7 +18,7 @@ from evcs_torch.baselines._bill import bill
 from evcs_torch.baselines._promise import Rehearsal
 from evcs_torch.baselines._surroundings import Surroundings, surroundings_of
 from evcs_torch.data._timeline import followed_by_days, tariff_price
-from evcs_torch.envs._replay import Decide
+from evcs_torch.envs._replay import Decide, one_of
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._task import Task
 from evcs_torch.sim._allocation import PRIORITY_PER_SCORE
@@ -98,8 +98,9 @@ class Timers:
             waits = _waiting_slots(around, timer)
             distinct.setdefault((timer.first_kwh * waits.any(), waits.tobytes()), timer)
         self._tried = {}
-        for timer in distinct.values():
-            result = bill(days, replay.with_state(timer_rule(around, timer)))
+        for number, timer in enumerate(distinct.values()):
+            with one_of(number, len(distinct)):
+                result = bill(days, replay.with_state(timer_rule(around, timer)))
             self._tried[timer] = result.cost, result.unmet_kwh
 
     def best(self, penalty_per_kwh: float) -> Timer:

@@ -1,6 +1,7 @@
 """Running a policy over a whole calendar."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
@@ -21,6 +22,17 @@ Policy = Callable[[Tensor, Vehicles], Tensor]  # from an observation and its veh
 Decide = Callable[[Tensor, State, Rules], Tensor]  # the same for a baseline, which may know more
 # After every slot, a replay calls this function with the share of its work that is done.
 WATCHER = ContextVar[Callable[[float], None]]("watcher", default=lambda share: None)
+
+
+@contextmanager
+def one_of(number: int, count: int) -> Iterator[None]:
+    """Report the replays inside as part `number`, from 0, of `count` equal parts of the work."""
+    whole = WATCHER.get()
+    token = WATCHER.set(lambda share: whole((number + share) / count))
+    try:
+        yield
+    finally:
+        WATCHER.reset(token)
 
 
 @dataclass(frozen=True)

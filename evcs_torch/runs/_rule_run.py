@@ -80,20 +80,21 @@ def fit_to_days(
 ) -> tuple[RuleActor, Scaling]:
     """Fit a rule to the training days. Under a promise, the validation days help to keep it."""
     promise = train.site.max_short_share if rule in FITTED_RULES else None
-    rehearsal, timers = Rehearsal(train, validation if promise else None), None
-    if rule == "timer":
-        timers = Timers(rehearsal, task, fit_scaling(train, task))
+    plain = fit_scaling(train, task)
+    rehearsal = Rehearsal(train, validation if promise else None)
+    timers = Timers(rehearsal, task, plain) if rule == "timer" else None
     has_forecast = rule in PLANNERS and train.site.market_share
     price_model = {"price_model": train.once(fit_price_model)} if has_forecast else {}
 
     @cache
     def fitted(multiplier: float) -> tuple[RuleActor, Scaling]:
+        if not multiplier:
+            return fitted_rule(rule, train, timers), plain.model_copy(update=price_model)
         penalty = (1 + multiplier) * (penalty_per_kwh(train) or never_short_penalty(train))
-        days = train.at_site(unmet_penalty_per_kwh=penalty) if multiplier else train
+        days = train.at_site(unmet_penalty_per_kwh=penalty)
         actor = fitted_rule(rule, days, timers)
-        if multiplier:
-            raised = {"multiplier": multiplier, "unmet_penalty_per_kwh": penalty}
-            actor.spec = actor.spec.model_copy(update=raised)
+        raised = {"multiplier": multiplier, "unmet_penalty_per_kwh": penalty}
+        actor.spec = actor.spec.model_copy(update=raised)
         return actor, fit_scaling(days, task).model_copy(update=price_model)
 
     def short_share(multiplier: float) -> float:

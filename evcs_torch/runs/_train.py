@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,7 @@ from evcs_torch.runs import _run
 from evcs_torch.runs._learner import lost_steps, refill_replay_buffer, restore_learner
 from evcs_torch.runs._monitor import Monitor, NotFiniteError
 from evcs_torch.runs._placement import choose_place
-from evcs_torch.runs._progress import print_notes, training_progress
+from evcs_torch.runs._progress import print_notes, replay_progress, training_progress
 from evcs_torch.runs._rule_run import fit_rule_run, resolve_rule, rule_of
 from evcs_torch.runs._run import Checkpoint, Manifest, Progress, Run
 from evcs_torch.runs._settings import Settings, change, comparable, recipe_file, resolve
@@ -89,7 +89,8 @@ def train(
     days = split_days(resolved)
     if rule_of(resolved):
         print_notes(days.train.notes, progress)
-        run = fit(resolved, days, _run.data_hashes(resolved.data), folder, resume, overwrite)
+        with replay_progress("fitting") if progress else nullcontext():
+            run = fit(resolved, days, _run.data_hashes(resolved.data), folder, resume, overwrite)
         print_notes(run.broken_promise, True)
         return folder
     with training_progress(resolved, days.train.notes, progress) as report:

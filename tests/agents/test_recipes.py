@@ -89,7 +89,8 @@ def test_the_future_changes_no_earlier_decision_except_the_optimums(policy, tmp_
             )
     else:
         past = Days(timeline.select(0, 2), timeline.select(2, 3), None)
-        schedule_of = trained(policy, past, tmp_path, **untrained(policy))
+        known = site if policy == "gradient" else {}  # its features follow from the demand charge
+        schedule_of = trained(policy, past, tmp_path, **untrained(policy), **known)
     other = random_timeline(1, days=5, per_day=45, **site)
     stays = [
         timeline.stays.take(timeline.stays.arrival < now),
