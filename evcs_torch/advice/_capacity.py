@@ -11,7 +11,6 @@ import numpy as np
 
 from evcs_torch._schema import Section
 from evcs_torch.advice._case import Case, with_site
-from evcs_torch.advice._options import SHORT_LIMIT
 from evcs_torch.baselines._bill import bill
 from evcs_torch.baselines._optimum import immediate_schedule
 from evcs_torch.baselines._rules import BASELINES
@@ -56,10 +55,14 @@ def capacity_of(case: Case) -> Capacity:
         return bill(limited, schedule).short_share
 
     sizes_kw = range(max(ceil(building_kw), 1), ceil(peak_kw) + 1)[::-1]
-    smallest_kw, by_kw = _last_within_limit(sizes_kw, lambda kw: short_share(test, kw))
+    smallest_kw, by_kw = _last_within_limit(
+        case.short_limit, sizes_kw, lambda kw: short_share(test, kw)
+    )
     percents = range(100, _most_percent(test) + 1, _PERCENT_STEP)
     most, by_percent = _last_within_limit(
-        percents, lambda percent: short_share(busier(test, percent / 100), present_kw)
+        case.short_limit,
+        percents,
+        lambda percent: short_share(busier(test, percent / 100), present_kw),
     )
     return Capacity(
         building_peak_kw=building_kw,
@@ -103,14 +106,14 @@ def _most_percent(timeline: Timeline) -> int:
 
 
 def _last_within_limit(
-    steps: range, short_share: Callable[[int], float]
+    limit: float, steps: range, short_share: Callable[[int], float]
 ) -> tuple[int | None, list[tuple[int, float]]]:
     """Of steps that leave ever more drivers short. Also each that was tried, with its share."""
     tried: dict[int, float] = {}
 
     def is_within(place: int) -> bool:
         tried[steps[place]] = short_share(steps[place])
-        return tried[steps[place]] < SHORT_LIMIT
+        return tried[steps[place]] < limit
 
     good, bad = -1, len(steps)
     for place in np.unique(np.linspace(0, len(steps) - 1, _POINTS).round().astype(int)).tolist():

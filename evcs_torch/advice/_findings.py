@@ -161,7 +161,7 @@ def _trade_off(
         return None
     stays = len(case.days[case.drivers].validation.stays.id)
     short = round(stays * (results.validations[option].short_share or 0))
-    allowed = allowed_short_share(case, results.validations)
+    allowed = allowed_short_share(case, results.validations, option)
     return _option(case, results, option, present, folder) | {
         "validation_stays": stays,
         "validation_short": short,

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from evcs_torch.advice._case import KNOWLEDGE, Case, Drivers, with_site
 from evcs_torch.agents._rule_actor import RULES, Rule
@@ -35,14 +35,14 @@ class Option(NamedTuple):
 
     def settings_and_days(self, case: Case) -> tuple[Settings, Days]:
         penalty = self.care * case.shortfall_per_kwh
-        changes = {"drivers": self.drivers, "unmet_penalty_per_kwh": penalty}
-        # What is promised in fitting is what the validation days are then asked to show.
-        changes["max_short_share"] = case.short_aim if self.is_promised else None
+        changes: dict[str, Any] = {"drivers": self.drivers, "unmet_penalty_per_kwh": penalty}
+        changes["max_short_share"] = case.short_limit if self.is_promised else None
         settings = with_site(case.settings, **changes)
         days = with_site(case.days[self.drivers], **changes)
         if not self.rule:
             return settings, days
-        if not case.names_drivers:  # a planner then does better on its own record of the stays
+        # With no drivers named, the planner does better on its own record of the site's stays.
+        if not (case.names_drivers and self.rule == "planner"):
             settings = settings.model_copy(update={"task": settings.task.built_in("habits")})
         return rule_settings(settings, self.rule), days
 
@@ -73,19 +73,25 @@ def net_cost(case: Case, validation: Validation) -> float:
     return validation.cost + case.shortfall_per_kwh * validation.unmet_kwh
 
 
-def allowed_short_share(case: Case, validations: Mapping[Option, Validation]) -> float:
-    """The aim, unless a tight cap makes even charging at once leave more drivers short."""
+def allowed_short_share(
+    case: Case, validations: Mapping[Option, Validation], option: Option
+) -> float:
+    """The aim, unless a tight cap makes even charging at once leave more drivers short.
+
+    An option under a promise has been steered to that aim already, and need only keep the promise.
+    """
     immediate = next(iter(validations.values()))
-    return max(case.short_aim, immediate.short_share or 0)
+    allowed = case.short_limit if option.is_promised else case.short_aim
+    return max(allowed, immediate.short_share or 0)
 
 
 def choose(case: Case, validations: Mapping[Option, Validation]) -> Option:
     """The cheapest that leaves few drivers short. The first of `validations` is `immediate`."""
     best = next(iter(validations))
-    allowed = allowed_short_share(case, validations)
     for option, validation in validations.items():
         least = net_cost(case, validations[best])
         is_cheaper = net_cost(case, validation) < least - _TIE * abs(least)
+        allowed = allowed_short_share(case, validations, option)
         if is_cheaper and (validation.short_share or 0) <= allowed:
             best = option
     return best

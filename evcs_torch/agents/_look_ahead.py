@@ -8,7 +8,7 @@ from torch import Tensor
 from evcs_torch.agents._episodic import tensor_env_of
 from evcs_torch.agents._look_ahead_network import REACH_HOURS, LookAheadNetwork, LookAheadSpec
 from evcs_torch.agents._marginal_cost import Trace, cost_of_waiting
-from evcs_torch.agents._per_vehicle import Choices, PerVehicle
+from evcs_torch.agents._per_vehicle import Choices, PerVehicle, unmet_price
 from evcs_torch.agents._stay_records import Episodes
 from evcs_torch.data._forecast._stored import forecast_slots
 from evcs_torch.envs._context import forecast_name
@@ -72,7 +72,7 @@ class LookAhead(PerVehicle):
             closing_less=trace.closing_less * is_served,
         )
         price = episodes.energy_price / swing
-        gain = cost_of_waiting(trace, station, 1000 * env.unmet_penalty_per_kwh / swing, price)
+        gain = cost_of_waiting(trace, station, unmet_price(env), price)
         # So that calm days teach as much as dear ones. It looks only back, and so biases no choice.
         slots = torch.arange(1, len(price) + 1, device=price.device)[:, None]
         level = price.abs().cumsum(0) / slots + 1

@@ -202,5 +202,9 @@ class PerVehicle(EpisodicAlgorithm):
 
     def _gains(self, env: StationEnv, episodes: Episodes, trace: Trace, priority: Tensor) -> Tensor:
         """(slots, stays): `Choices.gain`."""
-        unmet_price = 1000 * env.unmet_penalty_per_kwh / env.scaling.price_per_mwh
-        return cost_of_waiting(trace, episodes.station, unmet_price)
+        return cost_of_waiting(trace, episodes.station, unmet_price(env))
+
+
+def unmet_price(env: StationEnv) -> float:
+    """In usual price swings. A promise's multiplier raises it, as it does for a fitted rule."""
+    return 1000 * env.unmet_penalty_per_kwh * (1 + env.multiplier) / env.scaling.price_per_mwh

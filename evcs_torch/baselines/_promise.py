@@ -26,11 +26,14 @@ from evcs_torch.reading._notes import warning
 from evcs_torch.sim._episodes import stretch_episodes
 
 AIM_SHARE = 0.75  # of the promise, since other days leave more drivers short than those fitted to
+_LEARNED_PEAKS_AIM_SHARE = 0.65  # a learner fits its limit more closely to one year than a rule
 HIGHEST_MULTIPLIER = 255.0
 _HIGHEST_LOG = math.log1p(HIGHEST_MULTIPLIER)
 _PROPORTIONAL_GAIN, _INTEGRAL_GAIN = 0.8, 0.25
 _HALVINGS = 5  # of the range of the multiplier's logarithm, in a rule's search
-_TRIED_DAYS = 366  # the latest
+# The latest days are rehearsed. Drivers come and go, so recent days say the most, unless the
+# seasons set a demand charge's peaks.
+_RECENT_DAYS, _YEAR_DAYS = 90, 366
 
 
 class Rehearsal:
@@ -38,7 +41,10 @@ class Rehearsal:
 
     def __init__(self, train: Timeline, validation: Timeline | None) -> None:
         days = train.followed_by(validation) if validation else train
-        self.timeline = shortened(days.latest(_TRIED_DAYS))
+        recent = max(_RECENT_DAYS, 2 * int(validation.used.sum()) if validation else 0)
+        days = days.latest(_YEAR_DAYS if train.site.charges else recent)
+        self.timeline = shortened(days)
+        self._is_whole = self.timeline.stays.departure == days.stays.departure
         first = validation.stays.arrival.min(initial=len(days.times)) if validation else 0
         self._is_validation = self.timeline.stays.arrival >= first
 
@@ -46,10 +52,19 @@ class Rehearsal:
         return Replay(self.timeline, task, scaling, episodes=stretch_episodes(self.timeline))
 
     def short_share(self, schedule: Schedule) -> float:
-        """That of all the days or, if it is higher, that of the validation days."""
-        short = is_short(self.timeline, schedule)
+        """That of all the days or, if it is higher, that of the validation days.
+
+        A stay that was shortened is never counted as short, since it had time left.
+        """
+        short = is_short(self.timeline, schedule) & self._is_whole
         later = short[self._is_validation]
         return float(max(short.mean(), later.mean() if len(later) else 0))
+
+
+def learners_aim(site: Site) -> float | None:
+    """The share of drivers left short that a learner is steered to, if there is a promise."""
+    share = _LEARNED_PEAKS_AIM_SHARE if site.charges else AIM_SHARE
+    return site.max_short_share and share * site.max_short_share
 
 
 class Multiplier(Section):
@@ -61,17 +76,18 @@ class Multiplier(Section):
 
     integral: float = Field(0.0, ge=0, le=_HIGHEST_LOG)
     error: float = Field(0.0, ge=-1, le=1)  # the logarithm of the latest share over the aim
+    short_share: float = Field(0.0, ge=0, le=1)  # in the latest rehearsal
     steps: int = Field(0, ge=0)  # of training, when it was last moved
 
     @property
     def value(self) -> float:
         return math.expm1(np.clip(self.integral + _PROPORTIONAL_GAIN * self.error, 0, _HIGHEST_LOG))
 
-    def moved(self, short_share: float, promise: float, steps: int) -> "Multiplier":
+    def moved(self, short_share: float, aim: float, steps: int) -> "Multiplier":
         """After a rehearsal that left `short_share` of the drivers short."""
-        error = math.log(np.clip(short_share / (AIM_SHARE * promise), 1 / math.e, math.e))
+        error = np.clip(math.log(max(short_share / aim, 1 / math.e)), -1, 1)
         integral = np.clip(self.integral + _INTEGRAL_GAIN * error, 0, _HIGHEST_LOG)
-        return Multiplier(integral=integral, error=np.clip(error, -1, 1), steps=steps)
+        return Multiplier(integral=integral, error=error, short_share=short_share, steps=steps)
 
 
 def least_multiplier(short_share: Callable[[float], float], promise: float) -> float:
@@ -90,9 +106,8 @@ def least_multiplier(short_share: Callable[[float], float], promise: float) -> f
     return high - 1
 
 
-def forfeit(saving: float, short_share: float, promise: float) -> float:
+def forfeit(saving: float, short_share: float, aim: float) -> float:
     """The part of a checkpoint's saving that does not count, because its share is above the aim."""
-    aim = AIM_SHARE * promise
     return max(saving, 0) * (1 - aim / max(short_share, aim))
 
 

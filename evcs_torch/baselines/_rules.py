@@ -42,9 +42,10 @@ def _replay(
 
 
 def _constant(
-    level: float, timeline: Timeline, priority: str, history: Timeline | None
+    level: float, timeline: Timeline, priority: str, history: Timeline | None, habits: bool = False
 ) -> Schedule:
-    replay = _replay(timeline, Task(representation="totals", priority=priority), history)
+    task = Task(representation="totals", priority=priority)
+    replay = _replay(timeline, task, history, habits=habits)
     return play_constant(replay, level)
 
 
@@ -67,15 +68,11 @@ def _planned(timeline: Timeline, priority: str, history: Timeline | None) -> Sch
     return _replay(timeline, _EACH_VEHICLE, history).with_state(following(planner.plans))
 
 
-def _learning(plan: Plan, timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
-    replay = _replay(timeline, _AT_A_REAL_SITE, history, in_one=True)
-    return replay.with_state(following(LearningPlanner(timeline, history, plan).plans))
-
-
-def planned_on_habits(plan: Plan, timeline: Timeline, history: Timeline | None) -> Schedule:
-    """`planner` or `mpc`, with each driver's habits for what it expects of a stay."""
-    replay = _replay(timeline, _AT_A_REAL_SITE, history, in_one=True, habits=True)
-    return replay.with_state(following(LearningPlanner(timeline, history, plan, True).plans))
+def _learning(
+    plan: Plan, timeline: Timeline, priority: str, history: Timeline | None, habits: bool = False
+) -> Schedule:
+    replay = _replay(timeline, _AT_A_REAL_SITE, history, in_one=True, habits=habits)
+    return replay.with_state(following(LearningPlanner(timeline, history, plan, habits).plans))
 
 
 def _optimal(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
@@ -111,4 +108,12 @@ BASELINES: dict[str, Callable[[Timeline, str, Timeline | None], Schedule]] = {
     "mpc": partial(_learning, plan_by_programme),
     "optimal-totals": _optimal_totals,
     "optimal": _optimal,
+}
+
+# Those that can go by drivers' habits, where drivers are not exact.
+ON_HABITS: dict[str, Callable[[Timeline, str, Timeline | None], Schedule]] = {
+    "immediate": partial(_constant, 1.0, habits=True),
+    "latest": partial(_constant, -1.0, habits=True),
+    "planner": partial(_learning, plan_slot, habits=True),
+    "mpc": partial(_learning, plan_by_programme, habits=True),
 }

@@ -55,7 +55,7 @@ def augment(timeline: Timeline, copies: int, seed: int) -> Timeline:
 
 
 def shortened(timeline: Timeline) -> Timeline:
-    """End each stay by the second midnight after its arrival, if half that time would fill it.
+    """End each stay by the second midnight after its arrival, or after twice its charging time.
 
     Episodes are played together until the longest is over, so one vehicle that is parked for a
     week would use up the training budget.
@@ -64,4 +64,9 @@ def shortened(timeline: Timeline) -> Timeline:
     midnight = day_start.take(timeline.day_of_slot[stays.arrival] + 2, mode="clip")
     work = stays.energy_kwh / (stays.max_kw * timeline.site.slot_hours)
     end = np.maximum(midnight, stays.arrival + np.ceil(2 * work).astype(np.int64))
+    if stays.stated_slots is not None:  # or a truthful driver would seem to leave early
+        stated = np.minimum(stays.stated_slots, end - stays.arrival)
+        stays = stays._replace(
+            stated_slots=np.where(end < stays.departure, stated, stays.stated_slots)
+        )
     return replace(timeline, stays=stays._replace(departure=np.minimum(stays.departure, end)))

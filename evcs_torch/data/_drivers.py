@@ -55,7 +55,7 @@ def as_told(timeline: Timeline, usual: UsualStays) -> tuple[np.ndarray, np.ndarr
     if site.drivers == "exact":
         return stays.departure - stays.arrival, stays.energy_kwh
     if habits := expected_habits(timeline, usual):
-        return habits.beliefs(site.slot_hours)
+        return habits.beliefs(site)
     hour = timeline.times.hour.to_numpy()[stays.arrival]
     slots, energy_kwh = usual_slots(usual, hour, site.slot_hours), np.take(usual.energy_kwh, hour)
     if site.drivers == "stated" and stays.stated_slots is not None and stays.stated_kwh is not None:

@@ -28,6 +28,7 @@ from evcs_torch.deploy._decider import deployable, open_memoryless
 from evcs_torch.envs._observer import Observer, Transform
 from evcs_torch.runs._run import Manifest
 from evcs_torch.sim._state import UNITS_PER_KWH
+from evcs_torch.sim._vehicles import due_now, most_now
 from evcs_torch.sim._world import MAX_SLOT_KWH
 
 OPSET = 18
@@ -112,13 +113,17 @@ class _VehiclePolicy(nn.Module):
 class _RiskPolicy(nn.Module):
     """Its second output is the limit, which is huge in a slot that no demand charge watches."""
 
-    def __init__(self, scaler: _Scaler, actor: RiskNetwork) -> None:
+    def __init__(self, scaler: _Scaler, actor: RiskNetwork, site: Site) -> None:
         super().__init__()
-        self.scaler, self.actor = scaler, actor
+        self.scaler, self.actor, self.site = scaler, actor, site
 
     def forward(self, features: Tensor, vehicles: Tensor, station: Tensor) -> tuple[Tensor, ...]:
         obs, rows = self.scaler(features), vehicles.nan_to_num(0.0).clamp(0.0, FEATURE_LIMIT)
         share, score = self.actor.judge(obs, rows, station).unbind(1)
+        energy_kwh, hours_left, max_kw = rows[:, :3].unbind(1)
+        work = energy_kwh / (max_kw * self.site.slot_hours).clamp(min=1 / UNITS_PER_KWH)
+        due = due_now(work, 1.0, (hours_left / self.site.slot_hours).round())
+        share = torch.lerp(due * self.site.enforce_floor, most_now(work, 1.0), share)
         # As in the controller, a vehicle with an unknown figure is due now.
         power = torch.where(vehicles.isnan().any(1), 1.0, 2 * share - 1)
         action = torch.stack([power, score], 1)
@@ -164,7 +169,9 @@ def export(
     if isinstance(actor, VehicleActor):
         model = _to_onnx(_VehiclePolicy(scaler, actor, site), inputs)
     elif isinstance(actor, RiskNetwork):
-        model = _to_onnx(_RiskPolicy(scaler, actor), inputs, *["limit_kw"] * bool(actor.limit))
+        model = _to_onnx(
+            _RiskPolicy(scaler, actor, site), inputs, *["limit_kw"] * bool(actor.limit)
+        )
     elif isinstance(actor, ModelActor):
         model = _own_network_to_onnx(scaler, actor, inputs)
     else:

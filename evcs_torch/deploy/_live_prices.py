@@ -33,7 +33,7 @@ def price_window(manifest: Manifest, request: Request, warnings: list[str]) -> P
     clock, zone = request.clock, request.clock.zone
     site, task = manifest.settings.site, manifest.settings.task
     day, delay = site.slots_per_day, site.price_delay_slots
-    sees_prices, days_back, load_days, forecasts = reach_of(manifest)
+    sees_prices, days_back, load_days, forecasts, _ = reach_of(manifest)
     days_ahead = FORECAST_DAYS if forecasts else 1
     now = slots_back(site, task, max(days_back, load_days, HISTORY_DAYS))
     edges_us = clock.start_us + np.arange(-now, days_ahead * day + 2) * clock.slot_us

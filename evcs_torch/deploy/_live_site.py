@@ -52,7 +52,7 @@ def as_believed(
     hours = in_zone(start_us - since * slot_us, clock.zone).hour.to_numpy()
     usual_stays = usual_slots(usual, hours, site.slot_hours), np.take(usual.energy_kwh, hours)
     if habits:
-        usual_stays = habits.beliefs(site.slot_hours)
+        usual_stays = habits.beliefs(site)
         vehicles = [each._replace(energy_kwh=None, departure_us=None) for each in vehicles]
     columns = since, usual_stays[0].astype(int), usual_stays[1]
     for vehicle, elapsed, usual_stay, usual_kwh in zip(

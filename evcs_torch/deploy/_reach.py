@@ -15,6 +15,9 @@ class Reach(NamedTuple):
     price_days: int  # back, apart from `price_history`
     load_days: int  # back
     forecasts: bool  # and so uses every day-ahead price that is published
+    reads_progress: (
+        bool  # how long each vehicle has stayed, or what it has had, whatever was stated
+    )
 
 
 def reach_of(manifest: Manifest) -> Reach:
@@ -28,4 +31,7 @@ def reach_of(manifest: Manifest) -> Reach:
     if task.context == "site" or manifest.scaling.aims:
         load_days = max(load_days, HISTORY_DAYS)
     sees_prices = bool(site.market_share) and (rule is None or plans)
-    return Reach(sees_prices, price_days if sees_prices else 0, load_days, forecasts)
+    reads_progress = rule == "timer" or manifest.actor.kind == "risk"
+    return Reach(
+        sees_prices, price_days if sees_prices else 0, load_days, forecasts, reads_progress
+    )

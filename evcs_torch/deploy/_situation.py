@@ -7,11 +7,13 @@ import torch
 
 from evcs_torch.baselines._surroundings import Surroundings
 from evcs_torch.data._habits._mixed import Habits
+from evcs_torch.deploy._doubts import about_vehicles
 from evcs_torch.deploy._live_habits import live_habits
 from evcs_torch.deploy._live_meters import Building, building_of
 from evcs_torch.deploy._live_prices import PriceWindow, price_window
 from evcs_torch.deploy._live_site import Believed, as_believed, month_peaks_kw
 from evcs_torch.deploy._live_vehicles import Waiting, waiting_vehicles
+from evcs_torch.deploy._reach import reach_of
 from evcs_torch.deploy._request import Request
 from evcs_torch.deploy._room import Room, room_for
 from evcs_torch.envs._action_forms import with_action_form
@@ -62,6 +64,11 @@ def situation_of(manifest: Manifest, request: Request, warnings: list[str]) -> S
         if usual.habits and listed:
             habits = live_habits(site, usual.habits, listed, request.clock, warnings)
         listed, told = as_believed(site, usual, listed, request.clock, warnings, habits)
+    if reach_of(manifest).reads_progress and not habits:  # with habits, that is said already
+        unsure = [each.id for each in listed if None in (each.arrival_us, each.delivered_kwh)]
+        warnings += about_vehicles(
+            "No arrival or delivered_kwh, so taken to have just come", unsure
+        )
     waiting = waiting_vehicles(room.site, listed, request.clock, warnings)
     if scaling.demand_charge and request.month_peak_kw is None:
         warnings.append("The policy uses month_peak_kw; without it, 0 stands in.")

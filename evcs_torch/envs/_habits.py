@@ -13,7 +13,7 @@ from evcs_torch.sim._state import look_up
 
 
 class HabitTables(NamedTuple):
-    """The fields of `Habits`, on a device. A vehicle's number is its row."""
+    """Those fields of `Habits`, on a device. A vehicle's number is its row."""
 
     hours: Tensor
     energy_kwh: Tensor
@@ -24,7 +24,8 @@ def habit_tables(habits: Habits | None, device: torch.device) -> HabitTables | N
     """Put `habits` on `device`."""
     if habits is None or not len(habits.known_stays):
         return None
-    return HabitTables._make(constant(np.ascontiguousarray(each), device) for each in habits)
+    tables = (np.ascontiguousarray(getattr(habits, name)) for name in HabitTables._fields)
+    return HabitTables._make(constant(each, device) for each in tables)
 
 
 def chance_of_more(

@@ -197,7 +197,9 @@ class StationEnv(FixedSettings):
 
         It ignores `min_kw`, `pausing` and `whole_slots`, whose switches have no gradient.
         """
-        return StationEnv(self._batch.relaxed())
+        copy = StationEnv(self._batch.relaxed())
+        copy.multiplier = self.multiplier
+        return copy
 
     @property
     def state(self) -> Any:

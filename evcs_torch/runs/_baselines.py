@@ -1,8 +1,8 @@
 """Billing a baseline by its name."""
 
 from evcs_torch._errors import InputError
-from evcs_torch.agents._rule_actor import FITTED_RULES, PLANNERS
-from evcs_torch.baselines._rules import BASELINES, history_for, planned_on_habits
+from evcs_torch.agents._rule_actor import FITTED_RULES
+from evcs_torch.baselines._rules import BASELINES, ON_HABITS, history_for
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.runs._policy import schedule_of
@@ -35,6 +35,5 @@ def baseline_schedule(
         actor, scaling = fit_to_days(rule, task, train, validation)
         return schedule_of(actor, timeline, task, scaling)
     history = history_for(name, train, validation)
-    if habits and name in PLANNERS and timeline.site.drivers != "exact":
-        return planned_on_habits(PLANNERS[name], timeline, history)
-    return BASELINES[name](timeline, priority, history)
+    has_habits = habits and name in ON_HABITS and timeline.site.drivers != "exact"
+    return (ON_HABITS if has_habits else BASELINES)[name](timeline, priority, history)

@@ -10,6 +10,7 @@ from evcs_torch._config import find_toml, merge, validate
 from evcs_torch._errors import InputError, unknown_name
 from evcs_torch._protect import holds_run
 from evcs_torch.baselines._judge import Evaluation, Judge
+from evcs_torch.baselines._rules import ON_HABITS
 from evcs_torch.data._source import BILLED_FILES, load_timeline
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._origin import Origin, Part, cannot_change
@@ -93,7 +94,9 @@ def evaluate(
         timeline = timeline.remembering(history)
         if not origin:
             _require_another_load(history, timeline)
-    if task.habits and timeline.site.drivers != "exact":
+    if task.habits and baseline and baseline not in ON_HABITS:
+        notes += (f"'{baseline}' makes no use of drivers' habits.",)
+    elif task.habits and timeline.site.drivers != "exact":
         notes += _habit_notes(timeline, bool(on_files and not train_sessions and not days))
 
     judge = timeline.once(Judge)

@@ -16,7 +16,7 @@ from evcs_torch.agents._extract import actor_of
 from evcs_torch.agents._keeper import Keeper
 from evcs_torch.baselines._bill import Bill, bill
 from evcs_torch.baselines._judge import Judge
-from evcs_torch.baselines._promise import Rehearsal, forfeit, promised_figures
+from evcs_torch.baselines._promise import Rehearsal, forfeit, learners_aim, promised_figures
 from evcs_torch.envs._picture import draw_day
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._rewards import reward_price, unmet_penalty_per_kwh
@@ -67,8 +67,8 @@ class Monitor(BaseCallback):
         self._started_at, self._logged_steps = self._saved_at - progress.seconds, progress.steps
         self._episode_reward: float | None = None
         self._drawn_at = self._saved_at
-        self._promise = self._settings.site.max_short_share
-        if self._promise:
+        self._aim = learners_aim(self._settings.site)
+        if self._aim:
             self._rehearsal = Rehearsal(days.train, validation_days)
             self._rehearse = self._rehearsal.replay(self._settings.task, scaling)
             env.tensor_env.multiplier = progress.multiplier.value
@@ -90,8 +90,8 @@ class Monitor(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         history, steps = self._progress.history, self.model.num_timesteps
-        if self._promise and self._passed(self._progress.multiplier.steps, _REHEARSALS):
-            self._move_multiplier(self._promise)
+        if self._aim and self._passed(self._progress.multiplier.steps, _REHEARSALS):
+            self._move_multiplier(self._aim)
         if not history or self._passed(history[-1].steps, self._settings.train.validations):
             self._validate()
             self._save("training")
@@ -115,10 +115,10 @@ class Monitor(BaseCallback):
         budget = self._settings.agent.steps
         return self.model.num_timesteps * marks // budget > since_steps * marks // budget
 
-    def _move_multiplier(self, promise: float) -> None:
+    def _move_multiplier(self, aim: float) -> None:
         require_finite(self.model)
         share = self._rehearsal.short_share(self._rehearse(self._keeper.actor().ready()))
-        multiplier = self._progress.multiplier.moved(share, promise, self.model.num_timesteps)
+        multiplier = self._progress.multiplier.moved(share, aim, self.model.num_timesteps)
         self._progress = self._progress.model_copy(update={"multiplier": multiplier})
         self._env.tensor_env.multiplier = multiplier.value
         self.logger.record("promise/short_share", share)
@@ -139,9 +139,10 @@ class Monitor(BaseCallback):
             self._drawn_at = time.perf_counter()
         self._log(actor)
         loss = result.cost + tamed + self._penalty * result.unmet_kwh
-        if self._promise:
+        if self._aim:
             saving = self._judge.immediate.cost - figures["net_cost"]
-            loss += forfeit(saving, result.short_share, self._promise)
+            short_share = max(result.short_share, self._progress.multiplier.short_share)
+            loss += forfeit(saving, short_share, self._aim)
         multiplier = self._progress.multiplier.value
         validation = Validation(
             steps=self.model.num_timesteps,

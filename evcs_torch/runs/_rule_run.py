@@ -61,11 +61,11 @@ def rule_settings(station: Station, rule: Rule) -> Settings:
 
 
 def rule_task(rule: Rule, site: Site, priority: str, habits: bool) -> Task:
-    """Only the planners have a use for `habits`."""
+    """The timer and the threshold rule have no use for `habits`."""
     if rule == "threshold":
         require_charges(site)
     if not sets_each_vehicle(rule):
-        return Task(representation="totals", priority=priority)
+        return Task(representation="totals", priority=priority, habits=habits)
     plans = rule in PLANNERS
     return Task(
         representation="totals",

@@ -130,3 +130,12 @@ def test_regular_drivers_change_no_stay_and_are_never_in_two_at_once():
         return stays.groupby("driver").hours.std().mean()
 
     assert spread_within_drivers(regular) < 0.8 * spread_within_drivers(random)
+
+
+@pytest.mark.parametrize(("enforce_floor", "is_kept"), [(True, True), (False, False)])
+def test_a_floor_still_guarantees_what_a_driver_stated(tmp_path, enforce_floor, is_kept):
+    log = regulars_log().query("driver == 'owl-1'")
+    log = log.assign(stated_departure=log.arrival + pd.Timedelta("1h"), stated_kwh=20)
+    days = days_of(tmp_path, log, drivers="stated", enforce_floor=enforce_floor)
+    slots, energy_kwh = as_told(days, usual_stays(days, with_habits=True))
+    assert (slots[-1] == 4, energy_kwh[-1] == 20) == (is_kept, is_kept)

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from live_site import assert_gives
+from live_site import NOW, assert_gives, car
 from regulars import garage, regulars_log
+from stations import random_timeline
 from tiny_runs import untrained_run
 
 import evcs_torch
@@ -77,7 +78,9 @@ def decision(run, past_stays):
 
 def test_past_stays_decide_who_waits_and_untidy_ones_are_left_out(planner):
     nights = regulars_log(30).query("driver == 'owl-1'").astype(str).to_dict("records")
-    assert decision(planner, None)["total_kw"] == pytest.approx(6.6)
+    unsent, new = decision(planner, None), decision(planner, [])
+    assert unsent["kw"] == new["kw"] == pytest.approx({"A": 6.6})
+    assert "no vehicle has any" in unsent["warnings"][0] and not new["warnings"]
     assert decision(planner, nights)["total_kw"] == 0 and not decision(planner, nights)["warnings"]
     assert decision(planner, nights[:1] * 30)["total_kw"] == pytest.approx(6.6)
     for untidy in ({"arrival": "soon"}, nights[0] | {"energy_kwh": -1}, 7):
@@ -125,5 +128,15 @@ def test_the_exported_network_gives_the_powers_the_scores_and_the_limit(tmp_path
     with torch.no_grad():
         share, score = actor.judge(seen[True], rows, station).T
         assert len(share) > 3
+        share *= (4 * rows[:, 0] / 6.6).clamp(max=1)
         np.testing.assert_allclose(action, torch.stack([2 * share - 1, score], 1), atol=1e-3)
         np.testing.assert_allclose(limit_kw, actor.limit(seen[True]), atol=1e-3)
+
+
+def test_a_policy_that_goes_by_a_stays_progress_asks_for_it_even_of_exact_drivers(tmp_path):
+    controller = evcs_torch.load(untrained_run(tmp_path, random_timeline(0), "gradient"))
+    warnings = [
+        " ".join(controller.dispatch(NOW, 40, [car(**more)])["warnings"])
+        for more in ({}, {"arrival": NOW, "delivered_kwh": 0})
+    ]
+    assert ["No arrival or delivered_kwh" in each for each in warnings] == [True, False]

@@ -51,3 +51,15 @@ def test_a_tidy_file_keeps_its_drivers_as_text(sessions, tmp_path):
     header, first, _ = (tmp_path / "tidy.csv").read_text().splitlines()
     assert header.endswith(",driver") and first.endswith(",'=1+1")
     assert sessions(tmp_path / "tidy.csv").table.driver.tolist() == ["=1+1", ""]
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [("Customer", "aaaaaa"), ("User ID", "a-----"), ("Tag", "uvwxyz"), ("Member", "ynynyn")],
+)
+def test_a_column_that_says_little_yields_to_a_card(sessions, name, cells):
+    rows = [
+        f"2024-03-0{day}T08:00Z,2024-03-0{day}T12:00Z,5,{cells[day - 1]},{day}"
+        for day in range(1, 7)
+    ]
+    assert sessions([f"Start,End,kWh,{name},RFID", *rows]).table.driver.tolist() == list("123456")

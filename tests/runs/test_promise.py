@@ -1,15 +1,22 @@
 """`max_short_share`, for learners and for fitted rules."""
 
 import math
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 import pytest
 from regulars import garage, regulars_log
+from stations import env_of, real_timeline, timeline_of
 from studies import in_this_process
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import evcs_torch
-from evcs_torch.baselines._promise import Multiplier, least_multiplier
+from evcs_torch.baselines._constant import play_constant
+from evcs_torch.baselines._promise import Multiplier, Rehearsal, least_multiplier
+from evcs_torch.envs._sb3 import StationVecEnv
+from evcs_torch.envs._scaling import fit_scaling
+from evcs_torch.envs._task import Task
 from evcs_torch.runs._run import Progress, Validation, open_run
 from evcs_torch.runs._settings import resolve
 
@@ -27,11 +34,11 @@ def tempting(tmp_path):
 
 
 def test_the_multiplier_rises_above_the_aim_and_falls_below_it():
-    raised = Multiplier().moved(0.03, 0.02, steps=1)
+    raised = Multiplier().moved(0.03, 0.015, steps=1)
     assert raised.value == pytest.approx(2 ** (0.25 + 0.8) - 1)
-    at_the_aim = raised.moved(0.015, 0.02, steps=2)
+    at_the_aim = raised.moved(0.015, 0.015, steps=2)
     assert at_the_aim.value == pytest.approx(2**0.25 - 1)
-    assert at_the_aim.moved(0, 0.02, steps=3).value == 0
+    assert at_the_aim.moved(0, 0.015, steps=3).value == 0
 
 
 def test_a_rule_gets_about_the_least_multiplier_that_is_enough():
@@ -153,3 +160,32 @@ def test_a_study_under_a_promise_has_honest_rivals_and_stores_no_driver(tmp_path
     rivals = baselines.loc[["timer", "planner-habits", "constant-level-habits"]]
     assert (rivals.status == "finished").all() and (rivals.short_share <= 0.02).all()
     assert not any(b"owl-" in path.read_bytes() for path in out.rglob("*") if path.is_file())
+
+
+def test_a_rehearsal_invents_no_short_driver_out_of_a_long_stay():
+    days = timeline_of([(40, 400, 10, 8), (50, 60, 4, 8)], days=5, drivers="stated")
+    stated = {"stated_slots": np.array([360.0, 10]), "stated_kwh": np.array([10.0, 4])}
+    rehearsal, task = Rehearsal(replace(days, stays=days.stays._replace(**stated)), None), Task()
+    stays = rehearsal.timeline.stays
+    assert stays.departure.tolist() == [192, 60] and stays.stated_slots.tolist() == [152, 10]
+    latest = play_constant(rehearsal.replay(task, fit_scaling(days, task)), -1)
+    assert latest.energy_kwh.sum() == pytest.approx(14) and rehearsal.short_share(latest) == 0
+
+
+def test_the_multiplier_reaches_the_learner_that_ignores_rewards():
+    weights = []
+    for multiplier in (0, 50):
+        days = real_timeline(0, drivers="stated", enforce_floor=False, max_short_share=0.02)
+        env = env_of(days, 4, action="per-vehicle")
+        env.multiplier = multiplier
+        model = evcs_torch.LookAhead(None, StationVecEnv(env), minibatches=2, seed=0).learn(1)
+        weights.append(model.policy.vehicle[-1].weight)
+    assert env.relaxed().multiplier == 50 and not weights[0].equal(weights[1])
+
+
+def test_latest_goes_by_habits_when_asked(tmp_path):
+    station, settings = garage(tmp_path, regulars_log(40)), {"enforce_floor": True}
+    plain, knowing = (
+        evcs_torch.evaluate("latest", station, habits=h, **settings) for h in (False, True)
+    )
+    assert plain.short_share > 0.2 and knowing.short_share == 0

@@ -8,6 +8,7 @@ from evcs_torch._errors import InputError
 from evcs_torch.data._habits._curves import HOURS, KWH, curves_of, quantiles
 from evcs_torch.data._habits._own import Evidence, own_evidence, remembered
 from evcs_torch.data._habits._usual import UsualHabits
+from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
 
 MAX_HABIT_STAYS = 1_000_000  # each takes 512 bytes, and as many again on its device
@@ -23,6 +24,8 @@ class Habits(NamedTuple):
     hours: np.ndarray  # (stays, KNOTS) curves, as is the next
     energy_kwh: np.ndarray  # from the grid
     known_stays: np.ndarray  # (stays,) the weight of the driver's own stays in `hours`
+    stated_hours: np.ndarray  # (stays,) or NaN, as is the next
+    stated_kwh: np.ndarray
 
     def take(self, which: np.ndarray | list[int]) -> "Habits":
         return Habits._make(table[which] for table in self)
@@ -33,11 +36,19 @@ class Habits(NamedTuple):
         slots = np.rint(quantiles(HOURS, self.hours[row], shares) / slot_hours).clip(min=1)
         return np.concatenate([slots, quantiles(KWH, self.energy_kwh[row], shares)])
 
-    def beliefs(self, slot_hours: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each stay's slots and kWh, as laxity and its counts take them."""
+    def beliefs(self, site: Site) -> tuple[np.ndarray, np.ndarray]:
+        """Each stay's slots and kWh, as laxity and its counts take them.
+
+        A floor guarantees what a driver has stated, so under one no belief is bolder than that.
+        """
         hours = quantiles(HOURS, self.hours, [_BELIEVED_HOURS_SHARE])[:, 0]
         energy_kwh = quantiles(KWH, self.energy_kwh, [_BELIEVED_KWH_SHARE])[:, 0]
-        return np.rint(hours / slot_hours).clip(min=1).astype(np.int64), energy_kwh
+        if site.enforce_floor:
+            hours, energy_kwh = (
+                np.fmin(hours, self.stated_hours),
+                np.fmax(energy_kwh, self.stated_kwh),
+            )
+        return np.rint(hours / site.slot_hours).clip(min=1).astype(np.int64), energy_kwh
 
 
 def mixed(
@@ -54,6 +65,8 @@ def mixed(
         curves_of(own.hours + _USUAL_STAYS * hours),
         curves_of(own.energy_kwh + _USUAL_ENERGY_STAYS * energy_kwh),
         own.hours[:, 0].astype(np.float32),
+        stated_hours,
+        stated_kwh,
     )
 
 

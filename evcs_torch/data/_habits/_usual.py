@@ -43,6 +43,7 @@ class UsualHabits(Section):
 
     hours: _Table
     energy_kwh: _Table
+    names_drivers: bool = False  # whether the log of these days did
 
     @model_validator(mode="after")
     def _has_its_classes(self) -> Self:
@@ -76,6 +77,7 @@ def usual_habits(timeline: Timeline | None) -> UsualHabits:
     return UsualHabits(
         hours=_table(_LENGTH, clock, hours, stated_hours),
         energy_kwh=_table(_ENERGY, clock, stays.energy_kwh, stated_kwh),
+        names_drivers=timeline.log is not None,
     )
 
 

@@ -13,13 +13,16 @@ from evcs_torch.reading.tables._sheet import Column, Sheet
 from evcs_torch.reading.tables._vocabulary import key
 
 # The names of such a column, as `key` gives them. A person is preferred, then a card, then a car.
-_WHO = (
-    "driver|user|customer|member|account|nutzer|benutzer|kunden?|fahrer|bruker|gebruiker|utilisateur",
-    "(rfid|id|auth)?(card|tag|token)|rfid|badge|(lade)?karten?|pas",
-    "vehicle|car|ev|vin|(licen[cs]e|number)plate|fahrzeug|kennzeichen",
-)
-_OF_AN_ID = "(id|uid|uuid|identifier|number|nummer|no|nr|name|hash)?"
-_NAMES = [re.compile(f"({who}){_OF_AN_ID}") for who in _WHO]
+_OF_AN_ID = "(id|uid|uuid|identifier|number|nummer|no|nr|name|hash)"
+_NAMES = [
+    re.compile(f"({plain}){_OF_AN_ID}?|({needs_an_id}){_OF_AN_ID}")
+    for plain, needs_an_id in (
+        ("driver|user|customer|(be)?nutzer|kunden?|fahrer|bruker|gebruiker", "member|account"),
+        ("rfid|(rfid|id|auth)(card|tag|token)|card|badge|(lade)?karten?", "tag|token"),
+        ("vehicle|vin|(licen[cs]e|number)plate|fahrzeug|kennzeichen", "car|ev"),
+    )
+]
+_FEW_NAMES = 3  # a column with fewer, such as a company's one account, yields to any with more
 _NOBODY = ("anonymous", "guest", "unknown", "none")  # many people share such a name
 
 
@@ -31,11 +34,13 @@ def driver_column(sheet: Sheet, options: ReadOptions) -> Column | None:
     if options.driver_column is not None:
         return sheet.named(options.driver_column, "--driver-column")
     columns = [c for c in sheet.holding("text", "number") if FIRST_ENTRY not in c.name]
-    for names in _NAMES:
-        found = [column for column in columns if names.fullmatch(key(column.name))]
-        if found:
-            return max(found, key=lambda column: len(column.cells.unique()))
-    return None
+    found = [column for names in _NAMES for column in columns if names.fullmatch(key(column.name))]
+    fullest = max((column.filled for column in found), default=0)
+
+    def is_weak(column: Column) -> tuple[bool, bool]:
+        return len(column.values()) < _FEW_NAMES, column.filled < fullest / 2
+
+    return min(found, key=is_weak, default=None)
 
 
 def read_drivers(sheet: Sheet, column: Column | None) -> pd.Series:

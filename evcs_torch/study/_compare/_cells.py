@@ -1,6 +1,6 @@
 """The cells of a study: one run each, with every setting resolved before any of them starts."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -128,8 +128,14 @@ def by_site(cells: Sequence[Cell]) -> dict[Variant, list[Cell]]:
     return sites
 
 
-def baselines_of(cells: Sequence[Cell], requested: Sequence[str] = ()) -> list[Baseline]:
-    """The baselines of every site, with those of `ON_REQUEST` that are `requested`."""
+def baselines_of(
+    cells: Sequence[Cell], requested: Sequence[str] = (), with_drivers: Collection[Variant] = ()
+) -> list[Baseline]:
+    """The baselines of every site, with those of `ON_REQUEST` that are `requested`.
+
+    Planners get habits only at the sites `with_drivers` named. Elsewhere they do better on their
+    own record of the site's stays.
+    """
     baselines = []
     for site, own in by_site(cells).items():
         priorities = (cell.settings.task.priority for cell in own)
@@ -138,7 +144,11 @@ def baselines_of(cells: Sequence[Cell], requested: Sequence[str] = ()) -> list[B
         is_timed = settings.max_short_share and not settings.charges  # it would hold no peak
         wanted = [*requested, "timer"] if is_timed else requested
         others += [_baseline(policy, "", site) for policy in ON_REQUEST if policy in wanted]
-        if settings.drivers != "exact" and any(c.settings.task.habits for c in own):
+        if (
+            site in with_drivers
+            and settings.drivers != "exact"
+            and any(c.settings.task.habits for c in own)
+        ):
             others = [_with_habits(each) if each.policy in PLANNERS else each for each in others]
         constants = [_baseline(cell.constant, cell.settings.task.priority, site) for cell in own]
         baselines += [*others, *{each.name: each for each in constants}.values(), optimum]

@@ -98,7 +98,10 @@ def run_study(
         for variant, site in sites.items()
         for name, entrant in (policies or {}).items()
     ]
-    study = Study(folder, sites, cells, baselines_of(cells, requested), {}, {}, guests, axes)
+    with_drivers = [variant for variant, site in sites.items() if site.test.log is not None]
+    study = Study(
+        folder, sites, cells, baselines_of(cells, requested, with_drivers), {}, {}, guests, axes
+    )
     with locked(folder):
         claim(folder, cells, study.baselines, sites, outputs, overwrite)
         # Seed by seed, so that a study that is cut short has something for every cell.

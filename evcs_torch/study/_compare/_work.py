@@ -42,9 +42,8 @@ def work(job: Job, site: StudySite, folder: Path, device: str) -> str | None:
             schedule = CONSTANTS[job.policy].schedule(site.test, job.priority, *earlier)
         else:
             priority = job.priority or DEFAULT_PRIORITY
-            # With no drivers named, a planner does better on its own record of the site's stays.
-            earlier, habits = site.days[:2], job.habits and site.test.log is not None
-            schedule = baseline_schedule(job.policy, site.test, priority, *earlier, habits)
+            earlier = site.days.train, site.days.validation
+            schedule = baseline_schedule(job.policy, site.test, priority, *earlier, job.habits)
         result = result_of(site.test.once(Judge), schedule, run, notes)
         write_stored(result_path(folder, job), result)
     except (Exception, SystemExit) as error:
