@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evcs_torch.baselines._bill import bill
-from evcs_torch.baselines._promise import AIM_SHARE
+from evcs_torch.baselines._promise import AIM_SHARE, Rehearsal
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._site import Site
 from evcs_torch.data._site_bill import penalty_per_kwh
@@ -62,6 +62,14 @@ class Constant(NamedTuple):
         scaling = fit_scaling(train, task)
         low, high = (0, scaling.ports) if self.form == "total" else (-1, 1)
         actions = [low + share * (high - low) for share in _SHARES]
+        if promise := train.site.max_short_share:
+            rehearsal = Rehearsal(train, validation)
+            replay = rehearsal.replay(task, scaling)
+            shares = [rehearsal.short_share(play_constant(replay, each)) for each in actions]
+            allowed = max(AIM_SHARE * promise, shares[0])
+            actions = [
+                each for each, share in zip(actions, shares, strict=True) if share <= allowed
+            ]
         savings = [_daily_savings(days, task, scaling, actions) for days in (train, validation)]
         best = actions[np.minimum(*savings).argmax()]
         return play_constant(Replay(timeline, task, scaling), best)
@@ -74,9 +82,7 @@ def _daily_savings(
     replay, penalty = Replay(days, task, scaling), penalty_per_kwh(days)
     bills = [bill(days, play_constant(replay, action)) for action in actions]
     net_costs = np.array([each.cost + penalty * each.unmet_kwh for each in bills])
-    allowed = max(AIM_SHARE * (days.site.max_short_share or np.inf), bills[0].short_share)
-    keeps_promise = [each.short_share <= allowed for each in bills]
-    return np.where(keeps_promise, net_costs[0] - net_costs, -np.inf) / days.used.sum()
+    return (net_costs[0] - net_costs) / days.used.sum()
 
 
 def play_constant(replay: Replay, action: float) -> Schedule:

@@ -30,7 +30,8 @@ _LEARNED_PEAKS_AIM_SHARE = 0.65  # a learner fits its limit more closely to one 
 HIGHEST_MULTIPLIER = 255.0
 _HIGHEST_LOG = math.log1p(HIGHEST_MULTIPLIER)
 _PROPORTIONAL_GAIN, _INTEGRAL_GAIN = 0.8, 0.25
-_HALVINGS = 5  # of the range of the multiplier's logarithm, in a rule's search
+# Of the range of the multiplier's logarithm, in a rule's search. A year takes long to rehearse.
+_HALVINGS, _HALVINGS_OF_A_YEAR = 8, 5
 # The latest days are rehearsed. Drivers come and go, so recent days say the most, unless the
 # seasons set a demand charge's peaks.
 _RECENT_DAYS, _YEAR_DAYS = 90, 366
@@ -90,17 +91,19 @@ class Multiplier(Section):
         return Multiplier(integral=integral, error=error, short_share=short_share, steps=steps)
 
 
-def least_multiplier(short_share: Callable[[float], float], promise: float) -> float:
+def least_multiplier(short_share: Callable[[float], float], site: Site) -> float:
     """About the least at which a rule's `short_share` is within the aim, or else the highest."""
+    aim = AIM_SHARE * (site.max_short_share or math.inf)
+    halvings = _HALVINGS_OF_A_YEAR if site.charges else _HALVINGS
 
     def is_enough(multiplier: float, attempt: int) -> bool:
-        with one_of(attempt, 1 + _HALVINGS):
-            return short_share(multiplier) <= AIM_SHARE * promise
+        with one_of(attempt, 1 + halvings):
+            return short_share(multiplier) <= aim
 
     if is_enough(0.0, 0):
         return 0.0
     low, high = 1.0, 1 + HIGHEST_MULTIPLIER
-    for attempt in range(1, 1 + _HALVINGS):
+    for attempt in range(1, 1 + halvings):
         middle = math.sqrt(low * high)
         low, high = (low, middle) if is_enough(middle - 1, attempt) else (middle, high)
     return high - 1

@@ -103,7 +103,7 @@ def fit_to_days(
         replay = rehearsal.replay(task, scaling)
         return rehearsal.short_share(replay.with_state(actor.within(around, scaling)))
 
-    return fitted(least_multiplier(short_share, promise) if promise else 0.0)
+    return fitted(least_multiplier(short_share, train.site) if promise else 0.0)
 
 
 def rule_of(settings: Settings) -> Rule | None:

@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import evcs_torch
 from evcs_torch.baselines._constant import play_constant
 from evcs_torch.baselines._promise import Multiplier, Rehearsal, least_multiplier
+from evcs_torch.data._site import Site
 from evcs_torch.envs._sb3 import StationVecEnv
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._task import Task
@@ -42,9 +43,10 @@ def test_the_multiplier_rises_above_the_aim_and_falls_below_it():
 
 
 def test_a_rule_gets_about_the_least_multiplier_that_is_enough():
-    assert least_multiplier(lambda multiplier: 0.01, 0.02) == 0
-    assert 10 <= 1 + least_multiplier(lambda multiplier: 0.15 / (1 + multiplier), 0.02) < 12
-    assert least_multiplier(lambda multiplier: 0.5, 0.02) == 255
+    site = Site(max_short_share=0.02)
+    assert least_multiplier(lambda multiplier: 0.01, site) == 0
+    assert 10 <= 1 + least_multiplier(lambda multiplier: 0.15 / (1 + multiplier), site) < 10.3
+    assert least_multiplier(lambda multiplier: 0.5, site) == 255
 
 
 def test_a_checkpoint_that_keeps_the_promise_beats_a_cheaper_one_that_does_not():

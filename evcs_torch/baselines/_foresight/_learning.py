@@ -15,7 +15,9 @@ from evcs_torch.baselines._foresight._memory import (
     expected_arrivals,
 )
 from evcs_torch.baselines._foresight._view import (
+    HABITS_RISK_SHARE,
     LOAD_DAYS,
+    RISK_SHARE,
     Plan,
     Prospect,
     Waiting,
@@ -97,6 +99,7 @@ class LearningPlanner:
             aims=np.maximum(peaks, self._aims),
             arrivals=self._expected - np.array([[clock], [clock], [0], [0]]),
             worth=self._worth,
+            risk_share=HABITS_RISK_SHARE if self._habits else RISK_SHARE,
         )
 
     def _begin_day(self, slot: int, peaks: np.ndarray) -> None:

@@ -18,9 +18,11 @@ from evcs_torch.baselines._foresight._memory import (
 )
 from evcs_torch.baselines._foresight._view import (
     CAP_SHARE,
+    HABITS_RISK_SHARE,
     LATER_SHARE,
     LOAD_DAYS,
     LONGEST_DAYS,
+    RISK_SHARE,
     Plan,
     Prospect,
     Waiting,
@@ -147,4 +149,5 @@ class StoredPlanner:
             arrivals=self._arrivals[self._weekday[now]] - from_now,
             worth=worth_of_a_kwh(site, float(np.abs(price).mean()) / 1000),
             later_share=CAP_SHARE if is_plain else LATER_SHARE,
+            risk_share=HABITS_RISK_SHARE if self._around.habits else RISK_SHARE,
         )

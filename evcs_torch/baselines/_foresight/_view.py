@@ -13,6 +13,9 @@ LONGEST_DAYS = 7  # of a plan's stays
 # The share of each later slot's limit that a plan may count on; the rest is for surprises. Less
 # can surprise a site whose only limit is a cap, and whose drivers are exact.
 LATER_SHARE, CAP_SHARE = 0.5, 0.9
+# The share that a plan accepts of the chance of leaving at which waiting would only break even.
+# Guesses from a driver's habits can be trusted further. Both were tuned on training days.
+RISK_SHARE, HABITS_RISK_SHARE = 0.2, 0.8
 _NEVER_SHORT = 1e6  # times the price: the penalty of a site that has set none
 
 
@@ -35,6 +38,7 @@ class Prospect(NamedTuple):
     arrivals: np.ndarray  # (4, vehicles) arrival and departure in slots from now, need and rate
     worth: float  # of a kWh that is delivered
     later_share: float = LATER_SHARE
+    risk_share: float = RISK_SHARE
 
 
 Plan = Callable[[Site, Waiting, Prospect], np.ndarray]  # gives each vehicle's kWh in this slot

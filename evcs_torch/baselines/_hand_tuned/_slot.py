@@ -13,8 +13,6 @@ from evcs_torch.baselines._hand_tuned._fill import fill_slots
 from evcs_torch.baselines._hand_tuned._sharing import ROUNDING_KWH, on_or_off, share_out
 from evcs_torch.data._site import Site
 
-RISK_SHARE = 0.2  # of the chance of leaving at which waiting would only break even
-
 
 def plan_slot(site: Site, waiting: Waiting, prospect: Prospect) -> np.ndarray:
     """Return the kWh of each waiting vehicle in this slot."""
@@ -24,7 +22,7 @@ def plan_slot(site: Site, waiting: Waiting, prospect: Prospect) -> np.ndarray:
     limit, price = _limits_and_prices(site, prospect, cap, rate.sum())
     # Waiting is worth it only while the chance of having left costs less than it can save.
     gain = price[0] - price[:horizon].min()
-    risk = min(RISK_SHARE * gain / max(1000 * prospect.worth, 1e-9), 0.5)
+    risk = min(prospect.risk_share * gain / max(1000 * prospect.worth, 1e-9), 0.5)
     end = _low_quantile(slots, risk).clip(1, horizon).astype(np.int64)
     most = np.minimum(need, rate) if is_exact else rate
 
