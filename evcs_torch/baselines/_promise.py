@@ -49,8 +49,10 @@ class Rehearsal:
         first = validation.stays.arrival.min(initial=len(days.times)) if validation else 0
         self._is_validation = self.timeline.stays.arrival >= first
 
-    def replay(self, task: Task, scaling: Scaling) -> Replay:
-        return Replay(self.timeline, task, scaling, episodes=stretch_episodes(self.timeline))
+    def replay(self, task: Task, scaling: Scaling, stretch_days: int = 7) -> Replay:
+        """Shorter stretches are quicker, but suit only vehicles that do not affect each other."""
+        episodes = stretch_episodes(self.timeline, stretch_days)
+        return Replay(self.timeline, task, scaling, episodes=episodes)
 
     def short_share(self, schedule: Schedule) -> float:
         """That of all the days or, if it is higher, that of the validation days.

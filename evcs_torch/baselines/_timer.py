@@ -77,7 +77,8 @@ class Timers:
     """Every setting that is tried, with what it cost on the days of a rehearsal."""
 
     def __init__(self, rehearsal: Rehearsal, task: Task, scaling: Scaling) -> None:
-        days, replay = rehearsal.timeline, rehearsal.replay(task, scaling)
+        days = rehearsal.timeline
+        replay = rehearsal.replay(task, scaling, stretch_days=7 if days.site.is_capped else 1)
         around, used = surroundings_of(days, scaling.usual_stays), days.used[days.day_of_slot]
         by_hour = pd.Series(days.market_price[used]).groupby(days.times.hour[used]).median()
         never = Timer(

@@ -7,7 +7,6 @@ from evcs_torch.data._timeline import Timeline
 from evcs_torch.sim._world import slot_energy
 
 _HELD_SHARE = 1 / 8
-_STRETCH_DAYS = 7
 
 
 def training_episodes(timeline: Timeline, days: int, holds_peaks: bool = False) -> np.ndarray:
@@ -54,13 +53,13 @@ def replay_episodes(timeline: Timeline, in_one: bool = False) -> np.ndarray:
     return _longest_first(cuts, end, end)
 
 
-def stretch_episodes(timeline: Timeline) -> np.ndarray:
-    """Weeks or, under a demand charge, months, each with its own arrivals. The longest is first.
+def stretch_episodes(timeline: Timeline, days: int) -> np.ndarray:
+    """Runs of `days` days, or months under a demand charge, each with its own arrivals.
 
     Unlike those of `replay_episodes` they are always short, but a vehicle that stays on does not
     meet those of the next stretch.
     """
-    stays, cuts = timeline.stays, timeline.day_start[:-1:_STRETCH_DAYS]
+    stays, cuts = timeline.stays, timeline.day_start[:-1:days]
     if timeline.site.charges:
         cuts = timeline.month_start
     end = np.zeros_like(cuts)

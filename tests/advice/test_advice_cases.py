@@ -148,7 +148,7 @@ def test_the_nearest_miss(others, missed):
         )
         for number, (cost, short) in enumerate([(100, 0), *others])
     }
-    case = SimpleNamespace(shortfall_per_kwh=1)
+    case = SimpleNamespace(shortfall_per_kwh=1, short_aim=0.015)
     found = nearest_miss(case, validations, choose(case, validations))
     assert (found and found.care) == missed
 
@@ -157,7 +157,12 @@ def test_no_warning_denies_a_saving_that_the_table_shows():
     gain = {"money": 57, "share": 0.57, "money_interval": [40, 74]}
     option = {"policy": "latest", "saving": gain, "short_share": 0.01, "folder": "there"}
     advice = {"saving": {"money": 0}, "now": {"net_cost": 100}, "limit": {"saving": gain}}
-    advice |= {"trade_off": None, "policy": {"name": "immediate"}, "currency": None}
+    advice |= {
+        "trade_off": None,
+        "policy": {"name": "immediate"},
+        "currency": None,
+        "short_limit": 0.02,
+    }
     (text,) = _no_gain(advice | {"options": [option]})
     assert "too short to choose" in text and "saved 57.00 (57%)" in text
     assert "nothing to gain" in _no_gain(advice | {"options": [option | {"short_share": 0.1}]})[0]

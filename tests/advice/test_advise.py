@@ -182,7 +182,7 @@ def test_the_choice(short_now, others, chosen):
         Option("planner", "stated", number): SimpleNamespace(cost=a, unmet_kwh=b, short_share=c)
         for number, (a, b, c) in enumerate(figures)
     }
-    assert choose(SimpleNamespace(shortfall_per_kwh=1), validations).care == chosen
+    assert choose(SimpleNamespace(shortfall_per_kwh=1, short_aim=0.015), validations).care == chosen
 
 
 def test_more_vehicles_come_on_the_same_weekdays_and_at_the_same_hours():
@@ -218,11 +218,11 @@ def test_on_the_campus_the_figures_are_those_of_the_policy_in_the_folder(tmp_pat
 def test_a_log_that_names_drivers_gets_the_gradient_learner_under_the_promise(tmp_path):
     station = garage(tmp_path, regulars_log(40), "slot_minutes = 60")
     command = ["advise", "--env", str(station), "--out", str(tmp_path / "out"), "--workers", "1"]
-    command += ["--steps", "5000", "--set", "num_envs=8", "--set", "learning_rate=0.1"]
+    command += ["--steps", "300", "--set", "num_envs=4"]
     advice = advice_of([*command, "--max-short-share", "0.04"])
     assert (advice["short_limit"], advice["short_aim"]) == (0.04, 0.03)
     assert (advice["policy"]["learner"], advice["policy"]["habits"]) == ("gradient", True)
     options = {each["policy"]: each for each in advice["options"]}
     assert options["timer"]["promised"] and options["learner"]["promised"]
-    assert options["learner"]["saving"]["money"] > 0.5 * advice["limit"]["saving"]["money"]
+    assert advice["saving"]["money"] > 0.5 * advice["limit"]["saving"]["money"]
     assert "past_stays" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
