@@ -27,6 +27,10 @@ def test_a_column_that_only_describes_drivers_is_not(sessions, name):
     assert "driver" not in sessions(log(name, "a", "b")).table
 
 
+def test_one_name_for_all_names_nobody(sessions):
+    assert "driver" not in sessions(log("User_ID", "user", "user")).table
+
+
 def test_a_person_comes_before_a_card_unless_the_user_says_otherwise(sessions):
     lines = log("Card,User,Flat", "c1,ann,1A", "c2,bo,2B")
     assert sessions(lines).table.driver.tolist() == ["ann", "bo"]
@@ -37,7 +41,7 @@ def test_a_person_comes_before_a_card_unless_the_user_says_otherwise(sessions):
 
 @pytest.mark.parametrize("nobody", ["", "NA", "Anonymous", "guest"])
 def test_a_stay_may_name_nobody(sessions, nobody):
-    assert sessions(log("User", nobody, "b")).table.driver.tolist() == ["", "b"]
+    assert sessions(log("driver", nobody, "b")).table.driver.tolist() == ["", "b"]
     assert "driver" not in sessions(log("User", nobody, nobody)).table
 
 
@@ -47,7 +51,7 @@ def test_of_two_exports_the_one_that_names_the_driver_fills_the_other(sessions):
 
 
 def test_a_tidy_file_keeps_its_drivers_as_text(sessions, tmp_path):
-    write_sessions(sessions(log("User", "=1+1", "")), tmp_path / "tidy.csv")
+    write_sessions(sessions(log("driver", "=1+1", "")), tmp_path / "tidy.csv")
     header, first, _ = (tmp_path / "tidy.csv").read_text().splitlines()
     assert header.endswith(",driver") and first.endswith(",'=1+1")
     assert sessions(tmp_path / "tidy.csv").table.driver.tolist() == ["=1+1", ""]

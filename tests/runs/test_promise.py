@@ -90,10 +90,14 @@ def test_only_a_promise_keeps_it_from_leaving_drivers_short(tempting, tmp_path, 
         evcs_torch.train(tempting, agent, out=out, max_short_share=promise, **settings)
         short[promise] = evcs_torch.history(out).short_share.iloc[-1]
     assert short[None] > 0.2 and short[0.05] <= 0.05
-    assert evcs_torch.history(out).multiplier.max() > 0
-    if agent != "timer":
-        logged = EventAccumulator(str(out / "tensorboard")).Reload().Tags()["scalars"]
-        assert {"promise/short_share", "promise/multiplier"} <= set(logged)
+    if agent == "timer":
+        assert evcs_torch.history(out).multiplier.item() > 0
+        return
+    logged = EventAccumulator(str(out / "tensorboard")).Reload()
+    shares, multipliers = (
+        logged.Scalars(f"promise/{name}") for name in ("short_share", "multiplier")
+    )
+    assert max(each.value for each in shares) > 0.05 and any(each.value for each in multipliers)
 
 
 def test_a_resumed_run_moves_its_multiplier_as_one_that_never_stopped(tempting, tmp_path):

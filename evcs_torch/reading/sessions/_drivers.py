@@ -35,6 +35,8 @@ def driver_column(sheet: Sheet, options: ReadOptions) -> Column | None:
         return sheet.named(options.driver_column, "--driver-column")
     columns = [c for c in sheet.holding("text", "number") if FIRST_ENTRY not in c.name]
     found = [column for names in _NAMES for column in columns if names.fullmatch(key(column.name))]
+    # One name for all, as in a log that has been anonymised, tells no driver from another.
+    found = [column for column in found if column.name == "driver" or len(column.values()) > 1]
     fullest = max((column.filled for column in found), default=0)
 
     def is_weak(column: Column) -> tuple[bool, bool]:
