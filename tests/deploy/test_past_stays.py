@@ -95,7 +95,7 @@ def test_evaluate_takes_the_earlier_stays_from_the_training_log(planner, tmp_pat
     alone = evcs_torch.evaluate(planner, sessions=tmp_path / "later.csv")
     earlier = {"train_sessions": planner.with_name("log.csv")}
     remembering = evcs_torch.evaluate(planner, sessions=tmp_path / "later.csv", **earlier)
-    assert remembering.net_captured > alone.net_captured + 0.5
+    assert remembering.net_captured == pytest.approx(1) and alone.net_captured < 0.6
     assert ["--train-sessions" in " ".join(each.notes) for each in (alone, remembering)] == [
         True,
         False,

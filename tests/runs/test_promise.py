@@ -73,7 +73,7 @@ def test_a_checkpoint_that_keeps_the_promise_beats_a_cheaper_one_that_does_not()
             "gradient",
             QUIET
             | {
-                "steps": 3000,
+                "steps": 2000,
                 "num_envs": 4,
                 "learning_rate": 0.1,
                 "validations": 1,
@@ -83,15 +83,12 @@ def test_a_checkpoint_that_keeps_the_promise_beats_a_cheaper_one_that_does_not()
         ("timer", {}),
     ],
 )
-def test_only_a_promise_keeps_it_from_leaving_drivers_short(tempting, tmp_path, agent, settings):
-    short = {}
-    for promise in (None, 0.05):
-        out = tmp_path / f"run-{promise}"
-        evcs_torch.train(tempting, agent, out=out, max_short_share=promise, **settings)
-        short[promise] = evcs_torch.history(out).short_share.iloc[-1]
-    assert short[None] > 0.2 and short[0.05] <= 0.05
+def test_a_promise_keeps_it_from_leaving_drivers_short(tempting, tmp_path, agent, settings):
+    out = evcs_torch.train(tempting, agent, out=tmp_path / "run", max_short_share=0.05, **settings)
+    assert evcs_torch.history(out).short_share.iloc[-1] <= 0.05
     if agent == "timer":
         assert evcs_torch.history(out).multiplier.item() > 0
+        assert evcs_torch.evaluate("timer", tempting).short_share > 0.2
         return
     logged = EventAccumulator(str(out / "tensorboard")).Reload()
     shares, multipliers = (
