@@ -4,7 +4,7 @@ It starts with no rule in it. Its inputs are the chances that a vehicle leaves w
 that it needs more than some hours of charging, and what those imply under the price forecast.
 """
 
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -35,9 +35,27 @@ RISK_COLUMNS = (
 )
 _INPUTS = len(RISK_COLUMNS) + 7
 _CHEAPER_RISE = 0.03  # a slot counts as wholly cheaper once the forecast falls by this much
-_SMALL_CHANCE = 0.02  # chances enter by their logarithm, down to about this
+_LARGEST_FALL = 2  # in the forecast, which is about that to a seventh of the price
 _OVERSHOOT = 0.1  # a sigmoid is stretched by this at each end, so that it reaches 0 and 1
 _TINY = 1e-6
+
+
+class _LogScale(NamedTuple):
+    """Brings an input to about the range from -1 to 1, by its logarithm."""
+
+    least: float  # smaller values are hardly told apart
+    spread: float
+    shift: float
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return (values + self.least).log() / self.spread + self.shift
+
+
+_CHANCES, _AMOUNTS = _LogScale(0.02, 2, 1), _LogScale(0.25, 1.5, -0.3)
+
+
+def _signed_log(slots: Tensor) -> Tensor:
+    return torch.asinh(slots) / 2
 
 
 class RiskSpec(Section):
@@ -122,7 +140,7 @@ class RiskNetwork(Actor):
     def judge(
         self, obs: Tensor, rows: Tensor, station: Tensor, haste: Tensor | float = 0.0
     ) -> Tensor:
-        """(vehicles, 2) the share of its top rate that each asks for, and its score.
+        """(vehicles, 2) the share that each asks for of what it may take, and its score.
 
         `rows` is (vehicles, `RISK_COLUMNS`), and `station` the row of `obs` that each is at.
         """
@@ -134,6 +152,7 @@ class RiskNetwork(Actor):
         return torch.stack([with_gradient_of(share, stretched), score], 1)
 
     def _inputs(self, obs: Tensor, rows: Tensor, station: Tensor) -> Tensor:
+        """(vehicles, `_INPUTS`) the columns on a common scale, and what they imply."""
         sizes = [len(_FIGURES), len(_LEAVING_HOURS), len(_CHARGING_HOURS)]
         figures, leaving, needing = rows.split(sizes, 1)
         energy_kwh, hours_left, max_kw, delivered_kwh, stayed_hours, known_stays = figures.unbind(1)
@@ -158,26 +177,20 @@ class RiskNetwork(Actor):
         spare_hours = cheaper.gather(1, later)[:, 0] - work_hours + slot / 2
         others = [
             (max_kw / self.spec.usual_kw).log(),
-            torch.asinh(spare_hours / slot) / 2,
-            torch.asinh((hours_left - work_hours) / slot) / 2 - 1,
-            torch.tanh(fall.gather(1, later)[:, 0] / _CHEAPER_RISE),
-            (leaves[:, 1:] * fall[:, horizons]).sum(1).clamp(max=2),
+            _signed_log(spare_hours / slot),  # of cheaper hours before it is believed to leave
+            _signed_log((hours_left - work_hours) / slot) - 1,  # its laxity
+            torch.tanh(fall.gather(1, later)[:, 0] / _CHEAPER_RISE),  # whether waiting saves
+            (leaves[:, 1:] * fall[:, horizons]).sum(1).clamp(max=_LARGEST_FALL),  # and how much
         ]
         all_chances = torch.cat([torch.stack(chances, 1), leaving, needing], 1)
-        return torch.cat(
-            [
-                (all_chances + _SMALL_CHANCE).log() / 2 + 1,
-                (torch.stack(amounts, 1) + 0.25).log() / 1.5 - 0.3,
-                torch.stack(others, 1),
-            ],
-            1,
-        )
+        logarithms = _CHANCES(all_chances), _AMOUNTS(torch.stack(amounts, 1))
+        return torch.cat([*logarithms, torch.stack(others, 1)], 1)
 
     def _outlook(self, obs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each is (stations, a day's slots + 1), and says of the next so many slots:
+        """What the forecast says of the next so many slots. Each is (stations, day slots + 1).
 
-        the hours that are cheaper than now, the hours that are about the cheapest of the day, and
-        how far the price falls.
+        They are the hours that are cheaper than now, the hours that are about the cheapest of the
+        day, and the mean fall in price of the cheaper ones.
         """
         fall = nn.functional.pad((-self.forecast(obs) @ self.forecast_spread).clamp(min=0), (1, 0))
         deepest = fall.amax(1, keepdim=True).clamp(min=_CHEAPER_RISE)
