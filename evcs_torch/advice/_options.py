@@ -22,7 +22,7 @@ class Option(NamedTuple):
     rule: Rule | None  # None for the learner
     drivers: Drivers
     care: int = 1  # it is fitted as if a kWh short cost so many times as much
-    is_promised: bool = False  # or else under a promise, whose multiplier finds the care
+    is_promised: bool = False  # if true, it is fitted under a promise, and has no care to set
 
     @property
     def policy(self) -> str:
@@ -41,7 +41,7 @@ class Option(NamedTuple):
         days = with_site(case.days[self.drivers], **changes)
         if not self.rule:
             return settings, days
-        # With no drivers named, the planner does better on its own record of the site's stays.
+        # With no drivers named, the planner keeps its own record of the site's stays.
         if not (case.names_drivers and self.rule == "planner"):
             settings = settings.model_copy(update={"task": settings.task.built_in("habits")})
         return rule_settings(settings, self.rule), days

@@ -26,7 +26,7 @@ from evcs_torch.envs._vehicles import Vehicles
 VEHICLE_POLICY = "VehiclePolicy"
 _BYTES_PER_PORT = 1000  # that one step keeps for the backward pass
 _JUST_INSIDE = 1 - 2e-6  # at the very end of its range, an action has only half its gradient
-_SLOTS_BETWEEN_LOOKS = 4  # at whether every vehicle is done, for which a GPU must wait
+_SLOTS_BETWEEN_LOOKS = 4  # checking whether every vehicle is done makes a GPU wait
 _CALM_SHARE = 0.3  # of training, at its end, which is played with no haste
 _ACTION_PER_LOGIT = 0.25  # of half the range of a total
 _ADAM_BETAS = (0.8, 0.95)  # short memories, since there are few updates

@@ -16,7 +16,8 @@ from evcs_torch.agents._set import SetExtractor
 from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.envs._vehicles import Vehicles
 
-_REACH, _PULL = 0.5, 2.0  # under a promise; see `_out_of_reach`
+# Under a promise, a mean that is over `_REACH` below the lowest action is pulled back this hard.
+_REACH, _PULL = 0.5, 2.0
 
 
 class Rollout(NamedTuple):

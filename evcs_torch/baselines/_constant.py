@@ -18,11 +18,8 @@ from evcs_torch.envs._task import Action, Task
 # The actions that are tried, as shares of their range. Ties go to the first, which charges at once.
 _SHARES = (1, 3 / 4, 1 / 2, 3 / 8, 1 / 4, 3 / 16, 1 / 8, 1 / 16, 1 / 32, 0)
 
-_FORMS: dict[Action, str] = {
-    "fraction": "",
-    "total": "-total",
-    "laxity-level": "-level",
-}  # in names
+# What each action form adds to the name of its baseline.
+_FORMS: dict[Action, str] = {"fraction": "", "total": "-total", "laxity-level": "-level"}
 
 
 class Constant(NamedTuple):

@@ -27,9 +27,8 @@ def register(commands: Any) -> None:
     parser.add_argument("--schedule", metavar="OUT.csv", help="write each vehicle's power")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     for name in _EARLIER:
-        text = f"earlier {name}, for a baseline to learn from" + ", and for habits" * (
-            name == "sessions"
-        )
+        uses = "a baseline or drivers' habits" if name == "sessions" else "a baseline"
+        text = f"earlier {name}, for {uses} to learn from"
         parser.add_argument(f"--train-{name}", nargs="+", default=(), metavar="FILE", help=text)
     text = "default: test, or all of --sessions and --prices"
     parser.add_argument("--days", choices=("train", "validation", "test", "all"), help=text)

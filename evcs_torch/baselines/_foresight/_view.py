@@ -13,8 +13,8 @@ LONGEST_DAYS = 7  # of a plan's stays
 # The share of each later slot's limit that a plan may count on; the rest is for surprises. Less
 # can surprise a site whose only limit is a cap, and whose drivers are exact.
 LATER_SHARE, CAP_SHARE = 0.5, 0.9
-# The share that a plan accepts of the chance of leaving at which waiting would only break even.
-# Guesses from a driver's habits can be trusted further. Both were tuned on training days.
+# Waiting only breaks even at some chance that the vehicle leaves. A plan accepts this share of that
+# chance, and more where its guesses come from habits. Neither share was tuned on test days.
 RISK_SHARE, HABITS_RISK_SHARE = 0.2, 0.8
 _NEVER_SHORT = 1e6  # times the price: the penalty of a site that has set none
 

@@ -7,11 +7,12 @@ import pandas as pd
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._generator._settings import GeneratorSettings
+from evcs_torch.data._habits._mixed import MAX_HABIT_STAYS
+from evcs_torch.data._site import clock_of
 from evcs_torch.reading._calendar import instants_us
 from evcs_torch.reading._tidy import Sessions
 
 _MOST_CHOICES = 10**9  # stays times drivers, which takes about ten seconds
-_MOST_STAYS = 1_000_000
 
 
 def with_regulars(
@@ -26,13 +27,13 @@ def with_regulars(
     table, count = sessions.table, settings.regulars
     if not count:
         return sessions
-    if len(table) > _MOST_STAYS or len(table) * count > _MOST_CHOICES:
+    if len(table) > MAX_HABIT_STAYS or len(table) * count > _MOST_CHOICES:
         raise InputError(
             f"{len(table):,} stays are too many to share among {count:,} regular drivers. Lower "
             "generator.regulars, generator.days or data.arrival_scale."
         )
     arrival_us, departure_us = instants_us(table["arrival"]), instants_us(table["departure"])
-    clock = table["arrival"].dt.hour + table["arrival"].dt.minute / 60
+    clock = clock_of(pd.DatetimeIndex(table["arrival"])).hour
     figures = np.stack([clock, departure_us - arrival_us, table["energy_kwh"]], 1)
     traits = pd.DataFrame(figures).rank(pct=True).to_numpy()
     usual = traits[rng.integers(len(table), size=count)]

@@ -143,9 +143,8 @@ class GeneratorSettings(Section):
     end_by_midnight: bool = False
     busyness: Quantiles = (1.0,)  # a factor on all of a day's arrivals, drawn for each day
     regulars: int = Field(default=0, ge=0, le=10_000)  # drivers to share the stays; 0 names none
-    regularity: float = Field(
-        default=0.8, ge=0, le=1
-    )  # the share of stays like their driver's usual
+    # The chance that a stay goes to the driver whose usual stay is most like it.
+    regularity: float = Field(default=0.8, ge=0, le=1)
     prices: PriceModel = PriceModel()
     vehicles: tuple[VehicleClass, ...] = Field(
         default=(VehicleClass(),), min_length=1, max_length=100

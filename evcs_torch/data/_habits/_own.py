@@ -1,7 +1,7 @@
 """What a driver's own earlier stays say about a new one. Runs depend on these constants.
 
 Each earlier stay is a guess at the new one, with a weight for how alike the two arrivals are. The
-constants gave the best likelihood on the training days of apartment garages in Trondheim.
+constants were chosen by their likelihood on the training days of apartment garages in Trondheim.
 """
 
 from typing import NamedTuple

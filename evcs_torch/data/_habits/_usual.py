@@ -12,6 +12,7 @@ from pydantic import Field, model_validator
 from evcs_torch._schema import Section
 from evcs_torch.data._habits._curves import HOURS, KWH, Grid, weight_beyond
 from evcs_torch.data._habits._own import hours_apart, nearness
+from evcs_torch.data._site import clock_of
 from evcs_torch.data._timeline import Timeline
 
 _QUANTILES = 32
@@ -70,8 +71,8 @@ def usual_habits(timeline: Timeline | None) -> UsualHabits:
         return UsualHabits(
             hours=np.round(hours, 3).tolist(), energy_kwh=np.round(energy_kwh, 3).tolist()
         )
-    stays, times = timeline.stays, timeline.times[timeline.stays.arrival]
-    clock = times.hour.to_numpy() + times.minute.to_numpy() / 60
+    stays = timeline.stays
+    clock = clock_of(timeline.times[stays.arrival]).hour
     hours = (stays.departure - stays.arrival) * timeline.site.slot_hours
     stated_hours, stated_kwh = timeline.statements
     return UsualHabits(

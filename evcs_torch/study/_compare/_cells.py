@@ -133,7 +133,7 @@ def baselines_of(
 ) -> list[Baseline]:
     """The baselines of every site, with those of `ON_REQUEST` that are `requested`.
 
-    Planners get habits only at the sites `with_drivers` named. Elsewhere they do better on their
+    Planners get habits only at the sites in `with_drivers`. Elsewhere they keep their
     own record of the site's stays.
     """
     baselines = []
