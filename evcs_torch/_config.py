@@ -127,6 +127,8 @@ def setting_keys(model: type[BaseModel]) -> Iterator[str]:
             yield from (f"{name}.{key}" for key in setting_keys(inner))
         else:
             yield name
+        if inner and type(None) in get_args(field.annotation):  # a table that may be left out
+            yield from (f"{name}.{key}" for key in setting_keys(inner))
 
 
 def validate(model: type[_Model], values: Any, source: object = "") -> _Model:

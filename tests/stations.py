@@ -25,6 +25,16 @@ def timeline_of(
     ids = np.arange(len(rows)).astype(str).astype(object)
     table = Stays(ids, rows[:, 0].astype(int), rows[:, 1].astype(int), rows[:, 2], rows[:, 3])
     nothing = np.zeros(days)
+    if site.has_circuits:
+        table = table._replace(
+            charger=np.resize(np.array([*site.wiring.chargers], object), len(ids))
+        )
+    taper = site.taper(table.max_kw)
+    if taper:
+        held_kwh = taper.reach(table.departure - table.arrival)
+        table = table._replace(
+            energy_kwh=np.minimum(table.energy_kwh, np.floor(1000 * held_kwh) / 1000)
+        )
     return Timeline(site, times, price, day_ahead, table, np.ones(days, bool), *[nothing] * 3)
 
 
@@ -45,6 +55,30 @@ def random_timeline(seed, *, days=3, per_day=20, longest=40, **site):
 
 
 CHARGES = ({"per_kw": 2.0}, {"per_kw": 3.0, "start_hour": 16, "end_hour": 21, "months": [1]})
+
+
+# A main fuse over every kind of phase, a fuse for a few chargers, and a circuit with weights.
+WIRING = {
+    "phases": {"L1": ["a", "b"], "L2": ["c"], "L1-L2": ["d"], "L3-L1": ["e"], "L1-L2-L3": ["f"]},
+    "fuses": [{"amps": 160}, {"amps": 40, "chargers": ["a", "d", "e"]}],
+    "circuits": [{"limit_kw": 12, "chargers": {"b": 1, "c": 0.5, "f": 0.733}}],
+}
+BATTERY = {"capacity_kwh": 40, "max_kw": 20, "efficiency": 0.9, "wear_per_kwh": 0.01}
+TAPER = {"tail_kw": 0.9, "tail_per_hour": 1.6}
+
+
+def line_amps(site, chargers, kw, three_phase_kw=0):
+    """(slots, 3) the size of the current in each line. `kw` is (slots, chargers)."""
+    volts = site.volts * np.exp(-2j * np.pi / 3 * np.arange(3))
+    phase_of = {name: phase for phase, names in site.phases.items() for name in names}
+    per_watt = np.zeros((len(chargers), 3), complex)
+    for row, name in zip(per_watt, chargers, strict=True):
+        lines = [int(line[1]) - 1 for line in phase_of[name].split("-")]
+        if len(lines) == 2:
+            row[lines] = np.array([1, -1]) / np.conj(volts[lines[0]] - volts[lines[1]])
+        else:
+            row[lines] = 1 / len(lines) / np.conj(volts[lines])
+    return 1000 * np.abs(kw @ per_watt + np.outer(three_phase_kw, 1 / 3 / np.conj(volts)))
 
 
 def real_timeline(seed, **options):

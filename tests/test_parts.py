@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from live_site import assert_gives
-from stations import CHARGES, env_of, real_timeline
+from live_site import assert_gives, most_in_a_slot, stored_kwh
+from stations import BATTERY, CHARGES, TAPER, WIRING, env_of, line_amps, real_timeline
 from tiny_runs import untrained_run
 
 import evcs_torch
@@ -18,7 +18,7 @@ from evcs_torch.baselines._optimum import optimal_schedule
 from evcs_torch.baselines._plans import following
 from evcs_torch.baselines._programme._model import Model
 from evcs_torch.baselines._rules import BASELINES
-from evcs_torch.data._site_bill import penalty_per_kwh
+from evcs_torch.data._site_bill import lines, penalty_per_kwh
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._station import Days, Station
@@ -35,6 +35,9 @@ PARTS = {
     "a cap": {"cap_kw": 30},
     "a building": {"connection_kw": 100, "export_price_per_mwh": 20},
     "demand charges": {"demand_charges": CHARGES},
+    "circuits": WIRING,
+    "a battery": {"battery": BATTERY},
+    "a taper": TAPER,
 }
 PARTS["all"] = {key: value for part in PARTS.values() for key, value in part.items()}
 each_part = pytest.mark.parametrize("part", PARTS.values(), ids=PARTS)
@@ -57,6 +60,15 @@ def kw_by_stay(timeline, schedule):
     return kw
 
 
+def battery_kw_of(timeline, schedule):
+    is_idle = schedule.battery_kwh is None
+    return np.zeros(len(timeline.times)) if is_idle else 4 * schedule.battery_kwh
+
+
+def flows_kw(timeline, schedule):
+    return np.column_stack([kw_by_stay(timeline, schedule), battery_kw_of(timeline, schedule)])
+
+
 def assert_within_limits(timeline, schedule):
     site, stays, kw = timeline.site, timeline.stays, kw_by_stay(timeline, schedule)
     slot = np.arange(len(kw))[:, None]
@@ -64,11 +76,32 @@ def assert_within_limits(timeline, schedule):
     assert kw.any() and (kw >= 0).all() and (kw <= stays.max_kw * is_here + TOLERANCE_KW).all()
     missing_kwh = stays.energy_kwh - kw.cumsum(0) / 4
     assert (missing_kwh > -TOLERANCE_KW).all()
+    most_kw = 4 * most_in_a_slot(site, missing_kwh + kw / 4)
+    assert (kw <= most_kw + TOLERANCE_KW).all()
     is_a_trickle = (kw > 0) & (kw < site.min_kw - TOLERANCE_KW)
-    assert (missing_kwh[is_a_trickle] < TOLERANCE_KW).all()  # it is allowed only to finish
+    assert (kw > most_kw - TOLERANCE_KW)[is_a_trickle].all()  # it is allowed only to finish
     assert (kw.sum(1) <= (site.cap_kw or np.inf) + TOLERANCE_KW).all()
+    battery_kw = battery_kw_of(timeline, schedule)
+    if site.battery:
+        charge_kwh = stored_kwh(site.battery, battery_kw).cumsum()
+        assert battery_kw.min() < 0 and np.abs(battery_kw).max() <= site.battery.max_kw + 1e-9
+        assert charge_kwh.min() > -1e-3 and charge_kwh.max() < site.battery.capacity_kwh + 1e-3
+    if site.has_circuits:
+        assert_within_the_wiring(timeline, kw, battery_kw)
     left_kw = ((site.connection_kw or np.inf) - timeline.base_kw).clip(min=0)
-    assert (kw.sum(1) <= left_kw + TOLERANCE_KW).all()
+    assert (kw.sum(1) + battery_kw <= left_kw + TOLERANCE_KW).all()
+
+
+def assert_within_the_wiring(timeline, kw, battery_kw):
+    """By the currents themselves, as complex numbers, and not by the site's rows of weights."""
+    site, charger = timeline.site, timeline.stays.charger
+    for circuit in site.circuits:
+        assert (kw @ [circuit.chargers.get(name, 0) for name in charger]).max() < 12 + TOLERANCE_KW
+    for fuse in site.fuses:
+        others_kw = 0 if fuse.chargers else timeline.base_kw.clip(min=0) + battery_kw.clip(min=0)
+        amps = line_amps(site, charger, kw * np.isin(charger, fuse.chargers or charger), others_kw)
+        building_amps = 0 if fuse.chargers else timeline.base_kw[:, None] / 3 / 0.23
+        assert (amps < np.maximum(fuse.amps, building_amps) + 0.01).all()
 
 
 @each_part
@@ -96,19 +129,21 @@ def test_the_simulator_follows_the_programme_to_its_bill(part, monkeypatch):
     def solve_and_note(model, *arguments):
         values = solve(model, *arguments)
         cost, low = np.hstack([(block.cost, block.low) for block in model._variables])
-        objectives.append(cost @ (values - low))
+        objectives.append(cost @ (values - low.clip(min=0)))
         return values
 
     monkeypatch.setattr(Model, "solve", solve_and_note)
-    kwh = kw_by_stay(timeline, optimal_schedule(timeline, penalty)) / 4
+    kwh = flows_kw(timeline, optimal_schedule(timeline, penalty)) / 4
 
     def plans(state, rules):
         for slot, stay, count in zip(state.slot, state.stay.numpy(), state.count, strict=True):
-            yield kwh[slot, stay[:count]]
+            yield kwh[slot, [*stay[:count], *[-1] * bool(rules.battery)]]
 
     replayed = replay_of(timeline, action="per-vehicle").with_state(following(plans))
-    np.testing.assert_allclose(kw_by_stay(timeline, replayed), 4 * kwh, atol=TOLERANCE_KW)
-    its_bill = sum(objectives) + penalty * kwh.sum()  # the objective also counts what is delivered
+    np.testing.assert_allclose(flows_kw(timeline, replayed), 4 * kwh, atol=TOLERANCE_KW)
+    its_bill = sum(objectives) + penalty * kwh[:, :-1].sum()  # it also counts what is delivered
+    if timeline.site.battery:  # and then the whole of each peak
+        its_bill -= lines(timeline, 0.0).demand.sum()
     assert bill(timeline, replayed).cost == pytest.approx(its_bill, abs=0.01)
 
 
@@ -139,6 +174,8 @@ def with_another_future(timeline, now):
     if timeline.site.drivers != "exact":
         stays_on = (stays.departure > now + 2) & (stays.arrival <= now)
         fits = stays.energy_kwh <= (stays.departure - 1 - stays.arrival) * stays.max_kw / 4
+        if timeline.taper:
+            fits = stays.energy_kwh <= timeline.taper.reach(stays.departure - 1 - stays.arrival)
         stays = stays._replace(departure=stays.departure - (stays_on & fits))
     load_kw = None if timeline.net_load_kw is None else timeline.net_load_kw + 20 * is_later
     price = timeline.market_price + 500 * is_later
@@ -154,7 +191,7 @@ def test_a_changed_future_leaves_earlier_decisions_alone(tmp_path, part, policy)
         schedule_on, days = stored(tmp_path, policy, part)
     now = len(days.times) - 96
     both = days, with_another_future(days, now)
-    one, other = (kw_by_stay(each, schedule_on(each)) for each in both)
+    one, other = (flows_kw(each, schedule_on(each)) for each in both)
     assert one[: now + 1].any() and (one != other).any()
     np.testing.assert_array_equal(one[: now + 1], other[: now + 1])
 
@@ -193,11 +230,12 @@ def test_gradients_agree_with_finite_differences(part, action):
 def test_the_step_with_gradients_is_one_graph(part):
     env = env_of(site_with(part), 3, "tensor", differentiable=True, representation="totals")
     env.reset(seed=0)
+    shape = (3, *env.single_action_space.shape)
     for _ in range(40):
-        env.step(torch.zeros(3, 1))
+        env.step(torch.zeros(shape))
 
     def gradient(transition):
-        action = torch.full((3, 1), 0.1, requires_grad=True)
+        action = torch.full(shape, 0.1, requires_grad=True)
         _, obs, reward, _ = transition(env.state, action)
         return torch.autograd.grad(reward.sum() + obs.sum(), action)[0]
 

@@ -16,7 +16,7 @@ from evcs_torch.baselines._optimum import immediate_schedule
 from evcs_torch.baselines._rules import BASELINES
 from evcs_torch.data._align import MAX_VEHICLES
 from evcs_torch.data._timeline import Stays, Timeline
-from evcs_torch.sim._world import MAX_SLOT_KWH
+from evcs_torch.sim._units import MAX_SLOT_KWH
 
 _POINTS = 8
 _MOST_PERCENT = 800  # of today's vehicles

@@ -138,11 +138,13 @@ def assumptions(case: Case) -> list[str]:
     found = [note for note in case.notes if not is_warning(note)] + list(case.assumed)
     found.append(
         "Today every vehicle is taken to charge at full power from its arrival"
-        f"{', within the power limit, the most urgent first' * site.is_capped}."
+        f"{', within the power limit, the most urgent first' * site.is_limited}."
+        f"{' The battery is taken to be idle today, and in question 3.' * bool(site.battery)}"
     )
+    rate = "falls as it fills" if test.taper else "is constant"
     found.append(
         "What a driver took in the log is taken as what that driver needed. A vehicle's top rate "
-        f"is constant, and {site.max_kw:g} kW where the log gives none. Power is set, and peaks "
+        f"{rate}, and is {site.max_kw:g} kW where the log gives none. Power is set, and peaks "
         f"are measured, every {site.slot_minutes} minutes."
     )
     pays = [f"{site.market_share:.0%} of the market price"] if site.market_share else []

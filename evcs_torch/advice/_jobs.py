@@ -33,6 +33,7 @@ class Outcome(Section):
     pauses_per_stay: float
     peak_import_kw: float
     mean_day_kw: tuple[float, ...]  # of the vehicles, by slot of the day
+    battery_saving: float = 0.0  # how much more the same charging would cost with it idle
 
 
 def fit_option(case: Case, option: Option, folder: Folder) -> Validation:
@@ -63,16 +64,17 @@ def bill_optimum(case: Case) -> Outcome:
 
 def _outcome(case: Case, own: Bill) -> Outcome:
     test = case.test
-    added = monthly(test, own.power_kw) - monthly(test, 0.0)
+    added = monthly(test, own.power_kw, own.battery_kw) - monthly(test, 0.0)
     return Outcome(
-        months=added.filter(regex="energy|export|demand").to_dict("index"),
+        months=added.filter(regex="energy|export|wear|demand").to_dict("index"),
         day_net_cost=by_day(test, own, case.shortfall_per_kwh),
         cost=own.cost,
         unmet_kwh=own.unmet_kwh,
         short_share=own.short_share,
         pauses_per_stay=own.pauses_per_stay,
-        peak_import_kw=(test.base_kw + own.power_kw)[test.is_billed()].max(),
+        peak_import_kw=(test.base_kw + own.power_kw + own.battery_kw)[test.is_billed()].max(),
         mean_day_kw=_mean_day(test, own.power_kw).tolist(),
+        battery_saving=own.battery_saving,
     )
 
 

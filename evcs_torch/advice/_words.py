@@ -49,13 +49,13 @@ def option_name(option: Mapping[str, Any]) -> str:
 
 def line_names(site: Site, outcomes: Sequence[Outcome]) -> dict[str, str]:
     """The lines of the bill to which charging adds anything."""
-    names = {"energy": "Energy", "export": "Solar exports given up"}
+    names = {"energy": "Energy", "export": "Solar exports given up", "wear": "Battery wear"}
     names |= {f"demand_{n}": _charge_name(each) for n, each in enumerate(site.charges, 1)}
     months = [month for outcome in outcomes for month in outcome.months.values()]
     return {
         key: name
         for key, name in names.items()
-        if key == "energy" or any(month[key] for month in months)
+        if key == "energy" or any(month.get(key) for month in months)
     }
 
 

@@ -56,6 +56,7 @@ class NetworkSpec(Section):
     inputs: Size
     layers: tuple[Size | str, ...]  # the width of a linear layer, or the name of an activation
     action_range: tuple[float, float] | None  # None when the best-valued level is chosen
+    battery: bool = False  # whether a second output follows, from -1 to 1
     memory: tuple[Size, Size] | None = None  # the width and depth of an LSTM that comes first
     pool: PoolSpec | None = (
         None  # what sums up the vehicles of the `set` representation, before all
@@ -102,7 +103,10 @@ class NetworkActor(Actor):
 
     def _act(self, features: Tensor) -> Tensor:
         output = self.layers(self._remember(features) if self.spec.memory else features)
-        return output.clamp(*self.spec.action_range) if self.spec.action_range else output.argmax(1)
+        if self.spec.action_range is None:
+            return output.argmax(1)
+        total = output[:, :1].clamp(*self.spec.action_range)
+        return torch.cat([total, output[:, 1:].clamp(-1, 1)], 1) if self.spec.battery else total
 
     def _remember(self, features: Tensor) -> Tensor:
         """Step the LSTM. In a replay, the stations that are done drop off the end."""
@@ -111,11 +115,17 @@ class NetworkActor(Actor):
         return output[0]
 
     def named_weights(self, feature_names: Sequence[str]) -> dict[str, float]:
-        if self.spec.layers != (1,) or self.spec.memory or self.spec.pool:
+        if self.spec.layers != (1 + self.spec.battery,) or self.spec.memory or self.spec.pool:
             return {}
         return linear_weights(self.layers, feature_names)
 
 
 def linear_weights(layer: nn.Module, feature_names: Sequence[str]) -> dict[str, float]:
-    values = torch.cat([parameter.flatten() for parameter in layer.parameters()])
-    return dict(zip([*feature_names, "bias"], values.tolist(), strict=True))
+    """By the name of each feature, and then the `bias`. A battery's output has names of its own."""
+    weights, *biases = map(torch.atleast_2d, layer.parameters())
+    rows = torch.cat([weights, *(bias.T for bias in biases)], 1).tolist()
+    return {
+        prefix + name: weight
+        for prefix, row in zip(("", "battery_from_"), rows, strict=False)
+        for name, weight in zip([*feature_names, "bias"], row, strict=True)
+    }

@@ -28,7 +28,8 @@ def actor_of(policy: Any) -> Actor:
     spec = NetworkSpec(
         inputs=policy.observation_space.shape[0],
         layers=tuple(layer if isinstance(layer, str) else len(layer[1]) for layer in layers),
-        action_range=(space.low.item(), space.high.item()) if space.shape else None,
+        action_range=(space.low.item(0), space.high.item(0)) if space.shape else None,
+        battery=space.shape == (2,),
         memory=(lstm.hidden_size, lstm.num_layers) if lstm else None,
         pool=pool.spec if pool else None,
     )
@@ -62,18 +63,20 @@ def _deterministic_path(policy: Any) -> Iterator[_Affine | str]:
         yield from _layers(policy.actor.latent_pi, policy.actor.mu, nn.Tanh())
     else:  # TD3, DDPG
         yield from _layers(policy.actor.mu)
-    if isinstance(space, spaces.Box) and policy.squash_output and space.low.item() != -1:
+    if isinstance(space, spaces.Box) and policy.squash_output and space.low.item(0) != -1:
         low, high = torch.tensor(space.low), torch.tensor(space.high)
-        yield (high - low)[None] / 2, (high + low) / 2
+        yield (high - low).diag() / 2, (high + low) / 2
 
 
 def _layers(*modules: Any) -> Iterator[_Affine | str]:
+    outputs = 0  # of the latest linear layer
     for module in modules:
         name = type(module).__name__
         if isinstance(module, nn.Sequential):
             yield from _layers(*module)
         elif isinstance(module, nn.Linear):
-            no_bias = module.weight.new_zeros(module.out_features)
+            outputs = module.out_features
+            no_bias = module.weight.new_zeros(outputs)
             yield module.weight, no_bias if module.bias is None else module.bias
         elif name == "BatchRenorm1d":  # CrossQ's; outside training it is a fixed affine map
             gain = module.scale / (module.ra_var + module.eps).sqrt()
@@ -81,13 +84,14 @@ def _layers(*modules: Any) -> Iterator[_Affine | str]:
         elif name in ACTIVATIONS:
             yield name
         elif name == "Hardtanh":  # gSDE's bound on a mean
-            yield from _bounded(module)
+            yield from _bounded(module, outputs)
         else:
             raise TypeError(f"A {name} is not a plain layer.")
 
 
-def _bounded(clip: nn.Hardtanh) -> Iterator[_Affine | str]:
-    """Clipping one number is the difference of two ReLUs."""
-    yield torch.ones(2, 1), -torch.tensor([clip.min_val, clip.max_val])
+def _bounded(clip: nn.Hardtanh, count: int) -> Iterator[_Affine | str]:
+    """Clipping each of `count` numbers is the difference of two ReLUs."""
+    same, ends = torch.eye(count), torch.tensor([clip.min_val, clip.max_val])
+    yield torch.cat([same, same]), -ends.repeat_interleave(count)
     yield "ReLU"
-    yield torch.tensor([[1.0, -1.0]]), torch.tensor([clip.min_val])
+    yield torch.cat([same, -same], 1), ends[:1].repeat(count)

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from evcs_torch._schema import Section
 from evcs_torch.agents._actor import Actor, linear_weights
-from evcs_torch.agents._episodic import EpisodicAlgorithm
+from evcs_torch.agents._episodic import EpisodicAlgorithm, tensor_env_of
 from evcs_torch.agents._player import Player
 from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.envs._vehicles import Vehicles
@@ -28,9 +28,10 @@ _AVERAGING = 0.002  # per slot: the moving averages span about five days
 
 class FeatureQSpec(Section):
     kind: Literal["feature-q"] = "feature-q"
-    levels: int = Field(ge=2, le=1000)
+    levels: int = Field(ge=2, le=3000)  # with a battery, three times as many as the task has
     priority: str = ""  # format 1 names the rule, which is the task's
     binary: bool
+    battery_unit_kw: float | None = Field(None, gt=0)  # the power that counts as one vehicle's
 
 
 class FeatureQActor(Actor):
@@ -60,10 +61,13 @@ class FeatureQActor(Actor):
         bought = vehicles.power_kw(levels).transpose(0, 1) / max_kw  # in slots at the top rate
         demand = vehicles.energy_kwh[:, None] / (max_kw * vehicles.slot_hours) - bought
         price, parking = obs[:, :1], vehicles.slots_left[:, None] - 1
+        total = bought.sum(2)
+        if unit_kw := getattr(self.spec, "battery_unit_kw", None):  # older `.zip` files lack it
+            total = total + vehicles.battery_kw(levels).T / unit_kw
         return torch.stack(
             [
-                torch.zeros_like(bought[..., 0]),
-                -price * bought.sum(2),
+                torch.zeros_like(total),
+                -price * total,
                 -0.1 * (demand * (parking.amax(2, keepdim=True) - parking)).sum(2),
                 -(demand * 0.9**parking).sum(2),
             ],
@@ -93,6 +97,7 @@ class FeatureQ(EpisodicAlgorithm):
 
     action_form = "levels"
     policy: Any
+    _battery_unit_kw: float | None = None
 
     def __init__(
         self,
@@ -108,6 +113,8 @@ class FeatureQ(EpisodicAlgorithm):
         _init_setup_model: bool = True,
     ) -> None:
         self.binary, self.gamma, self.exploration = binary, gamma, exploration
+        if env is not None and (scaling := tensor_env_of(env).scaling).battery:
+            self._battery_unit_kw = scaling.rate_kw
         super().__init__(
             FeatureQActor,
             env,
@@ -120,7 +127,11 @@ class FeatureQ(EpisodicAlgorithm):
     def _setup_model(self) -> None:
         if not isinstance(self.action_space, spaces.Discrete):
             raise ValueError("FeatureQ needs an environment with action='levels'.")
-        spec = FeatureQSpec(levels=int(self.action_space.n), binary=self.binary)
+        spec = FeatureQSpec(
+            levels=int(self.action_space.n),
+            binary=self.binary,
+            battery_unit_kw=self._battery_unit_kw,
+        )
         self.policy = FeatureQActor(spec).to(self.device)
 
     def _new_player(self, env: StationEnv) -> Player:

@@ -158,10 +158,13 @@ class Gradient(EpisodicAlgorithm):
         # An action beyond its range keeps a fading gradient, so that it can come back.
         mean, space = mean_action(self.policy, obs.detach()), self.action_space
         assert isinstance(space, spaces.Box)
-        middle, half = (space.high + space.low).item() / 2, (space.high - space.low).item() / 2
-        centred = (mean.double() - middle) / half + _ACTION_PER_LOGIT * haste[:, None]
-        inside = with_gradient_of(torch.tanh(centred), centred.clamp(-1, 1) * _JUST_INSIDE)
-        return middle + half * inside, None
+        columns = []
+        for column, low, high in zip(mean.double().unbind(1), space.low, space.high, strict=True):
+            middle, half = float(high + low) / 2, float(high - low) / 2
+            centred = (column - middle) / half + _ACTION_PER_LOGIT * haste
+            inside = with_gradient_of(torch.tanh(centred), centred.clamp(-1, 1) * _JUST_INSIDE)
+            columns.append(middle + half * inside)
+        return torch.stack(columns, 1), None
 
 
 class _GradientPlayer(Player):
@@ -223,4 +226,8 @@ def _risk_spec(env: StationEnv, width: int) -> RiskSpec:
         forecast_slots=ahead,
         forecast=OwnUnitsSpec.of(observer, list(map(forecast_name, ahead))),
         limit=limit,
+        circuits=scaling.circuits,
+        tapers=scaling.taper,
+        battery=("full" if site.charges else "idle") if scaling.battery else None,
+        battery_kw=site.battery.max_kw if site.battery else 1.0,
     )

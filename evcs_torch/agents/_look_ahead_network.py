@@ -62,8 +62,8 @@ class LookAheadNetwork(VehicleActor):
     forecast_offset: Tensor
 
     def __init__(self, spec: LookAheadSpec) -> None:
-        super().__init__()
-        self.spec, wide, narrow = spec, spec.station_width, spec.vehicle_width
+        super().__init__(spec)
+        wide, narrow = spec.station_width, spec.vehicle_width
         inputs, outputs = spec.inputs - len(spec.forecast_slots), 2 * len(_KNOT_HOURS) + narrow
         self.station = nn.Sequential(nn.Linear(inputs, wide), nn.SiLU(), nn.Linear(wide, outputs))
         self.own = nn.Linear(_VEHICLE_INPUTS + _SO_FAR_INPUTS * spec.doubts_drivers, narrow)

@@ -9,6 +9,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
+from evcs_torch.agents._battery_head import battery_gains
 from evcs_torch.agents._episodic import EpisodicAlgorithm, tensor_env_of
 from evcs_torch.agents._marginal_cost import Trace, cost_of_waiting
 from evcs_torch.agents._player import Player
@@ -21,7 +22,7 @@ from evcs_torch.agents._vehicle_network import (
 )
 from evcs_torch.envs._tensor_env import StationEnv
 from evcs_torch.envs._vehicles import Vehicles
-from evcs_torch.sim._world import slot_energy
+from evcs_torch.sim._units import slot_energy
 
 _PEAK_SOFTNESS = 0.5  # in vehicles
 _CHUNK = 8192  # vehicles judged at a time: their hidden units then stay in a CPU's cache
@@ -85,6 +86,9 @@ class PerVehicle(EpisodicAlgorithm):
                 vehicle_width=vehicle_width,
                 sharpness=sharpness,
                 trusts_deadlines=batch.site.drivers == "exact" or batch.site.enforce_floor,
+                battery=("full" if batch.scaling.aims else "idle")
+                if batch.scaling.battery
+                else None,
             )
         super().__init__(
             self.network_class,
@@ -110,8 +114,11 @@ class PerVehicle(EpisodicAlgorithm):
 
     def _iterate(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> None:
         with torch.no_grad():
-            choices = self._choices(env, self._collect(env, random.initial_seed(), callback))
+            episodes = self._collect(env, random.initial_seed(), callback)
+            choices = self._choices(env, episodes)
         self._update_learning_rate(self.optimizer)
+        if self.policy.battery and env.site.battery:
+            self._teach_the_battery(env, episodes, random)
         rows = torch.randperm(len(choices.obs), generator=random, device=self.device)
         # Row r goes to minibatch rows[r] % minibatches, at place rows[r] // minibatches.
         order, place = rows.argsort(), rows[choices.vehicles.station]
@@ -123,10 +130,25 @@ class PerVehicle(EpisodicAlgorithm):
                 vehicles = vehicles._replace(station=place[own] // self.minibatches)
                 obs = choices.obs[order[batch :: self.minibatches]]
                 obs += self._noise(obs, random)
-                self.optimizer.zero_grad()
-                self._loss(Choices(obs, vehicles, choices.gain[own])).backward()
-                nn.utils.clip_grad_norm_(self.policy.parameters(), 1.0)
-                self.optimizer.step()
+                self._descend(self._loss(Choices(obs, vehicles, choices.gain[own])))
+
+    def _teach_the_battery(
+        self, env: StationEnv, episodes: Episodes, random: torch.Generator
+    ) -> None:
+        battery, scaling = env.site.battery, env.scaling
+        assert battery is not None
+        gains = battery_gains(episodes.battery, battery, scaling.usual_buying_price_per_mwh)
+        obs, gains = episodes.obs.flatten(0, 1), gains.flatten(0, 1) / scaling.price_per_mwh
+        order = torch.randperm(len(obs), generator=random, device=self.device)
+        for rows in order.chunk(self.minibatches):
+            seen = obs[rows] + self._noise(obs[rows], random)
+            self._descend(self.policy.battery.regret(seen, gains[rows]))
+
+    def _descend(self, loss: Tensor) -> None:
+        self.optimizer.zero_grad()
+        loss.backward()
+        nn.utils.clip_grad_norm_(self.policy.parameters(), 1.0)
+        self.optimizer.step()
 
     def _noise(self, obs: Tensor, random: torch.Generator) -> Tensor:
         return self.noise * torch.randn(obs.shape, generator=random, device=self.device)

@@ -27,7 +27,7 @@ class Rollout(NamedTuple):
     action: Tensor
     reward: Tensor  # 0 once the episode is over
     playing: Tensor
-    free: Tensor  # whether the ceiling was above the floor
+    free: Tensor  # whether the ceiling was above the floor, or there is a battery
 
 
 class Reinforce(EpisodicAlgorithm):
@@ -128,7 +128,8 @@ class Reinforce(EpisodicAlgorithm):
         return Player(env, self._act, is_traceable=has_usual_layers(self.policy))
 
     def _act(self, obs: Tensor, vehicles: Vehicles, noise: Tensor) -> tuple[Tensor, Tensor]:
-        return mean_action(self.policy, obs) + noise, vehicles.ceiling_kw > vehicles.floor_kw
+        is_free, has_battery = vehicles.ceiling_kw > vehicles.floor_kw, noise.shape[1] > 1
+        return mean_action(self.policy, obs) + noise, is_free | has_battery
 
     def _collect(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> Rollout:
         shape = (env.longest_episode_slots, env.num_envs, len(env.feature_names))
@@ -163,7 +164,7 @@ class Reinforce(EpisodicAlgorithm):
         From there no noise ever tries charging, so a promise's rising multiplier would go unfelt.
         """
         assert isinstance(self.action_space, spaces.Box)
-        return (self.action_space.low.item() - _REACH - mean).clamp(min=0).sum(2)
+        return (self.action_space.low.item(0) - _REACH - mean[..., 0]).clamp(min=0)
 
     def _normalised_returns(self, rollout: Rollout) -> Tensor:
         returns, playing = rollout.reward.clone(), rollout.playing

@@ -13,6 +13,8 @@ from torch import Tensor, nn
 
 from evcs_torch._schema import Section
 from evcs_torch.agents._actor import Actor, Size
+from evcs_torch.agents._battery_head import with_battery_row
+from evcs_torch.agents._circuit_prices import within_circuits
 from evcs_torch.agents._learned_limit import LearnedLimit, LimitSpec, with_gradient_of, within_limit
 from evcs_torch.agents._look_ahead_network import spread
 from evcs_torch.agents._own_units import OwnUnits, OwnUnitsSpec
@@ -33,7 +35,10 @@ RISK_COLUMNS = (
     *(f"chance_of_leaving_{hours}h" for hours in _LEAVING_HOURS),
     *(f"chance_of_needing_{hours}h" for hours in _CHARGING_HOURS),
 )
-_INPUTS = len(RISK_COLUMNS) + 7
+_OF_CIRCUITS = ("circuit_load", "circuit_need")  # two more columns, at a site with circuits
+_DERIVED_INPUTS = 7
+_HIGHEST_LOAD = 8.0
+_FIRST_BATTERY_LOGIT = 1.5  # under demand charges, where a full battery can shave a peak
 _CHEAPER_RISE = 0.03  # a slot counts as wholly cheaper once the forecast falls by this much
 _LARGEST_FALL = 2  # in the forecast, which is about that to a seventh of the price
 _OVERSHOOT = 0.1  # a sigmoid is stretched by this at each end, so that it reaches 0 and 1
@@ -70,6 +75,15 @@ class RiskSpec(Section):
     forecast_slots: tuple[Size, ...] = Field(max_length=1000)
     forecast: OwnUnitsSpec  # the rise in price to each of those slots
     limit: LimitSpec | None  # under demand charges
+    circuits: bool = False
+    tapers: bool = False
+    battery: Literal["idle", "full"] | None = None  # if it controls one: how it keeps it at first
+    battery_kw: float = Field(1.0, gt=0)
+
+    @property
+    def vehicle_columns(self) -> tuple[str, ...]:
+        """What it reads of each vehicle."""
+        return RISK_COLUMNS + _OF_CIRCUITS * self.circuits
 
     @model_validator(mode="after")
     def _columns_fit(self) -> Self:
@@ -91,16 +105,21 @@ class RiskNetwork(Actor):
 
     def __init__(self, spec: RiskSpec) -> None:
         super().__init__()
-        self.spec, width = spec, spec.width
+        self.spec = spec = RiskSpec(**spec.__dict__)  # that of an older `.zip` file lacks fields
+        width, inputs = spec.width, len(spec.vehicle_columns) + _DERIVED_INPUTS
         rest = np.setdiff1d(np.arange(spec.inputs), spec.forecast.columns)
         self.forecast = OwnUnits(spec.forecast)
         self.limit = LearnedLimit(spec.limit) if spec.limit else None
         self.station = nn.Linear(len(rest), width, bias=False)
-        self.own = nn.Linear(_INPUTS, width)
+        self.own = nn.Linear(inputs, width)
         self.vehicle = nn.Sequential(nn.SiLU(), nn.Linear(width, 2))
-        self.direct = nn.Linear(_INPUTS, 2, bias=False)
+        self.direct = nn.Linear(inputs, 2, bias=False)
         for weights in (self.station.weight, self.direct.weight, *self.vehicle.parameters()):
             nn.init.zeros_(weights)
+        self.battery = nn.Linear(spec.inputs, 1) if spec.battery else None
+        if self.battery:
+            nn.init.zeros_(self.battery.weight)
+            nn.init.constant_(self.battery.bias, _FIRST_BATTERY_LOGIT * (spec.battery == "full"))
 
         reach = _LEAVING_HOURS[-1] * spec.slots_per_hour
         tables = {
@@ -128,21 +147,34 @@ class RiskNetwork(Actor):
         share, score = by_port.view(*present.shape, 2).double().unbind(2)
         kw = self._powers_kw(obs, vehicles, share, score)
         action = 2 * kw / vehicles.max_kw.clamp(min=_TINY) - 1
-        return torch.stack([action, score], 2) * present[..., None]
+        action = torch.stack([action, score], 2) * present[..., None]
+        if self.battery is None:
+            return action
+        return with_battery_row(action, self.battery_share(obs.detach(), kw.sum(1)))
+
+    def battery_share(self, obs: Tensor, charging_kw: Tensor | float) -> Tensor:
+        """(num_envs,) the battery's number of an action. It keeps the site under any limit."""
+        assert self.battery is not None
+        logit = self.battery(obs / self.spec.inputs**0.5)[:, 0]
+        share = with_gradient_of(torch.tanh(logit), logit.clamp(-1, 1))
+        if self.limit is None:
+            return share
+        return share.minimum((self.limit(obs) - charging_kw) / self.spec.battery_kw).clamp(min=-1)
 
     def columns_of(self, vehicles: Vehicles) -> Tensor:
-        """(`RISK_COLUMNS`, num_envs, ports)"""
+        """(`RiskSpec.vehicle_columns`, num_envs, ports)"""
         figures = torch.stack([getattr(vehicles, name) for name in _FIGURES])
         leaving = vehicles.chance_of_leaving(self.leaving_hours[:, None, None])
         needing = vehicles.chance_of_needing(self.charging_hours[:, None, None] * vehicles.max_kw)
-        return torch.cat([figures, leaving, needing])
+        loads = [getattr(vehicles, name)[None] for name in _OF_CIRCUITS * self.spec.circuits]
+        return torch.cat([figures, leaving, needing, *loads])
 
     def judge(
         self, obs: Tensor, rows: Tensor, station: Tensor, haste: Tensor | float = 0.0
     ) -> Tensor:
         """(vehicles, 2) the share that each asks for of what it may take, and its score.
 
-        `rows` is (vehicles, `RISK_COLUMNS`), and `station` the row of `obs` that each is at.
+        `rows` is (vehicles, columns), and `station` the row of `obs` that each is at.
         """
         inputs = self._inputs(obs, rows, station)
         hidden = self.own(inputs) + self.station(obs[:, self.rest.long()]).index_select(0, station)
@@ -152,9 +184,9 @@ class RiskNetwork(Actor):
         return torch.stack([with_gradient_of(share, stretched), score], 1)
 
     def _inputs(self, obs: Tensor, rows: Tensor, station: Tensor) -> Tensor:
-        """(vehicles, `_INPUTS`) the columns on a common scale, and what they imply."""
+        """(vehicles, inputs) the columns on a common scale, and what they imply."""
         sizes = [len(_FIGURES), len(_LEAVING_HOURS), len(_CHARGING_HOURS)]
-        figures, leaving, needing = rows.split(sizes, 1)
+        figures, leaving, needing = rows[:, : len(RISK_COLUMNS)].split(sizes, 1)
         energy_kwh, hours_left, max_kw, delivered_kwh, stayed_hours, known_stays = figures.unbind(1)
         max_kw = max_kw.clamp(min=_TINY)
         work_hours, done_hours = energy_kwh / max_kw, delivered_kwh / max_kw
@@ -182,6 +214,8 @@ class RiskNetwork(Actor):
             torch.tanh(fall.gather(1, later)[:, 0] / _CHEAPER_RISE),  # whether waiting saves
             (leaves[:, 1:] * fall[:, horizons]).sum(1).clamp(max=_LARGEST_FALL),  # and how much
         ]
+        if self.spec.circuits:
+            others += _AMOUNTS(rows[:, len(RISK_COLUMNS) :].clamp(max=_HIGHEST_LOAD)).unbind(1)
         all_chances = torch.cat([torch.stack(chances, 1), leaving, needing], 1)
         logarithms = _CHANCES(all_chances), _AMOUNTS(torch.stack(amounts, 1))
         return torch.cat([*logarithms, torch.stack(others, 1)], 1)
@@ -210,11 +244,16 @@ class RiskNetwork(Actor):
         """(num_envs, ports) what the chargers can give for each `share`, within the limit."""
         spec = self.spec
         most = (vehicles.energy_kwh * spec.slots_per_hour).minimum(vehicles.max_kw).double()
+        most = vehicles.most_kw.double() if spec.tapers else most
+        has_circuits = vehicles.circuit_limits_kw.shape[1] > 0
         forced, least = torch.zeros_like(most), most.detach().clamp(max=spec.least_kw)
-        if spec.has_floor:
+        if spec.has_floor and not has_circuits:  # under those, the floor yields to its wishes
             nothing = torch.stack([-torch.ones_like(score), score.detach()], 2)
             forced = vehicles.power_kw(nothing[None])[0].double()
         wish = torch.lerp(forced, most, share)
+        if has_circuits:
+            circuits = vehicles.circuit_weights.double(), vehicles.circuit_limits_kw.double()
+            wish = within_circuits(*circuits, wish, score)
         wish = with_gradient_of(wish, wish.maximum(least) * (2 * wish >= least))
 
         limits = [self.limit(obs).double()] if self.limit else []

@@ -12,14 +12,13 @@ from evcs_torch._schema import Section
 from evcs_torch.agents._actor import Actor
 from evcs_torch.baselines._foresight._stored import Experience, StoredPlanner, experience_of
 from evcs_torch.baselines._foresight._view import Plan
-from evcs_torch.baselines._hand_tuned._slot import plan_slot
 from evcs_torch.baselines._hand_tuned._threshold import (
     Fitted,
     fit_rule,
     require_charges,
     threshold_rule,
 )
-from evcs_torch.baselines._mpc import plan_by_programme
+from evcs_torch.baselines._mpc import plan_by_programme, plan_by_rule
 from evcs_torch.baselines._plans import following
 from evcs_torch.baselines._surroundings import Surroundings
 from evcs_torch.baselines._timer import Timer, Timers, timer_rule
@@ -29,11 +28,13 @@ from evcs_torch.data._site_bill import penalty_per_kwh
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._replay import Decide
 from evcs_torch.envs._scaling import Scaling
+from evcs_torch.peaks._trial import Lending
 
 Rule = Literal["immediate", "latest", "timer", "threshold", "planner", "mpc"]
 RULES: tuple[Rule, ...] = get_args(Rule)  # the simplest first
 FITTED_RULES = RULES[RULES.index("timer") :]  # each of these sets every vehicle's power itself
-PLANNERS: dict[str, Plan] = {"planner": plan_slot, "mpc": plan_by_programme}
+BATTERY_RULES = RULES[RULES.index("threshold") :]  # the others leave a battery empty
+PLANNERS: dict[str, Plan] = {"planner": plan_by_rule, "mpc": plan_by_programme}
 
 
 class RuleSpec(Section):
@@ -42,6 +43,7 @@ class RuleSpec(Section):
     # Of `threshold`:
     margins_kw: tuple[float, ...] = ()
     doubts: tuple[()] | Annotated[tuple[float, ...], Field(min_length=3, max_length=3)] = ()
+    lending: Lending | None = None  # with a battery
     timer: Timer | None = None
     multiplier: float = Field(0.0, ge=0)  # of the promise that it was fitted under, if any
     unmet_penalty_per_kwh: float | None = Field(None, ge=0)  # the site's, raised by that
@@ -83,7 +85,8 @@ class RuleActor(Actor):
         if spec.timer:
             return timer_rule(around, spec.timer)
         if spec.rule == "threshold":
-            return threshold_rule(around, Fitted(np.array(spec.margins_kw), np.array(spec.doubts)))
+            fitted = Fitted(np.array(spec.margins_kw), np.array(spec.doubts), spec.lending)
+            return threshold_rule(around, fitted)
         if self._experience is not None:
             planner = StoredPlanner(around, scaling, self._experience, PLANNERS[spec.rule])
             return following(planner.plans)
@@ -113,6 +116,7 @@ def fitted_rule(rule: Rule, history: Timeline, timers: Timers | None = None) -> 
     if timers:
         return RuleActor(RuleSpec(rule=rule, timer=timers.best(penalty_per_kwh(history))))
     if rule == "threshold":
-        margins_kw, doubts = (each.tolist() for each in fit_rule(history))
-        return RuleActor(RuleSpec(rule=rule, margins_kw=margins_kw, doubts=doubts))
+        margins_kw, doubts, lending = fit_rule(history)
+        fitted = {"margins_kw": margins_kw.tolist(), "doubts": doubts.tolist(), "lending": lending}
+        return RuleActor(RuleSpec(rule=rule, **fitted))
     return RuleActor(RuleSpec(rule=rule), experience_of(history) if rule in PLANNERS else None)

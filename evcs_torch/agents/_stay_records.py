@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from evcs_torch.agents._battery_head import BatteryTrace
 from evcs_torch.agents._marginal_cost import peak_shares
 from evcs_torch.agents._vehicle_network import in_units
 from evcs_torch.envs._step_figures import Step
@@ -29,11 +30,12 @@ class Episodes(NamedTuple):
     slots_left: Tensor  # (slots, stays), 0 while the vehicle is away
     energy: Tensor  # (slots, stays)
     filled: Tensor  # (slots, stays) bool: it became full without anyone's knowing that it would
+    battery: BatteryTrace
 
 
 def is_limited(env: StationEnv) -> bool:
     """Whether a vehicle may get less than it asks for."""
-    return env.site.is_capped or bool(env.scaling.aims)
+    return env.site.is_limited or bool(env.scaling.aims)
 
 
 class Hindsight(NamedTuple):
@@ -58,7 +60,8 @@ def look_back(is_exact: bool, step: Step) -> Hindsight:
         step.peak_price_per_kw * (1000 / hours),  # per MWh in one slot
         in_units(step.import_kw, hours),
         in_units(step.peak_kw, hours),
-        step.power_kw > 0,
+        (step.power_kw > 0) | (step.battery_kw != 0),
+        vehicles.battery_charge,
     )
     on_arrival = step.arrived, energy_kwh, vehicles.max_kw, slots_left
     return Hindsight(step.stay, vehicles.present, tuple(amounts), on_arrival, by_station)
@@ -82,7 +85,7 @@ class Recorder:
 
     def episodes(self) -> Episodes:
         stay, counts, *by_port = map(torch.stack, zip(*self._by_port, strict=True))
-        obs, playing, price, overloaded, peak_price, imported, peaks, charging = map(
+        obs, playing, price, overloaded, peak_price, imported, peaks, charging, stored = map(
             torch.stack, zip(*self._by_station, strict=True)
         )
         overloaded, imported = overloaded & self._is_limited, imported * playing
@@ -125,6 +128,7 @@ class Recorder:
             slots_left,
             energy,
             filled > 0,
+            BatteryTrace(price, stored, playing),
         )
 
     def _arrivals(self, stay: Tensor, counts: Tensor) -> list[Tensor]:

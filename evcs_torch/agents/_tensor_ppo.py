@@ -25,7 +25,7 @@ class TensorPPO(PPO):
     _is_read = False  # whether a callback may read each step
     _running: Tensor | None = None  # (3, num_envs): `_TALLIED`, of the episodes under way
     _player: Player | None = None
-    _limits: tuple[float, float, tuple[int, ...]] | None = None  # and the shape, of a `Box`
+    _limits: tuple[Tensor, Tensor, tuple[int, ...]] | None = None  # and the shape, of a `Box`
 
     def _setup_model(self) -> None:
         if self.rollout_buffer_class not in (None, TensorRolloutBuffer):
@@ -34,8 +34,11 @@ class TensorPPO(PPO):
             )
         self.rollout_buffer_class = TensorRolloutBuffer  # type: ignore[assignment]
         super()._setup_model()
-        if isinstance(space := self.action_space, spaces.Box):  # each column has the same limits
-            self._limits = space.low.item(0), space.high.item(0), space.shape
+        if isinstance(space := self.action_space, spaces.Box):
+            low, high = (
+                torch.tensor(each.ravel()).to(self.device) for each in (space.low, space.high)
+            )
+            self._limits = low, high, space.shape
 
     def _maybe_recommend_cpu(self, mlp_class_name: str = "") -> None:
         """SB3's advice is for environments that step on the host."""

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from evcs_torch._schema import Section
 from evcs_torch.agents._actor import Actor, Size
+from evcs_torch.agents._battery_head import BatteryHead, with_battery_row
 from evcs_torch.envs._vehicles import Vehicles, skips_empty_ports
 from evcs_torch.sim._state import UNITS_PER_KWH
 from evcs_torch.sim._vehicles import due_now, most_now
@@ -25,6 +26,7 @@ class VehicleSpec(Section):
     vehicle_width: Size
     sharpness: float = Field(gt=0)
     trusts_deadlines: bool = True  # false where what drivers say forces nothing
+    battery: Literal["idle", "full"] | None = None  # if it controls one: how it keeps it at first
 
 
 class VehicleNetworkSpec(VehicleSpec):
@@ -51,6 +53,11 @@ class VehicleRows(NamedTuple):
 
 class VehicleActor(Actor):
     """A network that looks at each station once, and then at each of its vehicles."""
+
+    def __init__(self, spec: VehicleSpec) -> None:
+        super().__init__()
+        self.spec, battery = spec, getattr(spec, "battery", None)  # older `.zip` files lack it
+        self.battery = BatteryHead(spec.inputs, battery == "full") if battery else None
 
     def outlook(self, obs: Tensor) -> Any:
         """What it makes of each station."""
@@ -83,7 +90,8 @@ class VehicleActor(Actor):
         action = obs.new_zeros(present.numel(), 2, dtype=dtype)
         if len(place):
             action[place] = self.act(obs.to(dtype), _rows_at(vehicles, place, dtype))
-        return action.view(*present.shape, 2).where(present[..., None], 0)
+        action = action.view(*present.shape, 2).where(present[..., None], 0)
+        return with_battery_row(action, self.battery(obs.to(dtype))) if self.battery else action
 
 
 class VehicleNetwork(VehicleActor):
@@ -96,8 +104,8 @@ class VehicleNetwork(VehicleActor):
     spread: Tensor
 
     def __init__(self, spec: VehicleNetworkSpec) -> None:
-        super().__init__()
-        self.spec, wide, narrow = spec, spec.station_width, spec.vehicle_width
+        super().__init__(spec)
+        wide, narrow = spec.station_width, spec.vehicle_width
         self.station = nn.Sequential(
             nn.Linear(spec.inputs, wide), nn.SiLU(), nn.Linear(wide, len(_KNOT_HOURS) + narrow)
         )

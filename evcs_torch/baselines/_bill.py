@@ -6,24 +6,26 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch.data._schedule import Schedule
-from evcs_torch.data._site_bill import NOTABLY_SHORT, lines
+from evcs_torch.data._site_bill import NOTABLY_SHORT, lines, wear_cost
 from evcs_torch.data._timeline import Timeline
 
 _ROUNDING_KWH = 1e-3  # under a watt-hour is rounding, in the simulator's integers or in the solver
 
 
 class Bill(NamedTuple):
-    """What the vehicles add to the site's bill, and what their drivers got."""
+    """What the vehicles and any battery add to the site's bill, and what the drivers got."""
 
-    energy_cost: float  # with the exports that are given up
+    energy_cost: float  # with the exports that are given up, and a battery's wear
     month_demand_cost: np.ndarray  # (bills,)
     unmet_kwh: float  # missing from the batteries
     peak_kw: float  # of the vehicles
     power_kw: np.ndarray  # (slots,)
-    day_cost: np.ndarray  # (days,) the energy cost of each day's arrivals
+    day_cost: np.ndarray  # (days,) the energy cost of each day's arrivals, and of its battery
     day_unmet_kwh: np.ndarray  # (days,)
     short_share: float  # of the drivers, left more than a tenth short
     pauses_per_stay: float
+    battery_kw: np.ndarray  # (slots,) positive while it charges
+    battery_saving: float  # how much more the same charging would cost with the battery idle
 
     @property
     def demand_cost(self) -> float:
@@ -35,7 +37,25 @@ class Bill(NamedTuple):
 
 
 def bill(timeline: Timeline, schedule: Schedule) -> Bill:
-    """Bill every stay once, and the peaks of every monthly bill."""
+    """Bill every stay once, any battery, and the peaks of every monthly bill."""
+    charging = _vehicles_bill(timeline, schedule)
+    if schedule.battery_kwh is None:
+        return charging
+    battery_kw = schedule.battery_kwh / timeline.site.slot_hours
+    idle, whole = (lines(timeline, charging.power_kw + kw) for kw in (0.0, battery_kw))
+    slot_cost = (whole.energy - idle.energy) + (whole.export - idle.export)
+    slot_cost += wear_cost(timeline, battery_kw)
+    month_cost = (whole.demand - idle.demand).sum(1)
+    return charging._replace(
+        energy_cost=charging.energy_cost + float(slot_cost.sum()),
+        month_demand_cost=charging.month_demand_cost + month_cost,
+        day_cost=charging.day_cost + np.bincount(timeline.day_of_slot, slot_cost),
+        battery_kw=battery_kw,
+        battery_saving=0.0 - float(slot_cost.sum() + month_cost.sum()),
+    )
+
+
+def _vehicles_bill(timeline: Timeline, schedule: Schedule) -> Bill:
     site, stays, days = timeline.site, timeline.stays, len(timeline.used)
     slot_kwh = np.bincount(schedule.slot, schedule.energy_kwh, len(timeline.times))
     power_kw = slot_kwh / site.slot_hours
@@ -57,6 +77,8 @@ def bill(timeline: Timeline, schedule: Schedule) -> Bill:
         day_unmet_kwh=np.bincount(arrival_day, short_kwh * site.efficiency, days),
         short_share=int(is_short(timeline, schedule).sum()) / max(len(stays.id), 1),
         pauses_per_stay=_pauses(schedule) / max(len(stays.id), 1),
+        battery_kw=np.zeros_like(power_kw),
+        battery_saving=0.0,
     )
 
 
@@ -71,14 +93,28 @@ def _missing_kwh(timeline: Timeline, schedule: Schedule) -> np.ndarray:
     return np.where(kwh > _ROUNDING_KWH, kwh, 0)
 
 
-def monthly(timeline: Timeline, charging_kw: np.ndarray | float) -> pd.DataFrame:
+def fullest_circuit(timeline: Timeline, schedule: Schedule) -> np.ndarray:
+    """(slots,) the largest share of what it has left that the vehicles take of any circuit."""
+    site, slots = timeline.site, len(timeline.times)
+    weights = site.wiring.weights[:, timeline.charger_column[schedule.stay]]
+    load_kwh = [np.bincount(schedule.slot, each * schedule.energy_kwh, slots) for each in weights]
+    left_kwh = site.wiring.left_kw(timeline.base_kw).T * site.slot_hours
+    shares = np.reshape(load_kwh, left_kwh.shape) / left_kwh.clip(min=_ROUNDING_KWH)
+    return shares.max(0, initial=0)
+
+
+def monthly(
+    timeline: Timeline, charging_kw: np.ndarray | float, battery_kw: np.ndarray | float = 0.0
+) -> pd.DataFrame:
     """The whole site's bill for the days that are used, and the demand charges of their months."""
-    whole, starts = lines(timeline, charging_kw), timeline.bill_start
+    whole, starts = lines(timeline, charging_kw + battery_kw), timeline.bill_start
     is_billed = timeline.is_billed()
     money = {
         name: np.add.reduceat(getattr(whole, name) * is_billed, starts)
         for name in ("energy", "export")
     }
+    if timeline.site.battery:
+        money["wear"] = np.add.reduceat(wear_cost(timeline, battery_kw * is_billed), starts)
     money |= {f"demand_{number}": each for number, each in enumerate(whole.demand.T, 1)}
     peaks = {f"peak_{number}_kw": each for number, each in enumerate(whole.peak_kw.T, 1)}
     months = pd.Index(timeline.times[starts].strftime("%Y-%m"), name="month")

@@ -4,16 +4,19 @@ from itertools import product, starmap
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from evcs_torch.baselines._bill import bill
 from evcs_torch.baselines._promise import AIM_SHARE, Rehearsal
+from evcs_torch.data._drivers import UsualStays
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._site import Site
 from evcs_torch.data._site_bill import penalty_per_kwh
-from evcs_torch.data._timeline import Timeline
+from evcs_torch.data._timeline import Timeline, without_battery
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._scaling import Scaling, fit_scaling
 from evcs_torch.envs._task import Action, Task
+from evcs_torch.sim._episodes import stretch_episodes
 
 # The actions that are tried, as shares of their range. Ties go to the first, which charges at once.
 _SHARES = (1, 3 / 4, 1 / 2, 3 / 8, 1 / 4, 3 / 16, 1 / 8, 1 / 16, 1 / 32, 0)
@@ -48,7 +51,10 @@ class Constant(NamedTuple):
 
         One season's prices can favour an action that is ruinous in another, and a baseline that
         fell for it would flatter every learner. An action that breaks a promise is not taken.
+        A battery is kept as full as held peaks allow, and so shaves them. Otherwise it is idle.
         """
+        if not self.holds_peaks:
+            timeline, train, validation = map(without_battery, (timeline, train, validation))
         task = Task(
             representation="totals",
             action=self.form,
@@ -76,15 +82,24 @@ def _daily_savings(
     days: Timeline, task: Task, scaling: Scaling, actions: list[float]
 ) -> np.ndarray:
     """The net saving of each action against the first, for each day."""
-    replay, penalty = Replay(days, task, scaling), penalty_per_kwh(days)
+    months = stretch_episodes(days, 1) if days.site.battery else None  # or each would take minutes
+    replay, penalty = Replay(days, task, scaling, episodes=months), penalty_per_kwh(days)
     bills = [bill(days, play_constant(replay, action)) for action in actions]
     net_costs = np.array([each.cost + penalty * each.unmet_kwh for each in bills])
     return (net_costs[0] - net_costs) / days.used.sum()
 
 
 def play_constant(replay: Replay, action: float) -> Schedule:
-    """The schedule that taking `action` in every slot gives."""
-    return replay(lambda obs, vehicles: obs.new_full((len(obs),), action))
+    """The schedule that taking `action` in every slot gives. Any battery is kept full."""
+    both = torch.tensor([action, 1.0] if replay.batch.rules.battery else [action]).float()
+    return replay(lambda obs, vehicles: both.expand(len(obs), -1))
+
+
+def at_once(timeline: Timeline) -> Schedule:
+    """Charging on arrival within the site's limits, least laxity first, with no earlier days."""
+    timeline, task = without_battery(timeline), Task(representation="totals")
+    scaling = fit_scaling(timeline, task).model_copy(update={"usual_stays": UsualStays()})
+    return play_constant(Replay(timeline, task, scaling), 1.0)
 
 
 _EVERY = starmap(Constant, product(_FORMS, (False, True), (False, True)))

@@ -11,12 +11,14 @@ import pandas as pd
 from evcs_torch._output import atomic, inert
 from evcs_torch._protect import protect
 from evcs_torch.baselines._bill import Bill, bill, monthly
+from evcs_torch.baselines._constant import at_once
 from evcs_torch.baselines._optimum import immediate_schedule, optimal_schedule
 from evcs_torch.baselines._promise import broken_promise
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._site_bill import dearest_kwh, penalty_per_kwh
 from evcs_torch.data._timeline import Timeline
 
+BATTERY_ID = "battery"
 _LEAST_SAVING = 1e-6  # of the immediate bill; with less to gain, a share of it is only rounding
 
 
@@ -28,8 +30,8 @@ class Evaluation:
     net_cost: float
     optimal_net_cost: float  # the least in hindsight
     short_share: float  # of the drivers, left over 10% short
-    cost: float  # what the vehicles add to the site's bill
-    immediate_cost: float  # charging on arrival, with no cap
+    cost: float  # what the vehicles and any battery add to the site's bill
+    immediate_cost: float  # charging on arrival, with no limits and an idle battery
     optimal_cost: float  # with perfect foresight
     captured: float | None  # the share of the difference that was saved; None if there is none
     unmet_kwh: float
@@ -48,6 +50,12 @@ class Evaluation:
     worst_day_extra_cost: float
     generated: bool
     notes: tuple[str, ...]
+    # What `net_captured` counts from: `immediate_cost` or, if the limits make even the optimum
+    # dearer than that, the net cost of charging on arrival within them.
+    reference_net_cost: float
+    # Together these are `reference_net_cost` less `net_cost`:
+    battery_saving: float  # how much more the same charging would cost with the battery idle
+    charging_saving: float
     _timeline: Timeline = field(repr=False, compare=False)
     _schedule: Schedule = field(repr=False, compare=False)
     _inputs: tuple[str, ...] = field(default=(), repr=False, compare=False)  # beyond the timeline's
@@ -57,22 +65,30 @@ class Evaluation:
         return {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
 
     def schedule(self) -> pd.DataFrame:
-        """A row of `time`, `id` and `kw` for each vehicle in each slot in which it charges."""
-        timeline, schedule = self._timeline, self._schedule
-        order = np.lexsort((schedule.stay, schedule.slot))
+        """A row of `time`, `id` and `kw` for each vehicle in each slot in which it charges.
+
+        The site's battery has the id `battery`, and a negative power while it discharges.
+        """
+        timeline, (slot, stay, energy_kwh, battery_kwh) = self._timeline, self._schedule
+        ids = timeline.stays.id
+        if battery_kwh is not None:
+            at_work = np.flatnonzero(battery_kwh)
+            slot, stay = np.append(slot, at_work), np.append(stay, np.full(len(at_work), len(ids)))
+            energy_kwh = np.append(energy_kwh, battery_kwh[at_work])
+            ids = np.append(np.where(ids == BATTERY_ID, f"stay {BATTERY_ID}", ids), BATTERY_ID)
+        order = np.lexsort((stay, slot))
         return pd.DataFrame(
             {
-                "time": timeline.times[schedule.slot[order]],
-                "id": timeline.stays.id[schedule.stay[order]],
-                "kw": schedule.energy_kwh[order] / timeline.site.slot_hours,
+                "time": timeline.times[slot[order]],
+                "id": ids[stay[order]],
+                "kw": energy_kwh[order] / timeline.site.slot_hours,
             }
         )
 
     def monthly_bill(self) -> pd.DataFrame:
-        """The whole site's bill by month: `energy`, `export` and each demand charge."""
-        timeline, schedule = self._timeline, self._schedule
-        slot_kwh = np.bincount(schedule.slot, schedule.energy_kwh, len(timeline.times))
-        return monthly(timeline, slot_kwh / timeline.site.slot_hours)
+        """The whole site's bill by month: `energy`, `export`, any `wear` and each demand charge."""
+        own = bill(self._timeline, self._schedule)
+        return monthly(self._timeline, own.power_kw, own.battery_kw)
 
     def write_schedule(self, path: str | Path) -> None:
         """Write `schedule()` as a tidy CSV file, but never over an input, a run or a study."""
@@ -98,6 +114,9 @@ class Judge:
         self.optimal = self.net_optimal = bill(timeline, self.optimal_schedule)
         if not timeline.is_real and self.penalty_per_kwh < dearest_kwh(timeline):
             self.net_optimal = bill(timeline, optimal_schedule(timeline, self.penalty_per_kwh))
+        self.reference = self.immediate
+        if timeline.site.is_limited and self.net_captured(self.net_optimal) is None:
+            self.reference = bill(timeline, at_once(timeline))
 
     def net_cost(self, own: Bill) -> float:
         """The bill, with the penalty on its unmet energy."""
@@ -105,11 +124,11 @@ class Judge:
 
     def captured(self, own: Bill) -> float | None:
         """The share of the attainable saving, by the bill alone."""
-        return self._share(own.cost, self.optimal.cost)
+        return _share(self.immediate.cost, own.cost, self.optimal.cost)
 
     def net_captured(self, own: Bill) -> float | None:
         """The share of the attainable saving, by the net cost."""
-        return self._share(self.net_cost(own), self.net_cost(self.net_optimal))
+        return _share(*map(self.net_cost, (self.reference, own, self.net_optimal)))
 
     def summary(self, own: Bill) -> dict[str, Any]:
         """The figures that a run keeps of each validation."""
@@ -122,11 +141,14 @@ class Judge:
             "unmet_kwh": own.unmet_kwh,
         }
 
-    def _share(self, cost: float, least_cost: float) -> float | None:
-        attainable = self.immediate.cost - least_cost
-        if attainable <= _LEAST_SAVING * abs(self.immediate.cost):
-            return None
-        return float((self.immediate.cost - cost) / attainable)
+    def _reference_notes(self) -> list[str]:
+        if self.reference is self.immediate or self.net_captured(self.net_optimal) is None:
+            return []
+        return [
+            "The limits make even the optimum dearer than charging on arrival without them. So "
+            "net captured counts from charging on arrival within the limits, whose net cost is "
+            f"{self.net_cost(self.reference):,.2f}."
+        ]
 
     def _penalty_notes(self, own: Bill) -> list[str]:
         site = self.timeline.site
@@ -142,6 +164,8 @@ class Judge:
     ) -> Evaluation:
         timeline, own = self.timeline, bill(self.timeline, schedule)
         extra = own.day_cost - self.immediate.day_cost
+        reference_net_cost = self.net_cost(self.reference)
+        notes = (*timeline.notes, *notes, *self._penalty_notes(own), *self._reference_notes())
         worst = int(np.where(timeline.used, extra, -np.inf).argmax())
         broken = broken_promise(own.short_share, timeline.site.max_short_share, "these days")
         return Evaluation(
@@ -163,8 +187,18 @@ class Judge:
             worst_day=timeline.times[timeline.day_start[worst]].date().isoformat(),
             worst_day_extra_cost=float(extra[worst]),
             generated=timeline.generated,
-            notes=(*timeline.notes, *notes, *self._penalty_notes(own), *broken),
+            notes=(*notes, *broken),
+            reference_net_cost=reference_net_cost,
+            battery_saving=own.battery_saving,
+            charging_saving=reference_net_cost - self.net_cost(own) - own.battery_saving,
             _timeline=timeline,
             _schedule=schedule,
             _inputs=tuple(inputs),
         )
+
+
+def _share(start_cost: float, cost: float, least_cost: float) -> float | None:
+    attainable = start_cost - least_cost
+    if attainable <= _LEAST_SAVING * abs(start_cost):
+        return None
+    return float((start_cost - cost) / attainable)

@@ -7,16 +7,22 @@ under a demand charge.
 import numpy as np
 
 from evcs_torch.baselines._foresight._view import (
+    Parts,
     Prospect,
     Waiting,
     arriving,
     lowest_peak,
     slots_to_plan,
 )
-from evcs_torch.baselines._programme._connection import Connection, peak_prices
+from evcs_torch.baselines._hand_tuned._slot import plan_slot
+from evcs_torch.baselines._programme._battery import Store
+from evcs_torch.baselines._programme._circuits import Wires, wires_of
+from evcs_torch.baselines._programme._connection import Connection, cap_kwh, peak_prices
 from evcs_torch.baselines._programme._solve import Programme
 from evcs_torch.baselines._programme._vehicles import ROUNDING_KWH, Fleet
 from evcs_torch.data._site import Site
+from evcs_torch.data._taper import NO_OFFSET_KWH
+from evcs_torch.sim._battery import most_out
 from evcs_torch.sim._vehicles import most_now
 
 # Only the first slot of a plan is carried out, so later ones are planned in longer periods. A
@@ -29,27 +35,44 @@ _LATER_SHARE, _CROWDING_PRICE = 0.7, 1.0
 # Where a need is only a guess, a plan allows for so many times the likely need. Planning too
 # little leaves a driver short, which costs more than planning too much.
 _NEED_MARGIN = 1.5
+_LATER_CIRCUIT_SHARE = 0.85  # of each circuit's limit that a plan counts on in later periods
+_READINESS = 0.05  # of the usual price, for a kWh held for an hour under demand charges
 _TOLERANCE_KWH = 1e-6  # of the solver
 
 
+def plan_by_rule(site: Site, waiting: Waiting, prospect: Prospect) -> np.ndarray:
+    """`planner`: the hand-tuned rule or, at a site with a part that it does not know, `mpc`."""
+    return (plan_by_programme if waiting.parts else plan_slot)(site, waiting, prospect)
+
+
 def plan_by_programme(site: Site, waiting: Waiting, prospect: Prospect) -> np.ndarray:
-    """Return the kWh of each waiting vehicle in this slot."""
+    """Return the kWh of each waiting vehicle in this slot, and then any battery's flow."""
+    if site.has_circuits:  # there the floor yields to a policy's own wishes
+        waiting = waiting._replace(forced=0 * waiting.forced)
     if site.drivers != "exact":  # one that is not yet full may take a whole slot's energy
         waiting = waiting._replace(need=np.maximum(_NEED_MARGIN * waiting.need, waiting.rate))
     edges = _period_edges(prospect)
-    grid = _connection(site, prospect, edges, waiting.forced.sum())
+    grid = _connection(site, prospect, edges, waiting)
     usual_price = float(np.abs(grid.price).mean()) or 1.0
     worth = _worth_of_a_kwh(site, grid, usual_price)
     fleet = _fleet(site, waiting, prospect, edges, grid.price, worth, _HASTE * usual_price)
-    energy_kwh = waiting.forced.copy()
-    if len(fleet.vehicle):
-        programme = Programme(fleet, grid)
+    wires = store = None
+    if parts := waiting.parts:
+        fleet = _with_taper(fleet, site, waiting, parts, grid)
+        wires = _wires(site, waiting, parts, grid, len(fleet.need_kwh))
+        store = _store(site, parts, grid, usual_price)
+    energy_kwh, battery_kwh = waiting.forced.copy(), []
+    if len(fleet.vehicle) or store:
+        programme = Programme(fleet, grid, wires, store)
         _keep_a_reserve(programme, fleet, grid, usual_price)
-        is_now = fleet.period == 0
-        energy_kwh[fleet.vehicle[is_now]] += programme.solve(whole_numbers=False)[is_now]
+        is_now, solution = fleet.period == 0, programme.solve(whole_numbers=False)
+        energy_kwh[fleet.vehicle[is_now]] += solution.energy_kwh[is_now]
+        battery_kwh = [solution.battery_kwh[0]] if store else []
     # The simulator would round a part of a charger's minimum up, and so overstep a peak.
     least_kwh = np.minimum(site.min_kw * site.slot_hours, most_now(waiting.need, waiting.rate))
-    return np.where(energy_kwh >= least_kwh - _TOLERANCE_KWH, energy_kwh, 0)
+    if parts and parts.taper and site.drivers == "exact":
+        least_kwh = np.minimum(least_kwh, parts.taper.most(waiting.need))
+    return np.append(np.where(energy_kwh >= least_kwh - _TOLERANCE_KWH, energy_kwh, 0), battery_kwh)
 
 
 def _period_edges(prospect: Prospect) -> np.ndarray:
@@ -61,19 +84,23 @@ def _period_edges(prospect: Prospect) -> np.ndarray:
     return np.union1d(edges, changes)
 
 
-def _connection(site: Site, prospect: Prospect, edges: np.ndarray, forced_kwh: float) -> Connection:
+def _connection(site: Site, prospect: Prospect, edges: np.ndarray, waiting: Waiting) -> Connection:
     """The expected connection in each period. What is forced to flow now counts as load."""
     first, slots = edges[:-1], np.diff(edges)
     net_load_kwh = np.add.reduceat(prospect.net_load, first) / slots
-    cap_kwh = site.chargers_cap_kw(net_load_kwh / site.slot_hours) * site.slot_hours
+    left_kwh = cap_kwh(site, net_load_kwh / site.slot_hours)
     # A peak that the building is only expected to set is not paid for yet, so it gives no room.
-    net_load_kwh = np.minimum(net_load_kwh, lowest_peak(prospect.in_charge[first], prospect.aims))
-    forced = forced_kwh * (first == 0)
+    paid_kwh = lowest_peak(prospect.in_charge[first], prospect.aims)
+    shaved_kwh = site.battery.max_kw * site.slot_hours if site.battery else 0.0
+    net_load_kwh = np.minimum(net_load_kwh, paid_kwh + shaved_kwh)
+    forced, given_kwh = waiting.forced.sum() * (first == 0), 0.0
+    if site.battery and (parts := waiting.parts):
+        given_kwh = most_out(parts.charge_kwh, parts.battery_kwh, site.battery.efficiency)
     return Connection(
         slots=slots,
         price=np.add.reduceat(prospect.price, first) / slots / 1000,
         net_load_kwh=net_load_kwh + forced,
-        cap_kwh=(cap_kwh - forced).clip(min=0),
+        cap_kwh=(left_kwh - forced).clip(min=-given_kwh),
         in_charge=prospect.in_charge[first],
         bill=np.zeros_like(first),
         export_price=site.export_price_per_mwh / 1000,
@@ -83,8 +110,8 @@ def _connection(site: Site, prospect: Prospect, edges: np.ndarray, forced_kwh: f
 
 
 def _worth_of_a_kwh(site: Site, grid: Connection, usual_price: float) -> float:
-    """The site's penalty or, if it has none or enforces exact deadlines, more than any cost."""
-    keeps_deadlines = site.enforce_floor and site.drivers == "exact"
+    """The site's penalty or, if it has none or can keep exact deadlines, more than any cost."""
+    keeps_deadlines = site.enforce_floor and site.drivers == "exact" and not site.has_circuits
     if site.unmet_penalty_per_kwh is not None and not keeps_deadlines:
         return site.unmet_penalty_per_kwh * site.efficiency
     dearest = max(grid.price.max(), grid.export_price, 0.0) + grid.peak_price.sum()
@@ -107,7 +134,7 @@ def _fleet(
     most_kwh[:, 0] -= waiting.forced
     need_kwh = waiting.need - waiting.forced
 
-    if site.is_capped or site.charges or (prospect.net_load < 0).any():
+    if site.is_limited or site.charges or (prospect.net_load < 0).any():
         coming_kwh, may_take_kwh = _arrivals(arriving(prospect.arrivals, horizon, edges[-1]), edges)
         need_kwh, most_kwh = np.append(need_kwh, coming_kwh), np.vstack([most_kwh, may_take_kwh])
         chance = np.vstack([chance, np.ones_like(may_take_kwh)])
@@ -118,6 +145,48 @@ def _fleet(
     tightness = need_kwh[vehicle] / most_kwh.sum(1)[vehicle]
     delay = haste * edges[period] * site.slot_hours * (1 + tightness.clip(max=1))
     return Fleet(need_kwh.clip(min=0), vehicle, period, most_kwh[vehicle, period], gain - delay)
+
+
+def _with_taper(
+    fleet: Fleet, site: Site, waiting: Waiting, parts: Parts, grid: Connection
+) -> Fleet:
+    """Slow the waiting vehicles down as they fill. A need that is only a guess tells nothing."""
+    if parts.taper is None or site.drivers != "exact" or not len(waiting.need):
+        return fleet
+    is_waiting = fleet.vehicle < len(waiting.need)
+    taper = parts.taper.take(fleet.vehicle * is_waiting)
+    forced_kwh = waiting.forced[fleet.vehicle * is_waiting] * (fleet.period == 0)
+    share = taper.tail_share(np.ceil((fleet.most_kwh + forced_kwh) / taper.rate - _TOLERANCE_KWH))
+    # What is forced is no longer in the need, but is part of the first slot's energy.
+    offset_kwh = taper.offset + forced_kwh * (1 - 1 / share)
+    return fleet._replace(
+        tail_share=share, tail_offset_kwh=np.where(is_waiting, offset_kwh, NO_OFFSET_KWH)
+    )
+
+
+def _wires(
+    site: Site, waiting: Waiting, parts: Parts, grid: Connection, vehicles: int
+) -> Wires | None:
+    """Those who are yet to arrive are spread over all the chargers alike."""
+    wiring = site.wiring
+    usual = wiring.weights.sum(1, keepdims=True) / max(len(wiring.chargers), 1)
+    weights = np.hstack([parts.weights, usual.repeat(vehicles - len(waiting.need), 1)])
+    left_kw = wiring.left_kw(grid.net_load_kwh / site.slot_hours) * _LATER_CIRCUIT_SHARE
+    left_kw[0] = parts.left_kw
+    wires = wires_of(site, weights, left_kw, grid.slots)
+    if wires:
+        forced_kwh = wires.weights[:, : len(waiting.forced)] @ waiting.forced
+        wires.left_kwh[0] = (wires.left_kwh[0] - forced_kwh).clip(min=0)
+    return wires
+
+
+def _store(site: Site, parts: Parts, grid: Connection, usual_price: float) -> Store | None:
+    """What it holds is worth the mean price at the end and, against surprises, a little before."""
+    if site.battery is None:
+        return None
+    worth = _READINESS * usual_price * grid.slots * site.slot_hours * bool(site.charges)
+    worth[-1] += np.average(grid.price, weights=grid.slots)
+    return Store(site.battery, parts.charge_kwh, parts.battery_kwh * grid.slots, worth)
 
 
 def _presence(guesses: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

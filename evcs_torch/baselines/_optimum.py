@@ -3,20 +3,27 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from evcs_torch.baselines._programme._connection import Connection, peak_prices
+from evcs_torch.baselines._programme._battery import Store
+from evcs_torch.baselines._programme._circuits import wires_of
+from evcs_torch.baselines._programme._connection import Connection, cap_kwh, peak_prices
 from evcs_torch.baselines._programme._solve import Programme
 from evcs_torch.baselines._programme._vehicles import ROUNDING_KWH, Fleet
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._site import Site
 from evcs_torch.data._site_bill import lines, never_short_penalty
+from evcs_torch.data._taper import Taper
 from evcs_torch.data._timeline import Stays, Timeline
 
 _LEAST_FLOWS = 5000  # in one programme; small blocks are solved together, since each takes a while
+# A battery makes one programme of the whole calendar. In a longer one, the search for the whole
+# numbers that keep a slot from both buying and selling would take too long.
+_MOST_SLOTS_SEARCHED = 3000
 
 
 def immediate_schedule(timeline: Timeline) -> Schedule:
-    """Every vehicle charges at its top rate from its arrival, whatever the cap."""
-    stay, turn, energy_kwh = _portions(timeline.stays, timeline.site)
+    """Every vehicle charges at its top rate from its arrival, whatever the limits."""
+    stays, taper = timeline.stays, timeline.taper
+    stay, turn, energy_kwh = _tapered(stays, taper) if taper else _portions(stays, timeline.site)
     return Schedule(timeline.stays.arrival[stay] + turn, stay, energy_kwh)
 
 
@@ -30,13 +37,15 @@ def optimal_schedule(timeline: Timeline, penalty_per_kwh: float | None = None) -
     """
     site = timeline.site
     has_no_limits = not (site.is_capped or site.charges or timeline.base_kw.any())
+    has_no_limits = has_no_limits and not timeline.extra_parts
     if not len(timeline.stays.id) or (has_no_limits and penalty_per_kwh is None):
         return _cheapest_slots(timeline)
     if penalty_per_kwh is None:
         penalty_per_kwh = never_short_penalty(timeline)
     grid = _connection_of(timeline)
     parts = [_solved(timeline, block, grid, penalty_per_kwh) for block in _blocks(timeline)]
-    return Schedule._make(map(np.concatenate, zip(*parts, strict=True)))
+    slot, stay, energy_kwh = map(np.concatenate, zip(*(part[:3] for part in parts), strict=True))
+    return Schedule(slot, stay, energy_kwh, parts[0].battery_kwh)
 
 
 def cheapest_peak_kw(timeline: Timeline) -> float:
@@ -66,6 +75,20 @@ def _portions(stays: Stays, site: Site) -> tuple[np.ndarray, np.ndarray, np.ndar
     return stay, turn, np.minimum(left_kwh, full_kwh[stay])
 
 
+def _tapered(stays: Stays, taper: Taper) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `_portions`, for vehicles that slow down. The portions are in the order of their turns."""
+    stay, left_kwh = np.arange(len(stays.id)), stays.energy_kwh
+    turns: list[tuple[np.ndarray, ...]] = []
+    while len(stay) or not turns:
+        energy_kwh = taper.take(stay).most(left_kwh)
+        turns.append((stay, np.full(len(stay), len(turns)), energy_kwh))
+        left_kwh = left_kwh - energy_kwh
+        goes_on = (left_kwh > ROUNDING_KWH) & ((stays.departure - stays.arrival)[stay] > len(turns))
+        stay, left_kwh = stay[goes_on], left_kwh[goes_on]
+    stay, turn, energy_kwh = map(np.concatenate, zip(*turns, strict=True))
+    return stay, turn, energy_kwh
+
+
 def _cheapest_slots(timeline: Timeline) -> Schedule:
     """The optimum of independent vehicles, ordered by stay and then from cheap to dear."""
     stays = timeline.stays
@@ -88,6 +111,8 @@ def _cheapest_slots(timeline: Timeline) -> Schedule:
 def _blocks(timeline: Timeline) -> list[np.ndarray]:
     """Runs of stays that share no slot, and under a demand charge no bill, with any other run."""
     stays = timeline.stays
+    if timeline.site.battery:  # its charge joins every slot to the next
+        return [np.arange(len(stays.id))]
     first, last = stays.arrival, stays.departure - 1
     if timeline.site.charges:
         first, last = timeline.bill_of_slot[first], timeline.bill_of_slot[last]
@@ -100,15 +125,17 @@ def _blocks(timeline: Timeline) -> list[np.ndarray]:
 def _connection_of(timeline: Timeline) -> Connection:
     """The connection with a period for each slot. The building pays for its own peaks."""
     site, hours = timeline.site, timeline.site.slot_hours
+    # A battery can lower those, wherever it is at work.
+    shaved_kw = np.where(timeline.is_billed(), timeline.base_kw, 0.0) if site.battery else 0.0
     return Connection(
         slots=np.ones(len(timeline.times)),
         price=timeline.price / 1000,
         net_load_kwh=timeline.base_kw * hours,
-        cap_kwh=site.chargers_cap_kw(timeline.base_kw) * hours,
+        cap_kwh=cap_kwh(site, timeline.base_kw),
         in_charge=timeline.in_billed_charges,
         bill=timeline.bill_of_slot,
         export_price=site.export_price_per_mwh / 1000,
-        paid_peak_kwh=lines(timeline, 0.0).peak_kw * hours,
+        paid_peak_kwh=lines(timeline, -shaved_kw).peak_kw * hours,
         peak_price=peak_prices(site),
     )
 
@@ -118,7 +145,8 @@ def _solved(timeline: Timeline, block: np.ndarray, grid: Connection, penalty: fl
     site, stays = timeline.site, timeline.stays.take(block)
     stay, turn = enumerate_counts(stays.departure - stays.arrival)
     slot = stays.arrival[stay] + turn
-    used_slots, period = np.unique(slot, return_inverse=True)
+    used_slots = np.flatnonzero(timeline.is_billed()) if site.battery else np.unique(slot)
+    period, taper = np.searchsorted(used_slots, slot), timeline.taper
     fleet = Fleet(
         need_kwh=stays.energy_kwh,
         vehicle=stay,
@@ -126,6 +154,17 @@ def _solved(timeline: Timeline, block: np.ndarray, grid: Connection, penalty: fl
         most_kwh=stays.max_kw[stay] * site.slot_hours,
         worth=np.full(len(stay), penalty * site.efficiency),
     )
-    energy_kwh = Programme(fleet, grid.during(used_slots)).solve()
+    if taper:
+        of_flows = taper.take(block[stay])
+        fleet = fleet._replace(tail_share=of_flows.tail_share(), tail_offset_kwh=of_flows.offset)
+    grid, wiring, store = grid.during(used_slots), site.wiring, None
+    weights = wiring.weights[:, timeline.charger_column[block]]
+    wires = wires_of(site, weights, wiring.left_kw(timeline.base_kw[used_slots]), grid.slots)
+    if site.battery:
+        rate_kwh = site.battery.max_kw * site.slot_hours
+        store = Store(site.battery, 0.0, rate_kwh * grid.slots, 0 * grid.slots)
+    whole_numbers = not store or len(used_slots) <= _MOST_SLOTS_SEARCHED
+    energy_kwh, flow_kwh = Programme(fleet, grid, wires, store).solve(whole_numbers)
+    battery_kwh = np.bincount(used_slots, flow_kwh, len(timeline.times)) if store else None
     flowing = energy_kwh > ROUNDING_KWH
-    return Schedule(slot[flowing], block[stay[flowing]], energy_kwh[flowing])
+    return Schedule(slot[flowing], block[stay[flowing]], energy_kwh[flowing], battery_kwh)

@@ -4,25 +4,25 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from evcs_torch._errors import InputError
 from evcs_torch.baselines._constant import play_constant
 from evcs_torch.baselines._foresight._learning import LearningPlanner
 from evcs_torch.baselines._foresight._view import Plan
 from evcs_torch.baselines._hand_tuned._planner import Planner
-from evcs_torch.baselines._hand_tuned._slot import plan_slot
 from evcs_torch.baselines._hand_tuned._threshold import fit_rule, require_charges, threshold_rule
 from evcs_torch.baselines._judge import Judge
-from evcs_torch.baselines._mpc import plan_by_programme
+from evcs_torch.baselines._mpc import plan_by_programme, plan_by_rule
 from evcs_torch.baselines._plans import following
 from evcs_torch.baselines._surroundings import surroundings_of
 from evcs_torch.data._drivers import usual_stays
 from evcs_torch.data._schedule import Schedule
-from evcs_torch.data._timeline import Timeline
+from evcs_torch.data._timeline import Timeline, without_battery
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._task import Task
-from evcs_torch.sim._state import UNITS_PER_KWH
+from evcs_torch.sim._state import UNITS_PER_KWH, Rules, State
 
 _EACH_VEHICLE = Task(representation="totals", action="per-vehicle")
 _AT_A_REAL_SITE = _EACH_VEHICLE.model_copy(update={"context": "site"})  # at any site
@@ -45,7 +45,7 @@ def _constant(
     level: float, timeline: Timeline, priority: str, history: Timeline | None, habits: bool = False
 ) -> Schedule:
     task = Task(representation="totals", priority=priority)
-    replay = _replay(timeline, task, history, habits=habits)
+    replay = _replay(without_battery(timeline), task, history, habits=habits)
     return play_constant(replay, level)
 
 
@@ -63,7 +63,7 @@ def _thresholded(timeline: Timeline, priority: str, history: Timeline | None) ->
 
 def _planned(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
     if timeline.is_real:
-        return _learning(plan_slot, timeline, priority, history)
+        return _learning(plan_by_rule, timeline, priority, history)
     planner = Planner(timeline, history)
     return _replay(timeline, _EACH_VEHICLE, history).with_state(following(planner.plans))
 
@@ -81,12 +81,16 @@ def _optimal(timeline: Timeline, priority: str, history: Timeline | None) -> Sch
 
 def _optimal_totals(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
     """The optimum's power in each slot, held and handed out as a learner's total is."""
-    kwh = timeline.once(Judge).optimal.power_kw * timeline.site.slot_hours
-    wanted = torch.from_numpy(kwh * UNITS_PER_KWH)
+    optimal, battery = timeline.once(Judge).optimal, timeline.site.battery
+    wanted = torch.from_numpy(optimal.power_kw * timeline.site.slot_hours * UNITS_PER_KWH)
+    shares = torch.from_numpy(optimal.battery_kw / (battery.max_kw if battery else 1))
     task = Task(representation="totals", action="total", priority=priority)
-    return _replay(timeline, task, history).with_state(
-        lambda obs, state, rules: wanted[state.slot] / rules.action_scale
-    )
+
+    def decide(obs: Tensor, state: State, rules: Rules) -> Tensor:
+        total = wanted[state.slot] / rules.action_scale
+        return torch.stack([total, shares[state.slot]], 1) if battery else total
+
+    return _replay(timeline, task, history).with_state(decide)
 
 
 def history_for(
@@ -114,6 +118,6 @@ BASELINES: dict[str, Callable[[Timeline, str, Timeline | None], Schedule]] = {
 ON_HABITS: dict[str, Callable[[Timeline, str, Timeline | None], Schedule]] = {
     "immediate": partial(_constant, 1.0, habits=True),
     "latest": partial(_constant, -1.0, habits=True),
-    "planner": partial(_learning, plan_slot, habits=True),
+    "planner": partial(_learning, plan_by_rule, habits=True),
     "mpc": partial(_learning, plan_by_programme, habits=True),
 }

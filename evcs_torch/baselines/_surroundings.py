@@ -31,6 +31,8 @@ def surroundings_of(
 ) -> Surroundings:
     """Gather what a stored rule may know of a calendar."""
     decided = np.flatnonzero(timeline.plugged_in())
+    if timeline.site.battery:
+        decided = np.arange(np.flatnonzero(timeline.is_billed())[-1] + 1)
     return Surroundings(
         timeline.site,
         timeline.times,

@@ -22,7 +22,7 @@ from evcs_torch.envs._replay import Decide, one_of
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._task import Task
 from evcs_torch.sim._allocation import PRIORITY_PER_SCORE
-from evcs_torch.sim._state import DELIVERED, REAL_ROWS, UNITS_PER_KWH, Rules, State
+from evcs_torch.sim._state import DELIVERED, UNITS_PER_KWH, Rules, State
 
 # The settings that are tried. The first energy is a share of the median stay's.
 _FIRST_SHARES = (0, 0.25, 0.5, 1, 1.5, 2.5)
@@ -45,7 +45,7 @@ def timer_rule(around: Surroundings, timer: Timer) -> Decide:
     whole_need = torch.from_numpy(np.rint(around.told.reshape(-1, 2)[:, 1] * UNITS_PER_KWH))
 
     def decide(obs: Tensor, state: State, rules: Rules) -> Tensor:
-        if state.vehicles.shape[1] == REAL_ROWS:
+        if state.is_real:
             delivered = state.vehicles[:, DELIVERED]
         else:
             delivered = whole_need[state.stay] - state.need
@@ -78,7 +78,7 @@ class Timers:
 
     def __init__(self, rehearsal: Rehearsal, task: Task, scaling: Scaling) -> None:
         days = rehearsal.timeline
-        replay = rehearsal.replay(task, scaling, stretch_days=7 if days.site.is_capped else 1)
+        replay = rehearsal.replay(task, scaling, stretch_days=7 if days.site.is_limited else 1)
         around, used = surroundings_of(days, scaling.usual_stays), days.used[days.day_of_slot]
         by_hour = pd.Series(days.market_price[used]).groupby(days.times.hour[used]).median()
         never = Timer(

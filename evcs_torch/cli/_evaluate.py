@@ -69,6 +69,8 @@ def _summary(policy: str, result: "Evaluation") -> str:
         "drivers over 10% short": is_short and f"{result.short_share:.1%}",
         "cost": f"{result.cost:,.2f}",
         "of which demand charge": result.demand_cost and f"{result.demand_cost:,.2f}",
+        "saved by charging": result.battery_saving and f"{result.charging_saving:,.2f}",
+        "saved by the battery": result.battery_saving and f"{result.battery_saving:,.2f}",
         "immediate": f"{result.immediate_cost:,.2f}",
         "optimal": f"{result.optimal_cost:,.2f}",
         "without the vehicles": result.building_cost and f"{result.building_cost:,.2f}",

@@ -34,6 +34,7 @@ _SESSIONS: _Flags = {
     "energy_column": ("NAME", "column of energy delivered"),
     "power_column": ("NAME", "column of each stay's top rate"),
     "driver_column": ("NAME", "column that names each stay's user, card or vehicle"),
+    "charger_column": ("NAME", "column that names each stay's charger, for a site with circuits"),
     "stated_departure_column": ("NAME", "column of the departures that drivers stated"),
     "stated_energy_column": ("NAME", "column of the energy that drivers asked for"),
 }

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._chargers import plug_in
 from evcs_torch.data._log import log_of
 from evcs_torch.data._overlay import LOG_ROW
 from evcs_torch.data._pairing import Pairing, pair
@@ -27,7 +28,7 @@ from evcs_torch.reading._calendar import (
     slot_starts_us,
 )
 from evcs_torch.reading._notes import Caution, in_order
-from evcs_torch.reading._tidy import Meter, Prices, Sessions
+from evcs_torch.reading._tidy import TAILS, Meter, Prices, Sessions
 
 MAX_VEHICLES = 10_000
 MAX_STAY_KWH = 10_000
@@ -80,7 +81,13 @@ def build_timeline(
     served[priced] = finds_a_port(
         placed.arrival_us[priced], placed.departure_us[priced], site.ports
     )
+    chargers, charger_notes = None, list[str]()
+    if site.has_circuits:
+        chargers, served = plug_in(table, placed, served, site, charger_notes)
     refused = priced & ~served
+    tail_kw, tail_per_hour = (
+        table[name].to_numpy(float)[placed.row[served]] if name in table else None for name in TAILS
+    )
     request_kwh = table["energy_kwh"].to_numpy(float)[placed.row]
     requests = fit_requests(
         request_kwh[served],
@@ -89,6 +96,7 @@ def build_timeline(
         until_us[served],
         site,
         sessions.unread_power_column,
+        (tail_kw, tail_per_hour),
     )
     log = log_of((logged or sessions).table, site, placed.log_zone)
     log_row = table[LOG_ROW].to_numpy()[placed.row] if LOG_ROW in table else placed.row
@@ -100,6 +108,9 @@ def build_timeline(
         requests.max_kw,
         *_statements(table, placed, served, calendar.starts_us[0] + arrival * slot_us, site),
         log_row=None if log is None else log_row[served],
+        charger=chargers,
+        tail_kw=tail_kw,
+        tail_per_hour=tail_per_hour,
     ).take(slots[served] > 0)
     if not len(stays.id):
         raise _nothing_to_charge(bool(priced.any()), site)
@@ -112,6 +123,7 @@ def build_timeline(
         *_carried_notes({"stays": sessions, **tables}),
         *placed.notes,
         *_unpriced_notes(calendar, request_kwh[~priced]),
+        *charger_notes,
         *requests.notes,
         *_delay_notes(prices, site),
     ]
@@ -119,9 +131,10 @@ def build_timeline(
         others = " and the ".join(name for name in series if name != "prices")
         notes.append(f"Only the period that the {others} also cover is used.")
     if refused.any():
+        ports = f"site.ports = {site.ports}" if site.ports else "the circuits list no more"
         notes.append(
             f"Turned away {refused.sum():,} arrivals ({request_kwh[refused].sum():,.1f} kWh) "
-            f"that found no free port (site.ports = {site.ports})."
+            f"that found no free port ({ports})."
         )
     held = {name: hold_last_price(values) for name, values in calendar.values.items()}
     none = np.zeros(len(calendar.day))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evcs_torch.data._site import Site
+from evcs_torch.data._taper import Taper
 from evcs_torch.reading._calendar import HOUR_US, MINUTE_US
 from evcs_torch.reading._notes import warning
 
@@ -57,12 +58,14 @@ def fit_requests(
     departure_us: np.ndarray,
     site: Site,
     unread_power_column: str | None = None,
+    tails: tuple[np.ndarray | None, np.ndarray | None] = (None, None),
 ) -> Requests:
     """Cut each request to what the whole slots of its stay can hold. Times count from a slot.
 
     Args:
         unread_power_column: One of the log that may hold the missing rates. Notes name it in
             place of one rate for all chargers.
+        tails: The `tail_kw` and the `tail_per_hour` of the stays, if the log has them.
     """
     slots = whole_slots(arrival_us, departure_us, site.slot_minutes)
     hours = (departure_us - arrival_us) / HOUR_US
@@ -107,7 +110,20 @@ def fit_requests(
             f"averaged more (half of them over {np.median(mean_kw[faster]):.1f} kW); "
             f"{own_rates or 'raise it'} if the chargers are faster."
         )
-    return Requests(np.where(too_long, slots * slot_kwh, energy_kwh), max_kw, cut_kwh, notes)
+    requests = Requests(np.where(too_long, slots * slot_kwh, energy_kwh), max_kw, cut_kwh, notes)
+    taper = site.taper(max_kw, *tails)
+    return requests if taper is None else _within_the_taper(requests, taper, slots, site)
+
+
+def _within_the_taper(requests: Requests, taper: Taper, slots: np.ndarray, site: Site) -> Requests:
+    """Cut what a stay could hold only if its vehicle did not slow down."""
+    lost_kwh = (requests.energy_kwh - taper.reach(slots)).clip(min=0)
+    count, notes = int((lost_kwh > _TOLERANCE_SLOTS * taper.rate).sum()), requests.notes
+    if count:
+        total_kwh = lost_kwh.sum() * site.efficiency
+        notes = [*notes, f"Cut {total_kwh:,.1f} kWh from {count:,} requests for their taper."]
+    cut_kwh = requests.cut_kwh + lost_kwh * site.efficiency
+    return Requests(requests.energy_kwh - lost_kwh, requests.max_kw, cut_kwh, notes)
 
 
 def _cure(

@@ -6,8 +6,9 @@ import numpy as np
 
 
 class Schedule(NamedTuple):
-    """One entry per vehicle and slot in which energy flows."""
+    """One entry per vehicle and slot in which energy flows, and what any battery does."""
 
     slot: np.ndarray
     stay: np.ndarray  # index into the timeline's stays
     energy_kwh: np.ndarray  # bought from the grid
+    battery_kwh: np.ndarray | None = None  # (slots,) at the meter, and positive while it charges

@@ -1,5 +1,6 @@
-"""What a site is like: its clock, its chargers, its grid connection and its bill."""
+"""What a site is like: its clock, its chargers, its grid connection, its parts and its bill."""
 
+from functools import lru_cache
 from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
@@ -7,6 +8,19 @@ import pandas as pd
 from pydantic import AfterValidator, Field, model_validator
 
 from evcs_torch._schema import Section
+from evcs_torch.data._circuits import (
+    MAX_CIRCUITS,
+    MAX_FUSES,
+    Chargers,
+    Circuit,
+    Fuse,
+    Phase,
+    Wiring,
+    check_wiring,
+    wiring_of,
+)
+from evcs_torch.data._taper import Taper, taper_of
+from evcs_torch.reading._tidy import TAIL_KW_RANGE, TAIL_PER_HOUR_RANGE
 
 
 def _divides_an_hour(minutes: int) -> int:
@@ -75,6 +89,19 @@ class DemandCharge(Period):
         return np.logical_or.reduce([super().holds(clock), *others])
 
 
+TailKw = Annotated[float, Field(ge=TAIL_KW_RANGE[0], le=TAIL_KW_RANGE[1])]
+TailPerHour = Annotated[float, Field(ge=TAIL_PER_HOUR_RANGE[0], le=TAIL_PER_HOUR_RANGE[1])]
+
+
+class Battery(Section):
+    """The `[site.battery]` table: a battery behind the site's meter."""
+
+    capacity_kwh: float = Field(ge=0.1, le=1e6)
+    max_kw: float = Field(ge=0.1, le=1e6)  # at the meter, in or out
+    efficiency: float = Field(0.95, ge=0.1, le=1)  # each way
+    wear_per_kwh: float = Field(0.0, ge=0)  # of what it gives out
+
+
 class Site(Section):
     """The `[site]` table of a station file."""
 
@@ -100,12 +127,63 @@ class Site(Section):
     export_price_per_mwh: float = 0.0
     demand_charges: tuple[DemandCharge, ...] = Field((), max_length=100)
     currency: str | None = Field(None, max_length=20)  # a label; nothing is converted
+    tail_kw: TailKw | None = None  # with the next, the taper of stays that give none of their own
+    tail_per_hour: TailPerHour | None = None
+    circuits: tuple[Circuit, ...] = Field((), max_length=MAX_CIRCUITS)
+    volts: float = Field(230.0, ge=50, le=1500)  # from a line to neutral
+    phases: dict[Phase, Chargers] = Field(default_factory=dict)
+    fuses: tuple[Fuse, ...] = Field((), max_length=MAX_FUSES)
+    battery: Battery | None = None
 
     @model_validator(mode="after")
     def _pausing_has_a_minimum(self) -> Self:
         if not (self.pausing or self.min_kw or self.whole_slots):
             raise ValueError("pausing = false needs a min_kw for a vehicle to stay at, such as 1.4")
         return self
+
+    @model_validator(mode="after")
+    def _parts_are_whole(self) -> Self:
+        if (self.tail_kw is None) != (self.tail_per_hour is None):
+            raise ValueError("a taper needs both tail_kw and tail_per_hour, such as 0.9 and 1.6")
+        if self.tail_kw and self.whole_slots:
+            raise ValueError("whole_slots charges at one rate, so it cannot have a taper")
+        check_wiring(self.circuits, self.fuses, self.phases)
+        return self
+
+    def __hash__(self) -> int:
+        return hash(self.model_dump_json())  # the default cannot hash its tables of chargers
+
+    @property
+    def has_circuits(self) -> bool:
+        return bool(self.circuits or self.fuses)
+
+    @property
+    def wiring(self) -> Wiring:
+        """Its circuits and fuses as rows of weights."""
+        return _wiring(self)
+
+    @property
+    def extra_parts(self) -> list[str]:
+        """What it has that neither the CPU kernel nor the hand-tuned planners know."""
+        parts = {"circuits": self.has_circuits, "battery": self.battery, "taper": self.tail_kw}
+        return [name for name, has_it in parts.items() if has_it]
+
+    def taper(
+        self,
+        max_kw: np.ndarray,
+        tail_kw: np.ndarray | None = None,
+        tail_per_hour: np.ndarray | None = None,
+    ) -> Taper | None:
+        """That of vehicles with these figures. The site's own stand in for any that are NaN."""
+
+        def filled(own: np.ndarray | None, usual: float | None) -> np.ndarray:
+            otherwise = np.full(len(max_kw), usual or np.nan)
+            return otherwise if own is None else np.where(np.isnan(own), otherwise, own)
+
+        if self.whole_slots:
+            return None
+        tails = filled(tail_kw, self.tail_kw), filled(tail_per_hour, self.tail_per_hour)
+        return taper_of(max_kw, *tails, self.slot_hours)
 
     @property
     def charges(self) -> tuple[DemandCharge, ...]:
@@ -117,18 +195,25 @@ class Site(Section):
     def is_real(self) -> bool:
         """Whether it has anything that the paper's station and its plain extensions have not."""
         chargers = self.min_kw or not self.pausing
-        return bool(
-            self.drivers != "exact" or chargers or self.connection_kw or self.demand_charges
-        )
+        grid = self.connection_kw or self.demand_charges
+        return bool(self.drivers != "exact" or chargers or grid or self.extra_parts)
 
     @property
     def is_capped(self) -> bool:
         return self.cap_kw is not None or self.connection_kw is not None
 
+    @property
+    def is_limited(self) -> bool:
+        """Whether one vehicle's power can be at the cost of another's."""
+        return self.is_capped or self.has_circuits
+
+    def spare_kw(self, net_load_kw: np.ndarray) -> np.ndarray:
+        """What the connection has left beside this load. Infinite without a limit."""
+        return ((self.connection_kw or np.inf) - net_load_kw).clip(min=0)
+
     def chargers_cap_kw(self, net_load_kw: np.ndarray) -> np.ndarray:
         """The most that the vehicles may draw beside this load. Infinite without a limit."""
-        left_kw = (self.connection_kw or np.inf) - net_load_kw
-        cap_kw = left_kw.clip(0, np.inf if self.cap_kw is None else self.cap_kw)
+        cap_kw = self.spare_kw(net_load_kw).clip(max=np.inf if self.cap_kw is None else self.cap_kw)
         # In floating point, 19.8 / 6.6 and its like may fall just short of a whole number.
         return np.floor(cap_kw / self.max_kw + 1e-9) * self.max_kw if self.whole_slots else cap_kw
 
@@ -148,3 +233,8 @@ class Site(Section):
     @property
     def slots_per_day(self) -> int:
         return 24 * 60 // self.slot_minutes
+
+
+@lru_cache(maxsize=16)
+def _wiring(site: Site) -> Wiring:
+    return wiring_of(site.circuits, site.fuses, site.phases, site.volts)

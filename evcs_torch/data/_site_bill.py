@@ -30,6 +30,13 @@ def lines(timeline: Timeline, charging_kw: np.ndarray | float) -> Lines:
     )
 
 
+def wear_cost(timeline: Timeline, battery_kw: np.ndarray) -> np.ndarray:
+    """(slots,) what the energy that a battery gives out costs in wear."""
+    site = timeline.site
+    per_kwh = site.battery.wear_per_kwh if site.battery else 0.0
+    return (-battery_kw).clip(min=0) * site.slot_hours * per_kwh
+
+
 def penalty_per_kwh(timeline: Timeline) -> float:
     """The site's own penalty on unmet energy or, by default, `never_short_penalty`."""
     own = timeline.site.unmet_penalty_per_kwh
@@ -42,7 +49,7 @@ def never_short_penalty(timeline: Timeline) -> float:
 
 
 def dearest_kwh(timeline: Timeline) -> float:
-    """The most that one more kWh in a battery could cost on these days, peaks included."""
+    """The most that one more kWh in a vehicle could cost on these days, peaks included."""
     site, slots = timeline.site, timeline.plugged_in() > 0
     price = np.abs(timeline.price[slots]).max(initial=0)
     if (timeline.base_kw[slots] < 0).any():

@@ -10,6 +10,7 @@ import pandas as pd
 
 from evcs_torch.data._log import Log
 from evcs_torch.data._site import Site, clock_of
+from evcs_torch.data._taper import Taper
 from evcs_torch.reading._calendar import (
     DAY_US,
     MINUTE_US,
@@ -33,6 +34,10 @@ class Stays(NamedTuple):
     stated_slots: np.ndarray | None = None
     stated_kwh: np.ndarray | None = None  # to buy from the grid
     log_row: np.ndarray | None = None  # of `Timeline.log`; the copies of a stay share theirs
+    charger: np.ndarray | None = None  # text; None at a site with no circuits
+    # A stay's own taper, or NaN. None if no stay has one.
+    tail_kw: np.ndarray | None = None
+    tail_per_hour: np.ndarray | None = None
 
     def take(self, which: np.ndarray) -> "Stays":
         return Stays._make(None if column is None else column[which] for column in self)
@@ -65,7 +70,25 @@ class Timeline:
     @property
     def is_real(self) -> bool:
         """Whether it is more than chargers on a connection of their own, with exact drivers."""
-        return self.site.is_real or self.net_load_kw is not None
+        return self.site.is_real or self.net_load_kw is not None or self.taper is not None
+
+    @cached_property
+    def taper(self) -> Taper | None:
+        """Each stay's, in kWh, if any stay has one."""
+        return self.site.taper(self.stays.max_kw, self.stays.tail_kw, self.stays.tail_per_hour)
+
+    @property
+    def extra_parts(self) -> list[str]:
+        """The site's, and the taper if only its stays have one."""
+        return list(dict.fromkeys(self.site.extra_parts + ["taper"] * (self.taper is not None)))
+
+    @cached_property
+    def charger_column(self) -> np.ndarray:
+        """(stays,) each one's column of `site.wiring`."""
+        if self.stays.charger is None:
+            assert not self.site.has_circuits
+            return np.zeros(len(self.stays.id), int)
+        return self.site.wiring.columns(self.stays.charger)
 
     @cached_property
     def base_kw(self) -> np.ndarray:
@@ -210,6 +233,11 @@ class Timeline:
         size = len(self.times) + 1
         arriving = np.bincount(self.stays.arrival, minlength=size)
         return np.cumsum(arriving - np.bincount(self.stays.departure, minlength=size))[:-1]
+
+
+def without_battery(timeline: Timeline) -> Timeline:
+    """For a policy that leaves the battery empty. Its days can then be played side by side."""
+    return timeline.at_site(battery=None) if timeline.site.battery else timeline
 
 
 def tariff_price(site: Site, times: pd.DatetimeIndex) -> np.ndarray:

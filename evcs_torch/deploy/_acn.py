@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from evcs_torch._errors import InputError
+from evcs_torch.deploy._acn_network import limits_of
 from evcs_torch.deploy._decider import Decider, deployable
 from evcs_torch.deploy._live_state import Quotes, check_state
 from evcs_torch.deploy._request import instant_us
@@ -39,7 +40,7 @@ def acn_scheduler(
     policy = _Policy(Decider(*deployable(run, trust, code), doubts=False), prices, day_ahead)
 
     class PolicyScheduler(SortedSchedulingAlgo):
-        """The policy sets each session's most; ACN-Sim fits those to its network's limits."""
+        """The policy sets each session's most. ACN-Sim checks those against its own limits."""
 
         def schedule(self, active_sessions: list[Any]) -> dict[str, list[float]]:
             network = self.interface.infrastructure_info()
@@ -72,7 +73,7 @@ class _Policy:
     def amps(self, interface: Any, network: Any, sessions: list[Any]) -> dict[str, float]:
         """Ask the controller, and return the pilot signal of each session's port."""
         if self._start is None or interface.current_time == 0:
-            self._begin(interface)
+            self._begin(interface, network)
         now = self._time(interface.current_time)
         month = in_zone(np.array([instant_us(now, UTC)]), zone_named(self._zone))[0].month
         if month != self._month:
@@ -86,6 +87,7 @@ class _Policy:
         vehicles = [
             {
                 "id": session.station_id,
+                "charger": session.station_id,
                 # ACN-Sim has no losses, so its demand is what the site buys.
                 "energy_kwh": session.remaining_demand * self._site.efficiency,
                 "delivered_kwh": session.energy_delivered * self._site.efficiency,
@@ -96,8 +98,9 @@ class _Policy:
             for session in sessions
         ]
         fields = {"time": now, "prices": None, "vehicles": vehicles, "timezone": self._zone}
-        fields |= {"month_peak_kw": self._peak_kw, "cap_kw": self._cap_kw(network)}
-        decision = self._decider.decide(check_state(fields).model_copy(update=self._quotes))
+        fields |= {"month_peak_kw": self._peak_kw, "cap_kw": self._cap_kw}
+        request = self._decider.request_of(check_state(fields), [])
+        decision = self._decider.answer(request._replace(**self._lasting), [])
         for warning in decision["warnings"]:
             warnings.warn(warning, stacklevel=1)
         return {
@@ -105,7 +108,7 @@ class _Policy:
             for name, kw in decision["kw"].items()
         }
 
-    def _begin(self, interface: Any) -> None:
+    def _begin(self, interface: Any, network: Any) -> None:
         self._period = timedelta(minutes=interface.period)
         if timedelta(minutes=self._site.slot_minutes) % self._period:
             raise InputError(
@@ -118,7 +121,16 @@ class _Policy:
         # Counted in UTC, since periods go on evenly when the clocks change.
         start_us = instant_us(start, zone_named(self._zone))
         self._start, self._month = datetime.fromtimestamp(start_us / 1e6, UTC), 0
-        self._quotes = {name: self._stamped(getattr(self._given, name)) for name in _SERIES}
+        caps_kw, circuits = limits_of(network)
+        self._cap_kw = min(filter(None, [self._site.cap_kw, *caps_kw]), default=None)
+        # The prices and the wiring are the same in every period, so they are read only here.
+        quotes = {name: self._stamped(getattr(self._given, name)) for name in _SERIES}
+        state = self._given.model_copy(
+            update=quotes | {"time": self._start, "timezone": self._zone}
+        )
+        request = self._decider.request_of(state, [])
+        self._lasting = {name: getattr(request, name) for name in _SERIES}
+        self._lasting |= {"circuits": circuits, "unwired": frozenset(network.station_ids)}
 
     def _stamped(self, quotes: Quotes) -> Quotes:
         periods = range(len(quotes.values))
@@ -127,14 +139,6 @@ class _Policy:
     def _time(self, period: int) -> datetime:
         assert self._start is not None
         return self._start + self._period * int(period)
-
-    def _cap_kw(self, network: Any) -> float | None:
-        """The lowest of the run's cap and the network's limits on the sum of all its ports."""
-        caps_kw = [self._site.cap_kw] if self._site.cap_kw else []
-        if len(set(network.phases)) == len(set(network.voltages)) == 1:
-            on_all = (network.constraint_matrix == 1).all(1)
-            caps_kw += list(network.constraint_limits[on_all] * network.voltages[0] / 1000)
-        return min(caps_kw, default=None)
 
 
 def _next_pilot(network: Any, port: int, amps: float) -> float:

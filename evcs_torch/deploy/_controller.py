@@ -48,6 +48,9 @@ class Controller:
         month_peaks_kw: Sequence[float] | None = None,
         format: str | None = None,
         reserved_kw: float | None = None,
+        fuse_amps: float | None = None,
+        phase_amps: Sequence[float] | None = None,
+        battery_kwh: float | None = None,
     ) -> dict[str, Any]:
         """The power for each vehicle, from `time` to the end of its slot.
 
@@ -61,7 +64,8 @@ class Controller:
                 site also `delivered_kwh`; the need and the departure are then as the driver stated
                 them, or None. For a policy with habits also `past_stays`: the driver's latest
                 stays, each with `arrival`, `departure`, `energy_kwh` and any `stated_departure`
-                and `stated_kwh`.
+                and `stated_kwh`. Under circuits also `charger` or `phase`; and for a taper of its
+                own, `tail_kw` and `tail_per_hour`.
             day_ahead: For a policy trained with them: as `prices`, but a list starts with the
                 current slot.
             month_peak_kw: For a policy trained with a demand charge: the month's peak so far.
@@ -72,11 +76,16 @@ class Controller:
             format: `ocpp16` or `ocpp201`. Each vehicle then has `connector`, `transaction`,
                 `volts`, `phases` and `unit`, and the result gains `profiles` and `reserve_kw`.
             reserved_kw: The most that chargers outside `vehicles` may draw, such as a silent one
-                or a free connector. It is kept free under the cap and under the connection.
+                or a free connector. It is kept free under every limit.
+            fuse_amps: The main fuse of each phase, in place of the run's own.
+            phase_amps: The building's present current on L1, L2 and L3, without the chargers' and
+                the battery's.
+            battery_kwh: For a site with a battery: what it holds now.
 
         Returns:
             `kw` by id, `total_kw`, `until` (the end of the slot, in ISO 8601) and `warnings`,
-            a list with a sentence for each thing that was untidy.
+            a list with a sentence for each thing that was untidy. With a battery also
+            `battery_kw`, which is positive if it is to charge.
 
         Raises:
             InputError: The input is malformed or beyond the limits.
@@ -84,5 +93,6 @@ class Controller:
         fields = {"time": time, "prices": prices, "vehicles": vehicles, "day_ahead": day_ahead}
         fields |= {"month_peak_kw": month_peak_kw, "cap_kw": cap_kw, "timezone": timezone}
         fields |= {"load": load, "solar": solar, "month_peaks_kw": month_peaks_kw, "format": format}
-        fields |= {"reserved_kw": reserved_kw}
+        fields |= {"reserved_kw": reserved_kw, "fuse_amps": fuse_amps, "phase_amps": phase_amps}
+        fields |= {"battery_kwh": battery_kwh}
         return self._decider.decide(check_state(fields))

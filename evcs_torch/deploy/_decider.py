@@ -14,13 +14,13 @@ from evcs_torch.agents._rule_actor import RuleActor
 from evcs_torch.baselines._surroundings import Surroundings
 from evcs_torch.data._forecast._stored import expected_prices
 from evcs_torch.data._site import Site
-from evcs_torch.deploy._doubts import doubted
+from evcs_torch.deploy._doubts import about_vehicles, doubted
 from evcs_torch.deploy._limits import Offer, limits
 from evcs_torch.deploy._live_prices import slots_back
 from evcs_torch.deploy._live_state import LiveState
 from evcs_torch.deploy._live_vehicles import Waiting
 from evcs_torch.deploy._ocpp import Slot, chargers_of
-from evcs_torch.deploy._request import request_of
+from evcs_torch.deploy._request import Request, request_of
 from evcs_torch.deploy._situation import Simulated, Situation, simulated, situation_of
 from evcs_torch.envs._actions import Controls
 from evcs_torch.envs._context import HISTORY_DAYS
@@ -31,8 +31,9 @@ from evcs_torch.envs._task import BUILT_IN
 from evcs_torch.envs._vehicles import Vehicles
 from evcs_torch.runs._policy import RunPolicy, run_policy, take_classes
 from evcs_torch.runs._run import Run, open_run
+from evcs_torch.sim._battery import most_out
 from evcs_torch.sim._state import UNITS_PER_KWH, State
-from evcs_torch.sim._world import slot_energy
+from evcs_torch.sim._units import slot_energy
 
 _NO_OBSERVATION = torch.zeros(1, 0)
 _NOTABLE_KWH = 0.01
@@ -79,29 +80,45 @@ class Decider:
 
     def decide(self, state: LiveState) -> dict[str, Any]:
         """Check the request, turn it into a situation, ask the policy, and make the limits."""
-        manifest, warnings = self._manifest, list[str]()
-        request = request_of(state, manifest, warnings)
+        warnings = list[str]()
+        return self.answer(self.request_of(state, warnings), warnings)
+
+    def request_of(self, state: LiveState, warnings: list[str]) -> Request:
+        """The first step of `decide`, for a caller who reads some of a state only once."""
+        return request_of(state, self._manifest, warnings)
+
+    def answer(self, request: Request, warnings: list[str]) -> dict[str, Any]:
+        """The other steps of `decide`."""
+        manifest = self._manifest
         if self._doubts:
             request = doubted(manifest, request, warnings)
         chargers = chargers_of(request, self.site.max_kw, warnings)
 
-        situation = situation_of(manifest, request, warnings)
-        kw, forced_kw = self._offered_kw(situation, warnings)
+        situation = situation_of(manifest, request, chargers, warnings)
+        kw, forced_kw, battery_kw = self._offered_kw(situation, warnings)
 
         window, ports = situation.window, self.site.ports or manifest.scaling.ports
         start, end = window.times[window.now : window.now + 2].to_pydatetime()
         hours_left = request.clock.share_left * self.site.slot_hours
         offer = Offer(kw, forced_kw, Slot.between(start, end), hours_left)
-        decision = limits(
-            situation.room, request, situation.waiting, offer, chargers, ports, warnings
-        )
+        room = situation.room.beside_battery(battery_kw) if battery_kw else situation.room
+        decision = limits(room, request, situation.waiting, offer, chargers, ports, warnings)
+        if self.site.battery:
+            decision["battery_kw"] = round(battery_kw, 9)
         return decision | {"until": end.isoformat(), "warnings": list(map(printable, warnings))}
 
     def _offered_kw(
         self, situation: Situation, warnings: list[str]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """What the policy gives each waiting vehicle, and how much of that cannot wait."""
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """What each waiting vehicle gets, how much of that cannot wait, and the battery's kW."""
         waiting, site, cap_kw = situation.waiting, situation.room.site, situation.room.now_kw
+        has_battery = situation.charge_kwh is not None
+        if site.battery and situation.charge_kwh:
+            rate_kw = site.battery.max_kw
+            given_kw = most_out(
+                np.array(situation.charge_kwh / site.slot_hours), rate_kw, site.battery.efficiency
+            )
+            cap_kw = situation.room.beside_battery(-given_kw).now_kw
         count, seen = len(waiting.ids), self._manifest.scaling.ports
         if count > seen and not isinstance(self._policy, RuleActor):
             warnings.append(
@@ -112,18 +129,30 @@ class Decider:
         is_shut = site.is_capped and not slot_energy(site, min(cap_kw, site.max_kw))
         if count and is_shut:
             warnings.append(f"A cap of {named_kw:g} kW lets no vehicle charge.")
-        if is_shut or not count:
-            return np.zeros(count), np.zeros(count)
+        if (is_shut or not count) and not has_battery:
+            return np.zeros(count), np.zeros(count), 0.0
+        if is_shut:
+            situation = situation.without_vehicles()
 
         station = simulated(self._manifest, self._task, situation)
+        energy, flow = self._deliver(station)
+        battery_kw = float(flow) * station.rules.kw_per_unit
+        if is_shut or not count:
+            return np.zeros(count), np.zeros(count), battery_kw
         warnings += _cap_warnings(site, waiting, station.state, cap_kw, named_kw)
         kw_per_unit = waiting.rate_share / (UNITS_PER_KWH * site.slot_hours)
-        energy, forced = self._deliver(station)[:count], station.state.forced[0, :count]
-        return energy.numpy() * kw_per_unit, forced.numpy() * kw_per_unit
+        kw, forced_kw = (
+            each[:count].numpy() * kw_per_unit for each in (energy, station.state.forced[0])
+        )
+        if site.has_circuits:
+            message = "Due now, but their circuits have no room for all that they need"
+            is_cut = kw < forced_kw - _NOTABLE_KWH / site.slot_hours
+            warnings += about_vehicles(message, np.array(waiting.ids, object)[is_cut])
+        return kw, forced_kw, battery_kw
 
     @torch.no_grad()
-    def _deliver(self, station: Simulated) -> Tensor:
-        """The energy that each port is offered in this slot."""
+    def _deliver(self, station: Simulated) -> tuple[Tensor, Tensor]:
+        """The energy that each port is offered in this slot, and any battery's flow."""
         rules, state, around = station
         controls = Controls(around.site, self._task, rules, habits=habit_tables(around.habits, CPU))
         if isinstance(self._policy, RuleActor):
@@ -133,7 +162,8 @@ class Decider:
             moment = controls.moment(state._replace(slot=torch.zeros_like(state.slot)))
             obs = self._observer.observe(self._context(around), moment)
             action = self._policy(obs, Vehicles(moment))
-        return controls.energies(state, action[None])[0, 0]
+        energy, flow = controls.offers(state, action[None])
+        return energy[0, 0], flow[0, 0]
 
     def _context(self, around: Surroundings) -> Tensor:
         """(1, features) of the present slot. Only the forecast looks back over two weeks."""

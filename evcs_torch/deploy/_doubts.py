@@ -12,6 +12,7 @@ from evcs_torch.data._site import Site
 from evcs_torch.deploy._live_state import is_blank, number_if_any
 from evcs_torch.deploy._request import Car, Request, Series
 from evcs_torch.reading._calendar import MINUTE_US
+from evcs_torch.reading._tidy import TAIL_KW_RANGE, TAIL_PER_HOUR_RANGE
 from evcs_torch.runs._run import Manifest
 
 _KILO = 1000
@@ -24,7 +25,7 @@ _IDS_IN_A_WARNING, _NAME_LETTERS = 5, 40
 _BOUNDS = {"max_kw": {"max", "maximum", "limit", "cap", "rated"}, "min_kw": {"min", "minimum"}}
 _POWER, _WATTS, _AMPS = {"kw", "power", "rate"}, {"w", "watts"}, {"a", "amp", "amps", "current"}
 _WIRING = {"phase", "circuit", "fuse", "breaker", "panel", "feeder"}
-_CIRCUIT = "circuit"  # what a field of `_WIRING` stands for; the controller has no such field
+_CIRCUIT = "circuit"  # what a field of `_WIRING` stands for, unless it is `phase` itself
 _OPTIONAL = {"arriv": "arrival", "deliver": "delivered_kwh"}
 _IN_A_CAR = {"arrival": "arrival_us"}
 
@@ -47,6 +48,9 @@ def doubted(manifest: Manifest, request: Request, warnings: list[str]) -> Reques
         if vehicle.arrival_us is not None and vehicle.arrival_us > now_us + CLOCK_ERROR_US:
             changes["arrival_us"] = now_us
             doubts.append("An arrival in the future, so taken to have just arrived")
+        if not _has_a_plausible_tail(vehicle):
+            changes |= {"tail_kw": None, "tail_per_hour": None}
+            doubts.append("A tail_kw or tail_per_hour that is out of range, so ignored")
         amounts_kwh = (vehicle.energy_kwh or 0, vehicle.delivered_kwh or 0)
         # Taken as given: too much is charged at once, while too little would strand a driver.
         if _is_thousandfold(max(amounts_kwh), max(scaling.usual_stays.energy_kwh)):
@@ -83,6 +87,11 @@ def doubted(manifest: Manifest, request: Request, warnings: list[str]) -> Reques
         load=load,
         solar=solar,
     )
+
+
+def _has_a_plausible_tail(vehicle: Car) -> bool:
+    ranges = (vehicle.tail_kw, TAIL_KW_RANGE), (vehicle.tail_per_hour, TAIL_PER_HOUR_RANGE)
+    return all(value is None or low <= value <= high for value, (low, high) in ranges)
 
 
 def _in_watts(name: str, value: float) -> str:
@@ -166,7 +175,7 @@ def _rates(vehicle: Car, default_kw: float, usual_kw: float) -> tuple[dict[str, 
             continue
         number = number_if_any(value)
         if meant == _CIRCUIT:
-            doubts.append(f"'{name}' is ignored, so no limit holds for a single phase or circuit")
+            doubts.append(f"'{name}' is ignored. A circuit goes by a vehicle's charger or phase")
         elif name == meant:
             doubts.append(f"A {name} that is no number, so ignored")
         elif per_kw and number is not None and number >= 0:

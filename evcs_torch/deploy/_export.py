@@ -20,16 +20,17 @@ from evcs_torch._protect import protect
 from evcs_torch._version import __version__
 from evcs_torch.agents._actor import NetworkActor
 from evcs_torch.agents._model_actor import ModelActor
-from evcs_torch.agents._risk_network import RISK_COLUMNS, RiskNetwork, RiskSpec
+from evcs_torch.agents._risk_network import RiskNetwork, RiskSpec
 from evcs_torch.agents._vehicle_network import VehicleActor, VehicleRows
 from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
 from evcs_torch.data._site import Site
 from evcs_torch.deploy._decider import deployable, open_memoryless
 from evcs_torch.envs._observer import Observer, Transform
+from evcs_torch.envs._task import Task
 from evcs_torch.runs._run import Manifest
 from evcs_torch.sim._state import UNITS_PER_KWH
+from evcs_torch.sim._units import MAX_SLOT_KWH
 from evcs_torch.sim._vehicles import due_now, most_now
-from evcs_torch.sim._world import MAX_SLOT_KWH
 
 OPSET = 18
 FEATURE_LIMIT = 1e9  # far beyond any real value, and far below where float32 layers overflow
@@ -77,7 +78,7 @@ class _Deterministic(nn.Module):
         action = action[0] if isinstance(action, tuple) else action
         if isinstance(space, spaces.Discrete):
             return action
-        low, high = space.low.item(), space.high.item()
+        low, high = torch.tensor(space.low), torch.tensor(space.high)
         return (
             low + (action + 1) / 2 * (high - low)
             if self.policy.squash_output
@@ -90,7 +91,7 @@ class _VehiclePolicy(nn.Module):
         super().__init__()
         self.scaler, self.actor, self.site = scaler, actor, site
 
-    def forward(self, features: Tensor, vehicles: Tensor, station: Tensor) -> Tensor:
+    def forward(self, features: Tensor, vehicles: Tensor, station: Tensor) -> tuple[Tensor, ...]:
         site, least_kwh = self.site, 1 / UNITS_PER_KWH
         # As in the controller, a vehicle with an unknown need or departure is due now.
         energy_kwh, slots_left, max_kw = vehicles[:, 0], vehicles[:, 1], vehicles[:, 2]
@@ -106,8 +107,10 @@ class _VehiclePolicy(nn.Module):
             done = (so_far[:, 3] / site.efficiency).clamp(0.0, float(MAX_STAY_KWH)) / slot_kwh
             elapsed = so_far[:, 4].floor().clamp(0.0, float(MAX_STAY_SLOTS))
         each = VehicleRows(station, work, slots_left, slot_kwh * UNITS_PER_KWH, done, elapsed)
-        action = self.actor.act(self.scaler(features), each)
-        return torch.stack([action[:, 0].clamp(-1, 1), action[:, 1]], 1)
+        obs = self.scaler(features)
+        power, score = self.actor.act(obs, each).unbind(1)
+        action = torch.stack([power.clamp(-1, 1), score], 1)
+        return (action, self.actor.battery(obs)) if self.actor.battery else (action,)
 
 
 class _RiskPolicy(nn.Module):
@@ -126,8 +129,10 @@ class _RiskPolicy(nn.Module):
         share = torch.lerp(due * self.site.enforce_floor, most_now(work, 1.0), share)
         # As in the controller, a vehicle with an unknown figure is due now.
         power = torch.where(vehicles.isnan().any(1), 1.0, 2 * share - 1)
-        action = torch.stack([power, score], 1)
-        return (action, self.actor.limit(obs)) if self.actor.limit else (action,)
+        outputs = [torch.stack([power, score], 1)]
+        outputs += [self.actor.limit(obs)] if self.actor.limit else []
+        outputs += [self.actor.battery_share(obs, 0.0)] if self.actor.battery else []
+        return tuple(outputs)
 
 
 def export(
@@ -166,12 +171,12 @@ def export(
     if isinstance(actor, VehicleActor | RiskNetwork):
         inputs["vehicles"] = torch.ones(3, len(_vehicle_columns(manifest))), "vehicle_count"
         inputs["station"] = torch.tensor([0, 1, 1]), "vehicle_count"
+    battery = ["battery"] * manifest.scaling.battery
     if isinstance(actor, VehicleActor):
-        model = _to_onnx(_VehiclePolicy(scaler, actor, site), inputs)
+        model = _to_onnx(_VehiclePolicy(scaler, actor, site), inputs, *battery)
     elif isinstance(actor, RiskNetwork):
-        model = _to_onnx(
-            _RiskPolicy(scaler, actor, site), inputs, *["limit_kw"] * bool(actor.limit)
-        )
+        limit = ["limit_kw"] * bool(actor.limit)
+        model = _to_onnx(_RiskPolicy(scaler, actor, site), inputs, *limit, *battery)
     elif isinstance(actor, ModelActor):
         model = _own_network_to_onnx(scaler, actor, inputs)
     else:
@@ -255,10 +260,24 @@ def _metadata(manifest: Manifest) -> dict[str, str]:
     if scaling.aims:
         metadata["action_meaning"] += ". The ceiling is the limit that holds the peaks"
         metadata["aims"] = scaling.aims.model_dump_json()
+    if site.has_circuits:
+        metadata["action_meaning"] += ". The circuits must still be held"
+    if scaling.battery:
+        metadata["action_meaning"] += ". " + _battery_meaning(task)
     return metadata
+
+
+def _battery_meaning(task: Task) -> str:
+    if task.action == "levels":
+        return (
+            f"Those levels leave the battery idle. The next {task.levels} are the same with it "
+            "charging, and the last with it discharging"
+        )
+    place = "output `battery`" if task.action == "per-vehicle" else "second column"
+    return f"The {place} is the battery's share of its max_kw, which is positive to charge"
 
 
 def _vehicle_columns(manifest: Manifest) -> tuple[str, ...]:
     if isinstance(manifest.actor, RiskSpec):
-        return RISK_COLUMNS
+        return manifest.actor.vehicle_columns
     return VEHICLE_COLUMNS + _SO_FAR_COLUMNS * getattr(manifest.actor, "doubts_drivers", False)

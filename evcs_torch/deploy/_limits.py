@@ -6,7 +6,14 @@ import numpy as np
 
 from evcs_torch.deploy._doubts import about_vehicles
 from evcs_torch.deploy._live_vehicles import Waiting
-from evcs_torch.deploy._minimums import fallback_kw, hurried, in_turn, with_minimums
+from evcs_torch.deploy._minimums import (
+    fallback_kw,
+    hurried,
+    in_turn,
+    on_circuits,
+    steady_kw,
+    with_minimums,
+)
 from evcs_torch.deploy._ocpp import USUAL_DEFAULT_KW, Charger, Slot, profile, whole_steps
 from evcs_torch.deploy._request import Request
 from evcs_torch.deploy._room import Room
@@ -77,6 +84,13 @@ def _lifted(
     # The site's own minimum holds already, and must hold for those who give way too.
     lowest_kw = np.maximum(least_kw, np.minimum(site.min_kw, offer.kw))
     lifted_kw = with_minimums(waiting, wished_kw, offer.forced_kw, lowest_kw, room.now_kw)
+    if room.circuits:
+        # A vehicle that finishes may be on for less than the minimum, if that is the site's alone.
+        lowest_kw = np.minimum(lowest_kw, lifted_kw)
+        stages, weights = [lowest_kw, offer.kw, lifted_kw], room.circuits.of(waiting.ids)
+        lifted_kw = on_circuits(
+            weights, room.circuits.now_kw, stages, lowest_kw, waiting.by_urgency
+        )
     is_left_out = (offer.kw > 0) & (offer.forced_kw > 0) & (lifted_kw == 0)
     message = "Due now, but the cap has no room for their minimum"
     warnings += about_vehicles(message, np.array(waiting.ids, object)[is_left_out])
@@ -107,7 +121,21 @@ def _now_and_later(
     left_kw = room.lasting_kw - idle_later_kw.sum()
     # The top rate could raise a billed peak, or take what a new vehicle will draw.
     fast_kw = 0.0 if room.site.charges else left_kw - free_connectors * USUAL_DEFAULT_KW
+    fast_kw = 0.0 if room.circuits and free_connectors else fast_kw
     later_kw = fallback_kw(waiting, kw, offer.hours, least_kw, is_default, left_kw, fast_kw)
+    if circuits := room.circuits:
+        own, idle = circuits.of(waiting.ids), circuits.of(finished)
+        in_order = np.arange(len(finished))
+        idle_now_kw = on_circuits(
+            idle, circuits.now_kw - own @ kw, [idle_now_kw], wanted_kw, in_order
+        )
+        defaults_kw = own @ (least_kw * is_default)
+        idle_later_kw = on_circuits(
+            idle, circuits.lasting_kw - defaults_kw, [idle_later_kw], wanted_kw, in_order
+        )
+        stages = [least_kw * is_default, least_kw, steady_kw(waiting, kw, offer.hours), later_kw]
+        lasting_kw = (circuits.lasting_kw - idle @ idle_later_kw).clip(min=0)
+        later_kw = on_circuits(own, lasting_kw, stages, least_kw, waiting.by_urgency)
     both_kw = dict.fromkeys(chargers, Periods(0.0, 0.0))
     both_kw.update(zip(finished, map(Periods, idle_now_kw, idle_later_kw), strict=True))
     both_kw.update(zip(waiting.ids, map(Periods, kw, later_kw), strict=True))
@@ -134,6 +162,9 @@ def _fallback_warnings(
         ],
     )
     spare_kw = room.lasting_kw - sum(each.later_kw for each in both_kw.values())
+    if circuits := room.circuits:  # nothing says which circuits a free connector is on
+        later_kw = circuits.of(both_kw) @ [each.later_kw for each in both_kw.values()]
+        spare_kw = min(spare_kw, (circuits.lasting_kw - later_kw).min())
     if free_connectors and chargers and spare_kw < USUAL_DEFAULT_KW - _ROUNDING_KW:
         warnings.append(
             "The fallback leaves no room for a vehicle that arrives at a free connector. Give "

@@ -24,11 +24,13 @@ from evcs_torch._config import decode_text, syntax_error, validate
 from evcs_torch._errors import InputError, unknown_name
 from evcs_torch._output import printable
 from evcs_torch.data._align import MAX_VEHICLES
+from evcs_torch.data._circuits import LINES
 from evcs_torch.reading._calendar import zone_named
 
 Format = Literal["ocpp16", "ocpp201"]
 FORMATS = get_args(Format)
 _WATCHED = ("id", "energy_kwh", "departure", "max_kw", "arrival")  # for misspellings
+_NO_LIMIT = {"cap_kw": ("None", "inf"), "reserved_kw": ("None",), "fuse_amps": ("None",)}
 _DATE_AND_TIME = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d")
 
 
@@ -59,6 +61,21 @@ def number_if_any(value: Any) -> float | None:
 def _is_yes(value: Any) -> bool:
     """A table with a gap turns True into 1.0."""
     return str(value).strip().lower() in ("true", "yes", "1", "1.0")
+
+
+def _name(value: Any) -> str | None:
+    """A table with a gap turns the charger 7 into 7.0."""
+    is_whole = isinstance(value, float) and value.is_integer()
+    return None if is_blank(value) else str(int(value) if is_whole else value).strip()
+
+
+def _for_each_line(value: Any) -> Any:
+    if isinstance(value, Mapping) and {str(line).upper() for line in value} == set(LINES):
+        value = [amps for _, amps in sorted(value.items(), key=lambda item: item[0].upper())]
+    rows = () if value is None else as_rows(value)
+    if value is not None and len(rows) != len(LINES):
+        raise ValueError("must be three numbers: the building's current on L1, L2 and L3")
+    return rows
 
 
 def as_time(value: Any) -> datetime:
@@ -186,6 +203,10 @@ class Vehicle(BaseModel):
     arrival: OptionalTime = None
     delivered_kwh: Annotated[float | None, BeforeValidator(number_if_any)] = None
     full: Annotated[bool, BeforeValidator(_is_yes)] = False
+    charger: Annotated[str | None, BeforeValidator(_name)] = None
+    phase: Annotated[str | None, BeforeValidator(_name)] = None
+    tail_kw: Annotated[float | None, BeforeValidator(number_if_any)] = None
+    tail_per_hour: Annotated[float | None, BeforeValidator(number_if_any)] = None
     past_stays: Annotated[Any, _PAST_STAYS_FORM] = None  # only a run with habits reads them
     others: SkipJsonSchema[dict[Any, Any]] = {}  # as they were given
 
@@ -238,6 +259,9 @@ class LiveState(BaseModel):
         tuple[Amount, ...], BeforeValidator(lambda value: () if value is None else as_rows(value))
     ] = Field((), max_length=1000)
     format: Format | None = None
+    fuse_amps: Amount = None
+    phase_amps: Annotated[tuple[Number, ...], BeforeValidator(_for_each_line)] = ()
+    battery_kwh: Number = None
 
 
 def check_state(fields: Any) -> LiveState:
@@ -255,7 +279,7 @@ def _checked(fields: Any) -> LiveState:
         raise unknown_name("field", f"{name!s:.40}", LiveState.model_fields)
     state = validate(LiveState, fields)
     # A limit that is lost on the way must not turn into no limit.
-    for name, means_none in (("cap_kw", ("None", "inf")), ("reserved_kw", ("None",))):
+    for name, means_none in _NO_LIMIT.items():
         if getattr(state, name) is None and str(fields.get(name)) not in means_none:
             raise InputError(f"{name} = {fields[name]!r:.80}: must be a number, or left out.")
     if state.timezone:

@@ -11,9 +11,11 @@ from evcs_torch.data._site import Site
 from evcs_torch.deploy._doubts import about_vehicles
 from evcs_torch.deploy._live_site import slots_since_arrival
 from evcs_torch.deploy._request import Car, Clock
+from evcs_torch.sim._parts import with_part_rows
 from evcs_torch.sim._state import SLOTS_LEFT, UNITS_PER_KWH
+from evcs_torch.sim._units import MAX_SLOT_KWH, slot_energy
 from evcs_torch.sim._vehicles import due_now
-from evcs_torch.sim._world import MAX_SLOT_KWH, slot_energy, vehicle_rows
+from evcs_torch.sim._world import vehicle_rows
 
 _ROUNDING_KWH = 1e-3  # a request this far beyond whole slots is a meter's rounding
 
@@ -22,13 +24,14 @@ class Waiting(NamedTuple):
     """The vehicles that can take energy, in order of arrival."""
 
     ids: list[str | int]
-    rows: np.ndarray  # (vehicles, 6): those of `vehicle_rows`, what is delivered, the slots elapsed
+    rows: np.ndarray  # (vehicles, `PART_ROWS`), as in `State.vehicles`
     rate_share: np.ndarray  # the vehicle's real rate over the rate in its row
     # As they are, from this moment on and without the rounding of the rows:
     need_kwh: np.ndarray
     max_kw: np.ndarray
     hours_left: np.ndarray
     slot_hours: float
+    tapers: bool  # whether any of them does
 
     @property
     def by_urgency(self) -> np.ndarray:
@@ -102,7 +105,7 @@ def waiting_vehicles(
     # keeps the negative laxity that puts it first. With a floor and no cap, none falls behind.
     elapsed = slots_since_arrival(vehicles, clock)[waits]
     stayed = np.where(np.isnan(arrival), site.slots_per_day, elapsed)
-    can_lag = site.is_capped or not site.enforce_floor
+    can_lag = site.is_limited or not site.enforce_floor
     stay_slots = slots_left + stayed * (can_lag & ~is_due)
     # One that is past its departure has fallen behind by all that it still needs.
     keeps_its_need = (overdue[waits] & can_lag) | (not is_exact)
@@ -111,7 +114,13 @@ def waiting_vehicles(
     rows[:, SLOTS_LEFT] = slots_left
     delivered = np.nan_to_num(delivered_kwh[waits] / site.efficiency).clip(0, MAX_STAY_KWH)
     rows = np.column_stack([rows, np.rint(delivered * UNITS_PER_KWH), elapsed]).astype(np.int32)
-    return Waiting(ids[waits].tolist(), rows, max_kw / row_kw, *as_they_are, site.slot_hours)
+    tails = np.array([(each.tail_kw, each.tail_per_hour) for each in vehicles], float).reshape(
+        -1, 2
+    )
+    taper = site.taper(max_kw, *tails[waits].T)
+    rows = with_part_rows(rows, np.arange(len(rows)), taper, stay_slots)
+    names, rate_share = ids[waits].tolist(), max_kw / row_kw
+    return Waiting(names, rows, rate_share, *as_they_are, site.slot_hours, bool(taper))
 
 
 def _check_limits(site: Site, max_kw: np.ndarray) -> None:

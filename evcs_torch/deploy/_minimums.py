@@ -10,6 +10,7 @@ from evcs_torch.baselines._hand_tuned._sharing import hand_out, share_out
 from evcs_torch.deploy._live_vehicles import Waiting
 
 _ROUNDING_KW = 1e-6
+_SUM_ROUNDING_KW = 1e-9
 
 
 def hurried(
@@ -76,17 +77,49 @@ def fallback_kw(
     First comes the minimum for all, starting with those of `goes_first`. Then comes the steady
     rate that fills each in time, and then the top rate, until the total is `fast_cap_kw`.
     """
-    left_kwh = (waiting.need_kwh - kw * hours).clip(min=0)
-    steady_kw = left_kwh / (waiting.hours_left - hours).clip(min=waiting.slot_hours)
-    is_done = left_kwh <= _ROUNDING_KW
+    is_done = waiting.need_kwh - kw * hours <= _ROUNDING_KW
     order = waiting.by_urgency[np.argsort(is_done[waiting.by_urgency], kind="stable")]
     first = order[np.argsort(~goes_first[order], kind="stable")]
     given_kw = np.zeros(len(order))
     given_kw[first] = in_turn(cap_kw, least_kw[first], least_kw[first])
-    steps = (np.minimum(steady_kw, waiting.max_kw), cap_kw), (waiting.max_kw, fast_cap_kw)
+    steps = (steady_kw(waiting, kw, hours), cap_kw), (waiting.max_kw, fast_cap_kw)
     for wanted_kw, total_kw in steps:
         more_kw = (wanted_kw - given_kw).clip(min=0) * (given_kw > 0)
         given_kw[order] += hand_out(total_kw - given_kw.sum(), more_kw[order])
+    return given_kw
+
+
+def steady_kw(waiting: Waiting, kw: np.ndarray, hours: float) -> np.ndarray:
+    """The rate that fills each in time, up to its top rate, once `kw` has held for `hours`."""
+    left_kwh = (waiting.need_kwh - kw * hours).clip(min=0)
+    left_hours = (waiting.hours_left - hours).clip(min=waiting.slot_hours)
+    return np.minimum(left_kwh / left_hours, waiting.max_kw)
+
+
+def on_circuits(
+    weights: np.ndarray,
+    left_kw: np.ndarray,
+    stages: list[np.ndarray],
+    least_kw: np.ndarray,
+    order: np.ndarray,
+) -> np.ndarray:
+    """The last of `stages`, cut to what the circuits have left. `weights` is (circuits, vehicles).
+
+    In each stage, every vehicle in `order` rises to that stage's kW as far as its circuits allow.
+    One that would get less than its `least_kw` is passed over.
+    """
+    if (weights @ stages[-1] <= left_kw + _SUM_ROUNDING_KW).all():
+        return stages[-1]
+    given_kw, left_kw = np.zeros(len(least_kw)), left_kw.copy()
+    for stage_kw in stages:
+        wanted_kw = np.minimum(stage_kw, stages[-1])
+        for place in order[wanted_kw[order] > given_kw[order]].tolist():
+            own = weights[:, place]
+            room_kw = (left_kw[own > 0] / own[own > 0]).min(initial=np.inf)
+            more_kw = max(min(wanted_kw[place] - given_kw[place], room_kw), 0.0)
+            if given_kw[place] + more_kw >= least_kw[place] - _SUM_ROUNDING_KW:
+                given_kw[place] += more_kw
+                left_kw -= own * more_kw
     return given_kw
 
 
@@ -94,6 +127,6 @@ def in_turn(total_kw: float, wanted_kw: np.ndarray, least_kw: np.ndarray) -> np.
     """Meet each want as far as the total goes, but pass over one who would get too little."""
     given_kw = []
     for wanted, least in zip(wanted_kw.tolist(), least_kw.tolist(), strict=True):
-        given_kw.append(min(wanted, total_kw) if total_kw >= least - 1e-9 else 0.0)
+        given_kw.append(min(wanted, total_kw) if total_kw >= least - _SUM_ROUNDING_KW else 0.0)
         total_kw -= given_kw[-1]
     return np.array(given_kw)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evcs_torch._errors import InputError
+from evcs_torch.data._circuits import Circuit
 from evcs_torch.deploy._live_state import Format, LiveState, Quotes, Vehicle
 from evcs_torch.reading._calendar import HOUR_US, MINUTE_US, in_zone, wall_clock_us, zone_named
 from evcs_torch.runs._run import Manifest
@@ -59,6 +60,10 @@ class Car(NamedTuple):
     arrival_us: int | None
     departure_us: int | None
     past_stays: Any = None  # as they were given
+    charger: str | None = None
+    phase: str | None = None
+    tail_kw: float | None = None
+    tail_per_hour: float | None = None
 
 
 class Request(NamedTuple):
@@ -75,6 +80,12 @@ class Request(NamedTuple):
     cap_kw: float | None
     reserved_kw: float | None
     format: Format | None
+    fuse_amps: float | None
+    phase_amps: tuple[float | None, ...]
+    battery_kwh: float | None
+    # Only ACN-Sim gives these:
+    circuits: tuple[Circuit, ...] = ()  # in place of all the site's wiring
+    unwired: frozenset[str] = frozenset()  # chargers that are on no circuit unless one lists them
 
 
 def request_of(state: LiveState, manifest: Manifest, warnings: list[str]) -> Request:
@@ -97,6 +108,9 @@ def request_of(state: LiveState, manifest: Manifest, warnings: list[str]) -> Req
         cap_kw=state.cap_kw,
         reserved_kw=state.reserved_kw,
         format=state.format,
+        fuse_amps=state.fuse_amps,
+        phase_amps=state.phase_amps,
+        battery_kwh=state.battery_kwh,
     )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evcs_torch.data._site import Site
+from evcs_torch.deploy._live_circuits import LiveCircuits
 from evcs_torch.deploy._live_meters import Building
 from evcs_torch.deploy._request import Request
 
@@ -16,6 +17,17 @@ class Room(NamedTuple):
     others_kw: float  # what the building and the reserve take of the connection now
     now_kw: float
     lasting_kw: float  # whatever the building may do later
+    circuits: LiveCircuits | None = None
+
+    def beside_battery(self, battery_kw: float) -> "Room":
+        """The room in this slot, once the battery takes so much or, if it is negative, gives."""
+        site, circuits = self.site, self.circuits
+        others_kw = min(self.others_kw, site.connection_kw or np.inf) + battery_kw
+        if circuits:
+            taken_kw = max(battery_kw, 0.0) * site.wiring.site_share
+            circuits = circuits._replace(now_kw=(circuits.now_kw - taken_kw).clip(min=0))
+        now_kw = float(site.chargers_cap_kw(np.array(others_kw)))
+        return self._replace(now_kw=now_kw, circuits=circuits)
 
 
 def room_for(site: Site, request: Request, building: Building, warnings: list[str]) -> Room:

@@ -5,22 +5,30 @@ from gymnasium import spaces
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._site import Site
+from evcs_torch.envs._actions import BATTERY_LEVELS
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._task import Task
 from evcs_torch.sim._state import Rules
-from evcs_torch.sim._world import slot_energy
+from evcs_torch.sim._units import slot_energy
 
 
 def action_space(task: Task, scaling: Scaling, ports: int) -> spaces.Space:
+    """That of one station. A battery adds a number, a row or more levels at the end."""
     if task.action == "levels":
-        return spaces.Discrete(task.levels)
-    if task.action == "total":
-        return spaces.Box(0, scaling.ports, (1,), np.float32)
-    if task.action == "scaled-total":
-        return spaces.Box(
-            -1, np.float32(2 * scaling.ports / scaling.vehicles - 1), (1,), np.float32
-        )
-    return spaces.Box(-1, 1, (ports, 2) if task.action == "per-vehicle" else (1,), np.float32)
+        return spaces.Discrete(level_count(task, scaling))
+    if task.action == "per-vehicle":
+        return spaces.Box(-1, 1, (ports + scaling.battery, 2), np.float32)
+    ranges = {
+        "total": (0, scaling.ports),
+        "scaled-total": (-1, 2 * scaling.ports / scaling.vehicles - 1),
+    }
+    columns = [ranges.get(task.action, (-1, 1)), *[(-1, 1)] * scaling.battery]
+    return spaces.Box(*np.array(columns, np.float32).T)
+
+
+def level_count(task: Task, scaling: Scaling) -> int:
+    """How many actions the form `levels` has."""
+    return task.levels * (BATTERY_LEVELS if scaling.battery else 1)
 
 
 def with_action_form(rules: Rules, site: Site, task: Task, scaling: Scaling) -> Rules:

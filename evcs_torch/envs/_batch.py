@@ -39,12 +39,13 @@ from evcs_torch.sim._device import constant, require_memory, resolve_device
 from evcs_torch.sim._episodes import training_episodes
 from evcs_torch.sim._fused import FusedStep
 from evcs_torch.sim._kernel._stations import Output
-from evcs_torch.sim._state import REAL_ROWS, Flow, State
+from evcs_torch.sim._state import Flow, State
 from evcs_torch.sim._vehicles import missing_share
 from evcs_torch.sim._world import build_world, on_floats, port_count
 
 Backend = Literal["auto", "fused", "tensor", "compiled", "cuda-graphs"]
 _BYTES_PER_PORT = 160  # the state and the tensor path's temporaries, which a reset also uses
+_BYTES_PER_CIRCUIT = 48  # at each port
 
 
 class Outcome(NamedTuple):
@@ -64,6 +65,7 @@ class Batch:
         ports: The least number of columns for vehicles.
         proven: Use the CPU kernel without checking it first.
         differentiable: Step on floats, so that results carry gradients.
+        is_replay: As in `Rules`.
     """
 
     def __init__(
@@ -78,13 +80,15 @@ class Batch:
         ports: int = 1,
         proven: bool = False,
         differentiable: bool = False,
+        is_replay: bool = False,
     ) -> None:
         if num_envs < 1:
             raise InputError(f"num_envs must be at least 1, not {num_envs}.")
         self.timeline, self.task, self.scaling = timeline, task, scaling
         self.num_envs, self.device = num_envs, resolve_device(device)
         self._proven, self.differentiable = proven, differentiable
-        self.backend = _choose_backend(backend, self.device, task, differentiable)
+        limit = kernel_limit(task, timeline, scaling, differentiable)
+        self.backend = _choose_backend(backend, self.device, limit, differentiable)
         is_compiled = self.backend in COMPILED_BACKENDS
         if is_compiled or self.device.type == "cuda":  # where users compile whole rollouts too
             import_module("torch._dynamo")  # so that `constant` marks the tables below
@@ -96,25 +100,25 @@ class Batch:
             )
         self.observer = Observer(site, task, scaling, self.device, differentiable)
         self.ports = port_count(max(int(timeline.plugged_in().max()), scaling.ports, ports))
-        features, limit = len(self.observer.names), float(np.finfo(np.float32).max)
-        self.observation_space = spaces.Box(-limit, limit, (features,))
+        features, highest = len(self.observer.names), float(np.finfo(np.float32).max)
+        self.observation_space = spaces.Box(-highest, highest, (features,))
         self.action_space = action_space(task, scaling, self.ports)
 
         if episodes is None:
             episodes = training_episodes(timeline, task.episode_days, bool(scaling.aims))
         self.episodes = episodes
         prices = reward_price(timeline, task, scaling), charge_share(timeline, task)
-        is_real = scaling.is_real(site, task, has_building=timeline.net_load_kw is not None)
+        is_real = scaling.is_real(site, task, has_building=timeline.is_real)
         usual, aims = scaling.usual_stays if is_real else None, scaling.aims
         aim = aim_table(site, aims, timeline.times, timeline.base_kw)
         self.world, rules = build_world(timeline, episodes, *prices, self.device, usual, aim)
-        rules = with_held_peaks(rules, site, aims)
+        rules = with_held_peaks(rules._replace(is_replay=is_replay), site, aims)
         rules = with_action_form(rules, site, task, scaling)
         if differentiable:
             self.world, rules = on_floats(self.world, rules)
         self.rules = with_reward(rules, site, task, scaling)
         habits = habit_tables(expected_habits(timeline, scaling.usual_stays), self.device)
-        self._controls = Controls(site, task, self.rules, self.world.stays, habits)
+        self._controls = Controls(site, task, self.rules, self.world.stays, habits, scaling.battery)
         self.has_promise = site.max_short_share is not None
         self.multiplier = constant(torch.zeros(()), self.device)  # changed in place
         self._shortfall_price = shortfall_price(site, scaling) * self.rules.reward_scale
@@ -124,6 +128,7 @@ class Batch:
         self._looks_back = self.has_promise or self._own_reward is not None
         size = self.ports * _BYTES_PER_PORT * (2 if usual else 1) + 16 * features
         size += 32 * rules.look_ahead_slots if rules.cap else 0
+        size += self.ports * _BYTES_PER_CIRCUIT * len(site.wiring.names)
         require_memory(num_envs * size, self.device, f"{num_envs:,} stations", "Lower num_envs.")
         series = timeline.market_price, timeline.day_ahead, timeline.net_load_kw
         is_played = timeline.is_billed()
@@ -131,7 +136,8 @@ class Batch:
         context = self.observer.context(timeline.times, *series, is_seen)
         self.context = constant(context, self.device)
         if self.observer.is_own:
-            nobody = torch.zeros(1, REAL_ROWS, self.ports, dtype=torch.int32, device=self.device)
+            shape = 1, rules.vehicle_rows, self.ports
+            nobody = torch.zeros(shape, dtype=torch.int32, device=self.device)
             empty = self._controls.moment(stations_with(self.rules, nobody))
             self._empty_features = self.observer.describe(empty)
 
@@ -229,7 +235,8 @@ class Batch:
         self, state: State, action: Tensor, own_priority: Tensor | None
     ) -> tuple[State, Tensor, Flow, Tensor, Tensor]:
         amount, priority = self._controls.split(state, action, own_priority)
-        after, flow, energy = _step.step(self.world, self.rules, state, amount, priority)
+        battery = self._controls.battery_share(action)
+        after, flow, energy = _step.step(self.world, self.rules, state, amount, priority, battery)
         obs = self.observer.observe(
             self.context, self._controls.moment(after), self.observer.is_own
         )
@@ -294,7 +301,14 @@ class Batch:
     def __getstate__(self) -> tuple[tuple[Any, ...], State | None, float]:
         """A kernel or a compiled graph cannot be copied, so a copy is built anew."""
         arguments = self.timeline, self.task, self.scaling, self.num_envs, self.device
-        options = self.backend, self.episodes, self.ports, False, self.differentiable
+        options = (
+            self.backend,
+            self.episodes,
+            self.ports,
+            False,
+            self.differentiable,
+            self.rules.is_replay,
+        )
         return (*arguments, *options), self._state and self._state.detach(), float(self.multiplier)
 
     def __setstate__(self, saved: tuple[tuple[Any, ...], State | None, float]) -> None:
@@ -305,20 +319,27 @@ class Batch:
             self.adopt(state.clone())
 
 
-def kernel_limit(task: Task, differentiable: bool = False) -> str | None:
+def kernel_limit(
+    task: Task, timeline: Timeline, scaling: Scaling | None = None, differentiable: bool = False
+) -> str | None:
     """Why the CPU kernel cannot do this work, such as "has no gradients", or None if it can."""
     if differentiable:
         return "has no gradients"
+    if timeline.extra_parts:
+        return f"has no {' and no '.join(timeline.extra_parts)}"
+    if scaling and (scaling.circuits or scaling.battery):
+        return "cannot show circuits or a battery"
     return f"does not have the rule '{task.priority}'" if task.is_smoothed else None
 
 
-def _choose_backend(backend: str, device: torch.device, task: Task, differentiable: bool) -> str:
+def _choose_backend(
+    backend: str, device: torch.device, limit: str | None, differentiable: bool
+) -> str:
     """Settle `auto`, or refuse a backend that cannot do the work."""
     if backend not in get_args(Backend):
         raise unknown_name("backend", backend, get_args(Backend))
     if backend == "cuda-graphs" and differentiable:
         raise InputError("CUDA graphs keep no gradients here. Use backend = 'compiled'.")
-    limit = kernel_limit(task, differentiable)
     if device.type != "cpu":
         limit = f"runs on the CPU only, not on {device}"
     if backend == "fused" and limit:

@@ -23,6 +23,8 @@ def example_timeline(site: Site, per_day: int, price: float = 40, swing: float =
     demand_slots = np.ceil(demand_slots) if site.whole_slots else demand_slots
     energy_kwh = demand_slots * max_kw * site.slot_hours
     stays = Stays(np.arange(count).astype(str), arrival, departure, energy_kwh, max_kw)
+    if site.has_circuits:
+        stays = stays._replace(charger=np.resize(np.array([*site.wiring.chargers], object), count))
     times = pd.date_range("2024-01-31", periods=slots, freq=f"{site.slot_minutes}min", tz="UTC")
     market, day_ahead = price + swing * rng.standard_normal((2, slots))
     by_arrival, none = stays.take(arrival.argsort(kind="stable")), np.zeros(_DAYS)

@@ -1,4 +1,4 @@
-"""Putting an observation together: the context, the vehicles, then the month's peaks."""
+"""Putting an observation together: the context, the vehicles, the month's peaks, then the parts."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from evcs_torch.data._site import Site
 from evcs_torch.envs._context import context_features, squash
 from evcs_torch.envs._own_features import own_features
 from evcs_torch.envs._own_functions import OwnFunction
+from evcs_torch.envs._part_features import PartFeatures
 from evcs_torch.envs._representations import REPRESENTATIONS, Representation, Sizes
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._task import Task
@@ -82,14 +83,16 @@ class Observer:
             self._site_scale = sizes.kw_per_unit / sizes.power_kw
             peak = [f"charge_{number + 1}_peak_kw" for number in range(len(site.charges))]
             peak += ["peak_room_kw", "peak_room_share"]
-        self.names = [feature.name for feature in context] + self._vehicles.names + peak
+        self._parts = PartFeatures(task, scaling)
+        last = peak + self._parts.names
+        self.names = [feature.name for feature in context] + self._vehicles.names + last
         if own and len(set(self.names)) < len(self.names):
             twice = next(name for name in own.names if self.names.count(name) > 1)
             raise InputError(
                 f"The representation '{name_of(task.representation)}' has a feature called "
                 f"'{twice}', and so has the rest of the observation. Give it another name."
             )
-        self.vehicle_columns = slice(len(context), len(self.names) - len(peak))
+        self.vehicle_columns = slice(len(context), len(self.names) - len(last))
         self.is_own, self.is_fused = bool(own), self._vehicles.fused is not None
 
         self.transform = Transform._make(np.tile([[0.0], [0.0], [1.0]], len(self.names)))
@@ -101,7 +104,7 @@ class Observer:
             shift[self.vehicle_columns] = own.mean if own else 0.0
             scale[self.vehicle_columns] = np.reciprocal(own.std) if own else self._vehicles.scale
             scale[self.vehicle_columns.stop :] = [
-                1 / sizes.power_kw if "_kw" in name else 1 for name in peak
+                1 / sizes.power_kw if "_kw" in name else 1 for name in last
             ]
         # A stored run's features can be listed without its code, which only observing needs.
         self._function = None
@@ -161,6 +164,8 @@ class Observer:
             shown = (state.room * self._limit_scale).clamp(max=HIGHEST_SHOWN)
             shares = (each / state.room.clamp(min=1) for each in (state.floor, state.ceiling))
             parts.append(torch.stack([shown, *shares], 1))
+        if self._parts.names:
+            parts.append(self._parts(Vehicles(moment)))
         return torch.cat(parts, 1).float()
 
     def describe(self, moment: Moment) -> Tensor:

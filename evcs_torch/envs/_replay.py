@@ -67,7 +67,8 @@ class Replay:
         if timeline.site.max_short_share:  # it changes only rewards, which a replay has no use for
             timeline = timeline.at_site(max_short_share=None)
         self._slots = episodes[:, END] - episodes[:, START]
-        self.batch = Batch(timeline, task, scaling, len(episodes), "cpu", backend, episodes)
+        place = len(episodes), "cpu", backend
+        self.batch = Batch(timeline, task, scaling, *place, episodes, is_replay=True)
 
     def __call__(self, policy: Policy) -> Schedule:
         def decide(obs: Tensor, state: State, rules: Rules) -> Tensor:
@@ -90,6 +91,7 @@ class Replay:
         batch, stretches = self.batch, torch.arange(len(self._slots))
         batch.start(stretches + 1, stretches)
         obs, entries, watcher = batch.observe(), [], WATCHER.get()
+        battery_kwh = np.zeros(len(batch.timeline.times)) if batch.rules.battery else None
         played, slots = 0, int(self._slots.sum())
         for running in np.searchsorted(-self._slots, -np.arange(self._slots[0])).tolist():
             if running < len(obs):
@@ -97,11 +99,14 @@ class Replay:
                 obs = obs[:running]
             state = batch.state
             slot, stay = state.slot.numpy().copy(), state.vehicles.numpy()[:, STAY].copy()
-            obs, _, _, energy, _ = batch.advance(decide(obs, state, batch.rules), record=True)
+            obs, flow, _, energy, _ = batch.advance(decide(obs, state, batch.rules), record=True)
             charged = energy.numpy().nonzero()
             entries.append((slot[charged[0]], stay[charged], energy.numpy()[charged]))
+            if battery_kwh is not None and flow.battery is not None:
+                battery_kwh[slot] = flow.battery.numpy() / UNITS_PER_KWH
             played += running
             watcher(played / slots)
         slot, stay, units = map(np.concatenate, zip(*entries, strict=True))
         order = np.lexsort((stay, slot))
-        return Schedule(slot[order], stay[order].astype(np.int64), units[order] / UNITS_PER_KWH)
+        stay, energy_kwh = stay[order].astype(np.int64), units[order] / UNITS_PER_KWH
+        return Schedule(slot[order], stay, energy_kwh, battery_kwh)

@@ -62,6 +62,9 @@ def with_reward(rules: Rules, site: Site, task: Task, scaling: Scaling) -> Rules
     if site.drivers != "exact" or site.demand_charges:  # shortfalls and peaks then dwarf prices
         swing_per_kwh += unmet_penalty_per_kwh(site, scaling)
     usual_swing = swing_per_kwh * usual_slot_kwh
+    if rules.battery:
+        charge_price = scaling.usual_buying_price_per_mwh / (1000 * UNITS_PER_KWH)
+        rules = rules._replace(battery=rules.battery._replace(charge_price=charge_price))
     return rules._replace(
         unmet_price=unmet_penalty_per_kwh(site, scaling) / UNITS_PER_KWH,
         track_peak=bool(site.charges) or scaling.demand_charge,

@@ -43,6 +43,11 @@ class Scaling(Section):
     highest_net_load_kw: float | None = None  # None if there was neither a building nor solar
     price_model: PriceModel | None = None  # for the forecast
     aims: Annotated[Aims, Field(discriminator="kind")] | None = None  # if peaks are held
+    circuits: bool = False  # whether observations show them
+    battery: bool = False  # whether observations show one, and actions control it
+    taper: bool = False  # whether any stay had one
+    usual_buying_price_per_mwh: float = 0.0  # at which rewards count a battery's charge
+    unwired_chargers: tuple[str, ...] = ()  # those of the stays that are on no circuit
 
     @property
     def extras(self) -> Extras:
@@ -51,7 +56,7 @@ class Scaling(Section):
     def is_real(self, site: Site, task: Task, has_building: bool) -> bool:
         """Whether a policy with this scaling and `task` is run as at a real site."""
         watches_peaks = task.context == "site" or self.aims is not None
-        return site.is_real or has_building or watches_peaks
+        return site.is_real or has_building or watches_peaks or self.taper
 
 
 def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
@@ -104,4 +109,15 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
         highest_net_load_kw=None if net_load_kw is None else net_load_kw[used].max(),
         own=fit_own_scaling(timeline, task, usual) if is_reference(task.representation) else None,
         aims=timeline.once(fit_aims) if holds_peaks else None,
+        circuits=site.has_circuits,
+        battery=site.battery is not None,
+        taper=timeline.taper is not None,
+        usual_buying_price_per_mwh=median,
+        unwired_chargers=_unwired_chargers(timeline),
     )
+
+
+def _unwired_chargers(timeline: Timeline) -> list[str]:
+    if timeline.stays.charger is None:
+        return []
+    return sorted(set(timeline.stays.charger.tolist()) - {"", *timeline.site.wiring.chargers})

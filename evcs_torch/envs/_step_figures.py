@@ -1,5 +1,6 @@
 """What one slot brought about, for rewards and for learners that look back on it."""
 
+import torch
 from torch import Tensor
 
 from evcs_torch.data._site_bill import NOTABLY_SHORT
@@ -7,7 +8,7 @@ from evcs_torch.envs._vehicles import Moment, Vehicles
 from evcs_torch.sim._amounts import reaches, station_sum
 from evcs_torch.sim._connection import extra_cost
 from evcs_torch.sim._state import UNITS_PER_KWH, Flow, Rules, World
-from evcs_torch.sim._step import saving
+from evcs_torch.sim._step import battery_cost_and_loss, saving
 from evcs_torch.sim._vehicles import missing_share, true_stays
 
 
@@ -35,15 +36,22 @@ class Step:
     @property
     def saving(self) -> Tensor:
         """The built-in `saving` reward, before any scaling."""
-        parts = self._world, self._rules, self._before.state, self._energy
-        return (
-            saving(*parts) - extra_cost(self._world, parts[2], station_sum(self._energy))
-        ).float()
+        world, rules, state = self._world, self._rules, self._before.state
+        saved = saving(world, rules, state, self._energy) - extra_cost(world, state, self._drawn)
+        if self._flow.battery is not None:
+            saved = saved - battery_cost_and_loss(world, rules, state, self._flow.battery)[1]
+        return saved.float()
 
     @property
     def power_kw(self) -> Tensor:
-        """What the station drew."""
+        """What the vehicles drew."""
         return self._flow.power_kw.clone()
+
+    @property
+    def battery_kw(self) -> Tensor:
+        """What the site's battery took, or gave if negative. Without one it is 0."""
+        flow = self._flow
+        return torch.zeros_like(flow.power_kw) if flow.battery is None else self._kw(flow.battery)
 
     @property
     def unmet_kwh(self) -> Tensor:
@@ -72,8 +80,8 @@ class Step:
 
     @property
     def import_kw(self) -> Tensor:
-        """What the whole site drew from the grid: the vehicles, and the building less the solar."""
-        site, total = self._world.site, station_sum(self._energy)
+        """What the whole site drew from the grid: vehicles, battery and building, less solar."""
+        site, total = self._world.site, self._drawn
         net_load = 0 if site is None else site.net_load[self._before.state.slot]
         return self._kw(total + net_load)
 
@@ -124,6 +132,11 @@ class Step:
     def stay(self) -> Tensor:
         """`(num_envs, ports)` int32: each vehicle's own number. They count up by arrival."""
         return self._before.state.stay.clone()
+
+    @property
+    def _drawn(self) -> Tensor:
+        total = station_sum(self._energy)
+        return total if self._flow.battery is None else total + self._flow.battery
 
     def _kw(self, energy: Tensor) -> Tensor:
         return (energy * self._rules.kw_per_unit).float()

@@ -17,7 +17,7 @@ from evcs_torch.envs._episode_log import CONSTRAINT_COST, FIGURES
 from evcs_torch.envs._fingerprints import fingerprints
 from evcs_torch.envs._fixed_settings import FixedSettings
 from evcs_torch.envs._origin import ATTRIBUTE, Origin, Part
-from evcs_torch.envs._picture import Diary
+from evcs_torch.envs._picture import Diary, fullest_circuit
 from evcs_torch.envs._resets import Resets, Seed, reset_mask
 from evcs_torch.envs._rewards import unmet_penalty_per_kwh
 from evcs_torch.envs._station import Station
@@ -105,6 +105,7 @@ class StationEnv(FixedSettings):
         `cost`, `power_kw`, `unmet_kwh` and `final_obs`, which is the last observation of the
         episode where `terminated`, and zero elsewhere. With `details` it also has `step`, a `Step`.
         Under `max_short_share` it has `constraint_cost`: the drivers who have just left short.
+        With a battery it has `battery_kw`.
         """
         if not isinstance(action, Tensor) or action.device != self.device:
             action = torch.as_tensor(action, device=self.device)
@@ -115,7 +116,8 @@ class StationEnv(FixedSettings):
         obs, flow, final_obs, _, step = self._batch.advance(action, details or bool(self._diary))
         if self._diary and step:
             drawn = flow.power_kw, step.vehicles.ceiling_kw, step.vehicles.floor_kw
-            self._diary.add(*(each.detach() for each in drawn))
+            of_parts = step.battery_kw, fullest_circuit(step)
+            self._diary.add(*(each.detach() for each in (*drawn, *of_parts)))
         info: dict[str, Any] = {
             "cost": flow.cost,
             "power_kw": flow.power_kw,
@@ -124,6 +126,8 @@ class StationEnv(FixedSettings):
         }
         if self._batch.has_promise and step:
             info[CONSTRAINT_COST] = step.short_drivers
+        if flow.battery is not None:
+            info["battery_kw"] = (flow.battery * self._batch.rules.kw_per_unit).to(flow.cost.dtype)
         if details:
             info["step"] = step
         return obs, flow.reward, flow.terminated, torch.zeros_like(flow.terminated), info

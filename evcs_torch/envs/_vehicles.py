@@ -8,12 +8,13 @@ from torch import Tensor
 
 from evcs_torch.data._habits._curves import HOURS, KWH, Grid
 from evcs_torch.envs._habits import HabitTables, chance_of_more
+from evcs_torch.sim import _circuits
 from evcs_torch.sim._connection import room_under_own_peak
 from evcs_torch.sim._state import (
+    CIRCUIT_WEIGHT_UNIT,
     DELIVERED,
     ELAPSED,
     NEED,
-    REAL_ROWS,
     SLOTS_LEFT,
     TICK_BITS,
     TICKS_PER_SLOT,
@@ -22,6 +23,7 @@ from evcs_torch.sim._state import (
     State,
     look_up,
 )
+from evcs_torch.sim._vehicles import most
 
 
 @dataclass
@@ -32,7 +34,7 @@ class Moment:
     rules: Rules
     slot_hours: float
     stays: Tensor | None  # `World.stays`, for a state without rows for what has happened so far
-    deliver: Callable[[State, Tensor], Tensor]  # the energy of each vehicle under some actions
+    deliver: Callable[[State, Tensor], tuple[Tensor, Tensor]]  # `Controls.offers`
     habits: HabitTables | None = None
 
 
@@ -74,6 +76,11 @@ class Vehicles:
     def max_kw(self) -> Tensor:
         """Its top rate."""
         return self._kw(self._moment.state.rate)
+
+    @property
+    def most_kw(self) -> Tensor:
+        """The most that it can take in this slot: its top rate, unless it is nearly full."""
+        return self._kw(most(self._moment.rules, self._moment.state))
 
     @property
     def delivered_kwh(self) -> Tensor:
@@ -131,6 +138,40 @@ class Vehicles:
         return self._more(KWH, habits.energy_kwh, self.delivered_kwh, kwh)
 
     @property
+    def circuit_load(self) -> Tensor:
+        """The share of its fullest circuit's limit that all vehicles would take at `most_kw`.
+
+        Above 1, they cannot all charge at once. It is 0 for a vehicle on no circuit.
+        """
+        return self._on_circuits(most(self._moment.rules, self._moment.state))
+
+    @property
+    def circuit_need(self) -> Tensor:
+        """The same, if each spread its need evenly over the rest of its stay."""
+        state = self._moment.state
+        return self._on_circuits((state.need / state.slots_left.clamp(min=1)).minimum(state.rate))
+
+    @property
+    def circuit_weights(self) -> Tensor:
+        """`(num_envs, circuits, ports)`: how much of its power counts on each circuit."""
+        state, circuits = self._moment.state, self._moment.rules.circuits
+        if circuits is None:
+            return torch.zeros_like(self.energy_kwh)[:, None][:, :0]
+        weights = _circuits.weights(circuits, state) * self.present / CIRCUIT_WEIGHT_UNIT
+        return weights.transpose(0, 1).float()
+
+    @property
+    def circuit_limits_kw(self) -> Tensor:
+        """`(num_envs, circuits)`: what each has left for the vehicles in this slot."""
+        return self._kw(self._moment.state.circuit_limits)
+
+    @property
+    def battery_charge(self) -> Tensor:
+        """`(num_envs,)`: how full the site's battery is, from 0 to 1. Without one it is 0."""
+        state, battery = self._moment.state, self._moment.rules.battery
+        return (state.charge / battery.capacity if battery else 0 * state.floor).float()
+
+    @property
     def floor_kw(self) -> Tensor:
         """`(num_envs,)`: the least that the station draws in this slot."""
         return self._kw(self._moment.state.floor)
@@ -147,7 +188,7 @@ class Vehicles:
         Under `hold_peaks` it is the ceiling.
         """
         state = self._moment.state
-        if state.vehicles.shape[1] == REAL_ROWS:
+        if state.is_real:
             return self._kw(state.room.minimum(state.ceiling))
         return self._kw(room_under_own_peak(state, self._moment.rules.track_peak))
 
@@ -161,7 +202,17 @@ class Vehicles:
 
         `actions` is `(candidates, num_envs, ...)`, and the result `(candidates, num_envs, ports)`.
         """
-        return self._kw(self._moment.deliver(self._moment.state, torch.as_tensor(actions)))
+        return self._kw(self._moment.deliver(self._moment.state, torch.as_tensor(actions))[0])
+
+    def battery_kw(self, actions: Tensor) -> Tensor:
+        """`(candidates, num_envs)`: what the site's battery would take, or give if negative."""
+        return self._kw(self._moment.deliver(self._moment.state, torch.as_tensor(actions))[1])
+
+    def _on_circuits(self, energy: Tensor) -> Tensor:
+        state, circuits = self._moment.state, self._moment.rules.circuits
+        if circuits is None:
+            return torch.zeros_like(self.energy_kwh)
+        return (_circuits.load(circuits, state, energy) * self.present).float()
 
     def _amount(self, value: Tensor | float) -> Tensor:
         device = self._moment.state.count.device
@@ -180,7 +231,7 @@ class Vehicles:
 
     def _so_far(self, row: int, row_left: int) -> Tensor:
         state, stays = self._moment.state, self._moment.stays
-        if state.vehicles.shape[1] == REAL_ROWS or stays is None:
+        if state.is_real or stays is None:
             return state.vehicles[:, row].float()
         return (stays[state.stay, row_left] - state.vehicles[:, row_left]).float() * self.present
 

@@ -8,8 +8,10 @@ from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.peaks._margins import Margins, fit_margins, reserve_slots
 from evcs_torch.peaks._trade_off import TradeOff, fit_trade_off
-from evcs_torch.sim._state import PACE_UNIT, Rules
-from evcs_torch.sim._world import highest_cap, meter_energy
+from evcs_torch.peaks._trial import Lending
+from evcs_torch.sim._state import PACE_UNIT, UNITS_PER_KWH, Rules
+from evcs_torch.sim._units import meter_energy
+from evcs_torch.sim._world import highest_cap
 
 Aims = Margins | TradeOff
 ALL = slice(None)
@@ -20,7 +22,8 @@ _FUTURE_SHARE = 0.5
 
 def fit_aims(timeline: Timeline) -> Aims:
     """Fit the kind of aims that suits the site, on the latest year of its days."""
-    fit = fit_margins if timeline.site.enforce_floor else fit_trade_off
+    site = timeline.site
+    fit = fit_margins if site.enforce_floor or site.battery else fit_trade_off
     return fit(timeline.latest(_FITTED_DAYS))
 
 
@@ -42,12 +45,21 @@ def aim_table(
     return meter_energy(site, aims.kw(site, times, net_load_kw, slots)).clip(min=0)
 
 
+def with_lending(rules: Rules, site: Site, lending: Lending | None) -> Rules:
+    """Let the vehicles borrow so much of any battery's charge."""
+    if rules.battery is None or lending is None:
+        return rules
+    reserve_kwh, share = lending.terms(site)
+    battery = rules.battery._replace(reserve=reserve_kwh * UNITS_PER_KWH, lent_share=share)
+    return rules._replace(battery=battery)
+
+
 def with_held_peaks(rules: Rules, site: Site, aims: Aims | None) -> Rules:
     """Make the rules hold the peaks, if there are `aims`."""
     if aims is None:
         return rules
     slots, reserve = reserve_slots(site), aims.reserve if isinstance(aims, Margins) else 0.0
-    return rules._replace(
+    return with_lending(rules, site, aims.lending if isinstance(aims, Margins) else None)._replace(
         cap=rules.cap or highest_cap(site),
         future_share=min(rules.future_share, _FUTURE_SHARE),
         holds_peaks=True,

@@ -1,4 +1,4 @@
-"""Aims for a site that must meet every deadline: fitted margins above the building's usual load."""
+"""Aims for a site with deadlines or a battery: fitted margins above the building's usual load."""
 
 from typing import Literal
 
@@ -10,7 +10,7 @@ from evcs_torch._schema import Section
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.peaks._past_days import PastDays
-from evcs_torch.peaks._trial import descend
+from evcs_torch.peaks._trial import NO_PACE, Lending, descend
 
 _USUAL_DAYS, _USUAL_QUANTILE = 14, 0.75  # high enough to leave out the hours of sunshine
 _RESERVE_HOURS = 8
@@ -23,6 +23,7 @@ class Margins(Section):
     # Deadlines lift the limit to the steady power that meets them. Energy that is due
     # `_RESERVE_HOURS` ahead counts so much more, since others will arrive by then.
     reserve: float = Field(ge=-1, le=_HIGHEST_RESERVE)
+    lending: Lending | None = None  # with a battery
 
     @property
     def charges(self) -> int:
@@ -44,17 +45,20 @@ def fit_margins(timeline: Timeline) -> Margins:
     site, past = timeline.site, PastDays(timeline)
     usual_kw = usual_load_kw(site, timeline.base_kw)
 
-    def cost(margins_kw: np.ndarray, reserve: float) -> float:
-        return past.net_cost(usual_kw + margins_kw, pace=np.array([reserve, reserve_slots(site)]))
+    def cost(
+        margins_kw: np.ndarray, lending: Lending | None, reserve: float = _FIRST_RESERVE
+    ) -> float:
+        pace = np.array([reserve, reserve_slots(site)]) if site.enforce_floor else NO_PACE
+        return past.net_cost(usual_kw + margins_kw, pace=pace, lending=lending)
 
-    first_kw = past.best_margins_kw(lambda each: cost(each, _FIRST_RESERVE))
+    first_kw, lending = past.best_with_battery(cost)
 
-    def moved(by: np.ndarray) -> tuple[np.ndarray, float]:
+    def moved(by: np.ndarray) -> tuple[np.ndarray, Lending | None, float]:
         reserve = np.clip(_FIRST_RESERVE + 2 * by[1], -1, _HIGHEST_RESERVE)
-        return first_kw + by[0] * past.highest_kw, reserve
+        return first_kw + by[0] * past.highest_kw, lending, reserve
 
-    margins_kw, reserve = moved(descend(lambda by: cost(*moved(by)), np.zeros(2), 1 / 16))
-    return Margins(margins_kw=margins_kw.tolist(), reserve=reserve)
+    margins_kw, _, reserve = moved(descend(lambda by: cost(*moved(by)), np.zeros(2), 1 / 16))
+    return Margins(margins_kw=margins_kw.tolist(), reserve=reserve, lending=lending)
 
 
 def reserve_slots(site: Site) -> int:

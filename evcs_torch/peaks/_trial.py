@@ -1,7 +1,7 @@
 """Trying out limits on a site's peaks, on days that are over.
 
-This is a forecasting model, not the simulator: it knows neither `min_kw` nor the floor under a cap,
-and in return plays a month in a millisecond.
+This is a forecasting model, not the simulator: it knows no `min_kw`, circuits, taper or wear, nor
+the floor under a cap, and in return plays a month in a millisecond.
 """
 
 from collections.abc import Callable
@@ -11,15 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 from numba.extending import overload, register_jitable
+from pydantic import Field
 
+from evcs_torch._schema import Section
+from evcs_torch.data._site import Site
 from evcs_torch.sim._amounts import at_least, at_most
+from evcs_torch.sim._battery import lent, most_in, most_out, stored
 from evcs_torch.sim._vehicles import due_now, most_now
 
-# These let the compiled loop below call the vehicles' own rules on plain numbers.
+# These let the compiled loop below call the parts' own rules on plain numbers.
 overload(at_least)(lambda value, low: lambda value, low: max(value, low))
 overload(at_most)(lambda value, high: lambda value, high: min(value, high))
-register_jitable(most_now)
-register_jitable(due_now)
+for _rule in (most_now, due_now, most_in, most_out, stored, lent):
+    register_jitable(_rule)
 
 _FINEST_STEP = 1 / 256  # of the first
 _PACE_SLOTS = 256  # deadlines beyond are left out
@@ -33,6 +37,26 @@ class Column(IntEnum):
     ARRIVAL, SLOTS, NEED, TOLD_SLOTS, TOLD_NEED, RATE = range(6)
 
 
+class Lending(Section):
+    """How much of a battery's charge the vehicles may borrow, where peaks are held."""
+
+    reserve_share: float = Field(0.5, ge=0, le=1)  # of its capacity, kept for the building's peaks
+    hours: float = Field(2.0, gt=0)  # the rest is lent at the power that would use it up in so long
+
+    def terms(self, site: Site) -> tuple[float, float]:
+        """The `reserve` in kWh and the `share` that `lent` takes."""
+        capacity_kwh = site.battery.capacity_kwh if site.battery else 0.0
+        return self.reserve_share * capacity_kwh, site.slot_hours / self.hours
+
+
+def battery_of(site: Site, lending: Lending) -> np.ndarray:
+    """The site's `Trial.battery`."""
+    if site.battery is None:
+        return np.zeros(0)
+    capacity_kwh, rate_kwh = site.battery.capacity_kwh, site.battery.max_kw * site.slot_hours
+    return np.array([capacity_kwh, rate_kwh, site.battery.efficiency, *lending.terms(site)])
+
+
 class Trial(NamedTuple):
     """Energies are kWh, in all or in a slot."""
 
@@ -43,6 +67,7 @@ class Trial(NamedTuple):
     period: np.ndarray  # (slots,) the month or the day, counted from 0, for which peaks are kept
     enforce_floor: bool
     exact: bool
+    battery: np.ndarray  # its capacity, rate and efficiency, and `Lending.terms`; or empty
 
     def play(
         self, aims: np.ndarray, doubts: np.ndarray = NO_DOUBTS, pace: np.ndarray = NO_PACE
@@ -50,8 +75,8 @@ class Trial(NamedTuple):
         """Least `slack` first, up to each period's peak so far or, if higher, `aims`.
 
         `aims` is (slots, charges). With `pace`, a reserve and the slots over which it builds up,
-        deadlines lift that limit as they do under `hold_peaks`. Returns what each slot draws, all
-        that is unmet, and the (periods, charges) peaks.
+        deadlines lift that limit as they do under `hold_peaks`. A battery makes up the difference
+        to the limit. Returns each slot's draw, all that is unmet, and the (periods, charges) peaks.
         """
         return _play(*self, np.ascontiguousarray(aims, np.float64), doubts, pace)
 
@@ -108,6 +133,19 @@ def _steady(change: np.ndarray, horizon: int, pace: np.ndarray) -> float:
 
 
 @njit(cache=True)
+def _loan(battery: np.ndarray, charge: float) -> float:
+    _, rate, efficiency, reserve, share = battery
+    return lent(charge, rate, efficiency, reserve, share)
+
+
+@njit(cache=True)
+def _battery_flow(battery: np.ndarray, charge: float, wanted: float) -> float:
+    capacity, rate, efficiency, _, _ = battery
+    highest = most_in(charge, rate, capacity, efficiency)
+    return max(min(wanted, highest), -most_out(charge, rate, efficiency))
+
+
+@njit(cache=True)
 def _play(
     stays: np.ndarray,
     net_load: np.ndarray,
@@ -116,6 +154,7 @@ def _play(
     period: np.ndarray,
     enforce_floor: bool,
     exact: bool,
+    battery: np.ndarray,
     aims: np.ndarray,
     doubts: np.ndarray,
     pace: np.ndarray,
@@ -123,7 +162,7 @@ def _play(
     drawn, peaks = np.zeros(len(net_load)), np.zeros((period[-1] + 1, in_charge.shape[1]))
     delivered, rank = np.zeros(len(stays)), np.zeros(len(stays))
     here, count, coming, unmet = np.zeros(len(stays), np.int64), 0, 0, 0.0
-    change = np.zeros(_PACE_SLOTS + 1)
+    change, stored_kwh = np.zeros(_PACE_SLOTS + 1), 0.0
     for slot in range(len(net_load)):
         while coming < len(stays) and stays[coming, 0] <= slot:
             here[count], count, coming = coming, count + 1, coming + 1
@@ -146,7 +185,9 @@ def _play(
                 here[place], place = here[place - 1], place - 1
             here[place] = stay
         floor = max(floor, _steady(change, horizon, pace))
-        left, kept = min(max(limit, floor), cap[slot]), 0
+        loan = _loan(battery, stored_kwh) if len(battery) else 0.0
+        offer = left = min(max(limit + loan, floor), cap[slot])
+        kept = 0
         for place in range(count):
             stay = here[place]
             arrival, slots, need, _, _, rate = stays[stay]
@@ -158,6 +199,9 @@ def _play(
             elif need - delivered[stay] > 1e-9:
                 here[kept], kept = stay, kept + 1
         count = kept
+        if len(battery):
+            flow = _battery_flow(battery, stored_kwh, limit - (offer - left))
+            stored_kwh, drawn[slot] = stored_kwh + stored(flow, battery[2]), drawn[slot] + flow
         for charge in range(len(own_peaks)):
             if in_charge[slot, charge]:
                 own_peaks[charge] = max(own_peaks[charge], net_load[slot] + drawn[slot])

@@ -37,6 +37,7 @@ class ReadOptions(Section):
     energy_column: str | None = None
     power_column: str | None = None
     driver_column: str | None = None
+    charger_column: str | None = None
     stated_departure_column: str | None = None
     stated_energy_column: str | None = None
 

@@ -16,6 +16,11 @@ class Prices:
     notes: tuple[str, ...] = ()  # what was understood, filled or dropped: a sentence each
 
 
+TAILS = ("tail_kw", "tail_per_hour")  # the columns of a stay's taper
+OPTIONAL_COLUMNS = ("stated_departure", "stated_kwh", "driver", "charger", *TAILS)
+TAIL_KW_RANGE, TAIL_PER_HOUR_RANGE = (0.01, 1000.0), (0.1, 20.0)
+
+
 @dataclass(frozen=True)
 class Sessions:
     """Stays sorted by arrival, with times in the site's own time zone.
@@ -23,7 +28,8 @@ class Sessions:
     Columns: `id` (unique text), `arrival`, `departure`, `energy_kwh` (positive) and `max_kw`
     (NaN where the log gives none). Every stay ends after it starts. If drivers said anything, also
     `stated_departure` and `stated_kwh`, which are missing where one did not. If the log names any
-    driver, also `driver`: text, which is empty where it names nobody.
+    driver, also `driver`: text, which is empty where it names nobody. Likewise `charger`; and
+    `tail_kw` and `tail_per_hour`, which are NaN where a stay has no taper of its own.
     """
 
     table: pd.DataFrame

@@ -14,9 +14,10 @@ from stable_baselines3.common.logger import HParam, Image
 from evcs_torch.agents._actor import Actor
 from evcs_torch.agents._extract import actor_of
 from evcs_torch.agents._keeper import Keeper
-from evcs_torch.baselines._bill import Bill, bill
+from evcs_torch.baselines._bill import Bill, bill, fullest_circuit
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.baselines._promise import Rehearsal, forfeit, learners_aim, promised_figures
+from evcs_torch.data._schedule import Schedule
 from evcs_torch.envs._picture import draw_day
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._rewards import reward_price, unmet_penalty_per_kwh
@@ -134,13 +135,15 @@ class Monitor(BaseCallback):
             if value is not None:
                 self.logger.record(f"validation/{name}", value)
         tamed = (schedule.energy_kwh * self._taming_per_kwh[schedule.slot]).sum()
+        if schedule.battery_kwh is not None:
+            tamed += schedule.battery_kwh @ self._taming_per_kwh
         if is_last or time.perf_counter() - self._drawn_at > _PICTURE_SECONDS:
-            self.logger.record("validation/day", Image(self._picture(result), "HWC"))
+            self.logger.record("validation/day", Image(self._picture(result, schedule), "HWC"))
             self._drawn_at = time.perf_counter()
         self._log(actor)
         loss = result.cost + tamed + self._penalty * result.unmet_kwh
         if self._aim:
-            saving = self._judge.immediate.cost - figures["net_cost"]
+            saving = self._judge.net_cost(self._judge.reference) - figures["net_cost"]
             short_share = max(result.short_share, self._progress.multiplier.short_share)
             loss += forfeit(saving, short_share, self._aim)
         multiplier = self._progress.multiplier.value
@@ -158,7 +161,7 @@ class Monitor(BaseCallback):
         if self._progress.kept is validation:
             self._kept = actor
 
-    def _picture(self, own: Bill) -> np.ndarray:
+    def _picture(self, own: Bill, schedule: Schedule) -> np.ndarray:
         """Always the same day: of those on which there is something to save, the median."""
         judge, timeline = self._judge, self._judge.timeline
         saving = judge.immediate.day_cost - judge.optimal.day_cost
@@ -166,9 +169,9 @@ class Monitor(BaseCallback):
         day = days[np.argsort(saving[days])[len(days) // 2]]
         slots = range(*timeline.day_start[day : day + 2])
         bills = {"policy": own, "on arrival": judge.immediate, "optimal": judge.optimal}
-        return draw_day(
-            timeline, slots, {name: each.power_kw[slots] for name, each in bills.items()}
-        )
+        power_kw = {name: each.power_kw[slots] for name, each in bills.items()}
+        of_parts = own.battery_kw[slots], fullest_circuit(timeline, schedule)[slots]
+        return draw_day(timeline, slots, power_kw, *of_parts)
 
     @property
     def _has_named_weights(self) -> bool:

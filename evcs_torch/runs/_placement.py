@@ -50,7 +50,7 @@ def choose_place(
 ) -> tuple[Place, str | None]:
     """The place, and a note of why if there was a choice."""
     places = candidates(settings.train.device, settings.train.backend)
-    if settings.train.backend == "auto" and (limit := kernel_limit(settings.task)):
+    if settings.train.backend == "auto" and (limit := kernel_limit(settings.task, days)):
         place = Place(str(resolve_device(settings.train.device)), "tensor")
         return place, f"{settings.agent.name} trains on {place}, since the CPU kernel {limit}."
     if len(places) == 1:

@@ -9,10 +9,10 @@ from evcs_torch.agents._actor import Actor
 from evcs_torch.agents._keeper import blank_model
 from evcs_torch.agents._model_actor import ModelActor
 from evcs_torch.agents._recipe_code import code_in, map_code
-from evcs_torch.agents._rule_actor import RuleActor
+from evcs_torch.agents._rule_actor import BATTERY_RULES, RuleActor
 from evcs_torch.baselines._surroundings import surroundings_of
 from evcs_torch.data._schedule import Schedule
-from evcs_torch.data._timeline import Timeline
+from evcs_torch.data._timeline import Timeline, without_battery
 from evcs_torch.envs._origin import Origin
 from evcs_torch.envs._replay import Replay
 from evcs_torch.envs._scaling import Scaling
@@ -70,5 +70,7 @@ def schedule_of(actor: Actor, timeline: Timeline, task: Task, scaling: Scaling) 
     if not isinstance(actor, RuleActor):
         return Replay(timeline, task, scaling)(actor.ready())
     actor.spec.check_fits(timeline.site, scaling)
+    if actor.spec.rule not in BATTERY_RULES:
+        timeline = without_battery(timeline)
     decide = actor.within(surroundings_of(timeline, scaling.usual_stays, scaling.aims), scaling)
     return Replay(timeline, task, scaling).with_state(decide)

@@ -36,6 +36,7 @@ from evcs_torch.agents._rule_actor import RuleSpec, sets_each_vehicle
 from evcs_torch.agents._vehicle_network import VehicleNetworkSpec, VehicleSpec
 from evcs_torch.baselines._promise import Multiplier, broken_promise
 from evcs_torch.data._source import PATH_FIELDS, DataSettings
+from evcs_torch.envs._action_forms import level_count
 from evcs_torch.envs._fingerprints import Fingerprints
 from evcs_torch.envs._observer import Observer
 from evcs_torch.envs._origin import RUN_FORMAT
@@ -243,7 +244,7 @@ def _check_parts_agree(manifest: Manifest) -> None:
     names = tuple(Observer(site, task, manifest.scaling).names)
     if names != manifest.feature_names or getattr(spec, "inputs", len(names)) != len(names):
         raise ValueError("its settings do not give its features")
-    levels = task.levels if task.action == "levels" else None
+    levels = level_count(task, manifest.scaling) if task.action == "levels" else None
     is_per_vehicle = isinstance(spec, VehicleSpec | RiskSpec)
     if isinstance(spec, NetworkSpec):
         if max(len(spec.layers), spec.memory[1] if spec.memory else 0) > MAX_LAYERS:
@@ -251,7 +252,9 @@ def _check_parts_agree(manifest: Manifest) -> None:
         outputs = [layer for layer in spec.layers if isinstance(layer, int)][-1:]
         if spec.pool and (spec.pool.inputs != spec.inputs or task.representation != "set"):
             raise ValueError("its network sums up other features than it has")
-        fits = outputs == [levels or 1] and (spec.action_range is None) == bool(levels)
+        fits = outputs == [levels or 1 + spec.battery] and (spec.action_range is None) == bool(
+            levels
+        )
     elif isinstance(spec, RuleSpec):
         spec.check_fits(site, manifest.scaling)
         fits, is_per_vehicle = (

@@ -98,6 +98,9 @@ def resolve(env: str | Path, agent: str | Path, overrides: Mapping[str, Any]) ->
     needs_a_level = task.habits and site.drivers != "exact" and not site.enforce_floor
     if task.action == "fraction" and needs_a_level and not is_chosen("action", recipe, station):
         task = task.model_copy(update={"action": "laxity-level"})
+    # A day's episode cannot show a learned limit how seldom a battery may run out in a month.
+    if site.battery and task.recent_load and not is_chosen("hold_peaks", recipe, station):
+        task = task.model_copy(update={"hold_peaks": True})
     if not site.charges:
         task = task.built_in("hold_peaks")
     return settings.model_copy(update={"task": task})

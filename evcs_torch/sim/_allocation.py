@@ -13,14 +13,19 @@ PRIORITY_PER_SCORE = 2**20
 _HIGHEST_SCORE = 500  # which keeps a priority within ±2^29
 
 
+def queue(priority: Tensor, need: Tensor) -> Tensor:
+    """The ports, lowest `priority` first. Ties go to the larger `need`, then the earlier port."""
+    key = (priority.round() if priority.is_floating_point() else priority).long()
+    return key.mul_(2**32).sub_(need.int()).argsort(dim=1, stable=True)
+
+
 def allocate(least: Tensor, most: Tensor, priority: Tensor, need: Tensor, total: Tensor) -> Tensor:
     """Give each vehicle its `least`, then fill them to their `most` in order until `total` is met.
 
-    The lowest `priority` goes first; ties go to the larger `need`, then to the earlier column.
-    `total` is (num_envs,); the others and the result are (num_envs, ports).
+    The order is that of `queue`. `total` is (num_envs,); the others and the result are
+    (num_envs, ports).
     """
-    key = (priority.round() if priority.is_floating_point() else priority).long()
-    order = key.mul_(2**32).sub_(need.int()).argsort(dim=1, stable=True)
+    order = queue(priority, need)
     room = (most - least).gather(1, order)
     left = total.to(room.dtype) - least.sum(1, dtype=room.dtype)
     extra = (left[:, None] - running_sum(room)).clamp_(max=0).add_(room)

@@ -31,6 +31,16 @@ def rounded(value: Tensor, like: Tensor) -> Tensor:
     return truncated(value if like.is_floating_point() else value + 0.5, like)
 
 
+def nearest(value: Tensor, like: Tensor) -> Tensor:
+    """As `rounded`, for a `value` of either sign."""
+    return truncated(value if like.is_floating_point() else value.round(), like)
+
+
+def rounded_up(value: Tensor, like: Tensor) -> Tensor:
+    """Round `value` up if `like` holds integers. It keeps its type."""
+    return value if like.is_floating_point() else value.ceil()
+
+
 def divided(amount: Tensor, by: Tensor) -> Tensor:
     """Divide, and round integers down."""
     return amount / by if amount.is_floating_point() else amount // by

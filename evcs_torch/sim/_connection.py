@@ -20,13 +20,17 @@ class Grid(NamedTuple):
     net_load: Tensor
     in_charge: Tensor  # (num_envs, charges)
     aim: Tensor  # (num_envs, charges)
+    circuit_limits: Tensor | None = None  # (num_envs, circuits)
+    spare: Tensor | None = None
+    battery_rate: Tensor | None = None
 
 
 def grid_at(world: World, slot: Tensor) -> Grid | None:
     """The connection in each station's slot, or None at a site that is not a real one."""
     if world.site is None:
         return None
-    return Grid._make(getattr(world.site, name)[slot] for name in Grid._fields)
+    tables = (getattr(world.site, name) for name in Grid._fields)
+    return Grid._make(None if table is None else table[slot] for table in tables)
 
 
 def room_under_peaks(grid: Grid, peaks: Tensor) -> Tensor:
@@ -34,9 +38,14 @@ def room_under_peaks(grid: Grid, peaks: Tensor) -> Tensor:
 
     A peak is paid for up to `peaks`, the highest so far, or up to its aim if that is higher.
     """
+    return unclamped_room(grid, peaks).clamp(min=0)
+
+
+def unclamped_room(grid: Grid, peaks: Tensor) -> Tensor:
+    """`room_under_peaks`, which is negative by as much as the building alone would raise a peak."""
     cap = grid.cap[:, None]
     rooms = torch.where(grid.in_charge, peaks.maximum(grid.aim) - grid.net_load[:, None], cap)
-    return torch.cat([rooms, cap], 1).amin(1).clamp(min=0)
+    return torch.cat([rooms, cap], 1).amin(1)
 
 
 def room_under_own_peak(state: State, is_billed: bool) -> Tensor:
@@ -84,7 +93,7 @@ def extra_cost(world: World, state: State, total: Tensor) -> Tensor:
     if site is None:
         return (total - state.peak).clamp(min=0) * world.peak_price[slot]
     net_load, aim = site.net_load[slot], site.aim[slot]
-    unsold = (-net_load).clamp(min=0).minimum(total)
+    unsold = (net_load + total).clamp(max=0) - net_load.clamp(max=0)  # the fall in the export
     rise = ((net_load + total)[:, None] - state.peaks.maximum(aim)).clamp(min=0)
     # The building pays for what it would have added by itself.
     own_rise = (net_load[:, None] - site.base_peak[slot].maximum(aim)).clamp(min=0)
@@ -114,13 +123,19 @@ def start_peaks(world: World, random: Tensor, episode: Tensor) -> Tensor:
     """(num_envs, charges) a real site's peaks when an episode begins.
 
     They are the building's so far, each with a draw for what vehicles have added, which is mostly
-    little. Where there is such a draw, the vehicles have already taken the peaks to any aims.
+    little. Where there is such a draw, the vehicles have already taken the peaks to any aims,
+    and a battery has shaved some of the building's.
     """
     site = world.site
     assert site is not None
     slot, highest = (world.episodes[:, each][episode] for each in (START, HIGHEST_START_PEAK))
     reached_aims = site.aim[slot] * site.in_month[slot] * (highest > 0)[:, None]
-    peaks = site.base_peak[slot].maximum(reached_aims)
+    peaks = site.base_peak[slot]
+    if site.battery_rate is not None:
+        random = next_random(random)
+        shaved = uniform_below(site.battery_rate[slot].long() * (highest > 0), random)
+        peaks = peaks - shaved[:, None]
+    peaks = peaks.maximum(reached_aims)
     draws = [peaks[:, :0]]
     for _ in range(peaks.shape[1]):
         random = next_random(random)

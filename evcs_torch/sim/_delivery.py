@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from evcs_torch.sim import _vehicles
-from evcs_torch.sim._allocation import allocate, allocate_smoothly
-from evcs_torch.sim._amounts import reaches, rounded, station_sum
-from evcs_torch.sim._state import Rules, State
+from evcs_torch.sim import _circuits, _vehicles
+from evcs_torch.sim._allocation import allocate, allocate_smoothly, queue
+from evcs_torch.sim._amounts import down_to, reaches, rounded, station_sum
+from evcs_torch.sim._state import Circuits, Rules, State
 
 _HUGE = 1e30  # an action beyond every ceiling
 
@@ -17,8 +17,10 @@ def deliver(rules: Rules, state: State, action: Tensor, priority: Tensor) -> Ten
     `action` is (num_envs,) for the station's total, or (num_envs, ports) for each vehicle's share
     of its own rate. A NaN asks for as much as can flow.
     """
-    least, most = state.forced, _vehicles.most_now(state.need, state.rate)
-    is_total = action.ndim == 1
+    most, is_total = _vehicles.most(rules, state), action.ndim == 1
+    if rules.circuits and is_total:
+        state, most = _total_on_circuits(rules, rules.circuits, state, most, priority)
+    least = state.forced
     if rules.cap and (rules.enforce_floor or not rules.pausing):
         # Whatever the priorities, the floor goes to the least lax: it exists for their sake.
         below, above = _under_the_floor(rules, state, most)
@@ -31,9 +33,55 @@ def deliver(rules: Rules, state: State, action: Tensor, priority: Tensor) -> Ten
     elif is_total:
         energy = allocate(least, most, priority, state.need, _total(rules, state, action))
     else:
-        wish = _vehicles.asked_for(rules, state, action).maximum(least)
+        wish = _vehicles.asked_for(rules, state, action)
+        if rules.circuits:
+            wish = _wishes_on_circuits(rules, rules.circuits, state, wish, priority, least)
+            least = least.minimum(wish)
+        wish = wish.maximum(least)
         energy = allocate(least, wish, priority, state.need, state.ceiling) if rules.cap else wish
     return _vehicles.signalled(rules, state, energy)
+
+
+def _total_on_circuits(
+    rules: Rules, circuits: Circuits, state: State, most: Tensor, priority: Tensor
+) -> tuple[State, Tensor]:
+    """Cut what is forced, each vehicle's `most` and the bounds to what the circuits carry."""
+    forced = _running(rules, circuits, state)
+    if rules.enforce_floor:
+        forced = _carried(rules, circuits, state, forced, state.forced, state.laxity)
+    most = _carried(rules, circuits, state, forced, most, priority)
+    ceiling = state.ceiling.minimum(station_sum(most))
+    return state._replace(forced=forced, floor=state.floor.minimum(ceiling), ceiling=ceiling), most
+
+
+def _wishes_on_circuits(
+    rules: Rules, circuits: Circuits, state: State, wish: Tensor, priority: Tensor, least: Tensor
+) -> Tensor:
+    """Serve a policy's own wishes first, and then the floor's `least` from what they leave.
+
+    Urgent vehicles that share a phase would otherwise fill it, and so shut the other phases too.
+    """
+    given = _carried(rules, circuits, state, _running(rules, circuits, state), wish, priority)
+    if rules.enforce_floor:
+        return _carried(rules, circuits, state, given, least, state.laxity)
+    return given
+
+
+def _running(rules: Rules, circuits: Circuits, state: State) -> Tensor:
+    """What the vehicles that cannot pause go on taking. They come before all others."""
+    nothing = torch.zeros_like(state.need)
+    if rules.pausing:
+        return nothing
+    going = _vehicles.unpausable(rules, state)
+    return _carried(rules, circuits, state, nothing, going, state.laxity)
+
+
+def _carried(
+    rules: Rules, circuits: Circuits, state: State, taken: Tensor, wish: Tensor, priority: Tensor
+) -> Tensor:
+    """`_circuits.carried`, in amounts that a charger can give."""
+    given = _circuits.carried(circuits, state, taken, wish, queue(priority, state.need))
+    return _vehicles.signalled(rules, state, down_to(given, rules.quantum))
 
 
 def _under_the_floor(rules: Rules, state: State, most: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._timeline import Timeline
-from evcs_torch.sim._world import slot_energy
+from evcs_torch.sim._units import slot_energy
 
 _HELD_SHARE = 1 / 8
 
@@ -39,13 +39,16 @@ def replay_episodes(timeline: Timeline, in_one: bool = False) -> np.ndarray:
 
     Replaying them side by side is replaying the calendar without gaps. They part at a midnight
     when the station is empty and, under a demand charge, a month begins. `in_one` leaves them
-    joined, for a policy that learns as it goes.
+    joined, for a policy that learns as it goes. So does a battery, which never rests.
     """
     stays, cuts = timeline.stays, timeline.day_start[:-1]
     arriving = np.bincount(stays.arrival, minlength=len(timeline.times))
     cuts = cuts[timeline.plugged_in()[cuts] == arriving[cuts]]
     if timeline.site.charges:
         cuts = cuts[(timeline.times[cuts].day == 1) | (cuts == 0)]
+    if timeline.site.battery:
+        billed = np.flatnonzero(timeline.is_billed())
+        return _longest_first(cuts[cuts <= billed[0]][-1:], billed[-1:] + 1, billed[-1:] + 1)
     if in_one:
         cuts = cuts[cuts <= stays.arrival.min()][-1:]
     end = np.zeros_like(cuts)

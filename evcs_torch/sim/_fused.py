@@ -19,6 +19,8 @@ STATIONS_PER_THREAD = 256  # below this, waking a thread costs more than it save
 _THREAD_GAP = 64  # items between threads' scratch spaces, so that they share no cache line
 _IMPORTING_PROCESS = os.getpid()
 _NO_TABLES: Any = torch.zeros(0)
+_ABSENT: Any = 0  # what the kernel gets for a part that it does not have
+_NOT_READ = ("circuit_limits", "battery")
 _COMPILED: dict[Any, Any] = {}
 
 
@@ -31,7 +33,7 @@ class FusedStep:
         calendar = _arrays(world._replace(site=_NO_TABLES))
         self._constants = (
             calendar,
-            _as_declared(rules),
+            _as_declared(rules._replace(circuits=_ABSENT, battery=_ABSENT)),
             _as_declared(layout),
             _arrays(state),
         )
@@ -63,7 +65,7 @@ class FusedStep:
         order = None if is_laxity else np.ascontiguousarray(priority.numpy(), np.int32)
         actions = np.ascontiguousarray(action.numpy(), np.float32).reshape(rows, -1)
         obs, final_obs, figures, terminated, energy, _ = self.run(actions, threads, order, record)
-        flow = Flow._make(map(torch.from_numpy, (*figures, terminated)))
+        flow = Flow(*map(torch.from_numpy, (*figures, terminated)))
         return torch.from_numpy(obs), flow, torch.from_numpy(final_obs), torch.from_numpy(energy)
 
     def run(
@@ -123,4 +125,7 @@ def _start_threads() -> None:
 
 
 def _arrays(tensors: Any) -> Any:
-    return tensors._make(tensor.numpy() for tensor in tensors)
+    return tensors._make(
+        _ABSENT if tensor is None or name in _NOT_READ else tensor.numpy()
+        for name, tensor in tensors._asdict().items()
+    )

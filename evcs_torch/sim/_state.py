@@ -21,6 +21,15 @@ NEED, RATE, SLOTS_LEFT, STAY = range(4)
 # A real site has two more. There the need and the slots left are beliefs, which follow from these.
 DELIVERED, ELAPSED = 4, 5
 REAL_ROWS = 6
+# With circuits or a taper there are three more: the vehicle's column of `Circuits.weights`, and the
+# offset and the decay of its `Taper`.
+WIRING, TAPER_OFFSET, TAPER_DECAY = 6, 7, 8
+PART_ROWS = 9
+DECAY_UNIT = 1 << 24
+CIRCUIT_WEIGHT_UNIT = 30_000  # a weight of one; thirds and thousandths of it are whole
+# The columns of `State.battery`. The last is what the vehicles and the battery may draw together.
+CHARGE, BATTERY_RATE, SHARED_ROOM = range(3)
+BATTERY_COLUMNS = 3
 # The columns of `World.episodes`.
 START, ARRIVALS_END, END, HIGHEST_START_PEAK = range(4)
 
@@ -37,7 +46,7 @@ class State(NamedTuple):
     holds no true need or departure that the site has not been told.
     """
 
-    vehicles: Tensor  # (num_envs, 4 or 6, ports) int32; a rate is the most energy in one slot
+    vehicles: Tensor  # (num_envs, 4, 6 or 9, ports) int32; a rate is the most energy in a slot
     laxity: Tensor  # (num_envs, ports) int32, ticks
     forced: Tensor  # (num_envs, ports) int32, what each must take now to meet its deadline
     count: Tensor  # type: ignore[assignment]  # (num_envs,) int64, as are the rest
@@ -51,6 +60,8 @@ class State(NamedTuple):
     peaks: Tensor  # (num_envs, charges), the month's highest net import under each demand charge
     # How much of the ceiling would raise none of those. Where peaks are held, the whole limit.
     room: Tensor
+    circuit_limits: Tensor  # (num_envs, circuits), what each has left for the vehicles in this slot
+    battery: Tensor  # (num_envs, 3), or (num_envs, 0) with no battery
 
     @property
     def need(self) -> Tensor:
@@ -67,6 +78,15 @@ class State(NamedTuple):
     @property
     def stay(self) -> Tensor:
         return self.vehicles[:, STAY].int()
+
+    @property
+    def charge(self) -> Tensor:
+        return self.battery[:, CHARGE]
+
+    @property
+    def is_real(self) -> bool:
+        """Whether it has the rows of a real site."""
+        return self.vehicles.shape[1] >= REAL_ROWS
 
     def clone(self) -> "State":
         """A copy that the kernel's later steps leave alone."""
@@ -101,12 +121,16 @@ class SiteTables(NamedTuple):
     base_peak: Tensor  # the same, int64: the building's own peak this month, before the slot
     in_month: Tensor  # the same, bool: whether the charge is billed in that month
     aim: Tensor  # the same, int64: a peak up to this counts as paid for; 0 unless peaks are held
+    circuit_limits: Tensor | None = None  # (slots + 1, circuits) int64, less the building's load
+    # Only with a battery, and int64:
+    spare: Tensor | None = None  # what the connection has left beside the building
+    battery_rate: Tensor | None = None  # 0 in the slots that are not billed
 
 
 class World(NamedTuple):
     """The calendar that every station in a batch draws its episodes from."""
 
-    stays: Tensor  # (stays + 1, 4 or 6) int32, as told on arrival; the last row is padding
+    stays: Tensor  # (stays + 1, 4, 6 or 9) int32, as told on arrival; the last row is padding
     first_stay: Tensor  # (slots + 2,) int64: slot t brings stays first_stay[t]:first_stay[t + 1]
     episodes: Tensor  # (episodes, 4) int64
     price: Tensor  # (slots,) float64, per unit of energy
@@ -117,8 +141,28 @@ class World(NamedTuple):
     site: SiteTables | None = None
 
 
+class Circuits(NamedTuple):
+    """The constants of a site's circuits. Weights are float64, in `CIRCUIT_WEIGHT_UNIT`."""
+
+    weights: Tensor  # (circuits, columns): a column for each charger or, at a live site, vehicle
+    site_share: Tensor  # (circuits,) the weight of the battery
+    rounds: int  # that an allocation takes
+
+
+class Storage(NamedTuple):
+    """The constants of a site's battery."""
+
+    capacity: int
+    efficiency: float
+    wear_price: float  # per unit that it gives out
+    charge_price: float = 0.0  # what rewards count a unit of its charge to be worth
+    # Where peaks are held, the arguments of `lent`:
+    reserve: float = 0.0
+    lent_share: float = 0.0
+
+
 class Rules(NamedTuple):
-    """The scalars that shape a step. Energies are per slot."""
+    """The constants that shape a step. Energies are per slot."""
 
     cap: int = 0  # 0 for none; at a real site, the most that the cap of any slot can be
     future_cap: int = 0  # what the floor expects the waiting vehicles to get in later slots
@@ -146,13 +190,23 @@ class Rules(NamedTuple):
     pace_growth: int = 0  # of `PACE_UNIT`
     pace_slots: int = 0
     smoothed: bool = False  # whether a total is handed out by smoothed least laxity first
+    is_replay: bool = False  # then a battery starts empty, and no episode follows the first
+    circuits: Circuits | None = None
+    battery: Storage | None = None
+    tapers: bool = False
+
+    @property
+    def vehicle_rows(self) -> int:
+        """How many rows a real site's `State.vehicles` has."""
+        return PART_ROWS if self.circuits or self.tapers else REAL_ROWS
 
 
 class Flow(NamedTuple):
-    """What one slot brought about. Each is (num_envs,), and float32 but for the last."""
+    """What one slot brought about. Each is (num_envs,), and float32 up to `terminated`."""
 
     reward: Tensor
     cost: Tensor
     power_kw: Tensor
     unmet_kwh: Tensor
     terminated: Tensor
+    battery: Tensor | None = None  # its flow, in units of energy

@@ -8,14 +8,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from evcs_torch.sim._amounts import at_least, at_most, reaches, rounded, running_sum, widened
+from evcs_torch.data._taper import Taper
+from evcs_torch.sim._amounts import (
+    at_least,
+    at_most,
+    reaches,
+    rounded,
+    rounded_up,
+    running_sum,
+    truncated,
+    widened,
+)
 from evcs_torch.sim._state import (
     ARRIVALS_END,
+    DECAY_UNIT,
     DELIVERED,
     ELAPSED,
     NEED,
+    RATE,
+    REAL_ROWS,
     SLOTS_LEFT,
     STAY,
+    TAPER_DECAY,
+    TAPER_OFFSET,
     TICK_BITS,
     TICKS_PER_SLOT,
     Rules,
@@ -23,6 +38,9 @@ from evcs_torch.sim._state import (
     World,
     look_up,
 )
+
+_MOST_WORK_SLOTS = 1 << 17  # which keeps a laxity within the range of a priority
+_ROUNDING_TICKS = 1
 
 
 def most_now(need: Any, rate: Any) -> Any:
@@ -35,8 +53,32 @@ def due_now(need: Any, rate: Any, slots_left: Any) -> Any:
     return at_most(at_least(need - rate * (slots_left - 1), 0), most_now(need, rate))
 
 
-def work(state: State) -> Tensor:
+def taper_of_rows(rows: Any) -> Taper:
+    """In units, from float64 rows of `State.vehicles` with the rows on their second axis."""
+    rate, offset, decay = (at_least(rows[:, row], 1) for row in (RATE, TAPER_OFFSET, TAPER_DECAY))
+    return Taper(rate, offset, decay / DECAY_UNIT)
+
+
+def most(rules: Rules, state: State) -> Tensor:
+    """The most that each vehicle is offered. A need that is only believed slows no charger."""
+    if rules.tapers and rules.exact:
+        return truly_most(rules, state, state.need)
+    return most_now(state.need, state.rate)
+
+
+def truly_most(rules: Rules, state: State, need: Tensor) -> Tensor:
+    """Of an offer within its rate, the most that each takes if this is its real `need`."""
+    if not rules.tapers:
+        return need
+    tapered = taper_of_rows(state.vehicles.double()).most(need.double())
+    return truncated(rounded_up(tapered, need), need)  # up, so that rounding costs no deadline
+
+
+def work(rules: Rules, state: State) -> Tensor:
     """The ticks of charging at its top rate that each vehicle still needs."""
+    if rules.tapers:
+        slots = taper_of_rows(state.vehicles.double()).work(state.need.double())
+        return rounded(slots.clamp(max=_MOST_WORK_SLOTS) * TICKS_PER_SLOT, state.need)
     return rounded(state.need / state.rate.clamp(min=1) * TICKS_PER_SLOT, state.need)
 
 
@@ -47,7 +89,11 @@ def laxity(state: State, work: Tensor) -> Tensor:
 
 def forced(rules: Rules, state: State, work: Tensor) -> Tensor:
     """What each vehicle must take now, for its deadline or because it cannot pause."""
-    if rules.enforce_floor:
+    if rules.enforce_floor and rules.tapers:
+        later = taper_of_rows(state.vehicles.double()).reach((state.slots_left - 1).double())
+        due = truncated(rounded_up((state.need - later).clamp(min=0), state.need), state.need)
+        due = due.minimum(most(rules, state))
+    elif rules.enforce_floor:
         # Counting no more slots than could matter keeps the product within int32.
         slots_left = state.slots_left.minimum((work.int() >> TICK_BITS) + 2)
         due = due_now(state.need, state.rate, slots_left)
@@ -60,7 +106,7 @@ def forced(rules: Rules, state: State, work: Tensor) -> Tensor:
 
 def least(rules: Rules, state: State) -> Tensor:
     """The least that each vehicle can take, if it takes anything."""
-    return most_now(state.need, state.rate).clamp(max=rules.least)
+    return most(rules, state).clamp(max=rules.least)
 
 
 def unpausable(rules: Rules, state: State) -> Tensor:
@@ -77,7 +123,7 @@ def asked_for(rules: Rules, state: State, share: Tensor) -> Tensor:
         wish = (share >= 0.5) * state.rate
     else:
         wish = rounded(share * state.rate, state.rate)
-    wish = wish.minimum(most_now(state.need, state.rate))
+    wish = wish.minimum(most(rules, state))
     if not rules.least:
         return wish
     smallest = least(rules, state)
@@ -92,6 +138,11 @@ def signalled(rules: Rules, state: State, energy: Tensor) -> Tensor:
 def latest_draw(rules: Rules, state: State) -> Tensor:
     """(num_envs, coming slots) the station's draw if every vehicle charged as late as it can."""
     need, rate, slots_left = state.need, state.rate, state.slots_left
+    if rules.tapers:  # it must begin as early as if it left so many whole slots sooner
+        slower = work(rules, state) - work(rules._replace(tapers=False), state) - _ROUNDING_TICKS
+        slots_left = (
+            (slots_left - (slower / TICKS_PER_SLOT).ceil().int()).clamp(min=1).minimum(slots_left)
+        )
     full_slots = need.div(rate.clamp(min=1), rounding_mode="trunc").int().minimum(slots_left)
     rest = (need - full_slots * rate) * (full_slots < slots_left)
     begin = slots_left - full_slots
@@ -130,6 +181,7 @@ def believed(rules: Rules, state: State) -> State:
         slots_left = slots_left.clamp(min=1)
         need = need.maximum(rate)
     rows = [need * present, rate, slots_left * present, state.vehicles[:, STAY], delivered, elapsed]
+    rows += [state.vehicles[:, row] for row in range(REAL_ROWS, rules.vehicle_rows)]
     return state._replace(vehicles=torch.stack(rows, 1))
 
 

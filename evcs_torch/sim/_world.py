@@ -13,6 +13,7 @@ from evcs_torch.data._requests import slots_needed
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.sim._device import constant
+from evcs_torch.sim._parts import part_tables, with_part_rows, with_parts
 from evcs_torch.sim._state import (
     NEED,
     RATE,
@@ -23,15 +24,10 @@ from evcs_torch.sim._state import (
     SiteTables,
     World,
 )
+from evcs_torch.sim._units import MAX_SLOT_KWH, meter_energy, slot_energy
 
 PORT_MULTIPLE = 16  # the CPU kernel works on this many vehicles at a time
-MAX_SLOT_KWH = 20_000  # all vehicles' rates for one slot add up within int32
 _LOOK_AHEAD_DAYS = 7
-
-
-def slot_energy(site: Site, kw: float | np.ndarray) -> np.ndarray:
-    """The units that `kw` delivers in a slot, rounded down so that no limit is exceeded."""
-    return np.floor(np.asarray(kw) * site.slot_hours * UNITS_PER_KWH + 1e-4).astype(np.int64)
 
 
 def vehicle_rows(
@@ -57,11 +53,6 @@ def slot_caps(site: Site, net_load_kw: np.ndarray) -> np.ndarray:
     cap_kw = site.chargers_cap_kw(net_load_kw).clip(max=MAX_SLOT_KWH / site.slot_hours)
     quantum = int(slot_energy(site, site.max_kw)) if site.whole_slots else 1
     return slot_energy(site, cap_kw) // quantum * quantum
-
-
-def meter_energy(site: Site, kw: float | np.ndarray) -> np.ndarray:
-    """The units that a meter's reading stands for in a slot."""
-    return np.rint(np.asarray(kw) * site.slot_hours * UNITS_PER_KWH).astype(np.int64)
 
 
 def highest_cap(site: Site) -> int:
@@ -122,6 +113,8 @@ def build_world(
             f"{MAX_SLOT_KWH / site.slot_hours:,.0f} kW with {site.slot_minutes}-minute slots."
         )
     rows = vehicle_rows(site, stays.energy_kwh, stays.max_kw, stays.departure - stays.arrival)
+    if site.has_circuits or timeline.taper:
+        rows = with_part_rows(rows, timeline.charger_column, timeline.taper)
     told = rows if usual is None else _told_rows(timeline, usual, rows)
     price = price_per_mwh / (1000 * UNITS_PER_KWH)
     price_sum = np.append(0, price.cumsum())
@@ -138,18 +131,27 @@ def build_world(
     world = World._make([*_on(device, arrays), None])
     if usual is not None:
         tables = _site_arrays(timeline, rows, price, charge_share, aim)
-        world = world._replace(site=SiteTables._make(_on(device, tables)))
-    return world, site_rules(site, int(told[:, SLOTS_LEFT].max(initial=1)))
+        of_parts = {
+            name: constant(_with_last_again(table), device)
+            for name, table in part_tables(site, timeline.base_kw, timeline.is_billed()).items()
+        }
+        world = world._replace(site=SiteTables(*_on(device, tables), **of_parts))
+    rules = site_rules(site, int(told[:, SLOTS_LEFT].max(initial=1)))
+    return world, with_parts(rules, site, site.wiring.weights, bool(timeline.taper), device)
 
 
 def on_floats(world: World, rules: Rules) -> tuple[World, Rules]:
     """The same site for a step with gradients, where an on-or-off charger may give a share."""
     world = world._replace(stays=world.stays.double())
     if world.site is not None:
-        amounts = ("truth", "net_load", "cap", "base_peak", "aim")
-        floats = {name: getattr(world.site, name).double() for name in amounts}
+        tables = world.site._asdict().items()
+        floats = {name: each.double() for name, each in tables if _holds_amounts(each)}
         world = world._replace(site=world.site._replace(**floats))
     return world, rules._replace(quantum=1)
+
+
+def _holds_amounts(table: torch.Tensor | None) -> bool:
+    return table is not None and table.dtype in (torch.int32, torch.int64)
 
 
 def split_in_two(values: np.ndarray) -> np.ndarray:
@@ -163,7 +165,7 @@ def _on(device: torch.device, arrays: Iterable[np.ndarray]) -> list[torch.Tensor
 
 
 def _told_rows(timeline: Timeline, usual: UsualStays, true_rows: np.ndarray) -> np.ndarray:
-    told = np.pad(true_rows, ((0, 0), (0, REAL_ROWS - true_rows.shape[1])))
+    told = np.pad(true_rows, ((0, 0), (0, max(REAL_ROWS - true_rows.shape[1], 0))))
     if timeline.site.drivers != "exact":
         slots, energy_kwh = as_told(timeline, usual)
         need = np.rint(energy_kwh * UNITS_PER_KWH).clip(1, MAX_STAY_KWH * UNITS_PER_KWH)
@@ -200,4 +202,8 @@ def _site_arrays(
         np.zeros_like(base_peak) if aim is None else aim,
     )
     truth = np.pad(true_rows[:, [NEED, SLOTS_LEFT]], ((0, 1), (0, 0)))
-    return [truth, *(np.concatenate([table, table[-1:]]) for table in by_slot)]
+    return [truth, *map(_with_last_again, by_slot)]
+
+
+def _with_last_again(table: np.ndarray) -> np.ndarray:
+    return np.concatenate([table, table[-1:]])

@@ -5,7 +5,7 @@ import numpy as np
 from evcs_torch.baselines._foresight._memory import Day
 from evcs_torch.baselines._programme._connection import peak_prices
 from evcs_torch.data._site import Site
-from evcs_torch.peaks._trial import Column, Trial, descend
+from evcs_torch.peaks._trial import Column, Lending, Trial, battery_of, descend
 
 # A peak cannot be lowered again, while an aim can be raised tomorrow; and the days left will not
 # be quite like those seen. So only these shares count: of the expected shortfall, and of the days
@@ -33,6 +33,7 @@ def best_aims(
         np.repeat(np.arange(len(days)), lengths),
         site.enforce_floor,
         site.drivers == "exact",
+        battery_of(site, Lending()),
     )
     billed = trial.in_charge.any(0)
     price = peak_prices(site)

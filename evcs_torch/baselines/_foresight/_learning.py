@@ -18,11 +18,14 @@ from evcs_torch.baselines._foresight._view import (
     HABITS_RISK_SHARE,
     LOAD_DAYS,
     RISK_SHARE,
+    Parts,
     Plan,
     Prospect,
     Waiting,
     expected_load,
     likely_need,
+    nobody_waiting,
+    parts_of,
     slots_to_foresee,
     worth_of_a_kwh,
 )
@@ -67,9 +70,18 @@ class LearningPlanner:
         self._note_departures(slot, set(vehicles[STAY].tolist()))
         if self._timeline.day_of_slot[slot] != self._day_number:
             self._begin_day(slot, peaks)
-        if not vehicles.size:
+        if not (vehicles.size or rules.battery):
             yield np.zeros(0)
             return
+        parts = parts_of(state, rules, 0)
+        waiting = (
+            self._waiting_now(state, vehicles, parts) if vehicles.size else nobody_waiting(parts)
+        )
+        prospect = self._prospect(slot, slots_to_foresee(self._site, waiting), peaks)
+        yield self._plan(self._site, waiting, prospect)
+
+    def _waiting_now(self, state: State, vehicles: np.ndarray, parts: Parts | None) -> Waiting:
+        slot = int(state.slot)
         rate, delivered = vehicles[[RATE, DELIVERED]] / UNITS_PER_KWH
         seen = [
             self._seen(slot, stay, own)
@@ -81,9 +93,7 @@ class LearningPlanner:
         for each, so_far, more in zip(seen, delivered, need, strict=True):
             each.row[Column.NEED] = so_far + more  # in case it leaves before it is full
         forced = state.forced.numpy()[0, : len(seen)] / UNITS_PER_KWH
-        waiting = Waiting(need, rate, slots, forced)
-        prospect = self._prospect(slot, slots_to_foresee(self._site, waiting), peaks)
-        yield self._plan(self._site, waiting, prospect)
+        return Waiting(need, rate, slots, forced, parts)
 
     def _prospect(self, slot: int, count: int, peaks: np.ndarray) -> Prospect:
         timeline, site, ahead = self._timeline, self._site, np.arange(count)

@@ -28,6 +28,8 @@ from evcs_torch.baselines._foresight._view import (
     Waiting,
     expected_load,
     likely_need,
+    nobody_waiting,
+    parts_of,
     slots_to_foresee,
     worth_of_a_kwh,
 )
@@ -103,10 +105,13 @@ class StoredPlanner:
         vehicles, forced, peaks = state.vehicles.numpy(), state.forced.numpy(), state.peaks.numpy()
         stations = zip(state.slot.tolist(), state.count.tolist(), strict=True)
         for env, (slot, count) in enumerate(stations):
-            if not count:
+            if not (count or rules.battery):
                 yield np.zeros(0)
                 continue
-            waiting = self._waiting(slot, vehicles[env, :, :count], forced[env, :count])
+            waiting = nobody_waiting(None)
+            if count:
+                waiting = self._waiting(slot, vehicles[env, :, :count], forced[env, :count])
+            waiting = waiting._replace(parts=parts_of(state, rules, env))
             prospect = self._prospect(slot, slots_to_foresee(self._site, waiting), peaks[env])
             yield self._plan(self._site, waiting, prospect)
 

@@ -6,6 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from evcs_torch.data._site import Site
+from evcs_torch.data._taper import Taper
+from evcs_torch.sim._state import (
+    BATTERY_RATE,
+    CHARGE,
+    CIRCUIT_WEIGHT_UNIT,
+    UNITS_PER_KWH,
+    WIRING,
+    Rules,
+    State,
+)
+from evcs_torch.sim._vehicles import taper_of_rows
 
 LOAD_DAYS = 7  # whose mean shape the net load is expected to have
 LOAD_FADE_HOURS = 3.0  # of a surprise in the net load
@@ -19,13 +30,40 @@ RISK_SHARE, HABITS_RISK_SHARE = 0.2, 0.8
 _NEVER_SHORT = 1e6  # times the price: the penalty of a site that has set none
 
 
+class Parts(NamedTuple):
+    """A station's circuits, battery and taper, as they are in this slot."""
+
+    weights: np.ndarray  # (circuits, vehicles)
+    left_kw: np.ndarray  # (circuits,)
+    taper: Taper | None  # in kWh
+    charge_kwh: float
+    battery_kwh: float  # the most in a slot, which is 0 if it is not to be used
+
+
+def parts_of(state: State, rules: Rules, env: int) -> Parts | None:
+    """Those of one station of a batch, or None if the site has no such part."""
+    if not (rules.circuits or rules.battery or rules.tapers):
+        return None
+    rows = state.vehicles.numpy()[env, :, : int(state.count[env])]
+    weights, taper, battery = np.zeros((0, rows.shape[1])), None, np.zeros(2)
+    if rules.circuits:
+        weights = rules.circuits.weights.numpy()[:, rows[WIRING]] / CIRCUIT_WEIGHT_UNIT
+    if rules.tapers:
+        rate, offset, decay = taper_of_rows(rows.T.astype(float))
+        taper = Taper(rate / UNITS_PER_KWH, offset / UNITS_PER_KWH, decay)
+    if rules.battery:
+        battery = state.battery.numpy()[env, [CHARGE, BATTERY_RATE]] / UNITS_PER_KWH
+    return Parts(weights, state.circuit_limits.numpy()[env] * rules.kw_per_unit, taper, *battery)
+
+
 class Waiting(NamedTuple):
-    """The vehicles that are plugged in. Each field is (vehicles,) kWh, but for `slots`."""
+    """The vehicles that are plugged in. Amounts are (vehicles,) kWh."""
 
     need: np.ndarray
     rate: np.ndarray  # in a slot
     slots: np.ndarray  # (vehicles, guesses): how many each may have left. Past ones are ruled out
     forced: np.ndarray
+    parts: Parts | None = None
 
 
 class Prospect(NamedTuple):
@@ -41,13 +79,20 @@ class Prospect(NamedTuple):
     risk_share: float = RISK_SHARE
 
 
-Plan = Callable[[Site, Waiting, Prospect], np.ndarray]  # gives each vehicle's kWh in this slot
+# A plan gives each vehicle's kWh in this slot, and then any battery's flow.
+Plan = Callable[[Site, Waiting, Prospect], np.ndarray]
+
+
+def nobody_waiting(parts: Parts | None) -> Waiting:
+    """A station with no vehicles, where only a battery needs a plan."""
+    return Waiting(np.zeros(0), np.zeros(0), np.zeros((0, 1)), np.zeros(0), parts)
 
 
 def slots_to_plan(site: Site, waiting: Waiting) -> int:
-    """How long the waiting vehicles may stay, up to a limit."""
+    """How long the waiting vehicles may stay, up to a limit. A battery needs half a day."""
     days = LONGEST_DAYS if site.drivers == "exact" else 1
-    return int(np.clip(waiting.slots.max(), 1, days * site.slots_per_day))
+    least = site.slots_per_day // 2 if site.battery else 1
+    return int(np.clip(waiting.slots.max(initial=0), least, days * site.slots_per_day))
 
 
 def slots_to_foresee(site: Site, waiting: Waiting) -> int:

@@ -16,7 +16,7 @@ from evcs_torch.data._site import Site
 
 def plan_slot(site: Site, waiting: Waiting, prospect: Prospect) -> np.ndarray:
     """Return the kWh of each waiting vehicle in this slot."""
-    need, rate, slots, forced = waiting
+    need, rate, slots, forced, _ = waiting
     is_exact, horizon = site.drivers == "exact", slots_to_plan(site, waiting)
     cap = site.chargers_cap_kw(prospect.net_load / site.slot_hours) * site.slot_hours
     limit, price = _limits_and_prices(site, prospect, cap, rate.sum())

@@ -2,7 +2,8 @@
 
 Each threshold is a fitted margin above the building's usual load, so that it still holds in a year
 in which the building draws more or less. Without a building it is the margin itself. Where drivers
-are not exact, the order in which they are served is fitted too.
+are not exact, the order in which they are served is fitted too. A battery makes up the difference
+to the limit, and how much of its charge the vehicles may borrow is fitted as well.
 """
 
 from collections.abc import Iterator
@@ -19,30 +20,33 @@ from evcs_torch.baselines._surroundings import Surroundings
 from evcs_torch.data._site import Site
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._replay import Decide
+from evcs_torch.peaks._hold import with_lending
 from evcs_torch.peaks._margins import usual_load_kw
 from evcs_torch.peaks._past_days import PastDays
-from evcs_torch.peaks._trial import NO_DOUBTS, descend, slack
+from evcs_torch.peaks._trial import NO_DOUBTS, Lending, descend, slack
 from evcs_torch.sim._amounts import down_to
-from evcs_torch.sim._connection import Grid, room_under_peaks
+from evcs_torch.sim._battery import loan_to_vehicles
+from evcs_torch.sim._connection import Grid, unclamped_room
 from evcs_torch.sim._state import (
     DELIVERED,
     NEED,
     RATE,
-    REAL_ROWS,
     SLOTS_LEFT,
     UNITS_PER_KWH,
     Rules,
     State,
 )
-from evcs_torch.sim._vehicles import most_now
-from evcs_torch.sim._world import meter_energy
+from evcs_torch.sim._units import meter_energy
+from evcs_torch.sim._vehicles import most as most_of
 
 USUAL_DAYS = 28
+_NO_CAP = 2**50
 
 
 class Fitted(NamedTuple):
     margins_kw: np.ndarray  # (charges,)
     doubts: np.ndarray  # for `slack`
+    lending: Lending | None = None
 
 
 def require_charges(site: Site) -> None:
@@ -57,12 +61,14 @@ def require_charges(site: Site) -> None:
 def fit_rule(history: Timeline) -> Fitted:
     """Find the margins and the order that would have cost least on the used days."""
     past, usual_kw = PastDays(history), usual_load_kw(history.site, history.base_kw, USUAL_DAYS)
-    margins_kw = past.best_margins_kw(lambda each: past.net_cost(usual_kw + each))
+    margins_kw, lending = past.best_with_battery(
+        lambda each, lending: past.net_cost(usual_kw + each, lending=lending)
+    )
     if history.site.drivers == "exact":
-        return Fitted(margins_kw, NO_DOUBTS)
-    net_cost = partial(past.net_cost, usual_kw + margins_kw)
+        return Fitted(margins_kw, NO_DOUBTS, lending)
+    net_cost = partial(past.net_cost, usual_kw + margins_kw, lending=lending)
     doubts = descend(net_cost, np.full(3, 4.0), 2.0)
-    return Fitted(margins_kw, min(NO_DOUBTS, doubts, key=net_cost))
+    return Fitted(margins_kw, min(NO_DOUBTS, doubts, key=net_cost), lending)
 
 
 def threshold_rule(around: Surroundings, fitted: Fitted) -> Decide:
@@ -75,16 +81,23 @@ def threshold_rule(around: Surroundings, fitted: Fitted) -> Decide:
         slot = state.slot.numpy()
         tables = (torch.from_numpy(each[slot]) for each in (net_load, in_charges, thresholds))
         peaks = state.peaks if state.peaks.shape[1] else state.peak[:, None]
-        room = room_under_peaks(Grid(state.ceiling, *tables), peaks)
+        # A cap that cannot bind leaves only the peaks, which a battery must hold too.
+        peak_room = unclamped_room(Grid(torch.full_like(state.ceiling, _NO_CAP), *tables), peaks)
+        loan = loan_to_vehicles(with_lending(rules, site, fitted.lending), state)
+        room = (peak_room + loan).minimum(state.ceiling)
         totals = down_to(room.maximum(state.floor), rules.quantum).double().numpy()
+        most_by_port = most_of(rules, state).double().numpy()
         for env, count in enumerate(state.count.tolist()):
             rows = state.vehicles.numpy()[env, :, :count].astype(float)
             need, rate = rows[NEED], rows[RATE]
-            done = rows[DELIVERED] / rate if len(rows) == REAL_ROWS else 0 * rate
+            done = rows[DELIVERED] / rate if state.is_real else 0 * rate
             order = np.lexsort((-need, slack(rows[SLOTS_LEFT], need / rate, done, fitted.doubts)))
-            most, forced = most_now(need, rate)[order], state.forced.numpy()[env, order]
+            most, forced = most_by_port[env, order], state.forced.numpy()[env, order]
             energy = np.empty(count)
             energy[order] = share_out(totals[env], most, forced, np.minimum(most, rules.least))
+            if rules.battery:
+                flow = int(peak_room[env]) - energy.sum() if fitted.lending else 0.0
+                energy = np.append(energy, flow)
             yield energy / UNITS_PER_KWH
 
     return following(plans)

@@ -27,29 +27,50 @@ class Connection(NamedTuple):
         return self._replace(**{name: getattr(self, name)[periods] for name in by_period})
 
 
+class _Range(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+
+    def during(self, periods: np.ndarray) -> "_Range":
+        return _Range(self.low[periods], self.high[periods])
+
+
 def peak_prices(site: Site) -> np.ndarray:
     """The site's `Connection.peak_price`."""
     return np.array([charge.per_kw for charge in site.charges]) / site.slot_hours
 
 
-def add_connection(model: Model, grid: Connection, draw: Rows, most_kwh: np.ndarray) -> None:
+def cap_kwh(site: Site, net_load_kw: np.ndarray) -> np.ndarray:
+    """The site's `Connection.cap_kwh` beside this load."""
+    left_kw = site.spare_kw(net_load_kw) if site.battery else site.chargers_cap_kw(net_load_kw)
+    return left_kw * site.slot_hours
+
+
+def add_connection(
+    model: Model, grid: Connection, draw: Rows, most_kwh: np.ndarray, given_kwh: np.ndarray
+) -> None:
     """Meet each period's `draw` from the solar surplus or by buying, and pay for the peaks.
 
     Args:
         most_kwh: (periods,) the most that the other parts could draw.
+        given_kwh: (periods,) the most that they could give. It spares buying, and then is sold.
     """
     most_kwh = np.minimum(most_kwh, grid.cap_kwh * grid.slots)
-    surplus_kwh = (-grid.net_load_kwh * grid.slots).clip(0, most_kwh)
-    bought = model.add_variables(grid.price, high=most_kwh - surplus_kwh, start=Start.BASIC)
+    surplus_kwh = (-grid.net_load_kwh * grid.slots).clip(0, most_kwh.clip(min=0))
+    spared_kwh = (grid.net_load_kwh * grid.slots).clip(0, given_kwh)
+    buying = _Range(-spared_kwh, most_kwh - surplus_kwh)
+    bought = model.add_variables(grid.price, *buying, start=Start.BASIC)
     model.add_terms(draw, bought, -1)
 
-    sunny = np.flatnonzero(surplus_kwh)
-    unsold = model.add_variables(np.full(len(sunny), grid.export_price), high=surplus_kwh[sunny])
-    model.add_terms(draw[sunny], unsold, -1)
-    pays_to_sell = (grid.price < grid.export_price)[sunny] & (most_kwh > surplus_kwh)[sunny]
+    keeping = _Range(spared_kwh - given_kwh, surplus_kwh)
+    sells = np.flatnonzero(keeping.high > keeping.low)
+    unsold = model.add_variables(np.full(len(sells), grid.export_price), *keeping.during(sells))
+    model.add_terms(draw[sells], unsold, -1)
+    pays_to_sell = ((grid.price < grid.export_price) & (buying.high > buying.low))[sells]
     if pays_to_sell.any():
-        both = sunny[pays_to_sell]
-        _surplus_first(model, bought[both], unsold[pays_to_sell], most_kwh[both], surplus_kwh[both])
+        both = sells[pays_to_sell]
+        ranges = buying.during(both), keeping.during(both)
+        _surplus_first(model, bought[both], unsold[pays_to_sell], *ranges)
     _add_peaks(model, grid, bought)
 
 
@@ -64,18 +85,13 @@ def _add_peaks(model: Model, grid: Connection, bought: Variables) -> None:
 
 
 def _surplus_first(
-    model: Model,
-    bought: Variables,
-    unsold: Variables,
-    most_kwh: np.ndarray,
-    surplus_kwh: np.ndarray,
+    model: Model, bought: Variables, unsold: Variables, buying: _Range, keeping: _Range
 ) -> None:
     """Where buying is cheaper than selling, only a whole number keeps a period from doing both."""
-    nothing = np.zeros(len(bought))
-    is_buying = model.add_variables(nothing, high=1.0, is_whole=True)
-    only_if_buying = model.add_rows(nothing)
+    is_buying = model.add_variables(np.zeros(len(bought)), high=1.0, is_whole=True)
+    only_if_buying = model.add_rows(buying.low)
     model.add_terms(only_if_buying, bought)
-    model.add_terms(only_if_buying, is_buying, surplus_kwh - most_kwh)
-    all_used_if_buying = model.add_rows(nothing)
-    model.add_terms(all_used_if_buying, is_buying, surplus_kwh)
+    model.add_terms(only_if_buying, is_buying, buying.low - buying.high)
+    all_used_if_buying = model.add_rows(-keeping.low)
+    model.add_terms(all_used_if_buying, is_buying, keeping.high - keeping.low)
     model.add_terms(all_used_if_buying, unsold, -1)

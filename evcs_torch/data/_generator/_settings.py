@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from evcs_torch._schema import Section
-from evcs_torch.data._site import PartOfAnHour
+from evcs_torch.data._site import PartOfAnHour, TailKw, TailPerHour
 from evcs_torch.reading._calendar import MAX_DAYS
 
 
@@ -49,11 +49,15 @@ class VehicleClass(Section):
         default=0.0, ge=-1, le=1
     )  # between the normal scores of energy and hours
     max_kw: Annotated[tuple[Rate, ...], BeforeValidator(_listed)] = ()  # equally likely rates
+    tail_kw: TailKw | None = None  # with the next, a taper in place of the site's
+    tail_per_hour: TailPerHour | None = None
 
     @model_validator(mode="after")
     def _one_length(self) -> Self:
         if self.stay_hours and self.laxity_hours:
             raise ValueError("give stay_hours or laxity_hours, not both")
+        if (self.tail_kw is None) != (self.tail_per_hour is None):
+            raise ValueError("a taper needs both tail_kw and tail_per_hour")
         return self
 
 

@@ -21,7 +21,7 @@ from evcs_torch.reading._calendar import (
     wall_clock_us,
     weekday_of,
 )
-from evcs_torch.reading._tidy import Sessions
+from evcs_torch.reading._tidy import TAILS, Sessions
 
 _DEFAULT_LAXITY_HOURS = (0.0, 8.0)
 _NOTABLE_ROUNDING = 0.03  # of the energy requested
@@ -81,6 +81,9 @@ def generate_stays(
         "energy_kwh": energy_kwh,
         "max_kw": max_kw,
     }
+    if any(vehicles.tail_kw for vehicles in settings.vehicles):
+        for name in TAILS:
+            table[name] = np.array([getattr(each, name) for each in settings.vehicles], float)[kind]
     return Sessions(pd.DataFrame(table), _rounding_notes(energy_kwh.sum() / drawn_kwh.sum(), site))
 
 
@@ -119,10 +122,14 @@ def _draw_needs(
     slot_kwh = choices_kwh[choice]
     if site.whole_slots:
         energy_kwh = np.rint(energy_kwh / slot_kwh).clip(min=1) * slot_kwh
-    if not vehicles.stay_hours:
+    tails = (np.full(count, getattr(vehicles, name), float) for name in TAILS)
+    taper = site.taper(choices_kw[choice], *tails)
+    if not vehicles.stay_hours and taper:
+        slots += np.ceil(taper.work(energy_kwh / site.efficiency))
+    elif not vehicles.stay_hours:
         slots += slots_needed(energy_kwh, slot_kwh)
     slots = np.clip(slots, 1, longest).astype(np.int64)
-    room_kwh = slots * slot_kwh
+    room_kwh = taper.reach(slots) * site.efficiency if taper else slots * slot_kwh
     return (
         slots,
         np.minimum(energy_kwh, room_kwh),

@@ -8,11 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from evcs_torch._output import atomic, inert
-from evcs_torch.reading._tidy import Meter, Prices, Sessions
+from evcs_torch.reading._tidy import OPTIONAL_COLUMNS, Meter, Prices, Sessions
 
 # An apostrophe that guards a formula, or guards an id that itself starts with such a guard.
 GUARDED_ID = r"^'('*[=+\-@\t\r])"
-_OPTIONAL_COLUMNS = ("stated_departure", "stated_kwh", "driver")
 _ROWS_AT_ONCE = 200_000  # bounds the memory that formatted times take
 
 
@@ -27,10 +26,10 @@ def write_meter(meter: Meter, path: str | Path) -> None:
 
 
 def write_sessions(sessions: Sessions, path: str | Path) -> None:
-    """Write `id,arrival,departure,energy_kwh,max_kw`, then any statements and any drivers."""
-    optional = [name for name in _OPTIONAL_COLUMNS if name in sessions.table]
+    """Write `id,arrival,departure,energy_kwh,max_kw`, then whichever optional columns it has."""
+    optional = [name for name in OPTIONAL_COLUMNS if name in sessions.table]
     table = sessions.table[["id", "arrival", "departure", "energy_kwh", "max_kw", *optional]]
-    texts = {name: _guarded(table[name]) for name in ("id", "driver") if name in table}
+    texts = {name: _guarded(table[name]) for name in ("id", "driver", "charger") if name in table}
     _write(table.assign(**texts), path)
 
 

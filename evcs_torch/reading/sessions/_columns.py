@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading._options import ReadOptions
+from evcs_torch.reading._tidy import TAILS
+from evcs_torch.reading.sessions._chargers import charger_column
 from evcs_torch.reading.sessions._drivers import driver_column
 from evcs_torch.reading.tables._sheet import Column, NoTableError, Sheet, well_filled
 from evcs_torch.reading.tables._vocabulary import is_statement, key, meanings, words
@@ -32,6 +34,7 @@ class LogColumns(NamedTuple):
     power: Column | None
     id: Column | None
     driver: Column | None
+    charger: Column | None
 
     def __str__(self) -> str:
         found = [
@@ -62,6 +65,7 @@ def find_log_columns(sheet: Sheet, options: ReadOptions) -> LogColumns:
         _power(sheet, options),
         _id(sheet),
         driver_column(sheet, options),
+        charger_column(sheet, options),
     )
 
 
@@ -275,6 +279,7 @@ def unread_power_columns(sheet: Sheet, columns: LogColumns) -> list[Column]:
         and not column.means("watthours", "price", "money", "id")
         and not _NO_TOP_RATE & set(words(column.name))
         and column.name != columns.energy.name
+        and key(column.name) not in map(key, TAILS)
     ]
     return sorted(powers, key=lambda column: len(column.cells.unique()))  # ratings are few
 

@@ -47,11 +47,16 @@ def driver_column(sheet: Sheet, options: ReadOptions) -> Column | None:
 
 def read_drivers(sheet: Sheet, column: Column | None) -> pd.Series:
     """Each row's driver as text, which is missing where the log names nobody."""
+    drivers = read_names(sheet, column)
+    return drivers.mask(drivers.str.lower().isin(_NOBODY))
+
+
+def read_names(sheet: Sheet, column: Column | None) -> pd.Series:
+    """Each row's cell as text, which is missing where it is blank."""
     if column is None:
         return pd.Series(np.full(len(sheet), None), dtype="string[pyarrow]")
     cells = pc.replace_substring_regex(pc.cast(column.cells, "string"), GUARDED_ID, r"\1")
-    drivers = pd.Series(pd.array(cells, "string[pyarrow]"))
-    return drivers.mask(column.blank() | drivers.str.lower().isin(_NOBODY))
+    return pd.Series(pd.array(cells, "string[pyarrow]")).mask(column.blank())
 
 
 def with_drivers(table: pd.DataFrame, stays: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from evcs_torch.reading._calendar import MINUTE_US
 from evcs_torch.reading._notes import Caution
-from evcs_torch.reading.sessions._statements import STATED
+from evcs_torch.reading._tidy import OPTIONAL_COLUMNS
 
 _SAME_SECONDS = 59.999  # one export may leave the seconds out
 _SAME_KWH = 0.0501  # or round to one decimal
@@ -26,7 +26,7 @@ def merge_overlap(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         return rows
     stays = _finest_first(rows[~repeats(rows, "layout")])
     kept, copies = _same_stays(stays)
-    for name in ("max_kw", "driver", *STATED):
+    for name in ("max_kw", *OPTIONAL_COLUMNS):
         others = pd.Series(stays[name].to_numpy()[copies], stays.index[kept])
         stays[name] = stays[name].fillna(others.groupby(level=0).first())
     stays = stays.drop(stays.index[np.unique(copies)]).sort_index()

@@ -14,11 +14,12 @@ from evcs_torch._errors import InputError
 from evcs_torch.reading import _limits as limits
 from evcs_torch.reading._notes import Caution, in_order, warning
 from evcs_torch.reading._options import ReadOptions
-from evcs_torch.reading._tidy import Sessions
+from evcs_torch.reading._tidy import OPTIONAL_COLUMNS, Sessions
 from evcs_torch.reading.files._loading import read_each_layout
 from evcs_torch.reading.files._records import FIRST_ENTRY
 from evcs_torch.reading.files._writing import GUARDED_ID
 from evcs_torch.reading.sessions._amounts import read_energy_kwh, read_max_kw
+from evcs_torch.reading.sessions._chargers import read_chargers, read_tails, with_chargers
 from evcs_torch.reading.sessions._columns import (
     LogColumns,
     find_log_columns,
@@ -28,7 +29,7 @@ from evcs_torch.reading.sessions._columns import (
 from evcs_torch.reading.sessions._drivers import read_drivers, with_drivers
 from evcs_torch.reading.sessions._overlap import merge_overlap, repeats
 from evcs_torch.reading.sessions._sites import choose_site
-from evcs_torch.reading.sessions._statements import STATED, read_statements, with_statements
+from evcs_torch.reading.sessions._statements import read_statements, with_statements
 from evcs_torch.reading.sessions._stay_times import read_stay_times
 from evcs_torch.reading.tables._sheet import Column, Sheet, listing
 from evcs_torch.reading.tables._vocabulary import is_statement, words
@@ -44,6 +45,7 @@ _COLUMN_OPTIONS = (
     "energy",
     "power",
     "driver",
+    "charger",
     "stated_departure",
     "stated_energy",
 )
@@ -86,6 +88,7 @@ def read_sessions(paths: Sequence[str | Path], options: ReadOptions) -> Sessions
         arrival=in_zone(arrival, zone), departure=in_zone(departure, zone)
     )
     table = with_drivers(with_statements(table, rows, zone, notes), rows, notes)
+    table = with_chargers(table, rows)
     notes += _describe(table, at_once.max())
     unread_power = next((name for part in parts for name in part.unread_powers), None)
     return Sessions(table, in_order(notes), unread_power)
@@ -93,7 +96,7 @@ def read_sessions(paths: Sequence[str | Path], options: ReadOptions) -> Sessions
 
 def _read_layout(sheet: Sheet, options: ReadOptions, notes: list[str]) -> _Layout:
     limits.refuse_above(limits.MAX_STAYS, len(sheet), f"{sheet.name} has {{}} rows", "Split it.")
-    is_tidy = set(sheet.table.column_names) - {"id", "max_kw", "driver", *STATED} == _TIDY
+    is_tidy = set(sheet.table.column_names) - {"id", "max_kw", *OPTIONAL_COLUMNS} == _TIDY
     if is_tidy:
         unset = dict.fromkeys(f"{role}_column" for role in _COLUMN_OPTIONS)
         fixed = {f"{name.removesuffix('_kwh')}_column": name for name in _TIDY}
@@ -119,6 +122,8 @@ def _read_layout(sheet: Sheet, options: ReadOptions, notes: list[str]) -> _Layou
             "energy_kwh": read_energy_kwh(sheet, columns, options, notes),
             "max_kw": read_max_kw(sheet, columns, options, notes),
             "driver": read_drivers(sheet, columns.driver),
+            "charger": read_chargers(sheet, columns.charger),
+            **read_tails(sheet, options),
         }
     )
     apart = _place_columns(sheet)

@@ -63,13 +63,19 @@ def bench(station: Station, device_name: str, num_envs: int, repeats: int) -> di
             "campus": _campus(station.generator.days),
         }
         batches = {name: env(*settings) for name, settings in trained.items()}
+        parts = {
+            name: env(*settings, backend="tensor")
+            for name, settings in _parts(station.generator.days).items()
+        }
         update(0, "compiling")
         backends, fusion = _tensor_backends(env, device)
         update(0, "checking")
         checked = backends | (batches if device.type == "cuda" else {})
         for name, batch in checked.items():
             check_against_the_cpu(batch, name if name in trained else "the default task")
-        work |= {name: workloads.stepping(batch) for name, batch in (batches | backends).items()}
+        work |= {
+            name: workloads.stepping(batch) for name, batch in (batches | backends | parts).items()
+        }
         work |= {
             "baseline": workloads.plain_eager(num_envs, device),
             "rich": workloads.stepping(env(task=task.model_copy(update={"context": "rich"}))),
@@ -164,6 +170,24 @@ def _campus(days: int) -> tuple[Timeline, Task]:
     return whole_timeline(station), station.task
 
 
+def _parts(days: int) -> dict[str, tuple[Timeline, Task]]:
+    """The built-in garage with none of its three parts, with each alone, and with all."""
+    station = load_station("garage", _TRAINED | {"context": "site", "generator.days": days})
+    garage = whole_timeline(station)
+    without: dict[str, dict[str, Any]] = {
+        "circuits": {"fuses": (), "phases": {}},
+        "battery": {"battery": None},
+        "taper": {"tail_kw": None},
+    }
+    sites = {"garage": garage}
+    for kept in (*without, "no_parts"):
+        changes = {
+            key: none for part in without.keys() - {kept} for key, none in without[part].items()
+        }
+        sites[kept] = garage.at_site(**changes)
+    return {name: (timeline, station.task) for name, timeline in sites.items()}
+
+
 def _speed_ratios(rate: dict[str, float]) -> list[Figure]:
     rows = [
         ("step", "baseline", "env.step", ">= 20"),
@@ -174,11 +198,15 @@ def _speed_ratios(rate: dict[str, float]) -> list[Figure]:
         ("tensor", "baseline", "env.step, tensor path", ">= 0.8"),
         ("compiled", "baseline", "env.step, compiled", ">= 2.5"),
         ("cuda-graphs", "baseline", "env.step, CUDA graphs", ""),
+        ("circuits", "no_parts", "env.step, the garage's circuits", ""),
+        ("battery", "no_parts", "env.step, the garage's battery", ""),
+        ("taper", "no_parts", "env.step, the garage's taper", ""),
+        ("garage", "no_parts", "env.step, all three parts", ""),
         ("two_threads", "step", "Two threads", ">= 1.7"),
         ("sb3", "step", "Through the SB3 VecEnv", ">= 0.5"),
         ("reinforce", "step", "Linear REINFORCE, end to end", ">= 0.33"),
     ]
-    units = {"baseline": "x the baseline", "step": "x env.step"}
+    units = {"baseline": "x the baseline", "step": "x env.step", "no_parts": "x without parts"}
     days_time, ports_time = 10 * rate["step"] / rate["more_days"], rate["full"] / rate["more_ports"]
     return [
         *(

@@ -113,6 +113,9 @@ def stored_result(folder: Path, job: Job, site: StudySite) -> Result | None:
     # the last day could pay one of its own.
     if result.format <= 3 and site.test.site.charges:
         return None
+    # Up to format 5, a site whose limits make the optimum dearer had no shares.
+    if result.format <= 5 and result.figures.net_captured is None and site.test.site.is_capped:
+        return None
     test_days = len(site.test_dates)
     lists: tuple[tuple[float, ...], ...] = (
         result.day_cost,
@@ -120,6 +123,7 @@ def stored_result(folder: Path, job: Job, site: StudySite) -> Result | None:
         result.day_optimal_cost,
     )
     lists += (result.day_net_cost, result.day_optimal_net_cost)
+    lists += (result.day_reference_net_cost or result.day_cost,)
     if {*map(len, lists)} != {test_days} or bool(result.trained) != isinstance(job, Cell):
         raise InputError(f"{path} is damaged: it does not belong to this study. {remedy}")
     return result

@@ -60,9 +60,10 @@ def run_where_fastest(
         if not isinstance(job, Cell):
             on_cpu.append(job)
             continue
-        kind = job.settings.agent.name, kernel_limit(job.settings.task)
+        days = sites[job.site].days.train
+        kind = job.settings.agent.name, kernel_limit(job.settings.task, days)
         if kind not in places:
-            places[kind], why = choose_place(job.settings, sites[job.site].days.train)
+            places[kind], why = choose_place(job.settings, days)
             print_notes([why] if why else [], progress)
         placed = job._replace(settings=with_training(job.settings, backend=places[kind].backend))
         (on_cpu if places[kind].device == "cpu" else on_gpus).append(placed)

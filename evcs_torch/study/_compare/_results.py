@@ -17,7 +17,7 @@ from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.runs._run import Progress, Run
 
-STUDY_FORMAT = 5
+STUDY_FORMAT = 6
 _Stored = TypeVar("_Stored", bound=BaseModel)
 
 
@@ -49,6 +49,10 @@ class Figures(Section):
     pauses_per_stay: float
     unmet_penalty_per_kwh: float
     building_cost: float
+    # Format 5 and those before it lack these:
+    reference_net_cost: float | None = None
+    battery_saving: float = 0.0
+    charging_saving: float | None = None
 
 
 class Trained(Section):
@@ -69,6 +73,8 @@ class Result(Section):
     day_net_cost: tuple[float, ...]
     day_optimal_net_cost: tuple[float, ...]
     power_kw: tuple[float, ...]  # in each slot of those days
+    battery_kw: tuple[float, ...] = ()  # the same, if the site has one
+    day_reference_net_cost: tuple[float, ...] = ()  # if it is not `day_immediate_cost`
     trained: Trained | None = None  # None for a baseline
     notes: tuple[str, ...] = ()  # on this policy alone
 
@@ -86,7 +92,8 @@ def result_of(
     judge: Judge, schedule: Schedule, run: Run | None = None, notes: tuple[str, ...] = ()
 ) -> Result:
     timeline, trained = judge.timeline, None
-    own = bill(timeline, schedule)
+    own, is_used = bill(timeline, schedule), timeline.used[timeline.day_of_slot]
+    reference = by_day(timeline, judge.reference, judge.penalty_per_kwh)
     if run:
         trained = Trained(
             kind=run.manifest.actor.kind,
@@ -101,7 +108,9 @@ def result_of(
         day_optimal_cost=by_day(timeline, judge.optimal),
         day_net_cost=by_day(timeline, own, judge.penalty_per_kwh),
         day_optimal_net_cost=by_day(timeline, judge.net_optimal, judge.penalty_per_kwh),
-        power_kw=np.round(own.power_kw[timeline.used[timeline.day_of_slot]], 2).tolist(),
+        power_kw=np.round(own.power_kw[is_used], 2).tolist(),
+        battery_kw=np.round(own.battery_kw[is_used], 2).tolist() if timeline.site.battery else (),
+        day_reference_net_cost=() if judge.reference is judge.immediate else reference,
         trained=trained,
         notes=notes,
     )

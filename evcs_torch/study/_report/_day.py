@@ -43,10 +43,16 @@ def _day(pools: Sequence[Pool], optimum: Pool | None, day: int, why: str) -> Fig
         axes.stairs(np.array(pool.first.power_kw)[slots], hours, color=COLOURS[0], linewidth=1.2)
         if test.site.cap_kw:
             axes.axhline(test.site.cap_kw, color=COLOURS[1], linestyle="--", linewidth=0.8)
+        if pool.first.battery_kw:
+            battery_kw = np.array(pool.first.battery_kw)[slots]
+            axes.stairs(battery_kw, hours, baseline=None, color=COLOURS[2], label="battery")
         axes.set_title(shortened(pool.label, 48), loc="left", size=9, pad=2)
         axes.set_ylabel("kW")
     highest_kw = max(axes.get_ylim()[1] for axes in powers)
+    lowest_kw = -test.site.battery.max_kw if test.site.battery else 0
     for axes in powers:
-        axes.set_ylim(0, highest_kw)
+        axes.set_ylim(lowest_kw, highest_kw)
+    if test.site.battery:
+        powers[0].legend(loc="upper left", frameon=False, fontsize=8)
     strips[-1].set(xlabel="hours from midnight", xticks=range(0, 25, 6), xlim=(0, hours[-1]))
     return figure

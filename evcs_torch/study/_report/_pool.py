@@ -28,7 +28,7 @@ class Pool:
         """None if there are no runs, or the optimum saves nothing."""
         if not self.runs or self.first.figures.net_captured is None:
             return None
-        immediate = np.array(self.first.day_immediate_cost)
+        immediate = np.array(self.first.day_reference_net_cost or self.first.day_immediate_cost)
         return Savings(
             dates=self.site.test_dates,
             saved={seed: immediate - run.day_net_cost for seed, run in self.runs.items()},

@@ -36,10 +36,15 @@ def likenesses(matrix: Matrix, row: Row) -> dict[str, Likeness]:
 def _likeness(pool: Pool, rules: dict[str, Result]) -> Likeness | None:
     counts = Counter[str]()
     for run in pool.runs.values():
-        moved = {name: moved_share(run.power_kw, rule.power_kw) for name, rule in rules.items()}
+        moved = {name: moved_share(_flows_kw(run), _flows_kw(rule)) for name, rule in rules.items()}
         if moved and min(moved.values()) < ALIKE_SHARE:
             counts[min(moved, key=moved.__getitem__)] += 1
     return Likeness(counts.total(), counts.most_common(1)[0][0]) if counts else None
+
+
+def _flows_kw(result: Result) -> tuple[float, ...]:
+    """A run that charges vehicles as a rule does may still differ in what its battery does."""
+    return (*result.power_kw, *map(abs, result.battery_kw))
 
 
 def moved_share(power_kw: Sequence[float], other_kw: Sequence[float]) -> float:
