@@ -106,7 +106,7 @@ class RiskNetwork(Actor):
     def __init__(self, spec: RiskSpec) -> None:
         super().__init__()
         self.spec = spec = RiskSpec(**spec.__dict__)  # that of an older `.zip` file lacks fields
-        width, inputs = spec.width, len(spec.vehicle_columns) + _DERIVED_INPUTS
+        width, inputs = spec.width, len(spec.vehicle_columns) + _DERIVED_INPUTS + spec.circuits
         rest = np.setdiff1d(np.arange(spec.inputs), spec.forecast.columns)
         self.forecast = OwnUnits(spec.forecast)
         self.limit = LearnedLimit(spec.limit) if spec.limit else None
@@ -216,6 +216,7 @@ class RiskNetwork(Actor):
         ]
         if self.spec.circuits:
             others += _AMOUNTS(rows[:, len(RISK_COLUMNS) :].clamp(max=_HIGHEST_LOAD)).unbind(1)
+            others.append(4 * (work_hours / hours_left.clamp(min=slot)).clamp(max=1) - 2)  # urgency
         all_chances = torch.cat([torch.stack(chances, 1), leaving, needing], 1)
         logarithms = _CHANCES(all_chances), _AMOUNTS(torch.stack(amounts, 1))
         return torch.cat([*logarithms, torch.stack(others, 1)], 1)

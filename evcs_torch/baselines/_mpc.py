@@ -36,7 +36,9 @@ _LATER_SHARE, _CROWDING_PRICE = 0.7, 1.0
 # little leaves a driver short, which costs more than planning too much.
 _NEED_MARGIN = 1.5
 _LATER_CIRCUIT_SHARE = 0.85  # of each circuit's limit that a plan counts on in later periods
-_READINESS = 0.05  # of the usual price, for a kWh held for an hour under demand charges
+# A battery keeps this share of its capacity for peaks of the building that no forecast shows. A
+# plan pays this share of a kWh's worth for each kWh and hour below it.
+_RESERVE_SHARE, _RESERVE_PRICE = 0.5, 0.2
 _TOLERANCE_KWH = 1e-6  # of the solver
 
 
@@ -60,11 +62,12 @@ def plan_by_programme(site: Site, waiting: Waiting, prospect: Prospect) -> np.nd
     if parts := waiting.parts:
         fleet = _with_taper(fleet, site, waiting, parts, grid)
         wires = _wires(site, waiting, parts, grid, len(fleet.need_kwh))
-        store = _store(site, parts, grid, usual_price)
+        store = _store(site, parts, grid)
     energy_kwh, battery_kwh = waiting.forced.copy(), []
     if len(fleet.vehicle) or store:
         programme = Programme(fleet, grid, wires, store)
         _keep_a_reserve(programme, fleet, grid, usual_price)
+        _keep_a_charge(programme, site, grid, worth)
         is_now, solution = fleet.period == 0, programme.solve(whole_numbers=False)
         energy_kwh[fleet.vehicle[is_now]] += solution.energy_kwh[is_now]
         battery_kwh = [solution.battery_kwh[0]] if store else []
@@ -180,13 +183,12 @@ def _wires(
     return wires
 
 
-def _store(site: Site, parts: Parts, grid: Connection, usual_price: float) -> Store | None:
-    """What it holds is worth the mean price at the end and, against surprises, a little before."""
+def _store(site: Site, parts: Parts, grid: Connection) -> Store | None:
+    """What it holds at the end is worth the mean price."""
     if site.battery is None:
         return None
-    worth = _READINESS * usual_price * grid.slots * site.slot_hours * bool(site.charges)
-    worth[-1] += np.average(grid.price, weights=grid.slots)
-    return Store(site.battery, parts.charge_kwh, parts.battery_kwh * grid.slots, worth)
+    mean_price = float(np.average(grid.price, weights=grid.slots))
+    return Store(site.battery, parts.charge_kwh, parts.battery_kwh * grid.slots, mean_price)
 
 
 def _presence(guesses: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -231,3 +233,15 @@ def _keep_a_reserve(
     beyond = model.add_variables(np.full(len(room_kwh), _CROWDING_PRICE * usual_price))
     model.add_terms(within_share[fleet.period], programme.energy)
     model.add_terms(within_share, beyond, -1)
+
+
+def _keep_a_charge(programme: Programme, site: Site, grid: Connection, worth: float) -> None:
+    """Under demand charges, put a price on the time that a battery spends under its reserve."""
+    if not (site.battery and programme.battery and site.charges):
+        return
+    model, hours = programme.model, grid.slots * site.slot_hours
+    reserves = model.add_rows(
+        np.full(len(hours), np.inf), _RESERVE_SHARE * site.battery.capacity_kwh
+    )
+    model.add_terms(reserves, programme.battery.held)
+    model.add_terms(reserves, model.add_variables(_RESERVE_PRICE * worth * hours))

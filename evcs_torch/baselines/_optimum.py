@@ -162,7 +162,7 @@ def _solved(timeline: Timeline, block: np.ndarray, grid: Connection, penalty: fl
     wires = wires_of(site, weights, wiring.left_kw(timeline.base_kw[used_slots]), grid.slots)
     if site.battery:
         rate_kwh = site.battery.max_kw * site.slot_hours
-        store = Store(site.battery, 0.0, rate_kwh * grid.slots, 0 * grid.slots)
+        store = Store(site.battery, 0.0, rate_kwh * grid.slots)
     whole_numbers = not store or len(used_slots) <= _MOST_SLOTS_SEARCHED
     energy_kwh, flow_kwh = Programme(fleet, grid, wires, store).solve(whole_numbers)
     battery_kwh = np.bincount(used_slots, flow_kwh, len(timeline.times)) if store else None

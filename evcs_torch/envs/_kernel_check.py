@@ -80,7 +80,8 @@ def steps_alike(one: Any, other: Any, slots: int) -> bool:
             tree_leaves([batch.advance(action.to(batch.device))[:3], batch.state])
             for batch in (one, other)
         )
-        if not all(_same(a.cpu(), b.cpu()) for a, b in zip(mine, theirs, strict=True)):
+        pairs = zip(mine, theirs, strict=True)
+        if not all(a is b is None or _same(a.cpu(), b.cpu()) for a, b in pairs):
             return False  # at once, since a wrong state could send the kernel out of bounds
     return True
 

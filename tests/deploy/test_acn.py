@@ -2,6 +2,7 @@
 
 import sys
 from datetime import UTC, datetime
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from tiny_runs import untrained_run
 
 import evcs_torch
 from evcs_torch.baselines._rules import BASELINES
+from evcs_torch.deploy import _request
+from evcs_torch.deploy._acn_network import limits_of
 from evcs_torch.envs._replay import Replay
 from evcs_torch.runs._run import open_run
 
@@ -100,7 +103,7 @@ def run(tmp_path_factory):
     return untrained_run(tmp_path_factory.mktemp("run"), morning(2), context="price")
 
 
-@pytest.mark.filterwarnings("ignore:The cap of", "ignore:Cannot be full")
+@pytest.mark.filterwarnings("ignore:The cap of", "ignore:Cannot be full", "ignore:Due now")
 def test_the_networks_limits_and_levels_hold(run):
     scheduler = evcs_torch.acn_scheduler(run, [30] * 96)
     kw = simulate(morning(2, whole=True), scheduler, 40, levels=[0, 16, 32], pairs_kw=12)
@@ -115,6 +118,47 @@ def test_shorter_periods_meet_every_request(run):
     np.testing.assert_allclose(kw.sum(0) / 12, timeline.stays.energy_kwh, atol=2e-3)
     with pytest.raises(evcs_torch.InputError, match="must divide the run's slots of 15"):
         simulate(timeline, evcs_torch.acn_scheduler(run, prices), 200, period=7)
+
+
+def test_the_circuits_of_a_three_phase_network_are_safe_and_give_up_little():
+    network = acnsim.sites.caltech_acn(basic_evse=True, transformer_cap=10)
+    info = acnsim.Interface(SimpleNamespace(network=network)).infrastructure_info()
+    caps_kw, circuits = limits_of(info)
+    weights = [
+        [each.chargers.get(name, 0) / each.limit_kw for name in info.station_ids]
+        for each in circuits
+    ]
+    rng = np.random.default_rng(0)
+    amps = rng.random((len(info.station_ids), 300)) * (
+        rng.random((len(info.station_ids), 300)) < 0.1
+    )
+    amps = amps[:, amps.any(0)]
+    by_rows = (np.array(weights) @ amps * 0.208).max(0)
+    currents = np.abs(
+        info.constraint_matrix @ (amps * np.exp(1j * np.radians(info.phases))[:, None])
+    )
+    truly = (currents / info.constraint_limits[:, None]).max(0)
+    assert not caps_kw and (by_rows >= truly - 1e-9).all() and (by_rows < truly / 0.965).all()
+
+
+@pytest.mark.filterwarnings("ignore:The policy looks", "ignore:Due now", "ignore:Cannot be full")
+def test_the_policy_itself_keeps_to_the_networks_limits_and_prices_are_read_once(run, monkeypatch):
+    stamps, series = [], _request._series
+    monkeypatch.setattr(
+        _request,
+        "_series",
+        lambda quotes, *a, **k: stamps.append(len(quotes.times)) or series(quotes, *a, **k),
+    )
+    timeline = morning(2)
+    prices = dict(zip(timeline.times, timeline.market_price, strict=True))
+    theirs = simulate(timeline, evcs_torch.acn_scheduler(run, prices), 500, pairs_kw=9)
+    assert sum(stamps) == 96
+
+    pairs = [{"limit_kw": 9, "chargers": [first, first + 1]} for first in range(0, 16, 2)]
+    wired, stored = morning(2, circuits=pairs), open_run(run)
+    replay = Replay(wired, stored.manifest.settings.task, stored.manifest.scaling)
+    assert (theirs[:, ::2] + theirs[:, 1::2]).max() == pytest.approx(9, abs=0.01)
+    assert_same(theirs, replay(stored.checkpoint.actor.ready()), atol=0.01)
 
 
 def test_without_the_extra(run, monkeypatch):

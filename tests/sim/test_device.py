@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from stations import CHARGES, env_of, random_timeline, real_timeline
+from stations import BATTERY, CHARGES, TAPER, WIRING, env_of, random_timeline, real_timeline
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
@@ -20,6 +20,7 @@ TASKS = [
     {"representation": "set"},
     {"context": "site", "reward": "saving"},
     {"context": "site", "action": "per-vehicle"},
+    {"context": "site", "action": "levels", "hold_peaks": True},  # this has every part
 ]
 
 
@@ -27,6 +28,7 @@ def timeline_for(task):
     if task.get("context") != "site":
         return random_timeline(0, **EVERYTHING)
     chargers = {"min_kw": 1.4, "pausing": False, "drivers": "stated"}
+    chargers |= WIRING | TAPER | {"battery": BATTERY} if task.get("hold_peaks") else {}
     return real_timeline(0, connection_kw=90, demand_charges=CHARGES, **chargers)
 
 

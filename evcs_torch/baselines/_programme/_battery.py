@@ -15,7 +15,7 @@ class Store(NamedTuple):
     battery: Battery
     charge_kwh: float  # before the first
     most_kwh: np.ndarray  # (periods,) at the meter, in or out
-    worth: np.ndarray  # (periods,) of each kWh that it holds at the end of that period
+    last_worth: float = 0.0  # of each kWh that it holds after the last
 
 
 class Flows(NamedTuple):
@@ -23,6 +23,7 @@ class Flows(NamedTuple):
 
     taken: Variables
     given: Variables
+    held: Variables  # at the end
     most_kwh: np.ndarray
 
 
@@ -34,15 +35,16 @@ def add_battery(model: Model, store: Store, draw: Rows) -> Flows:
     model.add_terms(draw, taken)
     model.add_terms(draw, given, -1)
 
-    held = model.add_variables(-store.worth, high=battery.capacity_kwh, start=Start.BASIC)
-    before_kwh = store.charge_kwh * (np.arange(len(draw)) == 0)
+    before_kwh, worth = np.zeros((2, len(draw)))
+    before_kwh[0], worth[-1] = store.charge_kwh, store.last_worth
+    held = model.add_variables(-worth, high=battery.capacity_kwh, start=Start.BASIC)
     balance = model.add_rows(before_kwh, before_kwh, Start.AT_LOW)
     gain, loss = stored(np.array([1.0, -1.0]), battery.efficiency)
     model.add_terms(balance, held)
     model.add_terms(balance[1:], held[:-1], -1)
     model.add_terms(balance, taken, -gain)
     model.add_terms(balance, given, -loss)
-    return Flows(taken, given, store.most_kwh)
+    return Flows(taken, given, held, store.most_kwh)
 
 
 def carried_out(store: Store, flow_kwh: np.ndarray, is_two_way: np.ndarray) -> np.ndarray:
