@@ -69,7 +69,7 @@ def untrained_run(folder, timeline, agent="linear", **settings):
         versions={},
         data_sha256={},
         notes=(),
-        fingerprints=fingerprints(settings.task, scaling.ports),
+        fingerprints=fingerprints(settings.task, scaling),
     )
     figures = dict.fromkeys(_run.Validation.model_fields, 0) | {"weights": {}}
     progress = validate(_run.Progress, {"status": "finished", "history": [figures]})

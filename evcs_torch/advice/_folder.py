@@ -26,11 +26,13 @@ from evcs_torch._version import __version__
 from evcs_torch.advice._case import Case
 from evcs_torch.advice._options import Option, every_option
 from evcs_torch.data._source import PATH_FIELDS
-from evcs_torch.runs._settings import comparable
+from evcs_torch.runs._settings import comparable, flatten
 from evcs_torch.study._compare._folder import delete_run
 
 ADVICE_FORMAT = 1
 _START_AGAIN = "Start again with --overwrite, or choose another --out."
+_STATION = {"site", "generator"}
+_FREE_TO_CHANGE = {"train.device", "train.backend", "version"}
 _Stored = TypeVar("_Stored", bound=Section)
 
 
@@ -74,7 +76,7 @@ class Folder:
         if overwrite:
             self._clear(outputs, runs)
         elif record.exists():
-            if difference := _difference(record, wanted):
+            if difference := _difference(record, case):
                 raise InputError(f"{self.path} holds other advice: {difference}. {_START_AGAIN}")
             if json.loads(record.read_bytes()).get("version") != __version__:
                 self._forget_bills()
@@ -115,7 +117,8 @@ def _inputs(case: Case) -> dict[str, Any]:
     return inputs | {f"data.{key}": list(case.data_sha256.get(key, ())) for key in PATH_FIELDS}
 
 
-def _difference(record: Path, wanted: dict[str, Any]) -> str | None:
+def _difference(record: Path, case: Case) -> str | None:
+    wanted = _inputs(case)
     try:
         stored = dict(json.loads(record.read_bytes()))
     except (ValueError, TypeError, RecursionError):
@@ -125,7 +128,19 @@ def _difference(record: Path, wanted: dict[str, Any]) -> str | None:
     for key in PATH_FIELDS:
         if stored.get(f"data.{key}") != wanted[f"data.{key}"]:
             return f"it had other {key.replace('_', ' ')}"
-    for key in sorted(wanted.keys() - {"train.device", "train.backend", "version"}):
-        if key in stored and stored[key] != wanted[key]:
-            return f"it has {key} = {stored[key]!r:.80}, not {wanted[key]!r:.80}"
+    # A record lacks the settings that came after its release, and the keys of a part that is off.
+    station = case.settings.model_dump(mode="json", include=_STATION, exclude_defaults=True)
+    for key in sorted((stored.keys() | flatten(station).keys()) - _FREE_TO_CHANGE):
+        old, new = stored.get(key), wanted.get(key)
+        if _without_blanks(old) != _without_blanks(new):
+            return f"it has {key} = {old!r:.80}, not {new!r:.80}"
     return None
+
+
+def _without_blanks(value: Any) -> Any:
+    """Leave out the keys that are not set, in tables at any depth."""
+    if isinstance(value, list):
+        return [_without_blanks(each) for each in value]
+    if isinstance(value, dict):
+        return {key: _without_blanks(each) for key, each in value.items() if each is not None}
+    return value

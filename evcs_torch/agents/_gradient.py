@@ -226,7 +226,7 @@ def _risk_spec(env: StationEnv, width: int) -> RiskSpec:
         forecast_slots=ahead,
         forecast=OwnUnitsSpec.of(observer, list(map(forecast_name, ahead))),
         limit=limit,
-        circuits=scaling.circuits,
+        circuits=bool(scaling.circuits),
         tapers=scaling.taper,
         battery=("full" if site.charges else "idle") if scaling.battery else None,
         battery_kw=site.battery.max_kw if site.battery else 1.0,

@@ -45,11 +45,13 @@ def bill(timeline: Timeline, schedule: Schedule) -> Bill:
     idle, whole = (lines(timeline, charging.power_kw + kw) for kw in (0.0, battery_kw))
     slot_cost = (whole.energy - idle.energy) + (whole.export - idle.export)
     slot_cost += wear_cost(timeline, battery_kw)
+    days = len(timeline.used)  # a night into a day that is not used goes to the day before
+    used_day = np.maximum.accumulate(np.arange(days) * timeline.used)
     month_cost = (whole.demand - idle.demand).sum(1)
     return charging._replace(
         energy_cost=charging.energy_cost + float(slot_cost.sum()),
         month_demand_cost=charging.month_demand_cost + month_cost,
-        day_cost=charging.day_cost + np.bincount(timeline.day_of_slot, slot_cost),
+        day_cost=charging.day_cost + np.bincount(used_day[timeline.day_of_slot], slot_cost, days),
         battery_kw=battery_kw,
         battery_saving=0.0 - float(slot_cost.sum() + month_cost.sum()),
     )

@@ -115,7 +115,8 @@ class Judge:
         if not timeline.is_real and self.penalty_per_kwh < dearest_kwh(timeline):
             self.net_optimal = bill(timeline, optimal_schedule(timeline, self.penalty_per_kwh))
         self.reference = self.immediate
-        if timeline.site.is_limited and self.net_captured(self.net_optimal) is None:
+        can_fall_short = timeline.site.is_limited and len(timeline.stays.id)
+        if can_fall_short and self.net_captured(self.net_optimal) is None:
             self.reference = bill(timeline, at_once(timeline))
 
     def net_cost(self, own: Bill) -> float:

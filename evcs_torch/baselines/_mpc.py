@@ -35,7 +35,8 @@ _LATER_SHARE, _CROWDING_PRICE = 0.7, 1.0
 # Where a need is only a guess, a plan allows for so many times the likely need. Planning too
 # little leaves a driver short, which costs more than planning too much.
 _NEED_MARGIN = 1.5
-_LATER_CIRCUIT_SHARE = 0.85  # of each circuit's limit that a plan counts on in later periods
+# Under circuits, room that goes unused may be missed later by vehicles that no forecast shows.
+_HASTE_UNDER_CIRCUITS = 0.2
 # A battery keeps this share of its capacity for peaks of the building that no forecast shows. A
 # plan pays this share of a kWh's worth for each kWh and hour below it.
 _RESERVE_SHARE, _RESERVE_PRICE = 0.5, 0.2
@@ -57,7 +58,8 @@ def plan_by_programme(site: Site, waiting: Waiting, prospect: Prospect) -> np.nd
     grid = _connection(site, prospect, edges, waiting)
     usual_price = float(np.abs(grid.price).mean()) or 1.0
     worth = _worth_of_a_kwh(site, grid, usual_price)
-    fleet = _fleet(site, waiting, prospect, edges, grid.price, worth, _HASTE * usual_price)
+    haste = _HASTE_UNDER_CIRCUITS if site.has_circuits else _HASTE
+    fleet = _fleet(site, waiting, prospect, edges, grid.price, worth, haste * usual_price)
     wires = store = None
     if parts := waiting.parts:
         fleet = _with_taper(fleet, site, waiting, parts, grid)
@@ -174,7 +176,7 @@ def _wires(
     wiring = site.wiring
     usual = wiring.weights.sum(1, keepdims=True) / max(len(wiring.chargers), 1)
     weights = np.hstack([parts.weights, usual.repeat(vehicles - len(waiting.need), 1)])
-    left_kw = wiring.left_kw(grid.net_load_kwh / site.slot_hours) * _LATER_CIRCUIT_SHARE
+    left_kw = wiring.left_kw(grid.net_load_kwh / site.slot_hours)
     left_kw[0] = parts.left_kw
     wires = wires_of(site, weights, left_kw, grid.slots)
     if wires:

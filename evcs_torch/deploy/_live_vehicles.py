@@ -31,7 +31,7 @@ class Waiting(NamedTuple):
     max_kw: np.ndarray
     hours_left: np.ndarray
     slot_hours: float
-    tapers: bool  # whether any of them does
+    tapers: bool = False  # whether any of them does
 
     @property
     def by_urgency(self) -> np.ndarray:

@@ -34,6 +34,9 @@ class Decision(BaseModel):
     reserve_kw: dict[str, float] | None = Field(
         None, description="With a format: the most that each id's profile lets its charger draw"
     )
+    battery_kw: float | None = Field(
+        None, description="With a battery: positive if it is to charge"
+    )
     until: datetime = Field(description="The end of the slot")
     warnings: list[str]
 

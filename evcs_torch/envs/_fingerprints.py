@@ -13,10 +13,20 @@ from evcs_torch._code import name_of
 from evcs_torch.data._site import Site
 from evcs_torch.envs._actions import Controls
 from evcs_torch.envs._own_functions import OwnFunction
+from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._step_figures import Step
 from evcs_torch.envs._task import Task
 from evcs_torch.sim._bounds import stations_with
-from evcs_torch.sim._state import Flow, Rules, SiteTables, World
+from evcs_torch.sim._state import (
+    CIRCUIT_WEIGHT_UNIT,
+    PART_ROWS,
+    REAL_ROWS,
+    Circuits,
+    Flow,
+    Rules,
+    SiteTables,
+    World,
+)
 from evcs_torch.sim._world import port_count, split_in_two
 
 Fingerprints = dict[str, tuple[float, ...]]  # by the setting that names the function
@@ -24,11 +34,12 @@ _STATIONS, _SLOTS, _RATE = 8, 64, 165_000
 _TOLERANCE = 1e-4  # processors round differently
 
 
-def fingerprints(task: Task, usual_ports: int) -> Fingerprints:
+def fingerprints(task: Task, scaling: Scaling) -> Fingerprints:
     """Of the functions that `task` names. They must have been imported."""
     found = {}
     for setting, reference in task.own_code.items():
-        function, step = OwnFunction(setting, reference), _example_step(port_count(usual_ports))
+        function = OwnFunction(setting, reference)
+        step = _example_step(port_count(scaling.ports), scaling.circuits)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             found[setting] = _summary(_result(setting, function, step))
@@ -36,10 +47,10 @@ def fingerprints(task: Task, usual_ports: int) -> Fingerprints:
 
 
 def changed_function(
-    task: Task, usual_ports: int, stored: Mapping[str, tuple[float, ...]]
+    task: Task, scaling: Scaling, stored: Mapping[str, tuple[float, ...]]
 ) -> str | None:
     """Which of the functions of `task`, if any, no longer returns what it did."""
-    for setting, now in fingerprints(task, usual_ports).items():
+    for setting, now in fingerprints(task, scaling).items():
         then = stored.get(setting, now)
         if len(then) != len(now) or not np.allclose(now, then, 0, _TOLERANCE * now[0]):
             name = name_of(getattr(task, setting))
@@ -60,7 +71,7 @@ def _summary(result: Tensor) -> tuple[float, ...]:
     return (float(np.linalg.norm(values)), *(weights @ values).tolist())
 
 
-def _example_step(ports: int) -> Step:
+def _example_step(ports: int, circuits: int) -> Step:
     """Stations from empty to full, with vehicles of every urgency, and a slot played at each."""
     station, port = torch.arange(_STATIONS), torch.arange(ports)
     number = station[:, None] * ports + port
@@ -70,7 +81,12 @@ def _example_step(ports: int) -> Step:
     so_far = rate * (number % 5) // 2, number % 11
     vehicles = torch.stack([need, rate, slots_left, number, *so_far], 1).int() * present[:, None]
     rules = Rules(unmet_price=1e-5)
+    if circuits:  # every vehicle is on each of them
+        weights = torch.full((circuits, 1), CIRCUIT_WEIGHT_UNIT, dtype=torch.float64)
+        rules = rules._replace(circuits=Circuits(weights, 0 * weights[:, 0], 1))
+        vehicles = torch.nn.functional.pad(vehicles, (0, 0, 0, PART_ROWS - REAL_ROWS))
     state = stations_with(rules, vehicles)
+    state = state._replace(circuit_limits=state.circuit_limits + 10 * _RATE)
     state = state._replace(
         slot=station, room=state.ceiling // 2, peaks=station[:, None] + 40 * _RATE
     )

@@ -62,7 +62,7 @@ class Origin(Section):
             key for key in BUILT_IN if name_of(getattr(task, key)) != name_of(getattr(trained, key))
         ]
         same = task.built_in(*(key for key in others if key not in OBSERVED))
-        if problem := changed_function(same, self.scaling.ports, self.fingerprints):
+        if problem := changed_function(same, self.scaling, self.fingerprints):
             raise InputError(f"The policy cannot be used: {problem}.")
         return task
 

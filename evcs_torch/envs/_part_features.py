@@ -16,7 +16,7 @@ class PartFeatures:
     """They need no scaling, and their number does not depend on the wiring."""
 
     def __init__(self, task: Task, scaling: Scaling) -> None:
-        self._circuits, self._battery = scaling.circuits, scaling.battery
+        self._circuits, self._battery = bool(scaling.circuits), scaling.battery
         is_a_list = task.representation == "vehicles"
         self._ports = scaling.ports if scaling.circuits and is_a_list else 0
         self.names = [

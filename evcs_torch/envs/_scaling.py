@@ -43,7 +43,7 @@ class Scaling(Section):
     highest_net_load_kw: float | None = None  # None if there was neither a building nor solar
     price_model: PriceModel | None = None  # for the forecast
     aims: Annotated[Aims, Field(discriminator="kind")] | None = None  # if peaks are held
-    circuits: bool = False  # whether observations show them
+    circuits: int = Field(0, ge=0, le=1000)  # how many rows they had; observations then show them
     battery: bool = False  # whether observations show one, and actions control it
     taper: bool = False  # whether any stay had one
     usual_buying_price_per_mwh: float = 0.0  # at which rewards count a battery's charge
@@ -109,7 +109,7 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
         highest_net_load_kw=None if net_load_kw is None else net_load_kw[used].max(),
         own=fit_own_scaling(timeline, task, usual) if is_reference(task.representation) else None,
         aims=timeline.once(fit_aims) if holds_peaks else None,
-        circuits=site.has_circuits,
+        circuits=len(site.wiring.names),
         battery=site.battery is not None,
         taper=timeline.taper is not None,
         usual_buying_price_per_mwh=median,

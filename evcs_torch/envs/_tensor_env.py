@@ -69,7 +69,7 @@ class StationEnv(FixedSettings):
         origin = Origin(
             settings=dict(station),
             scaling=batch.scaling,
-            fingerprints=fingerprints(batch.task, batch.scaling.ports),
+            fingerprints=fingerprints(batch.task, batch.scaling),
             days=days,
             ports=batch.ports,
         )

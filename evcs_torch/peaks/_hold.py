@@ -46,11 +46,13 @@ def aim_table(
 
 
 def with_lending(rules: Rules, site: Site, lending: Lending | None) -> Rules:
-    """Let the vehicles borrow so much of any battery's charge."""
+    """Make the rules spend any battery's charge on these terms."""
     if rules.battery is None or lending is None:
         return rules
-    reserve_kwh, share = lending.terms(site)
-    battery = rules.battery._replace(reserve=reserve_kwh * UNITS_PER_KWH, lent_share=share)
+    reserve_kwh, share, lasting = lending.terms(site)
+    battery = rules.battery._replace(
+        reserve=reserve_kwh * UNITS_PER_KWH, lent_share=share, lasting=lasting
+    )
     return rules._replace(battery=battery)
 
 

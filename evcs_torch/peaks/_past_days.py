@@ -96,6 +96,7 @@ def _best_lending(cost: Callable[[Lending], float]) -> Lending:
     def moved(by: np.ndarray) -> Lending:
         usual = Lending()
         share = np.clip(usual.reserve_share + by[0], 0, 1)
-        return Lending(reserve_share=share, hours=usual.hours * _HOURS_FACTOR ** by[1].clip(-1, 1))
+        hours, lasting = (usual.hours, usual.lasting_hours) * _HOURS_FACTOR ** by[1:].clip(-1, 1)
+        return Lending(reserve_share=share, hours=hours, lasting_hours=lasting)
 
-    return moved(descend(lambda by: cost(moved(by)), np.zeros(2), 1 / 4))
+    return moved(descend(lambda by: cost(moved(by)), np.zeros(3), 1 / 4))

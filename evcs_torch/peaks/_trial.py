@@ -38,15 +38,19 @@ class Column(IntEnum):
 
 
 class Lending(Section):
-    """How much of a battery's charge the vehicles may borrow, where peaks are held."""
+    """How a battery's charge is spent, where peaks are held."""
 
     reserve_share: float = Field(0.5, ge=0, le=1)  # of its capacity, kept for the building's peaks
     hours: float = Field(2.0, gt=0)  # the rest is lent at the power that would use it up in so long
+    # It gives no more power than it could keep up for so long. One that ran flat in the middle of
+    # a peak would have shaved nothing.
+    lasting_hours: float = Field(1.0, gt=0)
 
-    def terms(self, site: Site) -> tuple[float, float]:
-        """The `reserve` in kWh and the `share` that `lent` takes."""
+    def terms(self, site: Site) -> tuple[float, float, float]:
+        """The `reserve` in kWh, the `share` and the `lasting` that `lent` takes."""
         capacity_kwh = site.battery.capacity_kwh if site.battery else 0.0
-        return self.reserve_share * capacity_kwh, site.slot_hours / self.hours
+        lasting = max(self.lasting_hours / site.slot_hours, 1.0)
+        return self.reserve_share * capacity_kwh, site.slot_hours / self.hours, lasting
 
 
 def battery_of(site: Site, lending: Lending) -> np.ndarray:
@@ -134,15 +138,15 @@ def _steady(change: np.ndarray, horizon: int, pace: np.ndarray) -> float:
 
 @njit(cache=True)
 def _loan(battery: np.ndarray, charge: float) -> float:
-    _, rate, efficiency, reserve, share = battery
-    return lent(charge, rate, efficiency, reserve, share)
+    _, rate, efficiency, reserve, share, lasting = battery
+    return lent(charge, rate, efficiency, reserve, share, lasting)
 
 
 @njit(cache=True)
 def _battery_flow(battery: np.ndarray, charge: float, wanted: float) -> float:
-    capacity, rate, efficiency, _, _ = battery
+    capacity, rate, efficiency, _, _, lasting = battery
     highest = most_in(charge, rate, capacity, efficiency)
-    return max(min(wanted, highest), -most_out(charge, rate, efficiency))
+    return max(min(wanted, highest), -most_out(charge, rate, efficiency, lasting))
 
 
 @njit(cache=True)

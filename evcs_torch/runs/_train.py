@@ -196,7 +196,7 @@ def fit(
             versions=_run.package_versions(),
             data_sha256=data_sha256,
             notes=(*timeline.notes, *placed),
-            fingerprints=fingerprints(settings.task, scaling.ports),
+            fingerprints=fingerprints(settings.task, scaling),
         )
         with _claimed(folder, manifest, resume, overwrite) as checkpoint:
             if checkpoint is None or checkpoint.progress.status == "training":
@@ -234,7 +234,7 @@ def first_difference(stored: Manifest, settings: Settings, data_sha256: Any) -> 
             return f"it has {key} = {old.get(key)!r}, not {new.get(key)!r}"
     if stored.data_sha256 != data_sha256:
         return "its data files had other contents"
-    return changed_function(settings.task, stored.scaling.ports, stored.fingerprints)
+    return changed_function(settings.task, stored.scaling, stored.fingerprints)
 
 
 @contextmanager

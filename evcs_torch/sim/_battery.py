@@ -23,9 +23,9 @@ def most_in(charge: Any, rate: Any, capacity: float, efficiency: float) -> Any:
     return at_most((capacity - charge) / efficiency, rate)
 
 
-def most_out(charge: Any, rate: Any, efficiency: float) -> Any:
-    """The most that it can give in this slot."""
-    return at_most(charge * efficiency, rate)
+def most_out(charge: Any, rate: Any, efficiency: float, lasting: float = 1.0) -> Any:
+    """The most that it can give in this slot, if it is to keep that up for `lasting` slots."""
+    return at_most(charge * efficiency / lasting, rate)
 
 
 def stored(flow: Any, efficiency: float) -> Any:
@@ -33,19 +33,28 @@ def stored(flow: Any, efficiency: float) -> Any:
     return at_least(flow, 0.0) * efficiency + at_most(flow, 0.0) / efficiency
 
 
-def lent(charge: Any, rate: Any, efficiency: float, reserve: float, share: float) -> Any:
+def lent(
+    charge: Any, rate: Any, efficiency: float, reserve: float, share: float, lasting: float
+) -> Any:
     """What it adds to the vehicles' room where peaks are held: a `share` of all above a `reserve`.
 
     Under the reserve it is negative, so the battery is refilled ahead of the vehicles.
     """
-    return at_most((charge - reserve) * share, most_out(charge, rate, efficiency))
+    return at_most((charge - reserve) * share, most_out(charge, rate, efficiency, lasting))
+
+
+def can_give(battery: Storage, state: State) -> Tensor:
+    """Its `most_out` in this slot."""
+    rate = state.battery[:, BATTERY_RATE]
+    most = most_out(state.charge.double(), rate, battery.efficiency, battery.lasting)
+    return truncated(most, state.charge)
 
 
 def loan_to_vehicles(rules: Rules, state: State) -> Tensor | int:
     """What is `lent` in this slot, or 0 with no battery."""
-    if rules.battery is None:
+    if (battery := rules.battery) is None:
         return 0
-    terms = rules.battery.efficiency, rules.battery.reserve, rules.battery.lent_share
+    terms = battery.efficiency, battery.reserve, battery.lent_share, battery.lasting
     loan = lent(state.charge.double(), state.battery[:, BATTERY_RATE], *terms)
     return truncated(loan, state.charge)
 
@@ -55,7 +64,7 @@ def with_battery(rules: Rules, state: State, grid: Grid) -> tuple[State, Grid]:
     battery, charge, rate, shared = rules.battery, state.charge, grid.battery_rate, grid.spare
     assert battery and rate is not None and shared is not None
     state = state._replace(battery=torch.stack([charge, rate, shared], 1))
-    cap = shared + truncated(most_out(charge.double(), rate, battery.efficiency), charge)
+    cap = shared + can_give(battery, state)
     cap, net_load = down_to(cap.clamp(max=rules.cap or None, min=0), rules.quantum), grid.net_load
     if rules.holds_peaks:
         shared = unclamped_room(grid._replace(cap=shared), state.peaks)
@@ -79,8 +88,7 @@ def flow(rules: Rules, state: State, share: Tensor | None, offered: Tensor) -> T
     wanted = torch.zeros_like(state.charge)
     if share is not None:
         wanted = nearest(share.double().nan_to_num(0.0).clamp(-1, 1) * rate, wanted)
-    lowest = -most_out(charge, rate, battery.efficiency)
-    return truncated(wanted.minimum(highest).maximum(lowest), state.charge)
+    return truncated(wanted.minimum(highest).maximum(-can_give(battery, state)), state.charge)
 
 
 def with_charge_after(battery: Storage, state: State, flow: Tensor) -> State:

@@ -159,6 +159,7 @@ class Storage(NamedTuple):
     # Where peaks are held, the arguments of `lent`:
     reserve: float = 0.0
     lent_share: float = 0.0
+    lasting: float = 1.0
 
 
 class Rules(NamedTuple):

@@ -117,6 +117,8 @@ def test_only_what_is_missing_is_worked_out_again(advised, again):
 def test_other_work_is_never_replaced_unasked(again, capsys, tmp_path):
     out, command = again
     assert "site.max_kw = 6.0, not 11" in refusal(capsys, *command, "--max-kw", "11")
+    battery = ["--set", "battery={capacity_kwh = 50, max_kw = 10}"]
+    assert "site.battery.capacity_kwh = None, not 50" in refusal(capsys, *command, *battery)
     schedule = ["--schedule", out / "report.html"]
     assert "part of the advice" in refusal(capsys, "evaluate", "immediate", *schedule)
     (out / "policy/run.json").write_text("{}")

@@ -73,7 +73,9 @@ def test_the_controller_gives_its_schedule(agent, tmp_path):
 
 def test_a_policy_can_move_between_sites_with_and_without_the_parts(tmp_path):
     whole = site_with_all_parts()
-    bare = whole.at_site(battery=None, fuses=(), circuits=(), phases={}, tail_kw=None)
+    bare = whole.at_site(
+        battery=None, fuses=(), circuits=(), phases={}, tail_kw=None, tail_per_hour=None
+    )
     for number, (trained_on, billed_on) in enumerate([(whole, bare), (bare, whole)]):
         run = open_run(untrained_run(tmp_path / str(number), trained_on))
         settings, scaling = run.manifest.settings, run.manifest.scaling

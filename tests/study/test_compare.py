@@ -1,14 +1,18 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+from stations import WIRING, real_timeline
 from studies import TINY, recipe, tiny_study
 
 import evcs_torch
 from evcs_torch import InputError
 from evcs_torch.study._compare._cells import grid
+from evcs_torch.study._compare._folder import _digest
 
 BASELINES = ["immediate", "latest", "planner", "optimal-totals", "optimal"]
 
@@ -139,7 +143,7 @@ def test_damaged_and_newer_files_are_named(folder, name):
         (text[:50], "is damaged"),
         ("[]", "is damaged"),
         ('{"format": 1}', "is damaged"),
-        (json.dumps(json.loads(text) | {"format": 6}), "has format 6, which is newer"),
+        (json.dumps(json.loads(text) | {"format": 7}), "has format 7, which is newer"),
     ):
         (folder / name).write_text(spoilt)
         with pytest.raises(InputError, match=f"{name} {message}"):
@@ -189,3 +193,12 @@ def test_an_agent_s_name_is_neither_a_path_nor_a_formula(tmp_path):
     assert table.agent[0] == "=A1/../../x"
     assert pd.read_csv(tmp_path / "study/results.csv").agent[0] == "'=A1/../../x"
     assert [run.name for run in (tmp_path / "study/runs").iterdir()] == ["A1-..-..-x_laxity_seed0"]
+
+
+@pytest.mark.parametrize("column", ["charger", "tail_kw"])
+def test_other_chargers_or_tapers_are_other_data(column):
+    timeline = real_timeline(0, drivers="stated", **WIRING)
+    stays = timeline.stays._replace(tail_kw=np.linspace(1, 2, len(timeline.stays.id)))
+    turned = stays._replace(**{column: getattr(stays, column)[::-1]})
+    digests = {_digest([replace(timeline, stays=each)]) for each in (stays, stays, turned)}
+    assert len(digests) == 2

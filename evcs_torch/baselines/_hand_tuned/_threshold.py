@@ -25,7 +25,7 @@ from evcs_torch.peaks._margins import usual_load_kw
 from evcs_torch.peaks._past_days import PastDays
 from evcs_torch.peaks._trial import NO_DOUBTS, Lending, descend, slack
 from evcs_torch.sim._amounts import down_to
-from evcs_torch.sim._battery import loan_to_vehicles
+from evcs_torch.sim._battery import can_give, loan_to_vehicles
 from evcs_torch.sim._connection import Grid, unclamped_room
 from evcs_torch.sim._state import (
     DELIVERED,
@@ -39,7 +39,8 @@ from evcs_torch.sim._state import (
 from evcs_torch.sim._units import meter_energy
 from evcs_torch.sim._vehicles import most as most_of
 
-USUAL_DAYS = 28
+# The usual load is that of so many days. A battery works nearer to it, and needs a fresher figure.
+_USUAL_DAYS, _USUAL_DAYS_WITH_BATTERY = 28, 14
 _NO_CAP = 2**50
 
 
@@ -58,9 +59,15 @@ def require_charges(site: Site) -> None:
         )
 
 
+def usual_days(site: Site) -> int:
+    """How many days of the building's load the rule looks back on."""
+    return _USUAL_DAYS_WITH_BATTERY if site.battery else _USUAL_DAYS
+
+
 def fit_rule(history: Timeline) -> Fitted:
     """Find the margins and the order that would have cost least on the used days."""
-    past, usual_kw = PastDays(history), usual_load_kw(history.site, history.base_kw, USUAL_DAYS)
+    past = PastDays(history)
+    usual_kw = usual_load_kw(history.site, history.base_kw, usual_days(history.site))
     margins_kw, lending = past.best_with_battery(
         lambda each, lending: past.net_cost(usual_kw + each, lending=lending)
     )
@@ -74,7 +81,9 @@ def fit_rule(history: Timeline) -> Fitted:
 def threshold_rule(around: Surroundings, fitted: Fitted) -> Decide:
     """Least slack first, up to each peak so far or, if higher, its threshold."""
     site, in_charges = around.site, around.site.in_charges(around.times)
-    thresholds_kw = usual_load_kw(site, around.net_load_kw, USUAL_DAYS) + fitted.margins_kw
+    # The margins lie above the usual load as it was measured when they were fitted.
+    days = _USUAL_DAYS_WITH_BATTERY if fitted.lending else _USUAL_DAYS
+    thresholds_kw = usual_load_kw(site, around.net_load_kw, days) + fitted.margins_kw
     thresholds, net_load = (meter_energy(site, kw) for kw in (thresholds_kw, around.net_load_kw))
 
     def plans(state: State, rules: Rules) -> Iterator[np.ndarray]:
@@ -83,7 +92,8 @@ def threshold_rule(around: Surroundings, fitted: Fitted) -> Decide:
         peaks = state.peaks if state.peaks.shape[1] else state.peak[:, None]
         # A cap that cannot bind leaves only the peaks, which a battery must hold too.
         peak_room = unclamped_room(Grid(torch.full_like(state.ceiling, _NO_CAP), *tables), peaks)
-        loan = loan_to_vehicles(with_lending(rules, site, fitted.lending), state)
+        rules = with_lending(rules, site, fitted.lending)
+        loan = loan_to_vehicles(rules, state)
         room = (peak_room + loan).minimum(state.ceiling)
         totals = down_to(room.maximum(state.floor), rules.quantum).double().numpy()
         most_by_port = most_of(rules, state).double().numpy()
@@ -96,8 +106,9 @@ def threshold_rule(around: Surroundings, fitted: Fitted) -> Decide:
             energy = np.empty(count)
             energy[order] = share_out(totals[env], most, forced, np.minimum(most, rules.least))
             if rules.battery:
-                flow = int(peak_room[env]) - energy.sum() if fitted.lending else 0.0
-                energy = np.append(energy, flow)
+                lowest = -int(can_give(rules.battery, state)[env])
+                flow = max(int(peak_room[env]) - energy.sum(), lowest)
+                energy = np.append(energy, flow if fitted.lending else 0.0)
             yield energy / UNITS_PER_KWH
 
     return following(plans)

@@ -15,7 +15,7 @@ def choose_site(sheet: Sheet, name: str | None, notes: list[str]) -> Sheet:
     several = [column for column in places if len(column.values()) > 1]
     widest = max(several, key=_is_plain_name, default=None)
     if name is None:
-        if widest is not None:
+        if widest is not None and widest.name != "charger":  # a tidy file's are those of one site
             values = widest.values()
             notes.append(
                 Caution(

@@ -221,8 +221,12 @@ def _digest(days: Days) -> str:
     for timeline in filter(None, days):
         digest.update(timeline.times[0].isoformat().encode())
         # Statements count only where they are used: format 1 was hashed without any.
-        stays = timeline.stays[1:] if timeline.site.drivers == "stated" else timeline.stays[1:5]
-        columns = timeline.used, timeline.market_price, *stays, timeline.net_load_kw
+        stays = timeline.stays
+        told = stays[1:8] if timeline.site.drivers == "stated" else stays[1:5]
+        tapers = stays.tail_kw, stays.tail_per_hour
+        columns = timeline.used, timeline.market_price, *told, timeline.net_load_kw, *tapers
+        if stays.charger is not None:
+            digest.update("\n".join(stays.charger).encode())
         for values in (each for each in columns if each is not None):
             # Single precision, since the last bits of generated data differ between machines.
             digest.update(np.asarray(values, np.float32).tobytes())
