@@ -7,12 +7,15 @@ import numpy as np
 from evcs_torch.data._timeline import Stays, Timeline
 
 _WIDEST_FACTOR = 2.0
+# Under circuits, waiting for a better price in the rush hour leaves energy unmet. A learner finds
+# that out only if prices sometimes fall at that time, whatever they do in the training season.
+_LONGEST_LAG_HOURS, _LONGEST_LAG_HOURS_UNDER_CIRCUITS = 1, 12
 
 
 def augment(timeline: Timeline, copies: int, seed: int) -> Timeline:
     """Follow the calendar with copies in which each used day has another used day's stays.
 
-    Each copy's prices are also scaled, and moved by up to an hour, as in another year. A stay
+    Each copy's prices are also scaled, and moved in time, as in another year. A stay
     that would end after the last used day is left out, so no later price is drawn on.
     """
     if not copies:
@@ -31,8 +34,10 @@ def augment(timeline: Timeline, copies: int, seed: int) -> Timeline:
         parts.append(moved.take(fits))
     together = Stays.joined(parts)
     factors = np.append(1, _WIDEST_FACTOR ** ((np.arange(copies) + 0.5) / copies * 2 - 1))
-    hour = timeline.site.slots_per_day // 24
-    lags = np.append(0, rng.permutation(np.linspace(-hour, hour, copies)).round())
+    site = timeline.site
+    hours = _LONGEST_LAG_HOURS_UNDER_CIRCUITS if site.has_circuits else _LONGEST_LAG_HOURS
+    longest = hours * site.slots_per_day // 24
+    lags = np.append(0, rng.permutation(np.linspace(-longest, longest, copies)).round())
     source = (np.arange(len(timeline.times)) + lags.astype(int)[:, None]).clip(0, end - 1)
 
     net_load_kw = timeline.net_load_kw

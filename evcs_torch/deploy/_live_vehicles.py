@@ -114,10 +114,8 @@ def waiting_vehicles(
     rows[:, SLOTS_LEFT] = slots_left
     delivered = np.nan_to_num(delivered_kwh[waits] / site.efficiency).clip(0, MAX_STAY_KWH)
     rows = np.column_stack([rows, np.rint(delivered * UNITS_PER_KWH), elapsed]).astype(np.int32)
-    tails = np.array([(each.tail_kw, each.tail_per_hour) for each in vehicles], float).reshape(
-        -1, 2
-    )
-    taper = site.taper(max_kw, *tails[waits].T)
+    tails = np.array([(each.tail_kw, each.tail_per_hour) for each in vehicles], float)
+    taper = site.taper(max_kw, *tails.reshape(-1, 2)[waits].T)
     rows = with_part_rows(rows, np.arange(len(rows)), taper, stay_slots)
     names, rate_share = ids[waits].tolist(), max_kw / row_kw
     return Waiting(names, rows, rate_share, *as_they_are, site.slot_hours, bool(taper))

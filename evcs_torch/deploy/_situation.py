@@ -33,9 +33,7 @@ from evcs_torch.sim._state import SLOTS_LEFT, UNITS_PER_KWH, Rules, State
 from evcs_torch.sim._units import meter_energy, slot_energy
 from evcs_torch.sim._world import port_count, site_rules, slot_caps
 
-_CHARGE_ERROR = (
-    0.05  # of its capacity, by which a battery may report less than none or more than all
-)
+_CHARGE_ERROR = 0.05  # of its capacity, by which a battery may report under none or over all
 _OF_A_BATTERY = ("spare", "battery_rate")
 
 

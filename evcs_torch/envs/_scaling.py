@@ -112,7 +112,7 @@ def fit_scaling(timeline: Timeline, task: Task) -> Scaling:
         circuits=len(site.wiring.names),
         battery=site.battery is not None,
         taper=timeline.taper is not None,
-        usual_buying_price_per_mwh=median,
+        usual_buying_price_per_mwh=float(price.mean()),  # a median may be one of just two rates
         unwired_chargers=_unwired_chargers(timeline),
     )
 

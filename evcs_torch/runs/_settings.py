@@ -23,6 +23,7 @@ from evcs_torch.envs._station import Station, anchored, station_tables
 from evcs_torch.envs._task import Task
 
 _FIRST_EDITION = "agents/edition-1"
+_COPIES_UNDER_CIRCUITS = 8  # the default of `augment` there
 
 
 class Training(Section):
@@ -86,7 +87,9 @@ def resolve(env: str | Path, agent: str | Path, overrides: Mapping[str, Any]) ->
     settings = change(merge(recipe, station), overrides)
 
     def is_chosen(key: str, *files: Mapping[str, Any]) -> bool:
-        in_a_file = any(key in tables.get("task", {}) for tables in files)
+        in_a_file = any(
+            key in tables.get(name, {}) for tables in files for name in ("agent", "task")
+        )
         return in_a_file or any(each.endswith(key) for each in overrides)
 
     site, task = settings.site, settings.task
@@ -103,7 +106,10 @@ def resolve(env: str | Path, agent: str | Path, overrides: Mapping[str, Any]) ->
         task = task.model_copy(update={"hold_peaks": True})
     if not site.charges:
         task = task.built_in("hold_peaks")
-    return settings.model_copy(update={"task": task})
+    agent = settings.agent
+    if site.has_circuits and not is_chosen("augment", recipe):
+        agent = agent.model_copy(update={"augment": _COPIES_UNDER_CIRCUITS})
+    return settings.model_copy(update={"task": task, "agent": agent})
 
 
 def with_imports(tables: dict[str, Any], folder: Path) -> dict[str, Any]:

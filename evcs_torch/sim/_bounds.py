@@ -64,9 +64,8 @@ def unbounded(
     none = torch.zeros_like(vehicles[:, NEED])
     zero = widened(vehicles.new_zeros(len(count)))
     peak, peaks, room = peak.to(zero.dtype), zero.new_zeros(len(count), 0), torch.zeros_like(zero)
-    circuit_limits = zero.new_zeros(
-        len(count), len(rules.circuits.weights) if rules.circuits else 0
-    )
+    circuits = len(rules.circuits.weights) if rules.circuits else 0
+    circuit_limits = zero.new_zeros(len(count), circuits)
     battery = zero.new_zeros(len(count), BATTERY_COLUMNS if rules.battery else 0)
     by_port, of_the_site = (vehicles, none, none), (peaks, room, circuit_limits, battery)
     return State(*by_port, count, zero, zero, peak, slot, episode, random, *of_the_site)

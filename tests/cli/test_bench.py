@@ -21,6 +21,8 @@ def test_every_ratio_comes_from_the_rates_of_the_same_run(capsys):
     assert min(rate.values()) > 0
     for key in ("full", "capped", "campus", "tensor", "compiled"):
         assert value[key] == pytest.approx(rate[key] / rate["baseline"])
+    for key in ("circuits", "battery", "taper", "garage"):
+        assert value[key] == pytest.approx(rate[key] / rate["no_parts"])
     assert value["sb3"] == pytest.approx(rate["sb3"] / rate["step"])
     assert value["days_time"] == pytest.approx((80 / rate["more_days"]) / (8 / rate["step"]))
     assert value["operations"] <= 120  # each is a kernel launch on a GPU, so guard against growth

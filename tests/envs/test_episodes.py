@@ -5,7 +5,7 @@ from copy import deepcopy
 import numpy as np
 import pytest
 import torch
-from stations import env_of, random_timeline, timeline_of
+from stations import WIRING, env_of, random_timeline, real_timeline, timeline_of
 
 from evcs_torch import make
 from evcs_torch.baselines._bill import bill
@@ -106,6 +106,14 @@ def test_replaying_stretches_side_by_side_equals_one_pass_through_the_calendar(b
     assert len(replay._slots) > 1
     assert result.power_kw == pytest.approx(power_kw, abs=1e-3)
     assert result.cost == pytest.approx(cost, rel=1e-5)
+
+
+@pytest.mark.parametrize(("site", "hours"), [({}, 1), (WIRING, 12)])
+def test_augmented_prices_move_further_under_circuits(site, hours):
+    timeline = real_timeline(0, days=4, **site)
+    timeline.market_price[:] = np.arange(len(timeline.times)) == 150
+    spikes = augment(timeline, 3, seed=0).market_price.reshape(4, -1).argmax(1)
+    assert sorted(spikes[1:] - 150) == [-4 * hours, 0, 4 * hours]
 
 
 def test_augmented_days_draw_on_no_price_or_stay_after_the_training_days():

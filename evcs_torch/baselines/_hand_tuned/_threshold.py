@@ -3,7 +3,7 @@
 Each threshold is a fitted margin above the building's usual load, so that it still holds in a year
 in which the building draws more or less. Without a building it is the margin itself. Where drivers
 are not exact, the order in which they are served is fitted too. A battery makes up the difference
-to the limit, and how much of its charge the vehicles may borrow is fitted as well.
+to the limit, and the terms on which it spends its charge are fitted as well.
 """
 
 from collections.abc import Iterator

@@ -73,9 +73,8 @@ def bench(station: Station, device_name: str, num_envs: int, repeats: int) -> di
         checked = backends | (batches if device.type == "cuda" else {})
         for name, batch in checked.items():
             check_against_the_cpu(batch, name if name in trained else "the default task")
-        work |= {
-            name: workloads.stepping(batch) for name, batch in (batches | backends | parts).items()
-        }
+        stepped = batches | backends | parts
+        work |= {name: workloads.stepping(batch) for name, batch in stepped.items()}
         work |= {
             "baseline": workloads.plain_eager(num_envs, device),
             "rich": workloads.stepping(env(task=task.model_copy(update={"context": "rich"}))),
@@ -177,7 +176,7 @@ def _parts(days: int) -> dict[str, tuple[Timeline, Task]]:
     without: dict[str, dict[str, Any]] = {
         "circuits": {"fuses": (), "phases": {}},
         "battery": {"battery": None},
-        "taper": {"tail_kw": None},
+        "taper": {"tail_kw": None, "tail_per_hour": None},
     }
     sites = {"garage": garage}
     for kept in (*without, "no_parts"):
