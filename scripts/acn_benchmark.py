@@ -10,6 +10,7 @@ five minutes:
 
 import argparse
 import gzip
+import json
 import warnings
 from datetime import datetime
 from pathlib import Path
@@ -34,7 +35,8 @@ def main() -> None:
 
     content = args.events.read_bytes()
     content = gzip.decompress(content) if args.events.suffix == ".gz" else content
-    events = acnsim.EventQueue.from_json(content.decode())
+    queue = json.loads(content)  # the published file holds its JSON inside a JSON string
+    events = acnsim.EventQueue.from_json(queue if isinstance(queue, str) else content.decode())
     network = acnsim.sites.caltech_acn(basic_evse=True, transformer_cap=TRANSFORMER_KW)
     scheduler = evcs_torch.acn_scheduler(args.run, [FLAT_PRICE_PER_MWH] * PRICED_PERIODS)
     simulator = acnsim.Simulator(network, scheduler, events, START, PERIOD_MINUTES, verbose=False)

@@ -88,6 +88,7 @@ def build_timeline(
     tail_kw, tail_per_hour = (
         table[name].to_numpy(float)[placed.row[served]] if name in table else None for name in TAILS
     )
+    _require_whole_tapers(table, site)
     request_kwh = table["energy_kwh"].to_numpy(float)[placed.row]
     requests = fit_requests(
         request_kwh[served],
@@ -294,3 +295,15 @@ def _carried_notes(tables: dict[str, Any]) -> list[str]:
         for note in getattr(table, "notes", ())
         if isinstance(note, Caution)
     ]
+
+
+def _require_whole_tapers(table: pd.DataFrame, site: Site) -> None:
+    """Half of a taper is a slip, unless the site's own supplies the other half."""
+    if site.tail_kw is not None or TAILS[0] not in table:
+        return
+    halves = table["id"][table[list(TAILS)].count(axis=1) == 1]
+    if len(halves):
+        raise InputError(
+            f"{len(halves):,} stay(s), such as {halves.iloc[0]!r:.40}, have only one of tail_kw "
+            "and tail_per_hour. Give both or neither, or give the site a taper to fall back on."
+        )

@@ -51,6 +51,8 @@ def doubted(manifest: Manifest, request: Request, warnings: list[str]) -> Reques
         if not _has_a_plausible_tail(vehicle):
             changes |= {"tail_kw": None, "tail_per_hour": None}
             doubts.append("A tail_kw or tail_per_hour that is out of range, so ignored")
+        elif site.tail_kw is None and (vehicle.tail_kw is None) != (vehicle.tail_per_hour is None):
+            doubts.append("Only one of tail_kw and tail_per_hour, so ignored")
         amounts_kwh = (vehicle.energy_kwh or 0, vehicle.delivered_kwh or 0)
         # Taken as given: too much is charged at once, while too little would strand a driver.
         if _is_thousandfold(max(amounts_kwh), max(scaling.usual_stays.energy_kwh)):

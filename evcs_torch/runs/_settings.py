@@ -106,10 +106,10 @@ def resolve(env: str | Path, agent: str | Path, overrides: Mapping[str, Any]) ->
         task = task.model_copy(update={"hold_peaks": True})
     if not site.charges:
         task = task.built_in("hold_peaks")
-    agent = settings.agent
+    learner = settings.agent
     if site.has_circuits and not is_chosen("augment", recipe):
-        agent = agent.model_copy(update={"augment": _COPIES_UNDER_CIRCUITS})
-    return settings.model_copy(update={"task": task, "agent": agent})
+        learner = learner.model_copy(update={"augment": _COPIES_UNDER_CIRCUITS})
+    return settings.model_copy(update={"task": task, "agent": learner})
 
 
 def with_imports(tables: dict[str, Any], folder: Path) -> dict[str, Any]:

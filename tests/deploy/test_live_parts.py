@@ -169,3 +169,4 @@ def test_a_vehicle_with_a_taper_of_its_own_begins_sooner(tmp_path):
     assert kw == pytest.approx({"A": 0, "B": 4 * (1 - later_kwh)}, abs=1e-3)
     wrong = latest.dispatch(NOW, [30], [car(tail_kw=0, tail_per_hour=1.6)])
     assert "out of range" in wrong["warnings"][0]
+    assert "Only one of" in latest.dispatch(NOW, [30], [car(tail_kw=0.9)])["warnings"][0]

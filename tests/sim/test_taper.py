@@ -99,6 +99,9 @@ def test_a_single_stay_can_have_a_taper_and_a_request_is_cut_to_it(tmp_path):
     pd.DataFrame(times | tails | {"tail_kw": [0, 1]}).to_csv(tmp_path / "log.csv", index_label="id")
     with pytest.raises(InputError, match=r"tail_kw must be blank or from 0.01 to 1000, not '0'"):
         evcs_torch.evaluate("latest", sessions=tmp_path / "log.csv")
+    pd.DataFrame(times | {"tail_kw": [None, 1]}).to_csv(tmp_path / "log.csv", index_label="id")
+    with pytest.raises(InputError, match="such as '1', have only one of tail_kw and"):
+        evcs_torch.evaluate("latest", sessions=tmp_path / "log.csv")
 
 
 def test_generated_requests_fit_their_taper():
