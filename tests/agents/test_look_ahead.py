@@ -33,7 +33,7 @@ def test_untrained_it_takes_the_cheapest_hours_of_a_tariff(normalize):
     model = model_on(timeline, normalize=normalize)
     env = model.env.tensor_env
     schedule = Replay(timeline, env.task, env.scaling)(model.policy.ready())
-    assert list(zip(*schedule, strict=True)) == [(1, 1, 8), (3, 0, 8), (5, 0, 8)]
+    assert list(zip(*schedule[:3], strict=True)) == [(1, 1, 8), (3, 0, 8), (5, 0, 8)]
     assert Judge(timeline)(schedule).captured == pytest.approx(1)
 
 

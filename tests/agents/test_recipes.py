@@ -104,7 +104,7 @@ def test_the_future_changes_no_earlier_decision_except_the_optimums(policy, tmp_
     before, after = (
         {
             (slot, stay): round(kwh, 6)
-            for slot, stay, kwh in zip(*schedule_of(days), strict=True)
+            for slot, stay, kwh in zip(*schedule_of(days)[:3], strict=True)
             if slot < now
         }
         for days in (timeline, changed)

@@ -40,7 +40,7 @@ def with_another_future(timeline, schedule):
 
 
 def until_now(schedule):
-    rows = zip(*schedule, strict=True)
+    rows = zip(*schedule[:3], strict=True)
     return {(slot, stay): round(kwh, 6) for slot, stay, kwh in rows if slot < NOW}
 
 
