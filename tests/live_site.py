@@ -9,6 +9,7 @@ import evcs_torch
 
 NOW = "2024-01-02T10:00:00+00:00"
 SLOT = pd.Timedelta("15min")
+UNIT_KWH = 1e-5
 
 
 def constant_policy(folder, level, **site):
@@ -83,7 +84,9 @@ def drive(controller, timeline):
         )
         most_kwh = most_in_a_slot(site, (stays.energy_kwh - delivered_kwh).clip(min=0))
         for stay, offer_kw in decision["kw"].items():
-            kw[slot, stay] = min(offer_kw, 4 * most_kwh[stay])
+            # A taper is worked out in whole units, so an offer may be one above the exact figure.
+            is_rounded = site.tail_kw and offer_kw / 4 <= most_kwh[stay] + UNIT_KWH
+            kw[slot, stay] = offer_kw if is_rounded else min(offer_kw, 4 * most_kwh[stay])
         if battery:
             kw[slot, -1] = decision["battery_kw"]
             charge_kwh += stored_kwh(battery, kw[slot, -1])
