@@ -142,7 +142,8 @@ def at_a_peak_of_120(controller, load_kw, vehicles=(), **fields):
 
 def test_the_battery_shaves_a_peak_and_refills_under_it_with_no_vehicles(shaving):
     assert at_a_peak_of_120(shaving, 127, battery_kwh=30)["battery_kw"] == -7
-    assert at_a_peak_of_120(shaving, 127, battery_kwh=1)["battery_kw"] == pytest.approx(-3.6)
+    # Its last kWh gives 0.9 kWh, and must last an hour.
+    assert at_a_peak_of_120(shaving, 127, battery_kwh=1)["battery_kw"] == pytest.approx(-0.9)
     assert at_a_peak_of_120(shaving, 115, battery_kwh=30)["battery_kw"] == 5
     assert at_a_peak_of_120(shaving, 115, [car()], battery_kwh=30, cap_kw=0)["battery_kw"] == 5
 
