@@ -1,5 +1,7 @@
 """Each script runs, on a small budget, and prints what it promises."""
 
+import gzip
+import json
 import re
 import runpy
 import shutil
@@ -14,7 +16,12 @@ from evcs_torch.cli._main import build_parser
 from evcs_torch.runs._settings import resolve
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
-OWN_TESTS = {"build_benchmarks.py", "gradient_benchmark.py", "serve_benchmark.py"}
+OWN_TESTS = {
+    "acn_benchmark.py",
+    "build_benchmarks.py",
+    "gradient_benchmark.py",
+    "serve_benchmark.py",
+}
 EXPECTED = {
     "optuna_search.py": (["4", "150000"], r"[12] pruned.*\nCaptured 0\.\d+ on validation days"),
     "paper_method.py": (["100000", "64"], r"price +-0\.[1-9]"),
@@ -47,6 +54,20 @@ def test_the_benchmark_of_the_service(tmp_path, monkeypatch, capsys):
     runpy.run_path(str(SCRIPTS / "serve_benchmark.py"), run_name="__main__")
     pattern = r"3 calls, one at a time: median \d.*After 20 calls from 4 clients: \d+\.\d MB"
     assert re.search(pattern, capsys.readouterr().out, re.S)
+
+
+def test_the_benchmark_in_acn_sim(tmp_path, monkeypatch, capsys):
+    acnsim = pytest.importorskip("acnportal.acnsim", exc_type=ImportError)
+    settings = {"generator.days": 9, "slot_minutes": 5}
+    run = evcs_torch.train(agent="immediate", out=tmp_path / "run", progress=False, **settings)
+    # One hour at 32 A and 208 V gives 6.656 kWh, which is more than is asked.
+    vehicle = acnsim.EV(0, 12, 3.0, "CA-303", "one", acnsim.Battery(50, 0, 6.6))
+    queue = acnsim.EventQueue([acnsim.PluginEvent(0, vehicle)])
+    events = tmp_path / "events.json.gz"
+    events.write_bytes(gzip.compress(json.dumps(queue.to_json()).encode()))
+    monkeypatch.setattr(sys, "argv", ["", str(run), str(events)])
+    runpy.run_path(str(SCRIPTS / "acn_benchmark.py"), run_name="__main__")
+    assert "100.0% of the energy is delivered. Every limit holds: True" in capsys.readouterr().out
 
 
 @pytest.mark.skipif(not shutil.which("make"), reason="there is no make")
