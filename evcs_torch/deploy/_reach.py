@@ -27,7 +27,7 @@ def reach_of(manifest: Manifest) -> Reach:
     plans = rule in PLANNERS
     forecasts = task.shows_forecast or plans
     price_days = PAST_DAYS if forecasts else HISTORY_DAYS * (task.context != "price")
-    load_days = usual_days(site) if rule == "threshold" else LOAD_DAYS * plans
+    load_days = usual_days(site.battery is not None) if rule == "threshold" else LOAD_DAYS * plans
     if task.context == "site" or manifest.scaling.aims:
         load_days = max(load_days, HISTORY_DAYS)
     sees_prices = bool(site.market_share) and (rule is None or plans)

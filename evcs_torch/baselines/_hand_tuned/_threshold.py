@@ -39,7 +39,7 @@ from evcs_torch.sim._state import (
 from evcs_torch.sim._units import meter_energy
 from evcs_torch.sim._vehicles import most as most_of
 
-# The usual load is that of so many days. A battery works nearer to it, and needs a fresher figure.
+# The usual load is that of so many days. A battery lowers the margins, so it needs newer days.
 _USUAL_DAYS, _USUAL_DAYS_WITH_BATTERY = 28, 14
 _NO_CAP = 2**50
 
@@ -59,15 +59,16 @@ def require_charges(site: Site) -> None:
         )
 
 
-def usual_days(site: Site) -> int:
+def usual_days(has_battery: bool) -> int:
     """How many days of the building's load the rule looks back on."""
-    return _USUAL_DAYS_WITH_BATTERY if site.battery else _USUAL_DAYS
+    return _USUAL_DAYS_WITH_BATTERY if has_battery else _USUAL_DAYS
 
 
 def fit_rule(history: Timeline) -> Fitted:
     """Find the margins and the order that would have cost least on the used days."""
     past = PastDays(history)
-    usual_kw = usual_load_kw(history.site, history.base_kw, usual_days(history.site))
+    days = usual_days(history.site.battery is not None)
+    usual_kw = usual_load_kw(history.site, history.base_kw, days)
     margins_kw, lending = past.best_with_battery(
         lambda each, lending: past.net_cost(usual_kw + each, lending=lending)
     )
@@ -82,7 +83,7 @@ def threshold_rule(around: Surroundings, fitted: Fitted) -> Decide:
     """Least slack first, up to each peak so far or, if higher, its threshold."""
     site, in_charges = around.site, around.site.in_charges(around.times)
     # The margins lie above the usual load as it was measured when they were fitted.
-    days = _USUAL_DAYS_WITH_BATTERY if fitted.lending else _USUAL_DAYS
+    days = usual_days(fitted.lending is not None)
     thresholds_kw = usual_load_kw(site, around.net_load_kw, days) + fitted.margins_kw
     thresholds, net_load = (meter_energy(site, kw) for kw in (thresholds_kw, around.net_load_kw))
 
