@@ -19,6 +19,7 @@ _COMMAND_MODULES = (
     "_advise",
     "_dispatch",
     "_serve",
+    "_state",
     "_export",
     "_data",
     "_station",

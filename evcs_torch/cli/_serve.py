@@ -5,8 +5,9 @@ import ipaddress
 import os
 import socket
 import sys
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 from evcs_torch._errors import InputError
@@ -22,6 +23,8 @@ def register(commands: Any) -> None:
     parser.add_argument("--host", default="127.0.0.1", help=text)
     text = "what callers must send as a bearer token; better set as EVCS_TOKEN, which `ps` hides"
     parser.add_argument("--token", help=text)
+    text = "keep the site's history in this SQLite file, so that a call carries only what is new"
+    parser.add_argument("--state", type=Path, metavar="FILE", help=text)
     add_format_flag(parser)
     add_code_flags(parser, with_set=True)
     parser.set_defaults(run=_run)
@@ -50,19 +53,24 @@ def _serve(args: argparse.Namespace, token: str | None, listener: socket.socket)
 
     from evcs_torch.deploy._connections import MOST_CONNECTIONS, Connection
     from evcs_torch.deploy._decider import Decider, deployable
+    from evcs_torch.deploy._memory._file import served_file
     from evcs_torch.deploy._service import service
 
     torch.set_num_threads(1)  # one station is too little work to share
     decider = Decider(*deployable(args.folder, args.trust, settings_from(args)))
-    app = service(decider, token, args.format)
-    config = uvicorn.Config(
-        app, log_level="warning", http=Connection, ws="none", limit_concurrency=MOST_CONNECTIONS
-    )
-    listener.listen()
-    host = f"[{args.host}]" if ":" in args.host else args.host
-    print(f"Serving on http://{host}:{listener.getsockname()[1]}", flush=True)
-    print("POST /dispatch, GET /health, GET /openapi.json. Ctrl-C stops it.", file=sys.stderr)
-    with suppress(KeyboardInterrupt):
+    with ExitStack() as stack, suppress(KeyboardInterrupt):
+        file = stack.enter_context(served_file(args.state)) if args.state else None
+        app = service(decider, token, args.format, file)
+        config = uvicorn.Config(
+            app, log_level="warning", http=Connection, ws="none", limit_concurrency=MOST_CONNECTIONS
+        )
+        listener.listen()
+        host = f"[{args.host}]" if ":" in args.host else args.host
+        print(f"Serving on http://{host}:{listener.getsockname()[1]}", flush=True)
+        routes = "POST /dispatch" + " and /forget" * bool(file)
+        print(
+            f"{routes}; GET /health, /metrics and /openapi.json. Ctrl-C stops it.", file=sys.stderr
+        )
         uvicorn.Server(config).run([listener])
 
 

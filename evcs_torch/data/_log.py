@@ -39,15 +39,18 @@ def log_of(table: pd.DataFrame, site: Site, zone: Zone) -> Log | None:
     """The log of a tidy table of stays, or None if it names no drivers."""
     if "driver" not in table:
         return None
+    return log_from(site, zone, table["driver"].to_numpy(object), *stay_columns(table))
+
+
+def stay_columns(table: pd.DataFrame) -> tuple[np.ndarray, ...]:
+    """The columns of a tidy table of stays that `log_from` takes after the driver."""
     stated_us = stated_kwh = np.full(len(table), np.nan)
     if "stated_kwh" in table:
         stated = table["stated_departure"]
         stated_us = np.where(stated.isna(), np.nan, instants_us(stated.fillna(table["arrival"])))
         stated_kwh = table["stated_kwh"].to_numpy(float)
     times_us = instants_us(table["arrival"]), instants_us(table["departure"])
-    energy_kwh = table["energy_kwh"].to_numpy(float)
-    driver = table["driver"].to_numpy(object)
-    return log_from(site, zone, driver, *times_us, energy_kwh, stated_us, stated_kwh)
+    return *times_us, table["energy_kwh"].to_numpy(float), stated_us, stated_kwh
 
 
 def log_from(

@@ -10,8 +10,9 @@ import numpy as np
 from evcs_torch._errors import InputError
 from evcs_torch.deploy._acn_network import limits_of
 from evcs_torch.deploy._decider import Decider, deployable
-from evcs_torch.deploy._live_state import Quotes, check_state
-from evcs_torch.deploy._request import instant_us
+from evcs_torch.deploy._live_state import check_state
+from evcs_torch.deploy._request import instant_us, request_of
+from evcs_torch.deploy._values import Quotes
 from evcs_torch.reading._calendar import in_zone, zone_named
 
 _SERIES = ("prices", "day_ahead")
@@ -37,7 +38,7 @@ def acn_scheduler(
         raise InputError(
             f'ACN-Sim needs the acnportal extra ({error}): pip install ".[acnportal]" in a checkout'
         ) from None
-    policy = _Policy(Decider(*deployable(run, trust, code), doubts=False), prices, day_ahead)
+    policy = _Policy(Decider(*deployable(run, trust, code)), prices, day_ahead)
 
     class PolicyScheduler(SortedSchedulingAlgo):
         """The policy sets each session's most. ACN-Sim checks those against its own limits."""
@@ -99,8 +100,9 @@ class _Policy:
         ]
         fields = {"time": now, "prices": None, "vehicles": vehicles, "timezone": self._zone}
         fields |= {"month_peak_kw": self._peak_kw, "cap_kw": self._cap_kw}
-        request = self._decider.request_of(check_state(fields), [])
-        decision = self._decider.answer(request._replace(**self._lasting), [])
+        # A simulator's units are beyond doubt.
+        request = request_of(check_state(fields), self._decider.manifest, [])
+        decision = self._decider.answer(request._replace(**self._lasting), []).answer
         for warning in decision["warnings"]:
             warnings.warn(warning, stacklevel=1)
         return {
@@ -128,7 +130,7 @@ class _Policy:
         state = self._given.model_copy(
             update=quotes | {"time": self._start, "timezone": self._zone}
         )
-        request = self._decider.request_of(state, [])
+        request = request_of(state, self._decider.manifest, [])
         self._lasting = {name: getattr(request, name) for name in _SERIES}
         self._lasting |= {"circuits": circuits, "unwired": frozenset(network.station_ids)}
 

@@ -51,6 +51,9 @@ class Controller:
         fuse_amps: float | None = None,
         phase_amps: Sequence[float] | None = None,
         battery_kwh: float | None = None,
+        max_pauses: int | None = None,
+        keep_minimum: bool | None = None,
+        test_rates: bool | None = None,
     ) -> dict[str, Any]:
         """The power for each vehicle, from `time` to the end of its slot.
 
@@ -65,7 +68,10 @@ class Controller:
                 them, or None. For a policy with habits also `past_stays`: the driver's latest
                 stays, each with `arrival`, `departure`, `energy_kwh` and any `stated_departure`
                 and `stated_kwh`. Under circuits also `charger` or `phase`; and for a taper of its
-                own, `tail_kw` and `tail_per_hour`.
+                own, `tail_kw` and `tail_per_hour`. In place of `energy_kwh` it may have `soc`,
+                `capacity_kwh` and `target_soc`. It may have a `priority` or `charge_now`; its
+                measured `power_kw`, with the `granted_kw` in force and the `measured_top_kw` of
+                the last answer; and, if its charger does not answer, `silent` and `reserve_kw`.
             day_ahead: For a policy trained with them: as `prices`, but a list starts with the
                 current slot.
             month_peak_kw: For a policy trained with a demand charge: the month's peak so far.
@@ -81,11 +87,16 @@ class Controller:
             phase_amps: The building's present current on L1, L2 and L3, without the chargers' and
                 the battery's.
             battery_kwh: For a site with a battery: what it holds now.
+            max_pauses: How often a vehicle may be paused in one stay. Each then needs `pauses`,
+                its count so far, and `granted_kw`.
+            keep_minimum: Whether a finished vehicle keeps its charger's minimum, if there is room.
+            test_rates: Whether a vehicle with `power_kw` gets its top rate once, to measure it.
 
         Returns:
             `kw` by id, `total_kw`, `until` (the end of the slot, in ISO 8601) and `warnings`,
             a list with a sentence for each thing that was untidy. With a battery also
-            `battery_kw`, which is positive if it is to charge.
+            `battery_kw`, which is positive if it is to charge. With measured vehicles also
+            `measured_top_kw` by id, which the next call should send back.
 
         Raises:
             InputError: The input is malformed or beyond the limits.
@@ -94,5 +105,6 @@ class Controller:
         fields |= {"month_peak_kw": month_peak_kw, "cap_kw": cap_kw, "timezone": timezone}
         fields |= {"load": load, "solar": solar, "month_peaks_kw": month_peaks_kw, "format": format}
         fields |= {"reserved_kw": reserved_kw, "fuse_amps": fuse_amps, "phase_amps": phase_amps}
-        fields |= {"battery_kwh": battery_kwh}
+        fields |= {"battery_kwh": battery_kwh, "max_pauses": max_pauses}
+        fields |= {"keep_minimum": keep_minimum, "test_rates": test_rates}
         return self._decider.decide(check_state(fields))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,14 +14,17 @@ from evcs_torch.agents._rule_actor import RuleActor
 from evcs_torch.baselines._surroundings import Surroundings
 from evcs_torch.data._forecast._stored import expected_prices
 from evcs_torch.data._site import Site
-from evcs_torch.deploy._doubts import about_vehicles, doubted
-from evcs_torch.deploy._limits import Offer, limits
+from evcs_torch.deploy._doubts import doubted
+from evcs_torch.deploy._limits import Periods, Terms, limits
 from evcs_torch.deploy._live_prices import slots_back
 from evcs_torch.deploy._live_state import LiveState
 from evcs_torch.deploy._live_vehicles import Waiting
-from evcs_torch.deploy._ocpp import Slot, chargers_of
+from evcs_torch.deploy._measured import measured_part, with_measured_rates
+from evcs_torch.deploy._ocpp import Charger, Slot, chargers_of
 from evcs_torch.deploy._request import Request, request_of
 from evcs_torch.deploy._situation import Simulated, Situation, simulated, situation_of
+from evcs_torch.deploy._warnings import about_vehicles
+from evcs_torch.deploy._wishes import Offer
 from evcs_torch.envs._actions import Controls
 from evcs_torch.envs._context import HISTORY_DAYS
 from evcs_torch.envs._habits import habit_tables
@@ -65,16 +68,19 @@ def open_memoryless(folder: str | Path) -> Run:
     return run
 
 
+class Decision(NamedTuple):
+    """What the caller is told, and what any profiles in it mean."""
+
+    answer: dict[str, Any]
+    chargers: dict[str | int, Charger]
+    periods: dict[str | int, Periods]
+
+
 class Decider:
-    """What a controller does with a state that has been checked.
+    """What a controller does with a state that has been checked."""
 
-    Args:
-        doubts: False where the state comes from a simulator, whose units are beyond doubt.
-    """
-
-    def __init__(self, run: Run, policy: RunPolicy, doubts: bool = True) -> None:
-        self._doubts = doubts
-        self._manifest, self._task = run.manifest, policy.task
+    def __init__(self, run: Run, policy: RunPolicy) -> None:
+        self.manifest, self._task = run.manifest, policy.task
         actor = policy.actor
         self._policy = actor if isinstance(actor, RuleActor) else actor.ready()
         self.site, self.timezone = run.manifest.settings.site, run.manifest.timezone
@@ -83,36 +89,34 @@ class Decider:
     def decide(self, state: LiveState) -> dict[str, Any]:
         """Check the request, turn it into a situation, ask the policy, and make the limits."""
         warnings = list[str]()
-        return self.answer(self.request_of(state, warnings), warnings)
+        request = request_of(state, self.manifest, warnings)
+        return self.answer(doubted(self.manifest, request, warnings), warnings).answer
 
-    def request_of(self, state: LiveState, warnings: list[str]) -> Request:
-        """The first step of `decide`, for a caller who reads some of a state only once."""
-        return request_of(state, self._manifest, warnings)
-
-    def answer(self, request: Request, warnings: list[str]) -> dict[str, Any]:
-        """The other steps of `decide`."""
-        manifest = self._manifest
-        if self._doubts:
-            request = doubted(manifest, request, warnings)
+    def answer(self, request: Request, warnings: list[str]) -> Decision:
+        """The steps of `decide` that follow once a request is beyond doubt."""
+        manifest = self.manifest
+        request = with_measured_rates(request, self.site.max_kw)
         chargers = chargers_of(request, self.site.max_kw, warnings)
 
         situation = situation_of(manifest, request, chargers, warnings)
-        kw, forced_kw, battery_kw = self._offered_kw(situation, warnings)
+        offer = self._offer(situation, warnings)
+        if situation.waiting.wishes.priority.any():  # they come before the battery too
+            offer = offer._replace(battery_kw=min(offer.battery_kw, 0.0))
 
         window, ports = situation.window, self.site.ports or manifest.scaling.ports
         start, end = window.times[window.now : window.now + 2].to_pydatetime()
-        hours_left = request.clock.share_left * self.site.slot_hours
-        offer = Offer(kw, forced_kw, Slot.between(start, end), hours_left)
-        room = situation.room.beside_battery(battery_kw) if battery_kw else situation.room
-        decision = limits(room, request, situation.waiting, offer, chargers, ports, warnings)
+        room = situation.room
+        room = room.beside_battery(offer.battery_kw) if offer.battery_kw else room
+        terms = Terms(chargers, Slot.between(start, end), ports)
+        answer, periods = limits(room, request, situation.waiting, offer, terms, warnings)
         if self.site.battery:
-            decision["battery_kw"] = round(battery_kw, 9)
-        return decision | {"until": end.isoformat(), "warnings": list(map(printable, warnings))}
+            answer["battery_kw"] = round(offer.battery_kw, 9)
+        answer |= measured_part(request)
+        answer |= {"until": end.isoformat(), "warnings": list(map(printable, warnings))}
+        return Decision(answer, chargers, periods)
 
-    def _offered_kw(
-        self, situation: Situation, warnings: list[str]
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """What each waiting vehicle gets, how much of that cannot wait, and the battery's kW."""
+    def _offer(self, situation: Situation, warnings: list[str]) -> Offer:
+        """What the policy gives each waiting vehicle and the battery."""
         waiting, site, cap_kw = situation.waiting, situation.room.site, situation.room.now_kw
         has_battery = situation.charge_kwh is not None
         if site.battery and situation.charge_kwh:
@@ -121,7 +125,7 @@ class Decider:
                 np.array(situation.charge_kwh / site.slot_hours), rate_kw, site.battery.efficiency
             )
             cap_kw = situation.room.beside_battery(-given_kw).now_kw
-        count, seen = len(waiting.ids), self._manifest.scaling.ports
+        count, seen = len(waiting.ids), self.manifest.scaling.ports
         if count > seen and not isinstance(self._policy, RuleActor):
             warnings.append(
                 f"{count:,} vehicles are waiting, and training saw at most {seen:,}. Deadlines and "
@@ -132,15 +136,15 @@ class Decider:
         if count and is_shut:
             warnings.append(f"A cap of {named_kw:g} kW lets no vehicle charge.")
         if (is_shut or not count) and not has_battery:
-            return np.zeros(count), np.zeros(count), 0.0
+            return Offer(np.zeros(count), np.zeros(count))
         if is_shut:
             situation = situation.without_vehicles()
 
-        station = simulated(self._manifest, self._task, situation)
+        station = simulated(self.manifest, self._task, situation)
         energy, flow = self._deliver(station)
         battery_kw = float(flow) * station.rules.kw_per_unit
         if is_shut or not count:
-            return np.zeros(count), np.zeros(count), battery_kw
+            return Offer(np.zeros(count), np.zeros(count), battery_kw)
         warnings += _cap_warnings(site, waiting, station.state, cap_kw, named_kw)
         kw_per_unit = waiting.rate_share / (UNITS_PER_KWH * site.slot_hours)
         kw, forced_kw = (
@@ -150,15 +154,15 @@ class Decider:
             message = "Due now, but their circuits have no room for all that they need"
             is_cut = kw < forced_kw - _NOTABLE_KWH / site.slot_hours
             warnings += about_vehicles(message, np.array(waiting.ids, object)[is_cut])
-        return kw, forced_kw, battery_kw
+        return Offer(kw, forced_kw, battery_kw, station.free_kw)
 
     @torch.no_grad()
     def _deliver(self, station: Simulated) -> tuple[Tensor, Tensor]:
         """The energy that each port is offered in this slot, and any battery's flow."""
-        rules, state, around = station
+        rules, state, around, _ = station
         controls = Controls(around.site, self._task, rules, habits=habit_tables(around.habits, CPU))
         if isinstance(self._policy, RuleActor):
-            decide = self._policy.within(around, self._manifest.scaling)
+            decide = self._policy.within(around, self.manifest.scaling)
             action = decide(_NO_OBSERVATION, state, rules)
         else:
             moment = controls.moment(state._replace(slot=torch.zeros_like(state.slot)))
@@ -173,7 +177,7 @@ class Decider:
         series = around.times, around.market_price, around.day_ahead
         expected = None
         if self._task.shows_forecast:
-            model = self._manifest.scaling.price_model
+            model = self.manifest.scaling.price_model
             expected = expected_prices(site, model, *series, around.decided)
         back = slots_back(site, self._task, HISTORY_DAYS)
         # Of all that is later, features read only the next hours' day-ahead prices.

@@ -2,15 +2,15 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from evcs_torch.data._site import Site
-from evcs_torch.deploy._live_state import is_blank, number_if_any
 from evcs_torch.deploy._request import Car, Request, Series
+from evcs_torch.deploy._values import is_blank, number_if_any
+from evcs_torch.deploy._warnings import NAME_LETTERS, about_vehicles
 from evcs_torch.reading._calendar import MINUTE_US
 from evcs_torch.reading._tidy import TAIL_KW_RANGE, TAIL_PER_HOUR_RANGE
 from evcs_torch.runs._run import Manifest
@@ -21,21 +21,15 @@ _FAR_ABOVE_LIMIT, _FAR_ABOVE_CHARGERS = 2, 10  # times the run's limit, or what 
 # What meters and their gateways send in place of a reading: the ends of 16 and 32 bits, and nines.
 _ERROR_CODES = (2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1, 9999, 99_999, 999_999)
 CLOCK_ERROR_US = MINUTE_US
-_IDS_IN_A_WARNING, _NAME_LETTERS = 5, 40
 _BOUNDS = {"max_kw": {"max", "maximum", "limit", "cap", "rated"}, "min_kw": {"min", "minimum"}}
 _POWER, _WATTS, _AMPS = {"kw", "power", "rate"}, {"w", "watts"}, {"a", "amp", "amps", "current"}
 _WIRING = {"phase", "circuit", "fuse", "breaker", "panel", "feeder"}
 _CIRCUIT = "circuit"  # what a field of `_WIRING` stands for, unless it is `phase` itself
 _OPTIONAL = {"arriv": "arrival", "deliver": "delivered_kwh"}
 _IN_A_CAR = {"arrival": "arrival_us"}
-
-
-def about_vehicles(message: str, ids: Iterable[str | int]) -> list[str]:
-    """A warning that names the first few, or none if there are none."""
-    names = [f"{name!s:.{_NAME_LETTERS}}" for name in ids]
-    more = len(names) - _IDS_IN_A_WARNING
-    listed = ", ".join(names[:_IDS_IN_A_WARNING]) + f" and {more:,} more" * (more > 0)
-    return [f"{message}: {listed}."] if names else []
+_OTHER_RATES = ("power_kw", "granted_kw", "measured_top_kw", "reserve_kw")
+_METER_NOISE_KW = 0.1  # a rate below minus this much counts as missing
+_COUNTS = ("priority", "max_pauses")
 
 
 def doubted(manifest: Manifest, request: Request, warnings: list[str]) -> Request:
@@ -53,13 +47,15 @@ def doubted(manifest: Manifest, request: Request, warnings: list[str]) -> Reques
             doubts.append("A tail_kw or tail_per_hour that is out of range, so ignored")
         elif site.tail_kw is None and (vehicle.tail_kw is None) != (vehicle.tail_per_hour is None):
             doubts.append("Only one of tail_kw and tail_per_hour, so ignored")
+        if vehicle.max_pauses and vehicle.pauses is None:
+            doubts.append("No count of pauses, so max_pauses cannot be kept")
         amounts_kwh = (vehicle.energy_kwh or 0, vehicle.delivered_kwh or 0)
         # Taken as given: too much is charged at once, while too little would strand a driver.
         if _is_thousandfold(max(amounts_kwh), max(scaling.usual_stays.energy_kwh)):
             doubts.append("An energy_kwh or delivered_kwh that seems to be in Wh")
         for doubt in doubts:
             found[doubt].append(vehicle.id)
-        vehicles.append(vehicle._replace(**changes))
+        vehicles.append(vehicle._replace(**changes) if changes else vehicle)
     for doubt, ids in found.items():
         warnings += about_vehicles(doubt, ids)
 
@@ -168,10 +164,10 @@ def _rates(vehicle: Car, default_kw: float, usual_kw: float) -> tuple[dict[str, 
             return value / _KILO
         return value
 
-    given_kw = default_kw if vehicle.max_kw is None else vehicle.max_kw
+    given_kw = vehicle.top_kw(default_kw)
     max_kw, min_kw = in_kw("max_kw", given_kw), in_kw("min_kw", max(vehicle.min_kw or 0, 0))
     for field, value in vehicle.others.items():
-        name = f"{field!s:.{_NAME_LETTERS}}"
+        name = f"{field!s:.{NAME_LETTERS}}"
         meant, per_kw = _meaning(name)
         if meant is None or is_blank(value):
             continue
@@ -189,7 +185,10 @@ def _rates(vehicle: Car, default_kw: float, usual_kw: float) -> tuple[dict[str, 
             doubts.append(f"'{name}' is no field, and is ignored. Give {meant}")
     if min_kw > max_kw > 0:
         doubts.append("A min_kw above max_kw, so either off or at max_kw")
-    changes = {"max_kw": max_kw} if max_kw != given_kw else {}
+    changes: dict[str, Any] = {"max_kw": max_kw} if max_kw != given_kw else {}
+    for name in _OTHER_RATES:
+        if (value := getattr(vehicle, name)) is not None:
+            changes[name] = in_kw(name, max(value, 0)) if value >= -_METER_NOISE_KW else None
     return changes | ({"min_kw": min(min_kw, max_kw)} if vehicle.min_kw or min_kw else {}), doubts
 
 
@@ -198,6 +197,8 @@ def _meaning(name: str) -> tuple[str | None, int | None]:
     """The field that another system's may stand for and, if it is a power, its units to a kW."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.replace("kW", "Kw"))
     words = set(re.findall(r"[a-z]+", spaced.lower()))
+    if name in _COUNTS:
+        return name, None
     if words & _WIRING:
         return _CIRCUIT, None
     for field, marks in _BOUNDS.items():

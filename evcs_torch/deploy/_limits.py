@@ -4,12 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evcs_torch.deploy._doubts import about_vehicles
 from evcs_torch.deploy._live_vehicles import Waiting
 from evcs_torch.deploy._minimums import (
     fallback_kw,
     hurried,
-    in_turn,
     on_circuits,
     steady_kw,
     with_minimums,
@@ -17,15 +15,19 @@ from evcs_torch.deploy._minimums import (
 from evcs_torch.deploy._ocpp import USUAL_DEFAULT_KW, Charger, Slot, profile, whole_steps
 from evcs_torch.deploy._request import Request
 from evcs_torch.deploy._room import Room
+from evcs_torch.deploy._warnings import about_vehicles
+from evcs_torch.deploy._wishes import Offer, lowest_on_kw, with_spare_room, with_wishes
 
 _ROUNDING_KW = 1e-6
+_ByVehicle = dict[str | int, float]
 
 
-class Offer(NamedTuple):
-    kw: np.ndarray  # (waiting vehicles,)
-    forced_kw: np.ndarray
+class Terms(NamedTuple):
+    """What the profiles of one call are made for."""
+
+    chargers: dict[str | int, Charger]  # none if the call asks for no format
     slot: Slot
-    hours: float  # that are left of it
+    ports: int  # how many connectors the site is taken to have
 
 
 class Periods(NamedTuple):
@@ -36,46 +38,66 @@ class Periods(NamedTuple):
 
 
 def limits(
-    room: Room,
-    request: Request,
-    waiting: Waiting,
-    offer: Offer,
-    chargers: dict[str | int, Charger],
-    ports: int,
-    warnings: list[str],
-) -> dict[str, Any]:
-    """`kw` and `total_kw` and, if the request asks for a format, `profiles` and `reserve_kw`.
-
-    Args:
-        ports: How many connectors the site is taken to have.
-    """
+    room: Room, request: Request, waiting: Waiting, offer: Offer, terms: Terms, warnings: list[str]
+) -> tuple[dict[str, Any], dict[str | int, Periods]]:
+    """An answer's `kw` and `total_kw`, its `profiles` and `reserve_kw`, and each profile's kW."""
+    silent_kw = request.silent_kw(room.site.max_kw)
+    chargers = {name: each for name, each in terms.chargers.items() if name not in silent_kw}
     own_kw = {vehicle.id: vehicle.min_kw or 0.0 for vehicle in request.vehicles}
-    if request.format:
-        own_kw = {name: chargers[name].least_kw(least) for name, least in own_kw.items()}
+    own_kw |= {name: charger.least_kw(own_kw[name]) for name, charger in chargers.items()}
     least_kw = np.array([own_kw[name] for name in waiting.ids])
-    lifted_kw = _lifted(room, waiting, offer, least_kw, warnings)
+    hours = request.clock.share_left * room.site.slot_hours
 
-    result: dict[str, Any] = {}
-    if request.format:
+    def in_steps(kw: np.ndarray) -> np.ndarray:
+        if not chargers:
+            return kw
         step_kw = np.array([chargers[name].step_kw for name in waiting.ids])
-        lifted_kw = whole_steps(lifted_kw, step_kw) * step_kw
-        # A caller who gives no reserve has not counted the free connectors.
-        free = max(ports - len(chargers), 1) if request.reserved_kw is None else 0
-        both_kw = _now_and_later(room, waiting, offer, lifted_kw, least_kw, chargers, free)
-        warnings += _fallback_warnings(room, waiting, chargers, both_kw, free)
-        result = {"profiles": {}, "reserve_kw": {}}
-        for name, charger in chargers.items():
-            steps = whole_steps(np.array(both_kw[name]), charger.step_kw).tolist()
-            result["profiles"][name] = profile(charger, request.format, offer.slot, steps)
-            result["reserve_kw"][name] = round(max(steps) * charger.step_kw, 9)
+        return whole_steps(kw, step_kw) * step_kw
+
+    offer, promised_kw = with_wishes(room, waiting, offer, least_kw, hours)
+    kw = in_steps(_lifted(room, waiting, offer, promised_kw, least_kw, warnings))
+    warnings += _broken_wish_warnings(waiting, kw)
+    left_kw = room.limits_kw() - room.weights(waiting.ids) @ kw
+    defaults_kw, kept_kw = _wanted_by_the_finished(room, request, waiting, chargers, own_kw)
+    idle_kw = _from_what_is_left(room, left_kw, kept_kw | defaults_kw)
+    left_kw -= room.weights(idle_kw) @ list(idle_kw.values())
+    kw = in_steps(with_spare_room(waiting, offer, kw, least_kw, room, left_kw, request.test_rates))
+
     # A limit of 6 A may be more than a vehicle can draw.
-    drawn_kw = np.minimum(lifted_kw, waiting.max_kw).round(9)
-    kw = dict.fromkeys(own_kw, 0.0) | dict(zip(waiting.ids, drawn_kw.tolist(), strict=True))
-    return {"kw": kw, "total_kw": round(sum(kw.values(), 0.0), 9)} | result
+    drawn_kw = dict(zip(waiting.ids, np.minimum(kw, waiting.wishes.top_kw).tolist(), strict=True))
+    drawn_kw |= {name: idle_kw[name] for name in kept_kw} | silent_kw
+    by_id = {name: round(drawn_kw.get(name, 0.0), 9) for name in own_kw}
+    result: dict[str, Any] = {"kw": by_id, "total_kw": round(sum(by_id.values(), 0.0), 9)}
+    if not request.format:
+        return result, {}
+
+    # A caller who gives no reserve has not counted the free connectors.
+    free = max(terms.ports - len(terms.chargers), 1) if request.reserved_kw is None else 0
+    later_kw = _fallback(room, waiting, kw, hours, least_kw, chargers, defaults_kw, free)
+    left_kw = room.lasting_limits_kw - room.weights(later_kw) @ list(later_kw.values())
+    left_kw[0] -= free * USUAL_DEFAULT_KW
+    later_kw = _from_what_is_left(room, left_kw, kept_kw) | later_kw
+    now_kw = idle_kw | dict(zip(waiting.ids, kw.tolist(), strict=True))
+    both_kw = {name: Periods(now_kw.get(name, 0.0), later_kw.get(name, 0.0)) for name in chargers}
+    warnings += _fallback_warnings(room, waiting, chargers, both_kw, free)
+
+    result |= {"profiles": {}, "reserve_kw": {}}
+    for name, charger in chargers.items():
+        steps = whole_steps(np.array(both_kw[name]), charger.step_kw).tolist()
+        result["profiles"][name] = profile(charger, request.format, terms.slot, steps)
+        both_kw[name] = Periods._make(round(each * charger.step_kw, 9) for each in steps)
+        result["reserve_kw"][name] = max(both_kw[name])
+    result["reserve_kw"] |= silent_kw
+    return result, both_kw
 
 
 def _lifted(
-    room: Room, waiting: Waiting, offer: Offer, least_kw: np.ndarray, warnings: list[str]
+    room: Room,
+    waiting: Waiting,
+    offer: Offer,
+    promised_kw: np.ndarray,
+    least_kw: np.ndarray,
+    warnings: list[str],
 ) -> np.ndarray:
     """The policy's offer, with nobody between nothing and a minimum."""
     site, wished_kw = room.site, offer.kw
@@ -87,59 +109,89 @@ def _lifted(
     if room.circuits:
         # A vehicle that finishes may be on for less than the minimum, if that is the site's alone.
         lowest_kw = np.minimum(lowest_kw, lifted_kw)
-        stages, weights = [lowest_kw, offer.kw, lifted_kw], room.circuits.of(waiting.ids)
-        lifted_kw = on_circuits(
-            weights, room.circuits.now_kw, stages, lowest_kw, waiting.by_urgency
-        )
+        stages = [promised_kw, lowest_kw, offer.kw, lifted_kw]
+        weights, order = room.circuits.of(waiting.ids), waiting.by_urgency
+        lifted_kw = on_circuits(weights, room.circuits.now_kw, stages, lowest_kw, order)
     is_left_out = (offer.kw > 0) & (offer.forced_kw > 0) & (lifted_kw == 0)
     message = "Due now, but the cap has no room for their minimum"
     warnings += about_vehicles(message, np.array(waiting.ids, object)[is_left_out])
     return lifted_kw
 
 
-def _now_and_later(
+def _broken_wish_warnings(waiting: Waiting, kw: np.ndarray) -> list[str]:
+    ids, wishes = np.array(waiting.ids, object), waiting.wishes
+    problems = {
+        "The limits leave no room for them, in spite of their priority": wishes.priority > 0,
+        "The limits leave no room for their minimum, so they are paused again": wishes.stays_on,
+    }
+    return [
+        warning
+        for message, has_wish in problems.items()
+        for warning in about_vehicles(message, ids[has_wish & (kw == 0)])
+    ]
+
+
+def _wanted_by_the_finished(
+    room: Room,
+    request: Request,
+    waiting: Waiting,
+    chargers: dict[str | int, Charger],
+    own_kw: _ByVehicle,
+) -> tuple[_ByVehicle, _ByVehicle]:
+    """The minimum of each whose profile is a connector's default, and of each that keeps its own.
+
+    A default holds for the connector's next driver too, so it must not be 0.
+    """
+    waits, defaults_kw, kept_kw = set(waiting.ids), {}, {}
+    for vehicle in request.vehicles:
+        name = vehicle.id
+        if name in waits or vehicle.silent:
+            continue
+        if name in chargers and chargers[name].outlives_the_stay:
+            defaults_kw[name] = chargers[name].least_kw(0)
+        if vehicle.keep_minimum:
+            top_kw = vehicle.top_kw(room.site.max_kw)
+            on_kw = own_kw[name] if chargers else lowest_on_kw(room.site, own_kw[name], top_kw)
+            kept_kw[name] = float(on_kw)
+    return defaults_kw, kept_kw
+
+
+def _from_what_is_left(room: Room, left_kw: np.ndarray, wanted_kw: _ByVehicle) -> _ByVehicle:
+    """Each in turn gets all that it wants, or nothing. `left_kw` is as `Room.limits_kw`."""
+    wants_kw, in_order = np.array(list(wanted_kw.values())), np.arange(len(wanted_kw))
+    given_kw = on_circuits(room.weights(wanted_kw), left_kw, [wants_kw], wants_kw, in_order)
+    return dict(zip(wanted_kw, given_kw.tolist(), strict=True))
+
+
+def _fallback(
     room: Room,
     waiting: Waiting,
-    offer: Offer,
     kw: np.ndarray,
+    hours: float,
     least_kw: np.ndarray,
     chargers: dict[str | int, Charger],
+    defaults_kw: _ByVehicle,
     free_connectors: int,
-) -> dict[str | int, Periods]:
-    """Each charger's two limits, given the `kw` and the `least_kw` of the waiting vehicles.
+) -> _ByVehicle:
+    """The second limit of each waiting vehicle, and of each of the finished in `defaults_kw`.
 
-    A connector's default holds for its next driver too. So it keeps the charger's minimum as far
-    as the limits allow, even after its vehicle has finished.
+    The minimums of connectors' defaults come first, as far as the limits allow.
     """
     is_default = np.array([chargers[name].outlives_the_stay for name in waiting.ids], bool)
-    waits = set(waiting.ids)
-    finished = [name for name in chargers if name not in waits and chargers[name].outlives_the_stay]
-    wanted_kw = np.array([chargers[name].least_kw(0) for name in finished])
-    idle_now_kw = in_turn(room.now_kw - kw.sum(), wanted_kw, wanted_kw)
-    idle_later_kw = in_turn(room.lasting_kw - least_kw[is_default].sum(), wanted_kw, wanted_kw)
+    left_kw = room.lasting_limits_kw - room.weights(waiting.ids) @ (least_kw * is_default)
+    idle_kw = _from_what_is_left(room, left_kw, defaults_kw)
+    left_kw = room.lasting_limits_kw - room.weights(idle_kw) @ list(idle_kw.values())
+    total_kw, circuits_kw = left_kw[0], left_kw[1:].clip(min=0)
 
-    left_kw = room.lasting_kw - idle_later_kw.sum()
     # The top rate could raise a billed peak, or take what a new vehicle will draw.
-    fast_kw = 0.0 if room.site.charges else left_kw - free_connectors * USUAL_DEFAULT_KW
+    fast_kw = 0.0 if room.site.charges else total_kw - free_connectors * USUAL_DEFAULT_KW
     fast_kw = 0.0 if room.circuits and free_connectors else fast_kw
-    later_kw = fallback_kw(waiting, kw, offer.hours, least_kw, is_default, left_kw, fast_kw)
-    if circuits := room.circuits:
-        own, idle = circuits.of(waiting.ids), circuits.of(finished)
-        in_order = np.arange(len(finished))
-        idle_now_kw = on_circuits(
-            idle, circuits.now_kw - own @ kw, [idle_now_kw], wanted_kw, in_order
-        )
-        defaults_kw = own @ (least_kw * is_default)
-        idle_later_kw = on_circuits(
-            idle, circuits.lasting_kw - defaults_kw, [idle_later_kw], wanted_kw, in_order
-        )
-        stages = [least_kw * is_default, least_kw, steady_kw(waiting, kw, offer.hours), later_kw]
-        lasting_kw = (circuits.lasting_kw - idle @ idle_later_kw).clip(min=0)
-        later_kw = on_circuits(own, lasting_kw, stages, least_kw, waiting.by_urgency)
-    both_kw = dict.fromkeys(chargers, Periods(0.0, 0.0))
-    both_kw.update(zip(finished, map(Periods, idle_now_kw, idle_later_kw), strict=True))
-    both_kw.update(zip(waiting.ids, map(Periods, kw, later_kw), strict=True))
-    return both_kw
+    later_kw = fallback_kw(waiting, kw, hours, least_kw, is_default, total_kw, fast_kw)
+    if room.circuits:
+        stages = [least_kw * is_default, least_kw, steady_kw(waiting, kw, hours), later_kw]
+        weights = room.circuits.of(waiting.ids)
+        later_kw = on_circuits(weights, circuits_kw, stages, least_kw, waiting.by_urgency)
+    return idle_kw | dict(zip(waiting.ids, later_kw.tolist(), strict=True))
 
 
 def _fallback_warnings(

@@ -12,11 +12,11 @@ import numpy as np
 
 from evcs_torch.data._circuits import LINES, NO_LINE, PHASES, THREE_PHASE, Fuse, Phase, Wiring
 from evcs_torch.data._site import Site
-from evcs_torch.deploy._doubts import about_vehicles
 from evcs_torch.deploy._live_meters import Building
-from evcs_torch.deploy._live_state import number_if_any
 from evcs_torch.deploy._ocpp import Charger
 from evcs_torch.deploy._request import Car, Request
+from evcs_torch.deploy._values import number_if_any
+from evcs_torch.deploy._warnings import about_vehicles
 
 _LETTERS = str.maketrans("ABC", "123")
 _PHASE_TEXT = re.compile(r"(L[123]|[ABC])([-+,/ ]*(L?[123]|[ABC])){0,2}([-+,/ ]*N)?")
@@ -99,6 +99,8 @@ def live_circuits(
 
     # Nothing says where the reserved chargers are.
     limit_kw = wiring.limit_kw - (request.reserved_kw or 0.0) * places.anywhere
+    for name, reserve_kw in request.silent_kw(site.max_kw).items():
+        limit_kw = limit_kw - reserve_kw * weights[name]
     now_kw = _building_kw(site, wiring, request, building, warnings)
     later_kw = np.maximum(now_kw, max(building.highest_kw, 0.0) * wiring.site_share)
     return LiveCircuits(weights, *((limit_kw - kw).clip(min=0) for kw in (now_kw, later_kw)))

@@ -7,19 +7,24 @@ from typing import Any
 import numpy as np
 
 from evcs_torch._errors import InputError
-from evcs_torch.data._align import MAX_STAY_KWH
 from evcs_torch.data._habits._mixed import Habits, mixed
 from evcs_torch.data._habits._own import own_evidence, remembered
 from evcs_torch.data._habits._usual import UsualHabits
 from evcs_torch.data._log import Log, log_from
 from evcs_torch.data._site import Site
-from evcs_torch.deploy._doubts import about_vehicles
-from evcs_torch.deploy._live_state import as_rows, as_time, is_blank, number_if_any
+from evcs_torch.deploy._past_stays import (
+    LONGEST_US,
+    STAY_COLUMNS,
+    KnownStays,
+    is_usable,
+    stated_energy_kwh,
+)
 from evcs_torch.deploy._request import Car, Clock, instant_us
+from evcs_torch.deploy._values import as_rows, as_time, is_blank, number_if_any
+from evcs_torch.deploy._warnings import about_vehicles
 from evcs_torch.reading._calendar import DAY_US, HOUR_US
 
 MAX_PAST_STAYS, MAX_PAST_STAYS_IN_ALL = 1_000, 100_000
-_LONGEST_US = 366 * DAY_US
 _Row = tuple[float, float, float, float, float]  # as `log_from` takes them, after the driver
 
 
@@ -41,19 +46,24 @@ def live_habits(
 
 def _log(site: Site, vehicles: Sequence[Car], clock: Clock, warnings: list[str]) -> Log:
     """The present stays come first. They have no length yet, so none is taken for a past one."""
-    rows = [_present_row(site, vehicle, clock) for vehicle in vehicles]
-    drivers, untidy = list(range(len(vehicles))), []
-    for number, vehicle in enumerate(vehicles):
-        past = [_past_row(stay, clock.zone) for stay in _listed(vehicle, len(rows) - len(vehicles))]
+    tables = [np.array([_present_row(site, vehicle, clock) for vehicle in vehicles], float)]
+    untidy, count = [], 0
+    for vehicle in vehicles:
+        if isinstance(vehicle.past_stays, KnownStays):
+            tables.append(vehicle.past_stays.rows)
+            continue
+        past = [_past_row(stay, clock.zone) for stay in _listed(vehicle, count)]
         usable = {row[0]: row for row in past if row}.values()  # a stay sent twice counts once
-        rows += usable
-        drivers += [number] * len(usable)
+        tables.append(np.array([*usable], float).reshape(-1, STAY_COLUMNS))
+        count += len(usable)
         untidy += [vehicle.id] * (None in past)
     problem = "Some past_stays lack a usable arrival, departure or energy_kwh, and are left out"
     warnings += about_vehicles(problem, untidy)
-    arrival_us, departure_us, *others = np.array(rows, float).reshape(-1, 5).T
+    names = np.arange(len(vehicles)).astype(str).astype(object)
+    drivers = np.concatenate([names, names.repeat([len(table) for table in tables[1:]])])
+    arrival_us, departure_us, *others = np.concatenate(tables).T
     times_us = arrival_us.astype(np.int64), departure_us.astype(np.int64)
-    return log_from(site, clock.zone, np.array(drivers).astype(str), *times_us, *others)
+    return log_from(site, clock.zone, drivers, *times_us, *others)
 
 
 def _listed(vehicle: Car, earlier: int) -> list[Any]:
@@ -71,13 +81,13 @@ def _listed(vehicle: Car, earlier: int) -> list[Any]:
 
 def _present_row(site: Site, vehicle: Car, clock: Clock) -> _Row:
     arrival_us = clock.start_us if vehicle.arrival_us is None else vehicle.arrival_us
-    arrival_us = min(max(arrival_us, clock.now_us - _LONGEST_US), clock.now_us)
+    arrival_us = min(max(arrival_us, clock.now_us - LONGEST_US), clock.now_us)
     stated_us = stated_kwh = np.nan
     if site.drivers == "stated":
         if vehicle.departure_us is not None:
-            stated_us = min(vehicle.departure_us, arrival_us + _LONGEST_US)
+            stated_us = min(vehicle.departure_us, arrival_us + LONGEST_US)
         if vehicle.energy_kwh is not None:
-            stated_kwh = _energy_kwh(vehicle.energy_kwh + (vehicle.delivered_kwh or 0))
+            stated_kwh = stated_energy_kwh(vehicle.energy_kwh + (vehicle.delivered_kwh or 0))
     return arrival_us, arrival_us, 0.0, stated_us, stated_kwh
 
 
@@ -88,9 +98,9 @@ def _past_row(stay: Any, zone: tzinfo) -> _Row | None:
     names = ("arrival", "departure", "stated_departure")
     arrival_us, departure_us, stated_us = (_instant_us(stay.get(name), zone) for name in names)
     energy_kwh = number_if_any(stay.get("energy_kwh")) or 0
-    if not (0 < departure_us - arrival_us <= _LONGEST_US and 0 < energy_kwh <= MAX_STAY_KWH):
+    if not is_usable(arrival_us, departure_us, energy_kwh):
         return None
-    stated_kwh = _energy_kwh(number_if_any(stay.get("stated_kwh")) or 0)
+    stated_kwh = stated_energy_kwh(number_if_any(stay.get("stated_kwh")) or 0)
     return arrival_us, departure_us, energy_kwh, stated_us, stated_kwh
 
 
@@ -101,7 +111,3 @@ def _instant_us(time: Any, zone: tzinfo) -> float:
         return instant_us(time, zone) if 1900 <= time.year <= 2200 else np.nan
     except (ValueError, InputError):
         return np.nan
-
-
-def _energy_kwh(stated_kwh: float) -> float:
-    return min(stated_kwh, MAX_STAY_KWH) if stated_kwh > 0 else np.nan

@@ -100,6 +100,13 @@ def _history_warnings(known: np.ndarray, newest: pd.Timestamp, held: float) -> l
     return warnings
 
 
+def refuse_clashes(stamps_us: np.ndarray, values: np.ndarray, zone: tzinfo, what: str) -> None:
+    """Refuse two different values for one time. The stamps are sorted, and no value is NaN."""
+    if (clash := (np.diff(stamps_us) == 0) & (np.diff(values) != 0)).any():
+        when = in_zone(stamps_us[1:][clash], zone)[0].isoformat()
+        raise InputError(f"There are two different {what} for {when}. Give those of one source.")
+
+
 def on_slots(
     series: Series, edges_us: np.ndarray, zone: tzinfo, what: str = "prices"
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -112,11 +119,9 @@ def on_slots(
     usable = np.flatnonzero(series.is_usable & (stamps_us < edges_us[-1]))
     if not len(usable):
         return np.full(slots, np.nan), np.zeros(slots, bool)
-    usable = usable[np.argsort(stamps_us[usable])]
+    usable = usable[np.argsort(stamps_us[usable], kind="stable")]
     stamps_us, price = stamps_us[usable], price[usable]
-    if (clash := (np.diff(stamps_us) == 0) & (np.diff(price) != 0)).any():
-        when = in_zone(stamps_us[1:][clash], zone)[0].isoformat()
-        raise InputError(f"There are two different {what} for {when}. Give those of one source.")
+    refuse_clashes(stamps_us, price, zone, what)
 
     inside = (stamps_us > edges_us[0]) & ((stamps_us - edges_us[0]) % slot_us != 0)
     cuts_us = np.sort(np.r_[edges_us, np.unique(stamps_us[inside])])

@@ -70,8 +70,7 @@ def as_believed(
         told_kwh = min(max(energy_kwh + delivered_kwh, 0), MAX_STAY_KWH) / site.efficiency
         believed.told[vehicle.id] = min(max(slots_left + elapsed, 1), MAX_STAY_SLOTS), told_kwh
 
-        max_kw = site.max_kw if vehicle.max_kw is None else vehicle.max_kw
-        least_kwh = max_kw * site.slot_hours * site.efficiency
+        least_kwh = vehicle.top_kw(site.max_kw) * site.slot_hours * site.efficiency
         end_us = start_us + min(max(slots_left, 1), MAX_STAY_SLOTS) * slot_us
         energy_kwh = min(max(energy_kwh, least_kwh), MAX_STAY_KWH)
         believed.vehicles.append(vehicle._replace(energy_kwh=energy_kwh, departure_us=end_us))

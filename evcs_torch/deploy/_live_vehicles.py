@@ -8,9 +8,10 @@ import numpy as np
 from evcs_torch._errors import InputError
 from evcs_torch.data._align import MAX_STAY_KWH, MAX_STAY_SLOTS
 from evcs_torch.data._site import Site
-from evcs_torch.deploy._doubts import about_vehicles
 from evcs_torch.deploy._live_site import slots_since_arrival
+from evcs_torch.deploy._measured import as_measured
 from evcs_torch.deploy._request import Car, Clock
+from evcs_torch.deploy._warnings import about_vehicles
 from evcs_torch.sim._parts import with_part_rows
 from evcs_torch.sim._state import SLOTS_LEFT, UNITS_PER_KWH
 from evcs_torch.sim._units import MAX_SLOT_KWH, slot_energy
@@ -20,13 +21,23 @@ from evcs_torch.sim._world import vehicle_rows
 _ROUNDING_KWH = 1e-3  # a request this far beyond whole slots is a meter's rounding
 
 
+class Wishes(NamedTuple):
+    """What the simulator does not know of the waiting vehicles. Each is (vehicles,)."""
+
+    priority: np.ndarray  # above 0, it charges at once
+    stays_on: np.ndarray  # it has had all the pauses that it may
+    top_kw: np.ndarray  # its `max_kw` as given, whatever it was measured to draw
+    is_unmeasured: np.ndarray  # it has a meter, and has not yet been allowed its top rate
+
+
 class Waiting(NamedTuple):
     """The vehicles that can take energy, in order of arrival."""
 
     ids: list[str | int]
     rows: np.ndarray  # (vehicles, `PART_ROWS`), as in `State.vehicles`
     rate_share: np.ndarray  # the vehicle's real rate over the rate in its row
-    # As they are, from this moment on and without the rounding of the rows:
+    wishes: Wishes
+    # From this moment on, without the rounding of the rows, and with a slow vehicle's margin:
     need_kwh: np.ndarray
     max_kw: np.ndarray
     hours_left: np.ndarray
@@ -35,8 +46,16 @@ class Waiting(NamedTuple):
 
     @property
     def by_urgency(self) -> np.ndarray:
-        """The places of the vehicles, with the least laxity first."""
-        return np.lexsort((-self.need_kwh, self.hours_left - self.need_kwh / self.max_kw))
+        """The places of the vehicles: the highest priority first, and then the least laxity."""
+        laxity_hours = self.hours_left - self.need_kwh / self.max_kw
+        return np.lexsort((-self.need_kwh, laxity_hours, -self.wishes.priority))
+
+    @property
+    def by_right(self) -> np.ndarray:
+        """As `by_urgency`, but those that may not be paused come before all without a priority."""
+        order = self.by_urgency
+        has_a_right = (self.wishes.priority > 0) | self.wishes.stays_on
+        return order[np.argsort(~has_a_right[order], kind="stable")]
 
     def missing_kwh(self, cap_kw: float) -> float:
         """What a lasting cap must cost them, at best, beyond what their own rates do.
@@ -67,10 +86,12 @@ def waiting_vehicles(
     ids = np.array([vehicle.id for vehicle in vehicles], object)
     departure = clock.slots_until([vehicle.departure_us for vehicle in vehicles])
     need_kwh = np.array([vehicle.energy_kwh for vehicle in vehicles], float)
-    max_kw = np.array([site.max_kw if v.max_kw is None else v.max_kw for v in vehicles], float)
+    max_kw = np.array([vehicle.top_kw(site.max_kw) for vehicle in vehicles], float)
     max_kw = np.minimum(max_kw, site.max_kw) if site.whole_slots else max_kw
     _check_limits(site, max_kw)
 
+    wishes = _wishes(vehicles, max_kw)
+    max_kw, need_kwh = as_measured(vehicles, max_kw, need_kwh)
     slot_kwh, unknown = max_kw * site.slot_hours, np.isnan(need_kwh)
     need_kwh = np.where(unknown, slot_kwh, need_kwh.clip(0, MAX_STAY_KWH) / site.efficiency)
     least_kwh = _ROUNDING_KWH if site.whole_slots else 0.5 / UNITS_PER_KWH
@@ -92,8 +113,14 @@ def waiting_vehicles(
     need_kwh, max_kw, slot_kwh = need_kwh[waits], max_kw[waits], slot_kwh[waits]
     slots_left, share_left = slots_left[waits], share_left[waits]
     arrival, is_due = arrival[waits], is_due[waits]
+    wishes = Wishes._make(column[waits] for column in wishes)
+    hours_left = (slots_left - 1 + share_left) * site.slot_hours
+    soonest_hours = np.minimum(hours_left, need_kwh / max_kw)
+    as_they_are = need_kwh, max_kw, np.where(wishes.priority > 0, soonest_hours, hours_left)
 
-    as_they_are = need_kwh, max_kw, (slots_left - 1 + share_left) * site.slot_hours
+    # The policy sees no laxity in one with a priority, and so plans the others around it.
+    slots_needed = np.floor(need_kwh / slot_kwh).clip(min=1).astype(np.int64)
+    slots_left = np.where(wishes.priority > 0, np.minimum(slots_left, slots_needed), slots_left)
 
     # What cannot wait for a later slot has only the rest of this one to flow in.
     pressing_kwh = due_now(need_kwh, slot_kwh, slots_left)
@@ -108,7 +135,7 @@ def waiting_vehicles(
     can_lag = site.is_limited or not site.enforce_floor
     stay_slots = slots_left + stayed * (can_lag & ~is_due)
     # One that is past its departure has fallen behind by all that it still needs.
-    keeps_its_need = (overdue[waits] & can_lag) | (not is_exact)
+    keeps_its_need = ((overdue[waits] | (wishes.priority > 0)) & can_lag) | (not is_exact)
     stay_slots = np.where(keeps_its_need, MAX_STAY_SLOTS, stay_slots)
     rows = vehicle_rows(site, need_kwh.clip(max=MAX_STAY_KWH), row_kw, stay_slots)
     rows[:, SLOTS_LEFT] = slots_left
@@ -118,7 +145,27 @@ def waiting_vehicles(
     taper = site.taper(max_kw, *tails.reshape(-1, 2)[waits].T)
     rows = with_part_rows(rows, np.arange(len(rows)), taper, stay_slots)
     names, rate_share = ids[waits].tolist(), max_kw / row_kw
-    return Waiting(names, rows, rate_share, *as_they_are, site.slot_hours, bool(taper))
+    return Waiting(names, rows, rate_share, wishes, *as_they_are, site.slot_hours, bool(taper))
+
+
+def _wishes(vehicles: Sequence[Car], top_kw: np.ndarray) -> Wishes:
+    is_unmeasured = [
+        each.power_kw is not None and each.measured_top_kw is None for each in vehicles
+    ]
+    return Wishes(
+        priority=np.array([each.priority for each in vehicles], float),
+        stays_on=np.array([_stays_on(each) for each in vehicles], bool),
+        top_kw=top_kw,
+        is_unmeasured=np.array(is_unmeasured, bool),
+    )
+
+
+def _stays_on(vehicle: Car) -> bool:
+    """Whether it is charging, and has had all the pauses that it may."""
+    if vehicle.max_pauses is None or (vehicle.pauses or 0) < vehicle.max_pauses:
+        return False
+    signs = vehicle.granted_kw, vehicle.power_kw, vehicle.delivered_kwh  # the surest first
+    return next((sign for sign in signs if sign is not None), 0) > 0
 
 
 def _check_limits(site: Site, max_kw: np.ndarray) -> None:

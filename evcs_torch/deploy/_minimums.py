@@ -56,7 +56,7 @@ def with_minimums(
     lowest_kw = least_kw[is_on].min()
     if lowest_kw / 2 <= total_kw < lowest_kw:  # to the nearer of nothing and the minimum
         total_kw = lowest_kw
-    total_kw, order = min(total_kw, cap_kw), waiting.by_urgency
+    total_kw, order = min(total_kw, cap_kw), waiting.by_right
     first_kw = in_turn(total_kw, must_kw[order], least_kw[order])
     shared_kw = np.empty(len(kw))
     shared_kw[order] = share_out(total_kw, kw[order], first_kw, least_kw[order])

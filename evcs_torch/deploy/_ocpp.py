@@ -9,9 +9,10 @@ from pydantic import BaseModel, BeforeValidator, Field, field_validator
 
 from evcs_torch._config import validate
 from evcs_torch._errors import InputError
-from evcs_torch.deploy._doubts import about_vehicles
-from evcs_torch.deploy._live_state import Format, is_blank
+from evcs_torch.deploy._live_state import Format
 from evcs_torch.deploy._request import Request
+from evcs_torch.deploy._values import is_blank
+from evcs_torch.deploy._warnings import about_vehicles
 
 LEAST_AMPS = 6  # a charger cannot signal less
 _USUAL_VOLTS, _MOST_PHASES = 240, 3  # too many of either keeps the cap

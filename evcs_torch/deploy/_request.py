@@ -7,7 +7,9 @@ import numpy as np
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._circuits import Circuit
-from evcs_torch.deploy._live_state import Format, LiveState, Quotes, Vehicle
+from evcs_torch.deploy._live_state import Format, LiveState, Vehicle
+from evcs_torch.deploy._soc import with_needs_from_soc
+from evcs_torch.deploy._values import Quotes
 from evcs_torch.reading._calendar import HOUR_US, MINUTE_US, in_zone, wall_clock_us, zone_named
 from evcs_torch.runs._run import Manifest
 
@@ -64,6 +66,25 @@ class Car(NamedTuple):
     phase: str | None = None
     tail_kw: float | None = None
     tail_per_hour: float | None = None
+    power_kw: float | None = None
+    granted_kw: float | None = None
+    measured_top_kw: float | None = None
+    priority: float = 0.0  # never negative
+    pauses: float | None = None
+    max_pauses: float | None = None
+    keep_minimum: bool = False
+    silent: bool = False
+    reserve_kw: float | None = None
+    driver: str | None = None
+    is_speeding_up: bool = False  # its limit has only just risen, so its power says nothing yet
+
+    def top_kw(self, usual_kw: float) -> float:
+        """Its `max_kw`, or else the site's."""
+        return usual_kw if self.max_kw is None else self.max_kw
+
+
+# The fields that a `Car` takes as they are.
+_COPIED = tuple(name for name in Car._fields if name in Vehicle.model_fields and name != "priority")
 
 
 class Request(NamedTuple):
@@ -83,9 +104,19 @@ class Request(NamedTuple):
     fuse_amps: float | None
     phase_amps: tuple[float | None, ...]
     battery_kwh: float | None
+    test_rates: bool
     # Only ACN-Sim gives these:
     circuits: tuple[Circuit, ...] = ()  # in place of all the site's wiring
     unwired: frozenset[str] = frozenset()  # chargers that are on no circuit unless one lists them
+
+    def silent_kw(self, usual_kw: float) -> dict[str | int, float]:
+        """The most that each silent charger may draw. `usual_kw` is the site's top rate."""
+        reserves = {}
+        for vehicle in self.vehicles:
+            if vehicle.silent:
+                top_kw = vehicle.top_kw(usual_kw)
+                reserves[vehicle.id] = top_kw if vehicle.reserve_kw is None else vehicle.reserve_kw
+        return reserves
 
 
 def request_of(state: LiveState, manifest: Manifest, warnings: list[str]) -> Request:
@@ -96,9 +127,10 @@ def request_of(state: LiveState, manifest: Manifest, warnings: list[str]) -> Req
     clock = Clock(zone, now_us, now_us - elapsed_us, slot_us)
     warnings += _clock_warnings(state, clock)
     prices = _series(state.prices, clock)
+    vehicles = with_needs_from_soc(state.vehicles, warnings)
     return Request(
         clock=clock,
-        vehicles=[_car(each, zone, site.drivers != "unknown") for each in state.vehicles],
+        vehicles=[_car(each, state, zone, site.drivers != "unknown") for each in vehicles],
         prices=prices if "prices" in state.model_fields_set else None,
         day_ahead=_series(state.day_ahead, clock, manifest.scaling.day_ahead, starts_now=True),
         load=_series(state.load, clock, manifest.is_real),
@@ -111,13 +143,21 @@ def request_of(state: LiveState, manifest: Manifest, warnings: list[str]) -> Req
         fuse_amps=state.fuse_amps,
         phase_amps=state.phase_amps,
         battery_kwh=state.battery_kwh,
+        test_rates=bool(state.test_rates),
     )
 
 
-def _car(vehicle: Vehicle, zone: tzinfo, reads_departures: bool) -> Car:
+def _car(vehicle: Vehicle, state: LiveState, zone: tzinfo, reads_departures: bool) -> Car:
+    """What the call says of all vehicles holds for each that does not say otherwise."""
+    fields = {name: getattr(vehicle, name) for name in _COPIED}
+    if vehicle.max_pauses is None:
+        fields["max_pauses"] = state.max_pauses
+    if "keep_minimum" not in vehicle.model_fields_set:
+        fields["keep_minimum"] = bool(state.keep_minimum)
     departure = vehicle.departure if reads_departures and not vehicle.full else None
     return Car(
-        **{name: getattr(vehicle, name) for name in Car._fields if name in Vehicle.model_fields},
+        **fields,
+        priority=max(vehicle.priority or 0.0, float(vehicle.charge_now)),
         arrival_us=instant_us(vehicle.arrival, zone) if vehicle.arrival else None,
         departure_us=instant_us(departure, zone) if departure else None,
     )
@@ -129,9 +169,13 @@ def _series(quotes: Quotes, clock: Clock, is_read: bool = True, starts_now: bool
         slots = np.arange(len(quotes.values)) - (0 if starts_now else len(quotes.values) - 1)
         return Series(clock.start_us + slots * clock.slot_us, quotes.values, clock.slot_us, False)
     stamps_us = np.array([instant_us(time, clock.zone) for time in quotes.times], np.int64)
-    gaps_us = np.diff(np.unique(stamps_us)).astype(float)
-    interval_us = min(int(np.median(gaps_us)), HOUR_US) if len(gaps_us) else HOUR_US
-    return Series(stamps_us, quotes.values, interval_us, True)
+    return Series(stamps_us, quotes.values, usual_interval_us(np.unique(stamps_us)), True)
+
+
+def usual_interval_us(stamps_us: np.ndarray) -> int:
+    """The median gap between stamps that are sorted and unique, and at most an hour."""
+    gaps_us = np.diff(stamps_us).astype(float)
+    return min(int(np.median(gaps_us)), HOUR_US) if len(gaps_us) else HOUR_US
 
 
 def _clock_warnings(state: LiveState, clock: Clock) -> list[str]:

@@ -1,5 +1,6 @@
 """How much power the site's limits leave for the vehicles of one call."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -29,10 +30,24 @@ class Room(NamedTuple):
         now_kw = float(site.chargers_cap_kw(np.array(others_kw)))
         return self._replace(now_kw=now_kw, circuits=circuits)
 
+    def weights(self, ids: Collection[str | int]) -> np.ndarray:
+        """(limits, vehicles) how much each counts: on the total first, and then on each circuit."""
+        on_total = np.ones((1, len(ids)))
+        return np.vstack([on_total, self.circuits.of(ids)]) if self.circuits else on_total
+
+    def limits_kw(self, total_kw: float = np.inf) -> np.ndarray:
+        """(limits,) those of `weights` in this slot, with the total held to `total_kw` as well."""
+        return np.append(min(self.now_kw, total_kw), self.circuits.now_kw if self.circuits else ())
+
+    @property
+    def lasting_limits_kw(self) -> np.ndarray:
+        """(limits,) those of `weights` in later slots."""
+        return np.append(self.lasting_kw, self.circuits.lasting_kw if self.circuits else ())
+
 
 def room_for(site: Site, request: Request, building: Building, warnings: list[str]) -> Room:
     """The reserve comes off the cap and off the connection alike."""
-    reserved_kw = request.reserved_kw or 0.0
+    reserved_kw = (request.reserved_kw or 0.0) + sum(request.silent_kw(site.max_kw).values())
     cap_kw = site.cap_kw if request.cap_kw is None else request.cap_kw
     if cap_kw is not None:
         site = site.model_copy(update={"cap_kw": max(cap_kw - reserved_kw, 0.0)})

@@ -4,82 +4,75 @@ import asyncio
 import gc
 import json
 import secrets
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
+from time import perf_counter
 from typing import Any
 
 from fastapi import FastAPI, Request, Response
-from pydantic import BaseModel, Field
 from starlette.requests import ClientDisconnect
 
+from evcs_torch._config import validate
 from evcs_torch._errors import InputError
 from evcs_torch._output import printable
 from evcs_torch._version import __version__
 from evcs_torch.deploy._decider import Decider
-from evcs_torch.deploy._live_state import FORMATS, LiveState, check_state, read_state
-from evcs_torch.deploy._ocpp import Charger
+from evcs_torch.deploy._decision_log import DecisionLog
+from evcs_torch.deploy._live_state import LiveState, NewState, check_state, read_json, read_state
+from evcs_torch.deploy._memory._file import StateFile, StateFileError
+from evcs_torch.deploy._memory._keeper import Keeper
+from evcs_torch.deploy._metrics import Metrics
+from evcs_torch.deploy._schema import (
+    Decision,
+    Forget,
+    Forgotten,
+    Health,
+    Refusal,
+    describe_requests,
+)
 
 MAX_REQUEST_BYTES = 4_000_000
 _READ_SECONDS = 30
 _LARGE_BLOCK_BYTES = 30_000_000
-_SCHEMAS = "#/components/schemas/"
+_NO_TOKEN = "Give the header Authorization: Bearer TOKEN."
+_REFUSALS: dict[int | str, dict[str, Any]] = {
+    401: {"model": Refusal, "description": "The token is missing or wrong"},
+    413: {"model": Refusal, "description": f"Over {MAX_REQUEST_BYTES:,} bytes"},
+    422: {"model": Refusal, "description": "Malformed; the message names the field"},
+    503: {"model": Refusal, "description": "The state file cannot be written"},
+}
 
 
-class Decision(BaseModel):
-    kw: dict[str, float] = Field(description="The power for each vehicle's id")
-    total_kw: float
-    profiles: dict[str, dict[str, Any]] | None = Field(
-        None, description="With a format: the payload of SetChargingProfile for each id"
-    )
-    reserve_kw: dict[str, float] | None = Field(
-        None, description="With a format: the most that each id's profile lets its charger draw"
-    )
-    battery_kw: float | None = Field(
-        None, description="With a battery: positive if it is to charge"
-    )
-    until: datetime = Field(description="The end of the slot")
-    warnings: list[str]
-
-
-class Health(BaseModel):
-    status: str = "ok"
-    version: str = __version__
-    slot_minutes: int
-    timezone: str
-
-
-class Refusal(BaseModel):
-    detail: str
-
-
-def service(decider: Decider, token: str | None, default_format: str | None) -> FastAPI:
+def service(
+    decider: Decider, token: str | None, default_format: str | None, file: StateFile | None = None
+) -> FastAPI:
     """Build the HTTP application that answers with the decider's limits."""
     # The pages that FastAPI would add load their scripts from another host.
     app = FastAPI(title="evcs serve", version=__version__, docs_url=None, redoc_url=None)
     # One at a time: Python would run no two at once, and each thread would keep its own memory.
     worker = ThreadPoolExecutor(1)
     worker.submit(_warm_up, decider).result()
-    refusals = {
-        401: "The token is missing or wrong",
-        413: f"Over {MAX_REQUEST_BYTES:,} bytes",
-        422: "Malformed; the message names the field",
-    }
+    keeper = file and Keeper(decider, file)
+    form = NewState if keeper else LiveState
+    metrics, log = Metrics(), DecisionLog()
+    metrics.watch("dropped_log_lines", "Lines lost to a log that is not read", lambda: log.dropped)
 
-    @app.get("/health")
-    async def health() -> Health:
-        return Health(slot_minutes=decider.site.slot_minutes, timezone=decider.timezone)
+    def decide(request: Request, body: bytes) -> dict[str, Any]:
+        started = perf_counter()
+        state = read_state(body, "The body", _format(request) or default_format, form)
+        if keeper and isinstance(state, NewState):
+            answer = keeper.decide(state, body)
+        else:
+            answer = decider.decide(state)
+        seconds = perf_counter() - started
+        metrics.count_decision(state, answer, seconds)
+        log.add(state, answer, seconds)
+        return answer
 
-    @app.post(
-        "/dispatch",
-        response_model=Decision,
-        responses={
-            code: {"model": Refusal, "description": text} for code, text in refusals.items()
-        },
-    )
-    async def dispatch(request: Request) -> Response:
-        """Decide each vehicle's power, from `time` to the end of its slot."""
-        if token and not _has_token(request, token):
-            return _refuse(401, "Give the header Authorization: Bearer TOKEN.")
+    async def post(request: Request, work: Callable[[Request, bytes], dict[str, Any]]) -> Response:
+        if not _may_call(request, token):
+            return _refuse(401, _NO_TOKEN)
         try:
             async with asyncio.timeout(_READ_SECONDS):
                 body = await _body(request)
@@ -88,17 +81,53 @@ def service(decider: Decider, token: str | None, default_format: str | None) -> 
         if body is None:
             return _refuse(413, f"The body is over the limit of {MAX_REQUEST_BYTES // 10**6} MB.")
         try:
-            asked = _format(request) or default_format
-            work = worker.submit(lambda: decider.decide(read_state(body, "The body", asked)))
-            return _respond(200, await asyncio.wrap_future(work))
+            return _respond(200, await asyncio.wrap_future(worker.submit(work, request, body)))
         except InputError as error:
             return _refuse(422, str(error))
         except RecursionError:
             return _refuse(422, "A field of the body is nested too deeply.")
+        except StateFileError as error:
+            return _refuse(503, str(error))
 
-    _describe_the_request(app.openapi(), bool(token))
+    @app.get("/health")
+    async def health() -> Health:
+        return Health(slot_minutes=decider.site.slot_minutes, timezone=decider.timezone)
+
+    @app.post("/dispatch", response_model=Decision, responses=_REFUSALS)
+    async def dispatch(request: Request) -> Response:
+        """Decide each vehicle's power, from `time` to the end of its slot."""
+        response = await post(request, decide)
+        metrics.count_call(response.status_code)
+        return response
+
+    @app.get("/metrics", response_class=Response)
+    async def scrape(request: Request) -> Response:
+        """The service's figures, in Prometheus's text format."""
+        if not _may_call(request, token):
+            return _refuse(401, _NO_TOKEN)
+        return Response(metrics.text(), media_type=metrics.content_type)
+
+    if file:
+        metrics.watch("state_bytes", "The size of the state file", lambda: file.size_bytes)
+
+        @app.post("/forget", response_model=Forgotten, responses=_REFUSALS)
+        async def forget(request: Request) -> Response:
+            """Erase all that the state file holds of one driver."""
+            return await post(request, lambda _, body: {"stays": file.forget(_driver_in(body))})
+
+    describe_requests(app.openapi(), form, bool(token))
     gc.freeze()  # or else a full collection now and then walks all of PyTorch, for a long while
     return app
+
+
+def _driver_in(body: bytes) -> str:
+    fields = read_json(body, "The body")
+    if not isinstance(fields, dict) or fields.keys() != {"driver"}:
+        raise InputError('The body must be {"driver": ID}.')
+    driver = validate(Forget, fields).driver
+    if driver is None:
+        raise InputError("driver must be text or a whole number.")
+    return driver
 
 
 def _warm_up(decider: Decider) -> None:
@@ -112,7 +141,9 @@ def _warm_up(decider: Decider) -> None:
     decider.decide(check_state(fields | {"vehicles": [vehicle]}))
 
 
-def _has_token(request: Request, token: str) -> bool:
+def _may_call(request: Request, token: str | None) -> bool:
+    if not token:
+        return True
     scheme, _, given = request.headers.get("authorization", "").partition(" ")
     is_right = secrets.compare_digest(given.strip().encode("latin-1"), token.encode())
     return scheme.lower() == "bearer" and is_right
@@ -145,19 +176,3 @@ def _respond(status: int, content: dict[str, Any]) -> Response:
 
 def _refuse(status: int, message: str) -> Response:
     return _respond(status, {"detail": printable(message[:1000])})
-
-
-def _describe_the_request(openapi: dict[str, Any], has_token: bool) -> None:
-    """The body is read as `evcs dispatch` reads a file, so FastAPI knows nothing of it."""
-    state = LiveState.model_json_schema(ref_template=_SCHEMAS + "{model}")
-    schemas = state.pop("$defs") | {"State": state | {"additionalProperties": False}}
-    schemas["Vehicle"]["properties"] |= Charger.model_json_schema()["properties"]
-    openapi["components"]["schemas"] |= schemas
-    operation = openapi["paths"]["/dispatch"]["post"]
-    content = {"application/json": {"schema": {"$ref": _SCHEMAS + "State"}}}
-    operation["requestBody"] = {"required": True, "content": content}
-    formats = {"type": "string", "enum": list(FORMATS)}
-    operation["parameters"] = [{"name": "format", "in": "query", "schema": formats}]
-    if has_token:
-        openapi["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
-        operation["security"] = [{"token": []}]

@@ -9,7 +9,6 @@ import torch
 from evcs_torch.baselines._surroundings import Surroundings
 from evcs_torch.data._habits._mixed import Habits
 from evcs_torch.data._site import Site
-from evcs_torch.deploy._doubts import about_vehicles
 from evcs_torch.deploy._live_circuits import live_circuits, with_live_wiring
 from evcs_torch.deploy._live_habits import live_habits
 from evcs_torch.deploy._live_meters import Building, building_of
@@ -20,6 +19,7 @@ from evcs_torch.deploy._ocpp import Charger
 from evcs_torch.deploy._reach import reach_of
 from evcs_torch.deploy._request import Request
 from evcs_torch.deploy._room import Room, room_for
+from evcs_torch.deploy._warnings import about_vehicles
 from evcs_torch.envs._action_forms import with_action_form
 from evcs_torch.envs._observer import CPU
 from evcs_torch.envs._task import Task
@@ -27,7 +27,7 @@ from evcs_torch.peaks._hold import aim_table, outlook_tables, with_held_peaks
 from evcs_torch.runs._run import Manifest
 from evcs_torch.sim._battery import with_charge
 from evcs_torch.sim._bounds import stations_with, with_bounds
-from evcs_torch.sim._connection import Grid, room_under_own_peak
+from evcs_torch.sim._connection import Grid, room_under_own_peak, unclamped_room
 from evcs_torch.sim._parts import part_tables, with_parts
 from evcs_torch.sim._state import SLOTS_LEFT, UNITS_PER_KWH, Rules, State
 from evcs_torch.sim._units import meter_energy, slot_energy
@@ -63,6 +63,7 @@ class Simulated(NamedTuple):
     rules: Rules
     state: State
     around: Surroundings
+    free_kw: float  # what the vehicles and the battery can draw without raising a billed peak
 
 
 def situation_of(
@@ -81,7 +82,9 @@ def situation_of(
     circuits = live_circuits(wired, request, building, chargers, unwired, warnings)
     room = room_for(wired, request, building, warnings)._replace(circuits=circuits)
 
-    listed, told = Believed([vehicle for vehicle in request.vehicles if not vehicle.full], {})
+    listed, told = Believed(
+        [each for each in request.vehicles if not (each.full or each.silent)], {}
+    )
     habits, usual = None, scaling.usual_stays
     if site.drivers != "exact":
         if usual.habits and listed:
@@ -143,7 +146,8 @@ def simulated(manifest: Manifest, task: Task, situation: Situation) -> Simulated
         state = state._replace(circuit_limits=torch.from_numpy(limits))
     if not manifest.is_real:
         room = room_under_own_peak(state, bool(site.charges))
-        return Simulated(rules, state._replace(room=room), around)
+        free_kw = situation.own_peak_kw if site.charges else np.inf
+        return Simulated(rules, state._replace(room=room), around, free_kw)
     others_kw = np.array([situation.room.others_kw])
     grid = Grid(
         cap=torch.from_numpy(slot_caps(site, others_kw)),
@@ -160,7 +164,10 @@ def simulated(manifest: Manifest, task: Task, situation: Situation) -> Simulated
             state, torch.tensor([round((situation.charge_kwh or 0) * UNITS_PER_KWH)])
         )
     state = state._replace(peaks=torch.from_numpy(meter_energy(site, situation.peaks_kw)[None]))
-    return Simulated(rules, with_bounds(rules, state, grid), around)
+    free_kw = (
+        float(unclamped_room(grid, state.peaks)) * rules.kw_per_unit if site.charges else np.inf
+    )
+    return Simulated(rules, with_bounds(rules, state, grid), around, free_kw)
 
 
 def _unused_meter_warnings(manifest: Manifest, request: Request) -> list[str]:

@@ -226,7 +226,7 @@ def test_whole_slots_are_on_or_off_and_never_above_a_vehicle(tmp_path):
 def seen(controller, prices, time=NOW, **more):
     """The prices of the last four slots as the policy gets them, and the warnings."""
     state, warnings = check_state({"time": time, "prices": prices, "vehicles": [], **more}), []
-    manifest = controller._decider._manifest
+    manifest = controller._decider.manifest
     window = price_window(manifest, request_of(state, manifest, []), warnings)
     return window.market_price[window.now - 3 : window.now + 1].tolist(), " ".join(warnings)
 

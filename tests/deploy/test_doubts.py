@@ -103,7 +103,7 @@ def test_what_will_be_missing_is_what_a_linear_programme_cannot_deliver(vehicles
     bounds = [(0, kw * (hour < left)) for _, kw, left in vehicles for hour in range(5)]
     sums = np.vstack([np.kron(np.eye(count), np.ones(5)), np.tile(np.eye(5), count)])
     most_kwh = -linprog(-np.ones(5 * count), sums, [*need_kwh, *[cap_kw] * 5], bounds=bounds).fun
-    missing_kwh = Waiting([], None, None, need_kwh, max_kw, hours, 1).missing_kwh(cap_kw)
+    missing_kwh = Waiting([], None, None, None, need_kwh, max_kw, hours, 1).missing_kwh(cap_kw)
     assert missing_kwh == pytest.approx(np.minimum(need_kwh, max_kw * hours).sum() - most_kwh)
 
 

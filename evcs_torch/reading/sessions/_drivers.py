@@ -23,7 +23,7 @@ _NAMES = [
     )
 ]
 _FEW_NAMES = 3  # a column with fewer, such as a company's one account, yields to any with more
-_NOBODY = ("anonymous", "guest", "unknown", "none")  # many people share such a name
+NOBODY = ("anonymous", "guest", "unknown", "none")  # many people share such a name
 
 
 def driver_column(sheet: Sheet, options: ReadOptions) -> Column | None:
@@ -48,7 +48,7 @@ def driver_column(sheet: Sheet, options: ReadOptions) -> Column | None:
 def read_drivers(sheet: Sheet, column: Column | None) -> pd.Series:
     """Each row's driver as text, which is missing where the log names nobody."""
     drivers = read_names(sheet, column)
-    return drivers.mask(drivers.str.lower().isin(_NOBODY))
+    return drivers.mask(drivers.str.lower().isin(NOBODY))
 
 
 def read_names(sheet: Sheet, column: Column | None) -> pd.Series:

@@ -1,0 +1,62 @@
+"""The prices and the meters' readings: a call's new ones, joined to those in the file."""
+
+import numpy as np
+
+from evcs_torch.data._forecast._stored import PAST_DAYS
+from evcs_torch.deploy._doubts import CLOCK_ERROR_US
+from evcs_torch.deploy._live_prices import refuse_clashes, slots_back
+from evcs_torch.deploy._memory._file import StateFile
+from evcs_torch.deploy._memory._readings import Readings
+from evcs_torch.deploy._request import Clock, Request, Series, usual_interval_us
+from evcs_torch.runs._run import Manifest
+
+METER_DAYS = 32  # a whole month for its peaks, which is also more than any policy looks back
+_METERS = ("load", "solar")
+
+
+def with_history(
+    file: StateFile, manifest: Manifest, request: Request, newest_us: int, is_late: bool
+) -> Request:
+    """Store the request's series, and return it with all that the file has of each.
+
+    A late call only fills gaps. What is too old at `newest_us` is dropped.
+    """
+    site, task, clock = manifest.settings.site, manifest.settings.task, request.clock
+    # The times of a series that the run never reads have not been checked.
+    names = ["prices", *["day_ahead"] * manifest.scaling.day_ahead, *_METERS * manifest.is_real]
+    for name in names:
+        given: Series | None = getattr(request, name)
+        is_meter, stored = name in _METERS, file.series(name)
+        is_plain = given is not None and len(given.values) > 0 and not given.had_times
+        new = _tidy(given, clock, f"{name} readings" if is_meter else "prices", is_meter)
+        join = stored.filled_by if is_late else stored.overwritten_by
+        whole = join(new, clock.slot_us if is_plain else 1)
+        kept_us = slots_back(site, task, METER_DAYS if is_meter else PAST_DAYS) * clock.slot_us
+        whole = whole.since(newest_us - kept_us)
+        file.set_series(name, whole)
+        if is_meter:  # only a caller who sends a reading from the future is to be warned of it
+            end_us = max(clock.start_us + clock.slot_us, clock.now_us + CLOCK_ERROR_US)
+            whole = whole.before(new.stamps_us.max(initial=end_us - 1) + 1)
+        if len(whole.stamps_us):
+            request = request._replace(**{name: _series(whole, clock, is_plain)})  # type: ignore[arg-type]
+    return request
+
+
+def _tidy(given: Series | None, clock: Clock, what: str, keeps_blanks: bool) -> Readings:
+    """In order, with one value for each time. A meter's blank shows that it has failed."""
+    if given is None:
+        return Readings()
+    is_blank = np.isnan(given.values)
+    new = Readings(given.stamps_us, given.values).take(np.lexsort((is_blank, given.stamps_us)))
+    known = new.take(~np.isnan(new.values))
+    refuse_clashes(*known, clock.zone, what)
+    new = new if keeps_blanks else known
+    return new.take(np.unique(new.stamps_us, return_index=True)[1])
+
+
+def _series(whole: Readings, clock: Clock, is_plain: bool) -> Series:
+    """The last value of a plain list is the present one, so such a call is never stale."""
+    interval_us = usual_interval_us(whole.stamps_us)
+    if is_plain:
+        interval_us = max(interval_us, clock.slot_us) if len(whole.stamps_us) > 1 else clock.slot_us
+    return Series(*whole, interval_us, not is_plain)

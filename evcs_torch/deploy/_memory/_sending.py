@@ -1,0 +1,91 @@
+"""Which profile each charger holds, which ones must be sent, and in what order.
+
+A back end sends an answer's list in order, and stops at the first charger that does not accept.
+It then calls again, with that vehicle marked `silent`. So a call with no such mark confirms the
+whole of the last list.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from evcs_torch.deploy._memory._records import Holding, Profile
+from evcs_torch.reading._calendar import MINUTE_US
+
+SETTLING_US = MINUTE_US  # in which a vehicle follows a new limit, and its meter shows it
+_MOST_CANDIDATES = 4  # beyond that, they are merged into one that allows as much as any
+_FALLS, _IN_DOUBT, _RISES = range(3)
+
+
+class Turn(NamedTuple):
+    """A profile's place in a safe order: the lowest goes first."""
+
+    kind: int
+    rise_kw: float
+    later_rise_kw: float
+
+    @property
+    def is_a_rise(self) -> bool:
+        return self.rise_kw > 0 or self.kind == _RISES
+
+
+def settled(
+    holdings: Mapping[str, Holding], silent: Collection[str], resend: bool, now_us: int
+) -> dict[str, Holding]:
+    """What each charger holds, now that a new call says how the last list went.
+
+    With `resend`, the back end does not know how far it got.
+    """
+    failed = [each.place for name, each in holdings.items() if each.sent and name in silent]
+    stopped_at = 0 if resend else min(failed, default=len(holdings))
+    result = {}
+    for name, holding in holdings.items():
+        is_sure = holding.is_sure and not resend and name not in silent
+        held = holding.held
+        if holding.sent and holding.place < stopped_at:
+            held, is_sure = (holding.sent,), True
+        elif holding.sent:
+            held, is_sure = (*held, holding.sent) if held else (), False
+        if name in silent or len(held) > _MOST_CANDIDATES:
+            held = _as_much_as_any(held, now_us)
+        result[name] = Holding(held, is_sure)
+    return result
+
+
+def _as_much_as_any(held: tuple[Profile, ...], now_us: int) -> tuple[Profile, ...]:
+    """What a silent charger's reserve allows for, as one profile."""
+    if len(held) < 2:
+        return held
+    until_us = max(each.until_us for each in held)
+    return (Profile("", reserve_kw(held, now_us), max(each.later_kw for each in held), until_us),)
+
+
+def reserve_kw(held: tuple[Profile, ...], now_us: int) -> float:
+    """The most that a charger with one of these may draw, from now on."""
+    return max(max(each.kw_at(now_us), each.later_kw) for each in held)
+
+
+def granted_kw(profile: Profile, now_us: int) -> float:
+    """The limit under which a reading of this moment was taken, or the lower of two."""
+    return min(profile.kw_at(now_us), profile.kw_at(now_us - SETTLING_US))
+
+
+def must_send(holding: Holding, new: Profile, now_us: int) -> bool:
+    """False only if the charger surely holds a profile that does the same from now on."""
+    if not holding.is_sure:
+        return True
+    (old,) = holding.held
+    has_same_limits = (old.kw_at(now_us), old.later_kw) == (new.now_kw, new.later_kw)
+    changes_alike = old.until_us == new.until_us or new.now_kw == new.later_kw
+    return not (old.form == new.form and has_same_limits and changes_alike)
+
+
+def turn_of(holding: Holding, new: Profile, now_us: int) -> Turn:
+    """Limits that fall go before those that rise, so no sum is exceeded on the way."""
+    if not holding.held:  # it may be on a default of 0 A, or on no limit at all
+        return Turn(_IN_DOUBT if new.now_kw else _FALLS, new.now_kw, 0.0)
+    # At the start of a slot, a charger may or may not have begun its fallback.
+    possible_kw = [each.kw_at(time_us) for each in holding.held for time_us in (now_us, now_us + 1)]
+    kind = _RISES if new.now_kw >= max(possible_kw) else _IN_DOUBT
+    kind = _FALLS if new.now_kw <= min(possible_kw) else kind
+    likeliest = holding.held[0]
+    return Turn(kind, new.now_kw - likeliest.kw_at(now_us), new.later_kw - likeliest.later_kw)

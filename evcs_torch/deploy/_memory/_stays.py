@@ -1,0 +1,153 @@
+"""Following each vehicle from call to call: what it drew, and when its stay ended."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from evcs_torch.data._site import Site
+from evcs_torch.deploy._live_state import Departed
+from evcs_torch.deploy._memory._peaks import Draw
+from evcs_torch.deploy._memory._records import Call, Stay
+from evcs_torch.deploy._past_stays import is_usable, stated_energy_kwh
+from evcs_torch.deploy._request import Car, Clock, instant_us
+from evcs_torch.deploy._values import name_if_any
+from evcs_torch.reading._calendar import HOUR_US
+
+Hash = Callable[[object], str]
+# A vehicle that is simply gone has left at the time of the call, if it was seen so lately.
+_LATELY_SLOTS = 2
+_ROUNDING_US = 1_000_000  # a draw that is this little too fast has only been rounded
+
+
+class Changes(NamedTuple):
+    """What has happened since the last call."""
+
+    stays: list[Stay]  # of the call's vehicles, in their order
+    draws: list[Draw]
+    finished: dict[str, list[tuple[float, ...]]]  # by driver, as `_past_stays.py` lays them out
+
+
+def goes_on(stay: Stay, car: Car, last: Call, hash_of: Hash) -> bool:
+    """Whether a vehicle with a known id is still on that stay. An id may be a connector's."""
+    transaction = _transaction(car, hash_of)
+    has_another = None not in (transaction, stay.transaction) and transaction != stay.transaction
+    came_since = car.arrival_us is not None and car.arrival_us > max(last.time_us, stay.arrival_us)
+    return not (has_another or came_since)
+
+
+def changes_since(
+    last: Call,
+    known: Sequence[Stay | None],
+    gone: dict[str, Stay],
+    cars: Sequence[Car],
+    departed: Sequence[Departed],
+    site: Site,
+    clock: Clock,
+    hash_of: Hash,
+) -> Changes:
+    """Bring the stays up to date.
+
+    Args:
+        known: For each of `cars`, its stay after the last call, or None if it is new.
+        gone: The other stays of the last call, by the hash of the vehicle's id.
+    """
+    changes, reports = Changes([], [], {}), {hash_of(each.id): each for each in departed}
+    for car, stay in zip(cars, known, strict=True):
+        stay = stay or _begun(car, last, clock)
+        stay = replace(stay, top_kw=car.top_kw(site.max_kw))
+        if not car.silent:  # its figures may be old
+            gain_kwh = _gain_kwh(stay, car, last, clock, site)
+            changes.draws.append(_draw(stay, clock.now_us, site, gain_kwh))
+            stay = _as_reported(stay, car, clock.now_us, hash_of)
+        changes.stays.append(stay)
+    for name, stay in gone.items():
+        _end(stay, reports.get(name), last, site, clock, changes)
+    if last.battery_kw:
+        end_us = min(clock.now_us, last.until_us)
+        battery_kwh = last.battery_kw * (end_us - last.time_us) / HOUR_US
+        changes.draws.append(Draw(last.time_us, end_us, battery_kwh))
+    return changes
+
+
+def _transaction(car: Car, hash_of: Hash) -> str | None:
+    name = name_if_any(car.others.get("transaction"))
+    return None if name is None else hash_of(name)
+
+
+def _begun(car: Car, last: Call, clock: Clock) -> Stay:
+    """One that came since the last call has drawn all of its energy since it came."""
+    arrival_us = clock.now_us if car.arrival_us is None else min(car.arrival_us, clock.now_us)
+    if arrival_us >= last.time_us:
+        return Stay(arrival_us, counted_us=arrival_us, top_kw=0.0, delivered_kwh=0.0)
+    return Stay(arrival_us, counted_us=clock.now_us, top_kw=0.0)
+
+
+def _as_reported(stay: Stay, car: Car, now_us: int, hash_of: Hash) -> Stay:
+    driver, stated_kwh = stay.driver, stay.stated_kwh
+    if car.driver is not None and not stay.is_forgotten:
+        driver = hash_of(car.driver)
+    if car.energy_kwh is not None and car.delivered_kwh is not None and not car.full:
+        stated_kwh = car.energy_kwh + car.delivered_kwh
+    return replace(
+        stay,
+        arrival_us=stay.arrival_us if car.arrival_us is None else car.arrival_us,
+        counted_us=now_us,
+        driver=driver,
+        transaction=_transaction(car, hash_of) or stay.transaction,
+        stated_departure_us=car.departure_us or stay.stated_departure_us,
+        stated_kwh=stated_kwh,
+        delivered_kwh=car.delivered_kwh,
+        need_kwh=car.energy_kwh,
+    )
+
+
+def _granted_kwh(stay: Stay, last: Call, end_us: int, site: Site, most_kw: float = np.inf) -> float:
+    """What the last decision would have put into its battery by then."""
+    hours = max(min(end_us, last.until_us) - last.time_us, 0) / HOUR_US
+    energy_kwh = min(stay.kw or 0.0, most_kw) * hours * site.efficiency
+    is_need_known = site.drivers == "exact" and stay.need_kwh is not None
+    return min(energy_kwh, max(stay.need_kwh or 0.0, 0.0)) if is_need_known else energy_kwh
+
+
+def _gain_kwh(stay: Stay, car: Car, last: Call, clock: Clock, site: Site) -> float:
+    """What its battery has gained since it was last counted, by the best figure that there is."""
+    if car.delivered_kwh is not None and stay.delivered_kwh is not None:
+        return car.delivered_kwh - stay.delivered_kwh
+    if car.energy_kwh is not None and stay.need_kwh is not None:
+        return min(stay.need_kwh - car.energy_kwh, _granted_kwh(stay, last, clock.now_us, site))
+    most_kw = np.inf if car.power_kw is None else car.power_kw
+    return _granted_kwh(stay, last, clock.now_us, site, most_kw)
+
+
+def _draw(stay: Stay, end_us: int, site: Site, gain_kwh: float) -> Draw:
+    """More than its top rate allows was drawn earlier, and has been reported late."""
+    if gain_kwh <= 0 or stay.top_kw <= 0:
+        return Draw(end_us, end_us, 0.0)
+    most_kwh = stay.top_kw * max(end_us - stay.arrival_us, 0) / HOUR_US
+    energy_kwh = min(gain_kwh / site.efficiency, most_kwh)
+    late_us = stay.counted_us - (end_us - round(energy_kwh / stay.top_kw * HOUR_US))
+    return Draw(stay.counted_us - late_us * (late_us > _ROUNDING_US), end_us, energy_kwh)
+
+
+def _end(
+    stay: Stay, report: Departed | None, last: Call, site: Site, clock: Clock, changes: Changes
+) -> None:
+    """Count a vehicle's last energy, and keep its stay if it is known well enough."""
+    end_us, is_known = clock.now_us, clock.now_us - stay.counted_us <= _LATELY_SLOTS * clock.slot_us
+    if report and report.departure:
+        end_us, is_known = min(instant_us(report.departure, clock.zone), clock.now_us), True
+    gain_kwh, total_kwh = _granted_kwh(stay, last, end_us, site), stay.delivered_kwh
+    if report and report.delivered_kwh is not None:
+        gain_kwh = gain_kwh if total_kwh is None else report.delivered_kwh - total_kwh
+        total_kwh = report.delivered_kwh
+        changes.draws.append(_draw(stay, end_us, site, gain_kwh))
+    else:
+        total_kwh = None if total_kwh is None else total_kwh + gain_kwh
+        changes.draws.append(_draw(stay, min(end_us, last.until_us), site, gain_kwh))
+
+    if stay.driver and is_known and is_usable(stay.arrival_us, end_us, total_kwh or 0.0):
+        stated = stay.stated_departure_us or np.nan, stated_energy_kwh(stay.stated_kwh or 0.0)
+        row = stay.arrival_us, end_us, total_kwh or 0.0, *stated
+        changes.finished.setdefault(stay.driver, []).append(row)
