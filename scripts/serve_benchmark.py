@@ -77,7 +77,7 @@ class LastingSite(Site):
         super().__init__(args, slot_minutes)
         self.random, self.has_battery = np.random.default_rng(0), args.battery
         self.vehicles: list[dict] = [{}] * VEHICLES
-        self.has_history, self.stays = False, 0
+        self.has_history, self.stays, self.to_send = False, 0, 0
 
     def write_log(self, path: Path) -> None:
         rows = ["driver,arrival,departure,energy_kwh"]
@@ -115,6 +115,7 @@ class LastingSite(Site):
 
     def follow(self, answer: dict) -> None:
         self.has_history, hours = True, self.slot / timedelta(hours=1)
+        self.to_send += sum("profile" in each for each in answer["send"])
         for each in self.vehicles:
             each["power_kw"] = answer["kw"][each["id"]]
             energy_kwh = min(each["power_kw"] * hours, each["energy_kwh"])
@@ -153,6 +154,8 @@ def measure(args: argparse.Namespace, port: int, server: psutil.Process, folder:
         subprocess.run([*EVCS, *fill], check=True, stdout=subprocess.DEVNULL)
     print(f"The first request has {len(site.body(0)) / 1000:,.0f} kB.", flush=True)
     print(f"{args.timed:,} calls, one at a time: {summary(call_ms(port, site, range(args.timed)))}")
+    if isinstance(site, LastingSite):
+        print(f"They listed {site.to_send / args.timed / VEHICLES:.0%} of the profiles to send.")
     edges, times = np.linspace(args.timed, args.timed + args.calls, ROUNDS + 1).astype(int), []
     with ThreadPoolExecutor(args.clients) as clients:
         for first, end in pairwise(edges.tolist()) if args.calls else ():

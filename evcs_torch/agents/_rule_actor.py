@@ -86,6 +86,8 @@ class RuleActor(Actor):
     def __init__(self, spec: RuleSpec, experience: Experience | None = None) -> None:
         super().__init__()
         self.spec, self._experience = spec, experience
+        # A controller asks about the same stays in call after call.
+        self._guesses: dict[tuple[float, ...], np.ndarray] = {}
 
     def within(self, around: Surroundings, scaling: Scaling) -> Decide:
         spec = self.spec
@@ -98,7 +100,8 @@ class RuleActor(Actor):
             fitted = Fitted(np.array(spec.margins_kw), np.array(spec.doubts), spec.battery_aims)
             return threshold_rule(around, fitted)
         if self._experience is not None:
-            planner = StoredPlanner(around, scaling, self._experience, PLANNERS[spec.rule])
+            plan = PLANNERS[spec.rule]
+            planner = StoredPlanner(around, scaling, self._experience, plan, self._guesses)
             return following(planner.plans)
         level = 1.0 if spec.rule == "immediate" else -1.0
         return lambda obs, state, rules: torch.full(state.count.shape, level)
@@ -118,7 +121,7 @@ class RuleActor(Actor):
         are_slots = (first >= 0) & (first + 1 <= end) & (end <= 2 * MAX_STAY_SLOTS)
         if not (are_slots & (need >= 0) & (rate > 0)).all():
             raise ValueError("it expects stays that cannot be")
-        self._experience = Experience(errors, arrivals)
+        self._experience, self._guesses = Experience(errors, arrivals), {}
 
 
 def fitted_rule(rule: Rule, history: Timeline, timers: Timers | None = None) -> RuleActor:

@@ -20,6 +20,7 @@ from evcs_torch.data._circuits import (
     wiring_of,
 )
 from evcs_torch.data._taper import Taper, taper_of
+from evcs_torch.reading._calendar import weekday_of
 from evcs_torch.reading._tidy import TAIL_KW_RANGE, TAIL_PER_HOUR_RANGE
 
 
@@ -42,10 +43,11 @@ class Clock(NamedTuple):
 
 def clock_of(times: pd.DatetimeIndex, month: np.ndarray | int | None = None) -> Clock:
     """Of each of `times`, or as if they were in `month`: one for all, or one for each."""
-    wall = times.tz_localize(None)
-    hour = wall.hour.to_numpy() + wall.minute.to_numpy() / 60
+    wall = times.tz_localize(None) if times.tz else times
+    days, minutes = np.divmod(wall.to_numpy().astype("datetime64[m]").astype(np.int64), 24 * 60)
+    hours, minutes = np.divmod(minutes, 60)
     months = wall.month.to_numpy() if month is None else np.full(len(wall), month)
-    return Clock(hour, wall.day_of_week.to_numpy() + 1, months)
+    return Clock(hours + minutes / 60, weekday_of(days) + 1, months)
 
 
 class Period(Section):

@@ -185,7 +185,10 @@ class Decider:
         times, price, load_kw = (each[part] for each in (*series[:2], around.net_load_kw))
         day_ahead = None if around.day_ahead is None else around.day_ahead[part]
         is_now = np.arange(len(times)) == back
-        return self._observer.context(times, price, day_ahead, load_kw, is_now, expected)[[back]]
+        only_now = slice(back, back + 1)
+        return self._observer.context(times, price, day_ahead, load_kw, is_now, expected, only_now)[
+            :1
+        ]
 
 
 def _cap_warnings(

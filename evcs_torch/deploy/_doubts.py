@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from evcs_torch.data._site import Site
+from evcs_torch.deploy._ocpp import CHARGER_FIELDS
 from evcs_torch.deploy._request import Car, Request, Series
 from evcs_torch.deploy._values import is_blank, number_if_any
 from evcs_torch.deploy._warnings import NAME_LETTERS, about_vehicles
@@ -88,6 +89,8 @@ def doubted(manifest: Manifest, request: Request, warnings: list[str]) -> Reques
 
 
 def _has_a_plausible_tail(vehicle: Car) -> bool:
+    if vehicle.tail_kw is None and vehicle.tail_per_hour is None:
+        return True
     ranges = (vehicle.tail_kw, TAIL_KW_RANGE), (vehicle.tail_per_hour, TAIL_PER_HOUR_RANGE)
     return all(value is None or low <= value <= high for value, (low, high) in ranges)
 
@@ -151,7 +154,7 @@ def _without(
 
 
 def _is_thousandfold(value: float, usual: float) -> bool:
-    return value >= max(_KILO, _PLAINLY * usual)
+    return value >= _KILO and value >= _PLAINLY * usual
 
 
 def _rates(vehicle: Car, default_kw: float, usual_kw: float) -> tuple[dict[str, Any], list[str]]:
@@ -167,6 +170,8 @@ def _rates(vehicle: Car, default_kw: float, usual_kw: float) -> tuple[dict[str, 
     given_kw = vehicle.top_kw(default_kw)
     max_kw, min_kw = in_kw("max_kw", given_kw), in_kw("min_kw", max(vehicle.min_kw or 0, 0))
     for field, value in vehicle.others.items():
+        if field in CHARGER_FIELDS:
+            continue
         name = f"{field!s:.{NAME_LETTERS}}"
         meant, per_kw = _meaning(name)
         if meant is None or is_blank(value):
@@ -187,7 +192,8 @@ def _rates(vehicle: Car, default_kw: float, usual_kw: float) -> tuple[dict[str, 
         doubts.append("A min_kw above max_kw, so either off or at max_kw")
     changes: dict[str, Any] = {"max_kw": max_kw} if max_kw != given_kw else {}
     for name in _OTHER_RATES:
-        if (value := getattr(vehicle, name)) is not None:
+        value = getattr(vehicle, name)
+        if value is not None and not 0 <= value < _KILO:
             changes[name] = in_kw(name, max(value, 0)) if value >= -_METER_NOISE_KW else None
     return changes | ({"min_kw": min(min_kw, max_kw)} if vehicle.min_kw or min_kw else {}), doubts
 

@@ -81,13 +81,16 @@ def limits(
     both_kw = {name: Periods(now_kw.get(name, 0.0), later_kw.get(name, 0.0)) for name in chargers}
     warnings += _fallback_warnings(room, waiting, chargers, both_kw, free)
 
-    result |= {"profiles": {}, "reserve_kw": {}}
-    for name, charger in chargers.items():
-        steps = whole_steps(np.array(both_kw[name]), charger.step_kw).tolist()
-        result["profiles"][name] = profile(charger, request.format, terms.slot, steps)
-        both_kw[name] = Periods._make(round(each * charger.step_kw, 9) for each in steps)
-        result["reserve_kw"][name] = max(both_kw[name])
-    result["reserve_kw"] |= silent_kw
+    step_kw = np.array([charger.step_kw for charger in chargers.values()])[:, None]
+    steps = whole_steps(np.reshape([*both_kw.values()], (-1, 2)), step_kw)
+    both_kw = dict(
+        zip(chargers, map(Periods._make, (steps * step_kw).round(9).tolist()), strict=True)
+    )
+    result["profiles"] = {
+        name: profile(charger, request.format, terms.slot, own_steps)
+        for (name, charger), own_steps in zip(chargers.items(), steps.tolist(), strict=True)
+    }
+    result["reserve_kw"] = {name: max(periods) for name, periods in both_kw.items()} | silent_kw
     return result, both_kw
 
 

@@ -124,7 +124,12 @@ def on_slots(
     refuse_clashes(stamps_us, price, zone, what)
 
     inside = (stamps_us > edges_us[0]) & ((stamps_us - edges_us[0]) % slot_us != 0)
-    cuts_us = np.sort(np.r_[edges_us, np.unique(stamps_us[inside])])
+    if not inside.any():  # one value holds all through each slot
+        latest = np.searchsorted(stamps_us, edges_us[:-1], "right") - 1
+        fresh = (latest >= 0) & (edges_us[:-1] < stamps_us[latest] + interval_us)
+        return price[np.maximum(latest, 0)], fresh
+    inside[1:] &= np.diff(stamps_us) != 0
+    cuts_us = np.sort(np.concatenate([edges_us, stamps_us[inside]]), kind="stable")
     latest = np.searchsorted(stamps_us, cuts_us[:-1], "right") - 1
     fresh = (latest >= 0) & (cuts_us[:-1] < stamps_us[latest] + interval_us)
     slot, share = (cuts_us[:-1] - edges_us[0]) // slot_us, np.diff(cuts_us) / slot_us

@@ -79,7 +79,7 @@ class Vehicle(BaseModel):
         None  # only a service with a state file reads it
     )
     past_stays: Annotated[Any, _PAST_STAYS_FORM] = None  # only a run with habits reads them
-    others: SkipJsonSchema[dict[Any, Any]] = {}  # as they were given
+    others: SkipJsonSchema[Any] = None  # as they were given
 
     @model_validator(mode="before")
     @classmethod
@@ -90,11 +90,7 @@ class Vehicle(BaseModel):
             if "capacity_kwh" not in fields:
                 raise ValueError("'energy_kwh' is missing, and soc needs capacity_kwh to give it.")
             fields = {**fields, "energy_kwh": None}
-        absent = tuple(name for name in _WATCHED if name not in fields)
-        others = {name: value for name, value in fields.items() if name not in _VEHICLE_FIELDS}
-        for name in others if absent else ():
-            if meant := _slip_for(f"{name!s:.40}".lower(), absent):
-                raise ValueError(f"Unknown field '{name!s:.40}'. Did you mean '{meant}'?")
+        others = {name: fields[name] for name in _foreign(tuple(fields))}
         for name in _NUMBERS_TO_WARN_OF:
             if name in fields and number_if_any(fields[name]) is None:
                 others[name] = fields[name]
@@ -104,9 +100,19 @@ class Vehicle(BaseModel):
 _VEHICLE_FIELDS = Vehicle.model_fields.keys() - {"others"}
 
 
+def _foreign(names: tuple[Any, ...]) -> list[Any]:
+    """Those of a vehicle's fields that are not ours. One that looks like a slip is refused."""
+    absent = tuple(name for name in _WATCHED if name not in names)
+    foreign = [name for name in names if name not in _VEHICLE_FIELDS]
+    for name in foreign if absent else ():
+        if meant := _slip_for(str(name)[:40], absent):
+            raise ValueError(f"Unknown field '{name!s:.40}'. Did you mean '{meant}'?")
+    return foreign
+
+
 @lru_cache(maxsize=256)
 def _slip_for(name: str, absent: tuple[str, ...]) -> str | None:
-    return next(iter(get_close_matches(name, absent, n=1, cutoff=0.7)), None)
+    return next(iter(get_close_matches(name.lower(), absent, n=1, cutoff=0.7)), None)
 
 
 def _for_each_line(value: Any) -> Any:
@@ -156,6 +162,7 @@ class Departed(BaseModel):
     id: Id
     departure: OptionalTime = None
     delivered_kwh: LooseNumber = None
+    missing_kwh: LooseNumber = None  # what it still wanted, if that is known
 
 
 class NewState(LiveState):

@@ -24,7 +24,9 @@ def with_measured_rates(request: Request, usual_kw: float) -> Request:
     for vehicle in request.vehicles:
         power_kw, top_kw = vehicle.power_kw, vehicle.top_kw(usual_kw)
         if power_kw is not None and not (vehicle.is_speeding_up or vehicle.full or vehicle.silent):
-            vehicle = vehicle._replace(measured_top_kw=_top_rate(vehicle, power_kw, top_kw))
+            measured_kw = _top_rate(vehicle, power_kw, top_kw)
+            if measured_kw != vehicle.measured_top_kw:
+                vehicle = vehicle._replace(measured_top_kw=measured_kw)
         vehicles.append(vehicle)
     return request._replace(vehicles=vehicles)
 

@@ -110,17 +110,24 @@ def on_circuits(
     """
     if (weights @ stages[-1] <= left_kw + _SUM_ROUNDING_KW).all():
         return stages[-1]
-    given_kw, left_kw = np.zeros(len(least_kw)), left_kw.copy()
+    # Each step depends on the one before, and plain floats are faster for that than arrays.
+    given_kw, lefts_kw, leasts_kw = [0.0] * len(least_kw), left_kw.tolist(), least_kw.tolist()
+    loads = [
+        [(row, weight) for row, weight in enumerate(own) if weight] for own in weights.T.tolist()
+    ]
     for stage_kw in stages:
-        wanted_kw = np.minimum(stage_kw, stages[-1])
-        for place in order[wanted_kw[order] > given_kw[order]].tolist():
-            own = weights[:, place]
-            room_kw = (left_kw[own > 0] / own[own > 0]).min(initial=np.inf)
-            more_kw = max(min(wanted_kw[place] - given_kw[place], room_kw), 0.0)
-            if given_kw[place] + more_kw >= least_kw[place] - _SUM_ROUNDING_KW:
+        wanted_kw = np.minimum(stage_kw, stages[-1]).tolist()
+        for place in order.tolist():
+            more_kw = wanted_kw[place] - given_kw[place]
+            if more_kw <= 0:
+                continue
+            for row, weight in loads[place]:
+                more_kw = min(more_kw, lefts_kw[row] / weight)
+            if more_kw > 0 and given_kw[place] + more_kw >= leasts_kw[place] - _SUM_ROUNDING_KW:
                 given_kw[place] += more_kw
-                left_kw -= own * more_kw
-    return given_kw
+                for row, weight in loads[place]:
+                    lefts_kw[row] -= weight * more_kw
+    return np.array(given_kw)
 
 
 def in_turn(total_kw: float, wanted_kw: np.ndarray, least_kw: np.ndarray) -> np.ndarray:

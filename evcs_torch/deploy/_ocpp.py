@@ -47,7 +47,7 @@ class Charger(BaseModel):
     @classmethod
     def _no_truth_value(cls, value: Any) -> Any:
         """Python would take True for 1."""
-        if isinstance(value, bool | np.bool_):
+        if isinstance(value, (bool, np.bool_)):
             raise ValueError("cannot be true or false")
         return value
 
@@ -77,6 +77,9 @@ class Charger(BaseModel):
         return {"startPeriod": start_seconds, "limit": limit, **phases}
 
 
+CHARGER_FIELDS = tuple(Charger.model_fields)
+
+
 class Slot(NamedTuple):
     """As a schedule gives it. It is the same all through the slot, so that profiles compare."""
 
@@ -102,11 +105,13 @@ def chargers_of(request: Request, usual_kw: float, warnings: list[str]) -> dict[
         return chargers
     single_phase = []
     for place, vehicle in enumerate(request.vehicles):
-        fields = {name: vehicle.others.get(name) for name in Charger.model_fields}
-        given = {name: value for name, value in fields.items() if not is_blank(value)}
+        others = vehicle.others
+        given = {name: others[name] for name in CHARGER_FIELDS if not is_blank(others.get(name))}
         charger = validate(Charger, given, f"vehicles.{place}")
         if charger.transaction is not None:
-            charger.transaction = _transaction(charger.transaction, request.format, place)
+            transaction = _transaction(charger.transaction, request.format, place)
+            if transaction != charger.transaction:
+                charger.transaction = transaction
         if _must_be_single_phase(charger, vehicle.max_kw or usual_kw):
             charger.phases = 1
             single_phase.append(vehicle.id)

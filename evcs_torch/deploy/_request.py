@@ -1,6 +1,7 @@
 """A live state with every time turned into an instant. No later step reads a date or a zone."""
 
 from datetime import UTC, datetime, timedelta, tzinfo
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from evcs_torch.data._circuits import Circuit
 from evcs_torch.deploy._live_state import Format, LiveState, Vehicle
 from evcs_torch.deploy._soc import with_needs_from_soc
 from evcs_torch.deploy._values import Quotes
-from evcs_torch.reading._calendar import HOUR_US, MINUTE_US, in_zone, wall_clock_us, zone_named
+from evcs_torch.reading._calendar import HOUR_US, MINUTE_US, zone_named
 from evcs_torch.runs._run import Manifest
 
 MAX_PRICE_PER_MWH = 1e9
@@ -85,6 +86,7 @@ class Car(NamedTuple):
 
 # The fields that a `Car` takes as they are.
 _COPIED = tuple(name for name in Car._fields if name in Vehicle.model_fields and name != "priority")
+_copied_of = attrgetter(*_COPIED)
 
 
 class Request(NamedTuple):
@@ -123,7 +125,8 @@ def request_of(state: LiveState, manifest: Manifest, warnings: list[str]) -> Req
     """Read every time on the site's clock. Times that the run never reads may be ambiguous."""
     site, zone = manifest.settings.site, zone_named(state.timezone or manifest.timezone)
     now_us, slot_us = instant_us(state.time, zone), site.slot_minutes * MINUTE_US
-    elapsed_us = int(wall_clock_us(np.array([now_us]), zone)[0]) % slot_us
+    offset = local_time(now_us, zone).utcoffset() or timedelta()
+    elapsed_us = (now_us + offset // _MICROSECOND) % slot_us
     clock = Clock(zone, now_us, now_us - elapsed_us, slot_us)
     warnings += _clock_warnings(state, clock)
     prices = _series(state.prices, clock)
@@ -149,7 +152,7 @@ def request_of(state: LiveState, manifest: Manifest, warnings: list[str]) -> Req
 
 def _car(vehicle: Vehicle, state: LiveState, zone: tzinfo, reads_departures: bool) -> Car:
     """What the call says of all vehicles holds for each that does not say otherwise."""
-    fields = {name: getattr(vehicle, name) for name in _COPIED}
+    fields = dict(zip(_COPIED, _copied_of(vehicle), strict=True))
     if vehicle.max_pauses is None:
         fields["max_pauses"] = state.max_pauses
     if "keep_minimum" not in vehicle.model_fields_set:
@@ -187,13 +190,18 @@ def _clock_warnings(state: LiveState, clock: Clock) -> list[str]:
     times += [time for vehicle in state.vehicles for time in (vehicle.departure, vehicle.arrival)]
     if any(time and time.tzinfo is None for time in times):
         return [f"Times without an offset are read as {clock.zone}. Give offsets, or the timezone."]
-    local = in_zone(np.array([clock.now_us]), clock.zone)[0]
+    local = local_time(clock.now_us, clock.zone)
     if state.time.utcoffset() and state.time.utcoffset() != local.utcoffset():
         return [
             f"The policy goes by the clock of {clock.zone}, where it is {local:%H:%M}. If the site "
             "is elsewhere, give its timezone."
         ]
     return []
+
+
+def local_time(time_us: int, zone: tzinfo) -> datetime:
+    """The reverse of `instant_us`."""
+    return (_EPOCH + time_us * _MICROSECOND).astimezone(zone)
 
 
 def instant_us(time: datetime, zone: tzinfo) -> int:

@@ -6,11 +6,13 @@ import json
 import secrets
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from time import perf_counter
 from typing import Any
 
 from fastapi import FastAPI, Request, Response
+from pydantic_core import to_json
 from starlette.requests import ClientDisconnect
 
 from evcs_torch._config import validate
@@ -35,6 +37,9 @@ from evcs_torch.deploy._schema import (
 MAX_REQUEST_BYTES = 4_000_000
 _READ_SECONDS = 30
 _LARGE_BLOCK_BYTES = 30_000_000
+_OBJECTS_PER_COLLECTION = (
+    20_000  # more than a call holds at once; by default it is interrupted often
+)
 _NO_TOKEN = "Give the header Authorization: Bearer TOKEN."
 _REFUSALS: dict[int | str, dict[str, Any]] = {
     401: {"model": Refusal, "description": "The token is missing or wrong"},
@@ -117,6 +122,7 @@ def service(
 
     describe_requests(app.openapi(), form, bool(token))
     gc.freeze()  # or else a full collection now and then walks all of PyTorch, for a long while
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     return app
 
 
@@ -169,9 +175,16 @@ def _format(request: Request) -> str | None:
 
 
 def _respond(status: int, content: dict[str, Any]) -> Response:
-    # In ASCII, so that any id survives.
     headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
-    return Response(json.dumps(content), status, headers, "application/json")
+    return Response(_as_json(content), status, headers, "application/json")
+
+
+def _as_json(content: dict[str, Any]) -> bytes:
+    """In ASCII, so that any id survives. Pydantic is several times as fast, but escapes nothing."""
+    with suppress(ValueError):
+        if (text := to_json(content)).isascii():
+            return text
+    return json.dumps(content).encode()
 
 
 def _refuse(status: int, message: str) -> Response:

@@ -11,16 +11,17 @@ from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 
 from evcs_torch.reading.sessions._drivers import NOBODY
 
+_BLANKS = frozenset(("", "none", "null", "n/a", "na", "nan", "nat", "<na>"))
 _DATE_AND_TIME = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d")
 
 
 def is_blank(value: Any) -> bool:
     """None, or what people, NumPy and pandas put for a missing value."""
-    return str(value).strip().lower() in ("", "none", "null", "n/a", "na", "nan", "nat", "<na>")
+    return value is None or (type(value) is not int and str(value).strip().lower() in _BLANKS)
 
 
 def _number(value: Any) -> float | None:
-    if not isinstance(value, float) and is_blank(value):
+    if not isinstance(value, float | int) and is_blank(value):
         return None
     try:
         if not isinstance(value, bool):

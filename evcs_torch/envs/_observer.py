@@ -11,7 +11,7 @@ from torch import Tensor
 from evcs_torch._code import Code, is_reference, name_of
 from evcs_torch._errors import InputError
 from evcs_torch.data._site import Site
-from evcs_torch.envs._context import context_features, squash
+from evcs_torch.envs._context import Feature, context_features, squash
 from evcs_torch.envs._own_features import own_features
 from evcs_torch.envs._own_functions import OwnFunction
 from evcs_torch.envs._part_features import PartFeatures
@@ -123,17 +123,19 @@ class Observer:
         net_load_kw: np.ndarray | None,
         wanted: np.ndarray | None = None,
         expected: np.ndarray | None = None,
+        rows: slice = slice(None),
     ) -> Tensor:
         """(slots + 1, context features). The slot after the last repeats it.
 
-        `wanted` and `expected` are as for `context_features`.
+        `wanted` and `expected` are as for `context_features`. Only the slots in `rows` are given.
         """
         scaling = self._scaling
         series = times, market_price, day_ahead, net_load_kw
         features = context_features(
             self._site, self._task, scaling.extras, *series, wanted, expected
         )
-        table = np.empty((len(times) + 1, len(features)), np.float32)
+        features = [Feature(name, values[rows], is_price) for name, values, is_price in features]
+        table = np.empty((len(times[rows]) + 1, len(features)), np.float32)
         for first in range(0, len(features), _COLUMNS_AT_ONCE):
             columns = slice(first, first + _COLUMNS_AT_ONCE)
             if self._task.normalize:

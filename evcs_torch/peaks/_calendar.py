@@ -1,5 +1,6 @@
 """The days of a calendar, since aims are set anew at each midnight."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,10 @@ def calendar_of(times: pd.DatetimeIndex) -> Calendar:
     date = wall.day.to_numpy()
     is_new = np.diff(date, prepend=0) != 0
     month_days = wall.days_in_month.to_numpy()[is_new]
-    week = pd.date_range("2024-01-01", periods=pd.Timedelta(days=7) // step, freq=step)
     day, days_left = np.cumsum(is_new) - 1, month_days - date[is_new] + 1
-    return Calendar(clock_of(wall), day, days_left, month_days, clock_of(week))
+    return Calendar(clock_of(wall), day, days_left, month_days, _any_week(step))
+
+
+@cache
+def _any_week(step: pd.Timedelta) -> Clock:
+    return clock_of(pd.date_range("2024-01-01", periods=pd.Timedelta(days=7) // step, freq=step))

@@ -111,7 +111,7 @@ def test_a_driver_who_always_overstates_is_believed_less(tmp_path):
     log["stated_kwh"] = log.energy_kwh * (1 + overstates)
     days = days_of(tmp_path, log, drivers="stated")
     last = np.flatnonzero(drivers_of(days) == "lark-1")[-1]
-    slots, energy_kwh = habits_of(days, usual_habits(days)).guesses(last, 1, 0.25)[:, 0]
+    slots, energy_kwh = habits_of(days, usual_habits(days)).guesses([last], 1, 0.25)[0, :, 0]
     assert (days.stays.stated_slots[last], slots) == (32, 8)
     assert energy_kwh == pytest.approx(days.stays.energy_kwh[last], rel=0.05)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from evcs_torch._errors import InputError
 from evcs_torch.baselines._foresight._history import price_series
-from evcs_torch.data._forecast._features import PriceFeatures
+from evcs_torch.data._forecast._features import PriceFeatures, PriceSeries
 from evcs_torch.data._forecast._regression import Regression, season_weights, solve
 from evcs_torch.data._timeline import Timeline, published_slots, tariff_price
 
@@ -29,7 +29,8 @@ class Forecast:
         if not site.market_share:
             return
         series, self._offset = price_series(timeline, history)
-        features = PriceFeatures(series, site.slots_per_day)
+        columns = PriceSeries._make(series[name].to_numpy() for name in PriceSeries._fields)
+        features = PriceFeatures(columns, site.slots_per_day)
         first = self._offset + timeline.day_start[timeline.used.argmax()] - site.price_delay_slots
         self._fitted = _Refitted(features, first, on_day_ahead=False)
         self._corrected = None

@@ -133,7 +133,7 @@ class LearningPlanner:
             row = np.array([slot - self._timeline.day_start[self._day_number], *told, *told, rate])
             guesses = told[:, None]
             if self._habits:
-                guesses = self._habits.guesses(stay, NEIGHBOURS, self._site.slot_hours)
+                guesses = self._habits.guesses([stay], NEIGHBOURS, self._site.slot_hours)[0]
             elif self._site.drivers != "exact":
                 guesses = self._memory.errors.guesses(row[Column.ARRIVAL], *told)
             self._waiting[stay] = Seen(self._today, row, guesses)

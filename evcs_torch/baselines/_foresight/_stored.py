@@ -50,6 +50,7 @@ from evcs_torch.sim._state import (
 )
 
 _SAMPLE_WEEKS = 12
+_KEPT_STATEMENTS = 10_000  # at under a kilobyte each
 _BUSY_QUANTILES = (0.5, 0.75)  # of a weekday's energy, so that no holiday stands for it
 
 
@@ -77,8 +78,15 @@ class StoredPlanner:
     """A plan depends only on its slot and its state, so slots may be planned in any order."""
 
     def __init__(
-        self, around: Surroundings, scaling: Scaling, experience: Experience, plan: Plan
+        self,
+        around: Surroundings,
+        scaling: Scaling,
+        experience: Experience,
+        plan: Plan,
+        by_statement: dict[tuple[float, ...], np.ndarray],
     ) -> None:
+        """`by_statement` holds guesses that were made from this `experience`, and gets the new."""
+        self._by_statement = by_statement
         self._plan, self._has_reserve = plan, isinstance(scaling.aims, Shaving)
         site, times = around.site, around.times
         self._site, self._around, self._errors = site, around, Errors(site, experience.errors)
@@ -118,20 +126,28 @@ class StoredPlanner:
         need, rate = rows[[NEED, RATE]] / UNITS_PER_KWH
         if self._site.drivers == "exact":
             return Waiting(need, rate, rows[SLOTS_LEFT, :, None], forced / UNITS_PER_KWH)
+        new = [stay for stay in rows[STAY].tolist() if stay not in self._guessed]
+        if new and (habits := self._around.habits):
+            guesses = habits.guesses(new, NEIGHBOURS, self._site.slot_hours)
+            self._guessed.update(zip(new, guesses, strict=True))
         stays = zip(rows[STAY].tolist(), rows[ELAPSED].tolist(), strict=True)
         slots, needs = np.stack([self._guesses(stay, slot, since) for stay, since in stays], 1)
         need = likely_need(needs - rows[DELIVERED, :, None] / UNITS_PER_KWH, rate)
         return Waiting(need, rate, slots - rows[ELAPSED, :, None], forced / UNITS_PER_KWH)
 
     def _guesses(self, stay: int, slot: int, elapsed: int) -> np.ndarray:
-        if stay not in self._guessed and (habits := self._around.habits):
-            self._guessed[stay] = habits.guesses(stay, NEIGHBOURS, self._site.slot_hours)
         if stay not in self._guessed:
             arrival = (self._clock[slot - self._first] - elapsed) % self._site.slots_per_day
             slots, energy_kwh = self._around.told[stay]
             # A live station's statement comes as a sum, whose last bits must not choose neighbours.
             energy_kwh = max(round(energy_kwh * UNITS_PER_KWH), 1) / UNITS_PER_KWH
-            self._guessed[stay] = self._errors.guesses(arrival, slots, energy_kwh)
+            statement = int(arrival), float(slots), energy_kwh
+            key = (*statement, self._site.slot_hours)
+            if (guesses := self._by_statement.get(key)) is None:
+                if len(self._by_statement) >= _KEPT_STATEMENTS:
+                    self._by_statement.clear()
+                guesses = self._by_statement[key] = self._errors.guesses(*statement)
+            self._guessed[stay] = guesses
         return self._guessed[stay]
 
     def _prospect(self, slot: int, count: int, peaks: np.ndarray) -> Prospect:

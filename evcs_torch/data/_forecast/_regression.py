@@ -54,20 +54,28 @@ class Regression:
 
         The last row and column belong to the error of the guess.
         """
-        features, moments = self._features, []
+        features, horizons = self._features, self._horizons
         quarter_hour = max(features.slots_per_hour // 4, 1)
-        for horizon in self._horizons:
-            # Neighbouring rows say much the same about a distant target, so some are skipped.
-            step = quarter_hour * (3 if horizon > 4 * features.slots_per_hour else 1)
-            target = np.arange(max(start, horizon), end, step)
-            origin = target - horizon
-            guess, regressors = self._guess(origin, target)
-            error = features.compress(features.price[target], origin) - guess
-            # A bill follows the mean price, and compression hides most of a spike's part in that.
-            error += SPIKE_WEIGHT * np.clip(error, 0, 3) ** 2
-            usable = features.real[origin] & features.real[target] & np.isfinite(error)
-            usable &= features.day[origin] > 0  # the first day has no profile to correct
-            rows = np.column_stack([features.of_origin[origin], regressors, error])[usable]
+        # Neighbouring rows say much the same about a distant target, so some are skipped.
+        steps = quarter_hour * np.where(horizons > 4 * features.slots_per_hour, 3, 1)
+        targets = [
+            np.arange(max(start, h), end, step) for h, step in zip(horizons, steps, strict=True)
+        ]
+        counts = [len(each) for each in targets]
+        target = np.concatenate(targets)
+        origin = target - horizons.repeat(counts)
+
+        guess, regressors = self._guess(origin, target)
+        error = features.compress(features.price[target], origin) - guess
+        # A bill follows the mean price, and compression hides most of a spike's part in that.
+        error += SPIKE_WEIGHT * np.clip(error, 0, 3) ** 2
+        usable = features.real[origin] & features.real[target] & np.isfinite(error)
+        usable &= features.day[origin] > 0  # the first day has no profile to correct
+        table = np.column_stack([features.of_origin[origin], regressors, error])
+
+        moments, ends = [], np.cumsum(counts)
+        for first, last, step in zip(ends - counts, ends, steps.tolist(), strict=True):
+            rows = table[first:last][usable[first:last]]
             moments.append(rows.T @ rows * (4 * step / features.slots_per_hour))
         return np.stack(moments)
 

@@ -14,6 +14,7 @@ from pydantic import Field, model_validator
 
 from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
+from evcs_torch.data._forecast._features import PriceSeries
 from evcs_torch.data._forecast._one_slot import OneSlot
 from evcs_torch.data._forecast._recent import MEMORY_DAYS, RecentFeatures
 from evcs_torch.data._forecast._regression import Regression, season_weights, solve
@@ -104,9 +105,10 @@ def expected_market_prices(
     series = _series(site, times, market_price, day_ahead, known)
     features_of, horizon = partial(_features, site, model.scale), site.price_delay_slots + ahead
     if len(slots) == 1:
-        needed = series[: origins[0] + horizon[-1] + 1]
+        needed = series.take(slice(origins[0] + horizon[-1] + 1))
         settings = model.scale, site.slot_minutes, site.price_delay_slots
-        predict = partial(_predict_one, OneSlot(needed, origins[0], features_of, settings))
+        slot = OneSlot(needed, origins[0], features_of, settings, site.slots_per_day // 24)
+        predict = partial(_predict_one, slot)
     else:
         predict = partial(_predict, features_of(series), origins)
     market = predict(model.weights, False, horizon)
@@ -124,7 +126,7 @@ def _predict(
     horizon: np.ndarray,
 ) -> np.ndarray:
     """(origins, horizons) market prices. The origins are in order."""
-    regression, stored = Regression(features, on_day_ahead), np.array(by_season)
+    regression = Regression(features, on_day_ahead)
     recent, seen = regression.no_moments(), range(0)
     day_start = np.flatnonzero(np.diff(features.day, prepend=-1))
 
@@ -139,7 +141,7 @@ def _predict(
         for sign, changed in ((-1, {*seen} - {*window}), (1, {*window} - {*seen})):
             for other in sorted(changed):
                 recent += sign * moments_of(other)
-        seen, weights = window, _of_season(stored, features.year[day_start[day]])
+        seen, weights = window, _of_season(by_season, features.year[day_start[day]])
         prices[rows] = regression.predict(_corrected(weights, recent), origins[rows], horizon)
     return prices
 
@@ -148,16 +150,16 @@ def _predict_one(
     slot: OneSlot, by_season: _Weights, on_day_ahead: bool, horizon: np.ndarray
 ) -> np.ndarray:
     """The same for one origin, in a few milliseconds."""
-    weights = _of_season(np.array(by_season), slot.features.year[slot.midnight])
-    weights = _corrected(weights, slot.moments(_CORRECTION_DAYS, on_day_ahead))
+    weights = _of_season(by_season, slot.features.year[slot.midnight])
+    weights = slot.fitted(_CORRECTION_DAYS, on_day_ahead, weights, _corrected)
     regression = Regression(slot.features, on_day_ahead)
     return regression.predict(weights, np.array([slot.origin]), horizon).astype(np.float32)
 
 
-def _of_season(by_season: np.ndarray, year: float) -> np.ndarray:
+def _of_season(by_season: _Weights, year: float) -> np.ndarray:
     """A blend of the two nearest."""
     before, share = divmod(year * len(by_season), 1)
-    nearest = by_season.take([int(before), int(before) + 1], 0, mode="wrap")
+    nearest = np.array([by_season[(int(before) + step) % len(by_season)] for step in (0, 1)])
     return (1 - share) * nearest[0] + share * nearest[1]
 
 
@@ -177,21 +179,21 @@ def _series(
     market_price: np.ndarray,
     day_ahead: np.ndarray | None,
     usable: np.ndarray,
-) -> pd.DataFrame:
+) -> PriceSeries:
     """It goes on past `times`, since a target's weekday and clock are known."""
     wall = followed_by_days(site, times, FORECAST_DAYS).tz_localize(None)
     minutes = wall.to_numpy().astype("datetime64[m]").astype(np.int64)
     later = (0, len(wall) - len(times))
-    series = {
-        "price": np.pad(market_price, later, "edge"),
-        "day_ahead": np.nan if day_ahead is None else np.pad(day_ahead, later, "edge"),
-        "real": np.pad(usable, later),
-        "date": minutes // (24 * 60),
-        "clock": minutes % (24 * 60) // site.slot_minutes,
-    }
-    return pd.DataFrame(series)
+    day_ahead = np.full(len(times), np.nan) if day_ahead is None else day_ahead
+    return PriceSeries(
+        price=np.pad(market_price, later, "edge"),
+        day_ahead=np.pad(day_ahead, later, "edge"),
+        real=np.pad(usable, later),
+        date=minutes // (24 * 60),
+        clock=minutes % (24 * 60) // site.slot_minutes,
+    )
 
 
-def _features(site: Site, scale: float, series: pd.DataFrame) -> RecentFeatures:
+def _features(site: Site, scale: float, series: PriceSeries, first: int = 0) -> RecentFeatures:
     reach_days = FORECAST_DAYS - (-site.price_delay_slots // site.slots_per_day)
-    return RecentFeatures(series, site.slots_per_day, scale, reach_days)
+    return RecentFeatures(series, site.slots_per_day, scale, reach_days, first)

@@ -30,11 +30,11 @@ class Habits(NamedTuple):
     def take(self, which: np.ndarray | list[int]) -> "Habits":
         return Habits._make(table[which] for table in self)
 
-    def guesses(self, stay: int, count: int, slot_hours: float) -> np.ndarray:
-        """(2, count) equally likely slots and kWh of one stay."""
-        shares, row = (np.arange(count) + 0.5) / count, slice(stay, stay + 1)
-        slots = np.rint(quantiles(HOURS, self.hours[row], shares) / slot_hours).clip(min=1)
-        return np.concatenate([slots, quantiles(KWH, self.energy_kwh[row], shares)])
+    def guesses(self, stays: list[int], count: int, slot_hours: float) -> np.ndarray:
+        """(stays, 2, count) equally likely slots and kWh of each."""
+        shares = (np.arange(count) + 0.5) / count
+        slots = np.rint(quantiles(HOURS, self.hours[stays], shares) / slot_hours).clip(min=1)
+        return np.stack([slots, quantiles(KWH, self.energy_kwh[stays], shares)], 1)
 
     def beliefs(self, site: Site) -> tuple[np.ndarray, np.ndarray]:
         """Each stay's slots and kWh, as laxity and its counts take them.

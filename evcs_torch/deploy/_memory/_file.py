@@ -1,7 +1,6 @@
 """The state file: one SQLite database, which docs/reference/folders.md describes."""
 
 import hashlib
-import json
 import secrets
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping
@@ -110,9 +109,10 @@ class StateFile:
                 self._database.execute(f"PRAGMA user_version = {FORMAT}")
             if (fault := self._pragma("quick_check(1)")) != "ok":
                 raise sqlite3.DatabaseError(fault)
-            (self._key,) = self._database.execute("SELECT max(key) FROM secret").fetchone()
-            if not isinstance(self._key, bytes) or len(self._key) != _KEY_BYTES:
+            (key,) = self._database.execute("SELECT max(key) FROM secret").fetchone()
+            if not isinstance(key, bytes) or len(key) != _KEY_BYTES:
                 raise sqlite3.DatabaseError("its key is missing")
+            self._keyed = hashlib.blake2b(digest_size=_HASH_BYTES, key=key)
             self.calls()
 
     def _is_new(self) -> bool:
@@ -159,8 +159,11 @@ class StateFile:
 
     def hash_of(self, content: object) -> str:
         """A hash that differs from file to file, so that it cannot be looked up in a table."""
-        data = content if isinstance(content, bytes) else json.dumps(str(content)).encode()
-        return hashlib.blake2b(data, digest_size=_HASH_BYTES, key=self._key).hexdigest()
+        digest = self._keyed.copy()
+        if not isinstance(content, bytes):
+            content = str(content).encode(errors="surrogatepass")
+        digest.update(content)
+        return digest.hexdigest()
 
     @property
     def size_bytes(self) -> int:

@@ -26,8 +26,8 @@ from evcs_torch.deploy._memory._sending import (
 from evcs_torch.deploy._memory._stays import Changes, changes_since, goes_on
 from evcs_torch.deploy._past_stays import KnownStays
 from evcs_torch.deploy._reach import reach_of
-from evcs_torch.deploy._request import Car, Clock, Request, request_of
-from evcs_torch.reading._calendar import DAY_US, MINUTE_US, in_zone
+from evcs_torch.deploy._request import Car, Clock, Request, local_time, request_of
+from evcs_torch.reading._calendar import DAY_US, MINUTE_US
 
 _SLOW_DAYS = 28  # for which one slow vehicle makes it worth testing every new one
 _KEPT_DIGESTS = 100
@@ -82,7 +82,7 @@ class Keeper:
         self, state: NewState, request: Request, last: Call, warnings: list[str]
     ) -> dict[str, Any]:
         """The decision for its own time, with nothing to send."""
-        newest = in_zone(np.array([last.time_us]), request.clock.zone)[0].isoformat()
+        newest = local_time(last.time_us, request.clock.zone).isoformat()
         warnings.append(f"This call is late: one for {newest} has overtaken it. Send nothing.")
         answer = self._outcome(state, request, last, warnings, is_new=False).answer
         return answer | ({"send": []} if request.format else {}) | {"late": True}
@@ -116,12 +116,11 @@ class Keeper:
 
         decision = self._decider.answer(request, warnings)
         answer, until_us = decision.answer, clock.start_us + clock.slot_us
-        stays = [
-            _after(stay, car, answer, clock)
-            for stay, car in zip(changes.stays, request.vehicles, strict=True)
-        ]
+        stays = changes.stays
+        for stay, car in zip(stays, request.vehicles, strict=True):
+            _note_grant(stay, car, answer, clock)
         if request.format:
-            answer["send"], stays = self._to_send(decision, request, stays, until_us)
+            answer["send"] = self._to_send(decision, request, stays, until_us)
         measured = [
             stay for stay, car in zip(stays, request.vehicles, strict=True) if car.granted_kw
         ]
@@ -146,8 +145,11 @@ class Keeper:
         holdings = settled(holdings, silent, resend, request.clock.now_us)
         gone, known = dict(last.stays), list[Stay | None]()
         for name, car in zip(names, request.vehicles, strict=True):
-            is_same = name in gone and goes_on(gone[name], car, last, self.file.hash_of)
-            known.append(replace(gone.pop(name), holding=holdings[name]) if is_same else None)
+            stay = None
+            if name in gone and goes_on(gone[name], car, last, self.file.hash_of):
+                stay = gone.pop(name).copy()
+                stay.holding = holdings[name]
+            known.append(stay)
         return known, gone
 
     def _reminded(self, car: Car, stay: Stay | None, clock: Clock) -> Car:
@@ -187,9 +189,9 @@ class Keeper:
 
     def _to_send(
         self, decision: Decision, request: Request, stays: list[Stay], until_us: int
-    ) -> tuple[list[dict[str, Any]], list[Stay]]:
-        """The answer's list, and the stays with their entries in it."""
-        now_us, stays, wanted = request.clock.now_us, [*stays], []
+    ) -> list[dict[str, Any]]:
+        """Make the answer's list, and note each entry in its stay."""
+        now_us, wanted = request.clock.now_us, []
         for number, (car, stay) in enumerate(zip(request.vehicles, stays, strict=True)):
             if not car.silent:
                 form = self.file.hash_of(
@@ -204,11 +206,11 @@ class Keeper:
         for place, (_, number, new) in enumerate(wanted):
             name, holding = request.vehicles[number].id, stays[number].holding
             send.append({"id": name, "profile": decision.answer["profiles"][name]})
-            stays[number] = replace(stays[number], holding=Holding(holding.held, False, new, place))
+            stays[number].holding = Holding(holding.held, False, new, place)
         if self._site.battery:  # whichever way it changes, it is safe between falls and rises
             falls = sum(not turn.is_a_rise for turn, _, _ in wanted)
             send.insert(falls, {"battery_kw": decision.answer["battery_kw"]})
-        return send, stays
+        return send
 
 
 def _before_any_call(clock: Clock) -> Call:
@@ -237,15 +239,11 @@ def _by_the_true_clock(last: Call, clock: Clock) -> Call:
     return last
 
 
-def _after(stay: Stay, car: Car, answer: dict[str, Any], clock: Clock) -> Stay:
-    """The stay with what the answer has granted it."""
+def _note_grant(stay: Stay, car: Car, answer: dict[str, Any], clock: Clock) -> None:
     if car.silent:
-        return stay
+        return
     kw, was_kw = 0.0 if car.full else answer["kw"][car.id], car.granted_kw or 0.0
-    return replace(
-        stay,
-        kw=kw,
-        rose_us=clock.now_us if kw > was_kw else stay.rose_us,
-        pauses=int(car.pauses or 0) + (was_kw > 0 and kw == 0),
-        measured_top_kw=answer.get("measured_top_kw", {}).get(car.id),
-    )
+    stay.kw, stay.pauses = kw, int(car.pauses or 0) + (was_kw > 0 and kw == 0)
+    stay.measured_top_kw = answer.get("measured_top_kw", {}).get(car.id)
+    if kw > was_kw:
+        stay.rose_us = clock.now_us

@@ -5,6 +5,7 @@ never stored, so a reading that comes late corrects them, and a new month needs 
 """
 
 from collections.abc import Sequence
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,8 @@ import numpy as np
 from evcs_torch.deploy._live_prices import on_slots
 from evcs_torch.deploy._live_site import month_peaks_kw
 from evcs_torch.deploy._memory._readings import Readings
-from evcs_torch.deploy._request import Clock, Request
-from evcs_torch.reading._calendar import from_wall_clock_us, in_zone, wall_clock_us
+from evcs_torch.deploy._request import Clock, Request, instant_us, local_time
+from evcs_torch.reading._calendar import in_zone
 from evcs_torch.runs._run import Manifest
 
 
@@ -73,9 +74,8 @@ def with_peaks(
 
 
 def _month_start_us(clock: Clock) -> int:
-    wall = wall_clock_us(np.array([clock.start_us]), clock.zone).astype("datetime64[us]")
-    first = wall.astype("datetime64[M]").astype("datetime64[us]").astype(np.int64)
-    return int(from_wall_clock_us(first, clock.zone)[0])
+    now = local_time(clock.start_us, clock.zone)
+    return instant_us(datetime(now.year, now.month, 1, tzinfo=clock.zone), clock.zone)
 
 
 def _seen_peaks_kw(

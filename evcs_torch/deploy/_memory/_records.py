@@ -4,10 +4,10 @@ Times are microseconds since 1970. No id is among these figures, only keyed hash
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 
-@dataclass(frozen=True)
-class Profile:
+class Profile(NamedTuple):
     """What a profile lets its charger draw."""
 
     form: str  # a hash of all else that it says, such as its connector and its unit
@@ -20,8 +20,7 @@ class Profile:
         return self.now_kw if time_us <= self.until_us else self.later_kw
 
 
-@dataclass(frozen=True)
-class Holding:
+class Holding(NamedTuple):
     """What is known of the profile in a charger."""
 
     held: tuple[Profile, ...] = ()  # it has one of these, most likely the first; none if unknown
@@ -30,9 +29,9 @@ class Holding:
     place: int = 0  # of that one in the list
 
 
-@dataclass(frozen=True)
+@dataclass
 class Stay:
-    """A vehicle that is plugged in."""
+    """A vehicle that is plugged in. Each call changes a `copy`, as it may yet be refused."""
 
     arrival_us: int
     counted_us: int  # up to when its energy is in the site's counter
@@ -48,7 +47,10 @@ class Stay:
     rose_us: int = 0  # when its limit last rose
     pauses: int = 0
     measured_top_kw: float | None = None
-    holding: Holding = Holding()
+    holding: Holding = field(default_factory=Holding)
+
+    def copy(self) -> "Stay":
+        return Stay(**vars(self))
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,12 @@ def _as_much_as_any(held: tuple[Profile, ...], now_us: int) -> tuple[Profile, ..
 
 def reserve_kw(held: tuple[Profile, ...], now_us: int) -> float:
     """The most that a charger with one of these may draw, from now on."""
-    return max(max(each.kw_at(now_us), each.later_kw) for each in held)
+    return max(max(*_possible_kw(each, now_us), each.later_kw) for each in held)
+
+
+def _possible_kw(profile: Profile, now_us: int) -> tuple[float, float]:
+    """Just after its slot has ended, a charger may or may not have begun its fallback."""
+    return profile.kw_at(now_us - SETTLING_US), profile.kw_at(now_us + 1)
 
 
 def granted_kw(profile: Profile, now_us: int) -> float:
@@ -74,17 +79,15 @@ def must_send(holding: Holding, new: Profile, now_us: int) -> bool:
     if not holding.is_sure:
         return True
     (old,) = holding.held
-    has_same_limits = (old.kw_at(now_us), old.later_kw) == (new.now_kw, new.later_kw)
-    changes_alike = old.until_us == new.until_us or new.now_kw == new.later_kw
-    return not (old.form == new.form and has_same_limits and changes_alike)
+    has_same_limits = {*_possible_kw(old, now_us)} == {new.now_kw} and old.later_kw == new.later_kw
+    return not (old.form == new.form and has_same_limits)
 
 
 def turn_of(holding: Holding, new: Profile, now_us: int) -> Turn:
     """Limits that fall go before those that rise, so no sum is exceeded on the way."""
     if not holding.held:  # it may be on a default of 0 A, or on no limit at all
         return Turn(_IN_DOUBT if new.now_kw else _FALLS, new.now_kw, 0.0)
-    # At the start of a slot, a charger may or may not have begun its fallback.
-    possible_kw = [each.kw_at(time_us) for each in holding.held for time_us in (now_us, now_us + 1)]
+    possible_kw = [kw for each in holding.held for kw in _possible_kw(each, now_us)]
     kind = _RISES if new.now_kw >= max(possible_kw) else _IN_DOUBT
     kind = _FALLS if new.now_kw <= min(possible_kw) else kind
     likeliest = holding.held[0]

@@ -1,7 +1,6 @@
 """Following each vehicle from call to call: what it drew, and when its stay ended."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,17 +49,17 @@ def changes_since(
     """Bring the stays up to date.
 
     Args:
-        known: For each of `cars`, its stay after the last call, or None if it is new.
+        known: For each of `cars`, a copy of its stay after the last call, or None if it is new.
         gone: The other stays of the last call, by the hash of the vehicle's id.
     """
     changes, reports = Changes([], [], {}), {hash_of(each.id): each for each in departed}
     for car, stay in zip(cars, known, strict=True):
         stay = stay or _begun(car, last, clock)
-        stay = replace(stay, top_kw=car.top_kw(site.max_kw))
+        stay.top_kw = car.top_kw(site.max_kw)
         if not car.silent:  # its figures may be old
             gain_kwh = _gain_kwh(stay, car, last, clock, site)
             changes.draws.append(_draw(stay, clock.now_us, site, gain_kwh))
-            stay = _as_reported(stay, car, clock.now_us, hash_of)
+            _note_report(stay, car, clock.now_us, hash_of)
         changes.stays.append(stay)
     for name, stay in gone.items():
         _end(stay, reports.get(name), last, site, clock, changes)
@@ -84,23 +83,18 @@ def _begun(car: Car, last: Call, clock: Clock) -> Stay:
     return Stay(arrival_us, counted_us=clock.now_us, top_kw=0.0)
 
 
-def _as_reported(stay: Stay, car: Car, now_us: int, hash_of: Hash) -> Stay:
-    driver, stated_kwh = stay.driver, stay.stated_kwh
+def _note_report(stay: Stay, car: Car, now_us: int, hash_of: Hash) -> None:
+    """What the call leaves out stays as it was, but for the running figures."""
+    stay.counted_us, stay.delivered_kwh, stay.need_kwh = now_us, car.delivered_kwh, car.energy_kwh
+    stay.transaction = _transaction(car, hash_of) or stay.transaction
+    if car.arrival_us is not None:
+        stay.arrival_us = car.arrival_us
     if car.driver is not None and not stay.is_forgotten:
-        driver = hash_of(car.driver)
+        stay.driver = hash_of(car.driver)
+    if car.departure_us is not None:
+        stay.stated_departure_us = car.departure_us
     if car.energy_kwh is not None and car.delivered_kwh is not None and not car.full:
-        stated_kwh = car.energy_kwh + car.delivered_kwh
-    return replace(
-        stay,
-        arrival_us=stay.arrival_us if car.arrival_us is None else car.arrival_us,
-        counted_us=now_us,
-        driver=driver,
-        transaction=_transaction(car, hash_of) or stay.transaction,
-        stated_departure_us=car.departure_us or stay.stated_departure_us,
-        stated_kwh=stated_kwh,
-        delivered_kwh=car.delivered_kwh,
-        need_kwh=car.energy_kwh,
-    )
+        stay.stated_kwh = car.energy_kwh + car.delivered_kwh
 
 
 def _granted_kwh(stay: Stay, last: Call, end_us: int, site: Site, most_kw: float = np.inf) -> float:
@@ -147,7 +141,11 @@ def _end(
         total_kwh = None if total_kwh is None else total_kwh + gain_kwh
         changes.draws.append(_draw(stay, min(end_us, last.until_us), site, gain_kwh))
 
-    if stay.driver and is_known and is_usable(stay.arrival_us, end_us, total_kwh or 0.0):
-        stated = stay.stated_departure_us or np.nan, stated_energy_kwh(stay.stated_kwh or 0.0)
-        row = stay.arrival_us, end_us, total_kwh or 0.0, *stated
-        changes.finished.setdefault(stay.driver, []).append(row)
+    if stay.driver and is_known and total_kwh is not None:
+        # Habits are about what drivers want, or a short stay would teach that less is enough.
+        missing_kwh = report.missing_kwh if report else None
+        wanted_kwh = total_kwh + max(missing_kwh or 0.0, 0.0)
+        if is_usable(stay.arrival_us, end_us, wanted_kwh):
+            stated = stay.stated_departure_us or np.nan, stated_energy_kwh(stay.stated_kwh or 0.0)
+            row = stay.arrival_us, end_us, wanted_kwh, *stated
+            changes.finished.setdefault(stay.driver, []).append(row)
