@@ -17,14 +17,14 @@ ACCEPTED = {"status": "Accepted", "id_tag_info": {"status": "Accepted"}, "interv
 USUAL = {"energy_kwh": None, "departure": None, "delivered_kwh": 0, "volts": 230, "phases": 1}
 LEAD = timedelta(seconds=5)  # by which a slot's call comes early, so that no fallback begins
 AGAIN = requests.adapters.Retry(10_000, allowed_methods=["POST"], backoff_factor=1, backoff_max=5)
-chargers, vehicles, changed, service = {}, {}, asyncio.Event(), requests.Session()
+chargers, vehicles, gone, changed, service = {}, {}, {}, asyncio.Event(), requests.Session()
 service.mount("http://", requests.adapters.HTTPAdapter(max_retries=AGAIN))
 
 
 def reply(charger: str, action: str, **message: object) -> object:
     now, number = datetime.now(UTC), message.get("transaction_id")
     if action == "StartTransaction":
-        number = max([int(now.timestamp()), *vehicles]) + 1
+        number = max([int(now.timestamp()), *vehicles, *gone]) + 1
         place = {"charger": charger, "connector": message["connector_id"], "transaction": number}
         stay = {"id": number, "driver": message["id_tag"], "first_wh": message["meter_start"]}
         vehicles[number] = USUAL | place | stay
@@ -32,7 +32,8 @@ def reply(charger: str, action: str, **message: object) -> object:
     elif action == "MeterValues" and number in vehicles:  # by default, a sample is the Wh register
         meter_wh = float(message["meter_value"][-1]["sampled_value"][0]["value"])
         vehicles[number]["delivered_kwh"] = (meter_wh - vehicles[number]["first_wh"]) / 1000
-    elif action == "StopTransaction" and vehicles.pop(number, None):
+    elif action == "StopTransaction" and (stay := vehicles.pop(number, None)):
+        gone[number] = stay | {"delivered_kwh": (message["meter_stop"] - stay["first_wh"]) / 1000}
         changed.set()
     known = ACCEPTED | {"current_time": now.isoformat(), "transaction_id": number}
     result = getattr(call_result, action)
@@ -49,6 +50,7 @@ async def connect(socket: websockets.ServerConnection) -> None:
 
 async def send_limits(url: str, time: datetime, plugged: dict) -> datetime:
     state = {"time": time.isoformat(), "format": "ocpp16", "vehicles": [*plugged.values()]}
+    state["departed"] = [*gone.values()][-100:]  # it does no harm to report one twice
     answer = (await asyncio.to_thread(service.post, f"{url}/dispatch", json=state)).json()
     for each in answer["send"]:
         vehicle, status = plugged[each["id"]], None

@@ -12,9 +12,11 @@ SLOT = pd.Timedelta("15min")
 UNIT_KWH = 1e-5
 
 
-def constant_policy(folder, level, **site):
+def constant_policy(folder, level, task=None, **site):
     """A controller that always asks for the floor (-1) or the ceiling (1)."""
-    untrained_run(folder, random_timeline(0, **site), context="price", price_history=0)
+    untrained_run(
+        folder, random_timeline(0, **site), context="price", price_history=0, **task or {}
+    )
 
     def constant(tensors, content):
         tensors["actor.layers.0.weight"].zero_()
@@ -54,6 +56,8 @@ def drive(controller, timeline):
     is_exact = site.drivers == "exact"
     told_kwh = stays.energy_kwh if is_exact else stays.stated_kwh
     told_slots = stays.departure - stays.arrival if is_exact else stays.stated_slots
+    if told_slots is None:  # nobody states anything, so these figures go unread
+        told_kwh, told_slots = np.ones((2, len(stays.id)), int)
     for slot in np.flatnonzero(timeline.is_billed()):
         delivered_kwh = kw.sum(0)[:-1] / 4
         vehicles = [

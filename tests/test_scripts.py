@@ -20,7 +20,9 @@ OWN_TESTS = {
     "acn_benchmark.py",
     "build_benchmarks.py",
     "gradient_benchmark.py",
+    "ocpp_back_end.py",  # in deploy/test_back_end.py
     "serve_benchmark.py",
+    "slow_cars.py",
 }
 EXPECTED = {
     "optuna_search.py": (["4", "150000"], r"[12] pruned.*\nCaptured 0\.\d+ on validation days"),
@@ -54,6 +56,24 @@ def test_the_benchmark_of_the_service(tmp_path, monkeypatch, capsys):
     runpy.run_path(str(SCRIPTS / "serve_benchmark.py"), run_name="__main__")
     pattern = r"3 calls, one at a time: median \d.*After 20 calls from 4 clients: \d+\.\d MB"
     assert re.search(pattern, capsys.readouterr().out, re.S)
+
+
+def test_the_benchmark_of_the_service_with_a_state_file(tmp_path, monkeypatch, capsys):
+    run = evcs_torch.train(agent="latest", out=tmp_path, progress=False, **{"generator.days": 9})
+    monkeypatch.setattr(sys, "argv", ["", str(run), "--timed", "3", "--calls", "12", "--state"])
+    runpy.run_path(str(SCRIPTS / "serve_benchmark.py"), run_name="__main__")
+    pattern = r"listed \d+% of the profiles.*After 12 calls .* MB, and a file of \d\.\d\d MB"
+    assert re.search(pattern, capsys.readouterr().out, re.S)
+
+
+def test_measured_power_fills_the_slow_cars(tmp_path, monkeypatch, capsys):
+    run = evcs_torch.train(agent="planner", out=tmp_path, progress=False, **{"generator.days": 9})
+    monkeypatch.setattr(sys, "argv", ["", str(run), "--days", "1"])
+    runpy.run_path(str(SCRIPTS / "slow_cars.py"), run_name="__main__")
+    rows = re.findall(r"(\S+) kWh unmet and (\S+) paid a day; (\d+)", capsys.readouterr().out)
+    unmet_kwh, cost, pauses = zip(*(map(float, row) for row in rows), strict=True)
+    assert unmet_kwh[0] == 0 and unmet_kwh[1] > 5 and max(unmet_kwh[3:]) < 0.2
+    assert cost[-1] < cost[0] and pauses[-2] > 2 and pauses[-1] == 2
 
 
 def test_the_benchmark_in_acn_sim(tmp_path, monkeypatch, capsys):

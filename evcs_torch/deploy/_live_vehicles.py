@@ -96,7 +96,7 @@ def waiting_vehicles(
     need_kwh = np.where(unknown, slot_kwh, need_kwh.clip(0, MAX_STAY_KWH) / site.efficiency)
     least_kwh = _ROUNDING_KWH if site.whole_slots else 0.5 / UNITS_PER_KWH
     waits = (need_kwh > least_kwh) & (slot_energy(site, max_kw) > 0)
-    overdue = departure <= 1 - clock.share_left
+    overdue = departure <= clock.slots_until([clock.now_us])
     is_due = unknown | np.isnan(departure) | overdue
     slots_left = np.where(is_due, 1, np.floor(departure)).clip(1, MAX_STAY_SLOTS).astype(np.int64)
     room_kwh = slot_kwh * (np.minimum(departure, MAX_STAY_SLOTS) - 1 + clock.share_left)

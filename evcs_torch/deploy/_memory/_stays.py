@@ -17,7 +17,6 @@ from evcs_torch.reading._calendar import HOUR_US
 Hash = Callable[[object], str]
 # A vehicle that is simply gone has left at the time of the call, if it was seen so lately.
 _LATELY_SLOTS = 2
-_ROUNDING_US = 1_000_000  # a draw that is this little too fast has only been rounded
 
 
 class Changes(NamedTuple):
@@ -116,13 +115,9 @@ def _gain_kwh(stay: Stay, car: Car, last: Call, clock: Clock, site: Site) -> flo
 
 
 def _draw(stay: Stay, end_us: int, site: Site, gain_kwh: float) -> Draw:
-    """More than its top rate allows was drawn earlier, and has been reported late."""
-    if gain_kwh <= 0 or stay.top_kw <= 0:
-        return Draw(end_us, end_us, 0.0)
-    most_kwh = stay.top_kw * max(end_us - stay.arrival_us, 0) / HOUR_US
-    energy_kwh = min(gain_kwh / site.efficiency, most_kwh)
-    late_us = stay.counted_us - (end_us - round(energy_kwh / stay.top_kw * HOUR_US))
-    return Draw(stay.counted_us - late_us * (late_us > _ROUNDING_US), end_us, energy_kwh)
+    """More than its top rate allows is left out, since a peak that is too high grants too much."""
+    most_kwh = stay.top_kw * max(end_us - stay.counted_us, 0) / HOUR_US
+    return Draw(stay.counted_us, end_us, min(max(gain_kwh / site.efficiency, 0.0), most_kwh))
 
 
 def _end(
