@@ -60,7 +60,8 @@ def drive(controller: evcs_torch.Controller, days: int, options: dict | None) ->
                 car["measured_top_kw"] = answer["measured_top_kw"][car["id"]]
             cost += drawn_kw * hours * prices[past + slot] / 1000
     unmet_kwh, pauses = sum(car["energy_kwh"] for car in cars), max(car["pauses"] for car in cars)
-    return f"{unmet_kwh / days:.1f} kWh unmet and {cost / days:.2f} paid a day; {pauses} pauses at most"
+    a_day = f"{unmet_kwh / days:.1f} kWh unmet and {cost / days:.2f} paid a day"
+    return f"{a_day}; {pauses} pauses at most"
 
 
 def main() -> None:

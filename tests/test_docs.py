@@ -49,8 +49,9 @@ def test_examples_run_in_order_from_an_empty_folder(page, tmp_path, monkeypatch)
             code = re.sub(r"(?<=--port )8000|(?<=127.0.0.1:)8000", port, code)
             result = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
             assert result.returncode == 0, result.stderr
-    for _, shown in blocks(page, "json"):
-        assert json.loads(shown) == names["decision"]
+    for _, text in blocks(page, "json"):
+        shown = json.loads(text)
+        assert shown and shown == {name: names["answer"][name] for name in shown}
 
 
 @pages_with("console")

@@ -25,6 +25,7 @@ Prices are per MWh: one for each slot, ending with the current one, or rows of
 Optional: a vehicle's max_kw, min_kw, arrival and full; day_ahead, month_peak_kw, cap_kw, timezone;
 and reserved_kw, which is kept free under every limit for chargers that are not listed.
 At a real site: load and solar in kW, as prices; month_peaks_kw; a vehicle's delivered_kwh.
+A vehicle may have soc and capacity_kwh in place of energy_kwh; its measured power_kw; a priority.
 With --format, a vehicle has connector, transaction, volts, phases and unit (A or W).
 
 The output is one JSON object: kw by id, total_kw, until and warnings. With --format it also has

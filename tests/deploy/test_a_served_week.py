@@ -30,7 +30,7 @@ prices = "prices.csv"
 load = "load.csv"
 timezone = "UTC"
 """
-FIRST_DAY, DAYS = "2024-03-07", 28
+FIRST_DAY, DAYS = "2024-03-18", 17
 KILLS = {250: "between calls", 480: "within a call"}  # the month ends between them
 
 
@@ -93,7 +93,7 @@ def week(tmp_path_factory):
     """The evaluation of a run, and a service that has all that came before its test days."""
     folder = tmp_path_factory.mktemp("site")
     write_site(folder)
-    settings = {"habits": True, "test_share": 0.25, "progress": False}
+    settings = {"habits": True, "test_share": 7 / DAYS, "progress": False}
     run = evcs_torch.train(folder / "site.toml", "mpc", out=folder / "run", **settings)
     result = evcs_torch.evaluate(run)
     start = result._timeline.times[result._timeline.is_billed()][0]

@@ -1,4 +1,4 @@
-"""A back end that follows docs/deployment.md, at a site where chargers and meters fail.
+"""A back end that keeps its own books, with no state file, at a site where chargers and meters fail.
 
 Every charger draws all that its profile allows, and every free connector its default. The true
 total is worked out from the profiles' own amps and watts.
@@ -86,7 +86,7 @@ def new_vehicle(number, now, rng):
 
 
 def call_and_send(controller, connectors, now, meters, rng):
-    """Steps 1 to 4 of the guide. Returns the connectors that took a new profile."""
+    """Keep silent and free connectors in reserved_kw. Returns those that took a new profile."""
     answering = [each for each in connectors if each.vehicle]
     while True:
         reserved_kw = sum(each.reserve_kw for each in connectors if each not in answering)
