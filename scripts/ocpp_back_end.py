@@ -8,13 +8,12 @@ from functools import partial
 
 import requests
 import websockets
-from ocpp.v16 import ChargePoint, call, call_result
+from ocpp.v16 import ChargePoint, call, call_result, enums
 
-ACTIONS = ["BootNotification", "Heartbeat", "StatusNotification", "Authorize", "MeterValues"]
-ACTIONS += ["StartTransaction", "StopTransaction"]
 ACCEPTED = {"status": "Accepted", "id_tag_info": {"status": "Accepted"}, "interval": 300}
 # OCPP 1.6 has no message for a driver's wishes, so serve a run with drivers = "unknown".
 USUAL = {"energy_kwh": None, "departure": None, "delivered_kwh": 0, "volts": 230, "phases": 1}
+REGISTER = "Energy.Active.Import.Register"
 LEAD = timedelta(seconds=5)  # by which a slot's call comes early, so that no fallback begins
 AGAIN = requests.adapters.Retry(10_000, allowed_methods=["POST"], backoff_factor=1, backoff_max=5)
 chargers, vehicles, gone, changed, service = {}, {}, {}, asyncio.Event(), requests.Session()
@@ -29,9 +28,11 @@ def reply(charger: str, action: str, **message: object) -> object:
         stay = {"id": number, "driver": message["id_tag"], "first_wh": message["meter_start"]}
         vehicles[number] = USUAL | place | stay
         changed.set()
-    elif action == "MeterValues" and number in vehicles:  # by default, a sample is the Wh register
-        meter_wh = float(message["meter_value"][-1]["sampled_value"][0]["value"])
-        vehicles[number]["delivered_kwh"] = (meter_wh - vehicles[number]["first_wh"]) / 1000
+    elif action == "MeterValues" and (stay := vehicles.get(number)):
+        for each in message["meter_value"][-1]["sampled_value"]:
+            if each.get("measurand", REGISTER) == REGISTER and "phase" not in each:
+                kwh = float(each["value"]) / (1 if each.get("unit") == "kWh" else 1000)
+                stay["delivered_kwh"] = kwh - stay["first_wh"] / 1000
     elif action == "StopTransaction" and (stay := vehicles.pop(number, None)):
         gone[number] = stay | {"delivered_kwh": (message["meter_stop"] - stay["first_wh"]) / 1000}
         changed.set()
@@ -43,7 +44,7 @@ def reply(charger: str, action: str, **message: object) -> object:
 async def connect(socket: websockets.ServerConnection) -> None:
     name = socket.request.path.rpartition("/")[2]
     charger = chargers[name] = ChargePoint(name, socket, response_timeout=5)
-    charger.route_map = {each: {"_on_action": partial(reply, name, each)} for each in ACTIONS}
+    charger.route_map = {each: {"_on_action": partial(reply, name, each)} for each in enums.Action}
     with suppress(websockets.ConnectionClosed):
         await charger.start()
 
@@ -51,12 +52,12 @@ async def connect(socket: websockets.ServerConnection) -> None:
 async def send_limits(url: str, time: datetime, plugged: dict) -> datetime:
     state = {"time": time.isoformat(), "format": "ocpp16", "vehicles": [*plugged.values()]}
     state["departed"] = [*gone.values()][-100:]  # it does no harm to report one twice
-    answer = (await asyncio.to_thread(service.post, f"{url}/dispatch", json=state)).json()
+    answer = (await asyncio.to_thread(service.post, url, json=state, timeout=30)).json()
+    assert "send" in answer, answer["detail"]
     for each in answer["send"]:
-        vehicle, status = plugged[each["id"]], None
-        request = call.SetChargingProfile(*each["profile"].values())
+        vehicle, status, payload = plugged[each["id"]], None, each["profile"].values()
         with suppress(TimeoutError, websockets.ConnectionClosed):
-            status = await chargers[vehicle["charger"]].call(request)
+            status = await chargers[vehicle["charger"]].call(call.SetChargingProfile(*payload))
         if not status or status.status != "Accepted":  # ask again, before any other limit rises
             return await send_limits(url, time, plugged | {each["id"]: vehicle | {"silent": True}})
     return datetime.fromisoformat(answer["until"])
@@ -67,7 +68,7 @@ async def main(port: str, url: str) -> None:
         time = datetime.now(UTC)
         while True:
             changed.clear()
-            last, time = time, await send_limits(url, time, dict(vehicles))
+            last, time = time, await send_limits(f"{url}/dispatch", time, dict(vehicles))
             with suppress(TimeoutError):  # the next call is then for the next slot's start
                 async with asyncio.timeout((time - LEAD - datetime.now(UTC)).total_seconds()):
                     await changed.wait()
@@ -75,5 +76,4 @@ async def main(port: str, url: str) -> None:
                 time = max(last, datetime.now(UTC))
 
 
-if __name__ == "__main__":
-    asyncio.run(main(*sys.argv[1:]))
+asyncio.run(main(*sys.argv[1:]))

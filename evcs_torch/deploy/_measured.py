@@ -36,12 +36,17 @@ def is_slow(kw: float, top_kw: float) -> bool:
     return 0 < kw < _NEARLY * top_kw
 
 
+def follows(kw: float, limit_kw: float) -> bool:
+    """Whether `kw` is nearly `limit_kw`, or more."""
+    return kw >= _NEARLY * limit_kw
+
+
 def _top_rate(vehicle: Car, power_kw: float, top_kw: float) -> float | None:
     """What the vehicle draws when it may draw all that it can, or None if that is not known."""
     known_kw, granted_kw = vehicle.measured_top_kw, vehicle.granted_kw
     if granted_kw is None:
         granted_kw = top_kw if power_kw else 0.0
-    was_held_back = granted_kw < _NEARLY * top_kw and power_kw >= _NEARLY * granted_kw
+    was_held_back = not follows(granted_kw, top_kw) and follows(power_kw, granted_kw)
     if not was_held_back:
         return min(power_kw, top_kw)
     has_sped_up = known_kw is not None and granted_kw > 0 and _NEARLY * power_kw > known_kw

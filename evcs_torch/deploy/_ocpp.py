@@ -10,8 +10,8 @@ from pydantic import BaseModel, BeforeValidator, Field, field_validator
 from evcs_torch._config import validate
 from evcs_torch._errors import InputError
 from evcs_torch.deploy._live_state import Format
-from evcs_torch.deploy._request import Request
-from evcs_torch.deploy._values import is_blank
+from evcs_torch.deploy._request import Car, Request
+from evcs_torch.deploy._values import is_blank, number_if_any
 from evcs_torch.deploy._warnings import about_vehicles
 
 LEAST_AMPS = 6  # a charger cannot signal less
@@ -31,6 +31,10 @@ def _whole_number_or_text(value: Any) -> Any:
     if isinstance(value, float) and value.is_integer():
         return int(value)
     return int(value) if hasattr(value, "__index__") else value
+
+
+def _kw_per_amp(volts: float | None, phases: float | None) -> float:
+    return (volts or _USUAL_VOLTS) * (phases or _MOST_PHASES) / 1000
 
 
 class Charger(BaseModel):
@@ -58,7 +62,7 @@ class Charger(BaseModel):
 
     @property
     def kw_per_amp(self) -> float:
-        return (self.volts or _USUAL_VOLTS) * (self.phases or _MOST_PHASES) / 1000
+        return _kw_per_amp(self.volts, self.phases)
 
     @property
     def step_kw(self) -> float:
@@ -96,6 +100,12 @@ class Slot(NamedTuple):
 def whole_steps(kw: np.ndarray, step_kw: np.ndarray | float) -> np.ndarray:
     """Rounded down, so that no cap is passed."""
     return np.floor(kw / step_kw + _ROUNDING).astype(np.int64)
+
+
+def usual_default_kw(vehicle: Car) -> float:
+    """What a default profile of the lowest current gives it. Its fields need not be valid."""
+    volts, phases = (number_if_any(vehicle.others.get(name)) for name in ("volts", "phases"))
+    return LEAST_AMPS * _kw_per_amp(volts, phases)
 
 
 def chargers_of(request: Request, usual_kw: float, warnings: list[str]) -> dict[str | int, Charger]:

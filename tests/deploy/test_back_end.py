@@ -42,10 +42,13 @@ class Charger(ChargePoint):
         started = await self.call(call.StartTransaction(1, f"card-{self.id}", 5000, now))
         self.transaction = started.transaction_id
 
+    async def report(self, *values):
+        sample = {"timestamp": datetime.now(UTC).isoformat(), "sampled_value": list(values)}
+        await self.call(call.MeterValues(1, [sample], self.transaction), suppress=False)
+
     async def unplug(self, meter_wh):
         now = datetime.now(UTC).isoformat()
-        sample = {"timestamp": now, "sampled_value": [{"value": str(meter_wh)}]}
-        await self.call(call.MeterValues(1, [sample], self.transaction), suppress=False)
+        await self.report({"value": str(meter_wh)})
         await self.call(call.StopTransaction(meter_wh, now, self.transaction), suppress=False)
 
 
@@ -80,6 +83,8 @@ async def an_evening(port):
         await c.unplug(5000)
         await b.plug_in()
         await until(lambda: b.amps is not None and 43 < a.amps + b.amps <= 43.4)
+        volts, phase = {"value": "230", "measurand": "Voltage"}, {"value": "1", "phase": "L1"}
+        await b.report(volts, {"value": "5.5", "unit": "kWh"}, phase)
         await a.unplug(9000)
         await until(lambda: b.amps == 28.6)
 
@@ -101,7 +106,8 @@ def test_the_example_runs_a_site(tmp_path, monkeypatch):
             service.kill()
     with StateFile(tmp_path / "site.db") as file:
         (stays,) = file.stays_of([file.hash_of("card-a")]).values()
-    assert stays[:, 2].tolist() == [4]
+        (going_on,) = file.calls()[-1].stays.values()
+    assert stays[:, 2].tolist() == [4] and going_on.delivered_kwh == 0.5
     assert "card-" not in service.log.read_text()
 
 

@@ -1,4 +1,4 @@
-"""A back end that keeps its own books, with no state file, at a site where chargers and meters fail.
+"""A back end with no state file, at a site where chargers and meters fail.
 
 Every charger draws all that its profile allows, and every free connector its default. The true
 total is worked out from the profiles' own amps and watts.

@@ -60,6 +60,22 @@ def test_a_silent_charger_is_reserved_for_with_the_larger_of_its_profiles(eager)
     assert sent(call(200, {}, {"priority": 1})) == ["A", "B"]
 
 
+def test_a_list_may_have_stopped_at_a_vehicle_that_has_left(eager):
+    def call(seconds, *vehicles):
+        cars = [car(name, **PLUG, unit="W") for name in vehicles]
+        return eager(START + seconds * SECOND, cars, prices=30, format="ocpp16", reserved_kw=0)
+
+    assert sent(call(0, "A", "B", "C")) == ["A", "B", "C"]
+    assert sent(call(5, "A", "C")) == ["C"]
+    assert sent(call(100, "A", "C")) == []
+
+
+def test_a_vehicle_that_moves_to_another_charger_gets_its_profile_there(eager):
+    for seconds, charger in ((0, "north"), (100, "south")):
+        cars = [car(**PLUG, charger=charger)]
+        assert sent(eager(START + seconds * SECOND, cars, prices=30, format="ocpp16")) == ["A"]
+
+
 def limit_kw(profile, time):
     if profile is None:
         return 0.0  # the connector's default

@@ -15,6 +15,7 @@ from tiny_runs import refusal, untrained_run
 
 import evcs_torch
 from evcs_torch import InputError
+from evcs_torch.deploy._memory._readings import Readings
 
 START, MINUTE = pd.Timestamp("2024-01-02T10:00Z"), pd.Timedelta("1min")
 PLUG = {"connector": 1, "transaction": 7, "volts": 230, "phases": 1}
@@ -108,7 +109,7 @@ def test_the_peaks_are_those_of_the_meters_and_the_energy_delivered(kept, monkey
     seen = peaks_seen(service, monkeypatch)
 
     def call(minutes, load_kw, delivered_kwh=None, **more):
-        vehicle = car(leaves=None, arrival=noon, delivered_kwh=delivered_kwh)
+        vehicle = car(leaves=None, arrival=noon, delivered_kwh=delivered_kwh, charge_now=True)
         cars = [] if delivered_kwh is None else [vehicle]
         return service(noon + minutes * MINUTE, cars, prices=30, load=load_kw, solar=10, **more)
 
@@ -127,12 +128,38 @@ def test_the_peaks_are_those_of_the_meters_and_the_energy_delivered(kept, monkey
 def test_energy_that_is_reported_late_makes_no_peak(kept, monkeypatch):
     service = kept("building")
     seen = peaks_seen(service, monkeypatch)
-    for slot, delivered_kwh in enumerate([0, 0, 0, 0, 6, 6000]):  # the last is in Wh
-        vehicle = car(arrival=START, delivered_kwh=delivered_kwh)
-        service(START + slot * SLOT, [vehicle], prices=30, load=0)
-        if slot == 4:
-            assert seen[-1] == pytest.approx((8, 0))  # its top rate, and not 24 kW
-    assert seen[-1][0] <= 8 + 1e-6
+    for slot, delivered_kwh in enumerate([0, 0, 0, 0, 3, 3750]):  # the last is in Wh
+        vehicle = car(arrival=START, delivered_kwh=delivered_kwh, charge_now=True)
+        service(START + slot * SLOT, [vehicle], prices=30, load=0, cap_kw=3)
+    assert seen[-2:] == [pytest.approx((3, 0))] * 2  # its limit, and not 12 kW
+
+
+def test_a_slot_with_no_solar_reading_makes_no_peak(kept, monkeypatch):
+    service = kept("building")
+    seen = peaks_seen(service, monkeypatch)
+    service(START, prices=30, load=[140, 100, 100, 100], solar=[None, 60, None, 70])
+    service(START + SLOT, load=100, solar=70)
+    assert seen == [(40, 0), (40, 0)]
+
+
+def test_a_load_that_the_connection_cannot_carry_makes_no_peak(kept, monkeypatch):
+    service = kept("building")
+    seen = peaks_seen(service, monkeypatch)
+    answer = service(START, prices=30, load=[90, 900, 80], solar=[0, 0, 0])
+    assert seen[-1] == (90, 0)
+    assert any("900 kW at 2024-01-02T09:45" in each for each in answer["warnings"])
+    answer = service(START + MINUTE, load=[{"time": START - SLOT, "kw": 95}])
+    assert seen[-1] == (95, 0) and not any("900" in each for each in answer["warnings"])
+
+
+def test_peaks_can_be_given_after_a_break_over_the_months_start(kept, monkeypatch):
+    service = kept("building")
+    seen = peaks_seen(service, monkeypatch)
+    service(START, prices=30, load=10, month_peaks_kw=[140, 130])
+    for days in (40, 41):
+        given = {"month_peaks_kw": [120, 110]} if days == 40 else {}
+        service(START + pd.Timedelta(days=days), prices=30, load=10, **given)
+    assert seen[1:] == [(120, 110)] * 2
 
 
 def test_last_months_peaks_grant_nothing_in_a_new_month(tmp_path):
@@ -172,11 +199,17 @@ def test_a_late_call_fills_gaps_and_undoes_nothing(kept):
     assert service.file.series("prices").values.tolist() == [10, 20, 30]
 
 
-def test_a_call_that_was_answered_before_a_newer_one_of_the_same_time_is_late(kept):
+def test_an_earlier_call_of_the_same_time_is_decided_again_and_confirms_no_list(kept):
     service, cars = kept("eager"), [car(**PLUG), car("B", **PLUG)]
-    service(START, cars, prices=30, format="ocpp16")
-    service(START, [cars[0] | {"silent": True}, cars[1]], prices=30, format="ocpp16")
-    assert service(START, cars, prices=30, format="ocpp16")["late"]
+
+    def sent(time, vehicles):
+        return [each["id"] for each in service(time, vehicles, prices=30, format="ocpp16")["send"]]
+
+    assert sent(START, cars) == ["A", "B"]
+    assert sent(START, [cars[0] | {"silent": True}, cars[1]]) == ["B"]
+    assert sent(START, cars) == sent(START, cars) == ["A", "B"]
+    assert sent(START + 2 * MINUTE, cars) == ["A", "B"]  # nobody may have read that answer
+    assert sent(START + 4 * MINUTE, cars) == []
 
 
 @pytest.mark.parametrize(
@@ -194,6 +227,14 @@ def test_a_refused_call_leaves_no_trace(kept, fault, message):
     with pytest.raises(InputError, match=message):
         service(**{"time": START + SLOT, "prices": 20} | fault)
     assert service.content() == content and service.file.series("prices").values.tolist() == [10]
+
+
+def test_a_wrong_year_in_the_first_call_does_not_empty_a_filled_file(kept):
+    service = kept("eager")
+    with service.file.transaction():
+        service.file.set_series("prices", Readings(np.array([START.value // 1000]), np.ones(1)))
+    with pytest.raises(InputError, match="Check the back end's clock"):
+        service("2199-01-01T00:00Z", prices=30)
 
 
 def test_a_clock_that_was_ahead_does_not_make_later_calls_late(kept):
@@ -237,6 +278,28 @@ def test_a_stay_is_kept_when_it_ends_however_that_is_told(kept):
     assert stays_of(service, "gone") == stays_of(service, "replaced") == [(0, 21, 1.5 + 0.8)]
     assert stays_of(service, "told") == [(0, 20, 5)]
     assert stays_of(service, "lost") == stays_of(service, "guest") == []  # no time; nobody
+
+
+@pytest.mark.parametrize(
+    ("driver", "departed", "minutes"),
+    [("bob", [], 30), (None, [{"id": "P1", "departure": START + 20 * MINUTE}], 20)],
+)
+def test_the_next_vehicle_may_have_the_same_id(kept, driver, departed, minutes):
+    service = kept("habits")
+    for slot in (0, 1):
+        service(START + slot * SLOT, [car("P1", None, None, driver="ann", delivered_kwh=slot)])
+    for slot in (2, 3):  # a departure that is told twice ends one stay
+        cars = [car("P1", None, None, driver=driver, delivered_kwh=slot - 2)]
+        service(START + slot * SLOT, cars, departed=departed)
+    assert [stay[:2] for stay in stays_of(service, "ann")] == [(0, minutes)]
+    (stay,) = service.file.calls()[-1].stays.values()
+    assert stay.arrival_us == (START + 2 * SLOT).value // 1000
+
+
+@pytest.mark.parametrize(("power_kw", "measured_kw"), [(1.35, None), (1, 1), (3, 3)])
+def test_a_newcomer_on_a_default_of_6_amps_is_not_taken_to_be_slow(kept, power_kw, measured_kw):
+    answer = kept("eager")(START, [car(power_kw=power_kw, **PLUG)], prices=30)
+    assert answer["measured_top_kw"] == {"A": measured_kw}
 
 
 def test_measured_rates_and_pauses_are_remembered(kept):

@@ -187,6 +187,11 @@ class StateFile:
         number = self._database.execute(statement, (_CALL.dump_json(call).decode(),)).lastrowid
         self._database.execute("DELETE FROM calls WHERE number < ? - 1", (number,))
 
+    def newest_us(self) -> int | None:
+        """The time of the newest reading or finished stay, or None if there is neither."""
+        times = "SELECT time_us FROM readings UNION ALL SELECT last_us FROM drivers"
+        return self._database.execute(f"SELECT max(time_us) FROM ({times})").fetchone()[0]
+
     def series(self, name: str) -> Readings:
         if name not in self._series:
             statement = "SELECT time_us, value FROM readings WHERE series = ? ORDER BY time_us"

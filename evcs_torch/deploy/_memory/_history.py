@@ -3,15 +3,17 @@
 import numpy as np
 
 from evcs_torch.data._forecast._stored import PAST_DAYS
+from evcs_torch.data._site import Site
 from evcs_torch.deploy._doubts import CLOCK_ERROR_US
 from evcs_torch.deploy._live_prices import refuse_clashes, slots_back
 from evcs_torch.deploy._memory._file import StateFile
 from evcs_torch.deploy._memory._readings import Readings
-from evcs_torch.deploy._request import Clock, Request, Series, usual_interval_us
+from evcs_torch.deploy._request import Clock, Request, Series, local_time, usual_interval_us
 from evcs_torch.runs._run import Manifest
 
 METER_DAYS = 32  # a whole month for its peaks, which is also more than any policy looks back
 _METERS = ("load", "solar")
+_OVERLOAD = 2  # times the connection, which no fuse would carry for long
 
 
 def with_history(
@@ -40,6 +42,25 @@ def with_history(
         if len(whole.stamps_us):
             request = request._replace(**{name: _series(whole, clock, is_plain)})  # type: ignore[arg-type]
     return request
+
+
+def is_overload(site: Site, request: Request) -> np.ndarray:
+    """Which load readings are more than the connection and the solar power could have fed."""
+    most_solar_kw = np.nan_to_num(request.solar.values).max(initial=0)
+    return request.load.values > _OVERLOAD * (site.connection_kw or np.inf) + most_solar_kw
+
+
+def overload_warnings(site: Site, request: Request) -> list[str]:
+    """The file would keep such a reading for weeks, so the caller must learn how to correct it."""
+    places = np.flatnonzero(is_overload(site, request))
+    if not len(places):
+        return []
+    when = local_time(int(request.load.stamps_us[places[0]]), request.clock.zone).isoformat()
+    return [
+        f"The load of {request.load.values[places[0]]:,g} kW at {when} is far above the "
+        "connection. It counts in no peak, but the fallbacks allow for it. If it is wrong, send "
+        "the right load for that time."
+    ]
 
 
 def _tidy(given: Series | None, clock: Clock, what: str, keeps_blanks: bool) -> Readings:

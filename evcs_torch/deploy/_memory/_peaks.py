@@ -10,9 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evcs_torch.data._site import Site
 from evcs_torch.deploy._live_prices import on_slots
 from evcs_torch.deploy._live_site import month_peaks_kw
+from evcs_torch.deploy._memory._history import is_overload
 from evcs_torch.deploy._memory._readings import Readings
+from evcs_torch.deploy._memory._records import Call
 from evcs_torch.deploy._request import Clock, Request, instant_us, local_time
 from evcs_torch.reading._calendar import in_zone
 from evcs_torch.runs._run import Manifest
@@ -43,26 +46,20 @@ def _read(counter: Readings, times_us: np.ndarray) -> np.ndarray:
 
 
 def with_peaks(
-    manifest: Manifest,
-    request: Request,
-    counter: Readings,
-    first_us: int,
-    given_kw: tuple[float, ...],
-    warnings: list[str],
+    manifest: Manifest, request: Request, counter: Readings, last: Call, warnings: list[str]
 ) -> tuple[Request, tuple[float, ...]]:
     """The request with the month's peaks, and the new `Call.given_peaks_kw`.
 
-    A caller's figures count only in the month of the file's first call, at `first_us`, and only
-    if part of that month had passed by then. In any other month they may be left over from the
-    last one.
+    A caller's figures count only in the month of `last.first_us`, and only if part of that month
+    had passed by then. In any other month they may be left over from the one before.
     """
     site, clock = manifest.settings.site, request.clock
     if not site.charges:
         return request, ()
-    start_us = _month_start_us(clock)
+    start_us, given_kw = month_start_us(clock), last.given_peaks_kw
     peaks_kw = _seen_peaks_kw(manifest, request, counter, start_us)
     is_given = request.month_peak_kw is not None or bool(request.month_peaks_kw)
-    if first_us >= start_us + clock.slot_us:
+    if last.first_us >= start_us + clock.slot_us:
         if is_given:
             given_kw = (request.month_peak_kw or 0.0, *month_peaks_kw(site, request, []).tolist())
         if len(given_kw) == len(peaks_kw):  # or else they were given for another run
@@ -73,7 +70,7 @@ def with_peaks(
     return request._replace(month_peak_kw=own_kw, month_peaks_kw=tuple(site_kw)), given_kw
 
 
-def _month_start_us(clock: Clock) -> int:
+def month_start_us(clock: Clock) -> int:
     now = local_time(clock.start_us, clock.zone)
     return instant_us(datetime(now.year, now.month, 1, tzinfo=clock.zone), clock.zone)
 
@@ -88,14 +85,19 @@ def _seen_peaks_kw(
         return np.zeros(1 + len(site.charges))
     edges_us = clock.start_us + np.arange(-slots, 1) * clock.slot_us
     own_kw = np.diff(_read(counter, edges_us)) / site.slot_hours
-    imported_kw = own_kw + (_net_load_kw(request, edges_us) if manifest.is_real else 0)
+    imported_kw = own_kw + (_net_load_kw(site, request, edges_us) if manifest.is_real else 0)
     in_charge = site.in_charges(in_zone(edges_us[:-1], clock.zone))
-    return np.append(own_kw.max(initial=0), (imported_kw[:, None] * in_charge).max(0, initial=0))
+    charged_kw = np.where(in_charge, imported_kw[:, None], 0)
+    return np.append(own_kw.max(initial=0), charged_kw.max(0, initial=0))
 
 
-def _net_load_kw(request: Request, edges_us: np.ndarray) -> np.ndarray:
-    """A slot with no reading has no load, since a peak that is too high would grant too much."""
-    zone = request.clock.zone
-    load_kw, is_known = on_slots(request.load, edges_us, zone, "load readings")
-    solar_kw, _ = on_slots(request.solar, edges_us, zone, "solar readings")
-    return np.where(is_known, load_kw, 0) - np.nan_to_num(solar_kw)
+def _net_load_kw(site: Site, request: Request, edges_us: np.ndarray) -> np.ndarray:
+    """The least that it can have been, since a peak that is too high would grant too much."""
+    zone, load = request.clock.zone, request.load
+    load = load._replace(values=np.where(is_overload(site, request), np.nan, load.values))
+    load_kw, is_known = on_slots(load, edges_us, zone, "load readings")
+    load_kw = np.where(is_known, load_kw, 0)
+    if not request.solar.is_usable.any():
+        return load_kw
+    solar_kw, is_known = on_slots(request.solar, edges_us, zone, "solar readings")
+    return np.where(is_known, load_kw - solar_kw, -np.inf)

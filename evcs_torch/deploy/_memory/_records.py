@@ -59,7 +59,7 @@ class Call:
 
     time_us: int
     until_us: int
-    first_us: int  # the time of the file's first call
+    first_us: int  # the time of the file's first call, or of the first after a long break
     digests: tuple[str, ...] = ()  # of the latest calls at this time, with this one's last
     stays: dict[str, Stay] = field(default_factory=dict)  # by the hash of the vehicle's id
     battery_kw: float = 0.0

@@ -2,7 +2,7 @@
 
 A back end sends an answer's list in order, and stops at the first charger that does not accept.
 It then calls again, with that vehicle marked `silent`. So a call with no such mark confirms the
-whole of the last list.
+whole of the last list, unless it comes early and a listed vehicle has left.
 """
 
 from collections.abc import Collection, Mapping
@@ -29,22 +29,34 @@ class Turn(NamedTuple):
 
 
 def settled(
-    holdings: Mapping[str, Holding], silent: Collection[str], resend: bool, now_us: int
+    holdings: Mapping[str, Holding],
+    silent: Collection[str],
+    just_left: Collection[str],
+    resend: bool,
+    now_us: int,
 ) -> dict[str, Holding]:
     """What each charger holds, now that a new call says how the last list went.
 
-    With `resend`, the back end does not know how far it got.
+    Args:
+        silent: The list stopped at the first of these vehicles.
+        just_left: It most likely did not stop at these, but one may have refused as it left.
+        resend: Whether it is unknown how far the back end got.
     """
-    failed = [each.place for name, each in holdings.items() if each.sent and name in silent]
-    stopped_at = 0 if resend else min(failed, default=len(holdings))
+
+    def first_place(names: Collection[str]) -> int:
+        places = [each.place for name, each in holdings.items() if each.sent and name in names]
+        return min(places, default=len(holdings))
+
+    stopped_at, in_doubt_from = 0 if resend else first_place(silent), first_place(just_left)
     result = {}
     for name, holding in holdings.items():
-        is_sure = holding.is_sure and not resend and name not in silent
-        held = holding.held
-        if holding.sent and holding.place < stopped_at:
-            held, is_sure = (holding.sent,), True
-        elif holding.sent:
+        held, is_sure = holding.held, holding.is_sure and not resend and name not in silent
+        if holding.sent and holding.place >= stopped_at:
             held, is_sure = (*held, holding.sent) if held else (), False
+        elif holding.sent and holding.place >= in_doubt_from:
+            held, is_sure = (holding.sent, *held), False
+        elif holding.sent:
+            held, is_sure = (holding.sent,), True
         if name in silent or len(held) > _MOST_CANDIDATES:
             held = _as_much_as_any(held, now_us)
         result[name] = Holding(held, is_sure)

@@ -9,6 +9,7 @@ from evcs_torch.data._site import Site
 from evcs_torch.deploy._live_state import Departed
 from evcs_torch.deploy._memory._peaks import Draw
 from evcs_torch.deploy._memory._records import Call, Stay
+from evcs_torch.deploy._memory._sending import SETTLING_US
 from evcs_torch.deploy._past_stays import is_usable, stated_energy_kwh
 from evcs_torch.deploy._request import Car, Clock, instant_us
 from evcs_torch.deploy._values import name_if_any
@@ -27,12 +28,38 @@ class Changes(NamedTuple):
     finished: dict[str, list[tuple[float, ...]]]  # by driver, as `_past_stays.py` lays them out
 
 
-def goes_on(stay: Stay, car: Car, last: Call, hash_of: Hash) -> bool:
-    """Whether a vehicle with a known id is still on that stay. An id may be a connector's."""
-    transaction = _transaction(car, hash_of)
-    has_another = None not in (transaction, stay.transaction) and transaction != stay.transaction
-    came_since = car.arrival_us is not None and car.arrival_us > max(last.time_us, stay.arrival_us)
-    return not (has_another or came_since)
+def matched(
+    last: Call,
+    names: Sequence[str],
+    cars: Sequence[Car],
+    departed: Sequence[Departed],
+    clock: Clock,
+    hash_of: Hash,
+) -> tuple[list[Stay | None], dict[str, Stay]]:
+    """A copy of the stay of each of `cars`, or None if it is new; and the stays that have ended.
+
+    Args:
+        names: The hashes of the vehicles' ids. An id may be a connector's, and so serve many stays.
+    """
+    left_us = {
+        hash_of(each.id): instant_us(each.departure, clock.zone) if each.departure else np.inf
+        for each in departed
+    }
+    gone, known = dict(last.stays), list[Stay | None]()
+    for name, car in zip(names, cars, strict=True):
+        stay = gone.get(name)
+        has_ended = stay is None or left_us.get(name, -np.inf) > stay.arrival_us
+        goes_on = not has_ended and not _is_another(gone[name], car, last, hash_of)
+        known.append(gone.pop(name).copy() if goes_on else None)
+    return known, gone
+
+
+def _is_another(stay: Stay, car: Car, last: Call, hash_of: Hash) -> bool:
+    driver = None if car.driver is None else hash_of(car.driver)
+    marks = (stay.transaction, _transaction(car, hash_of)), (stay.driver, driver)
+    if any(old and new and old != new for old, new in marks):
+        return True
+    return car.arrival_us is not None and car.arrival_us > max(last.time_us, stay.arrival_us)
 
 
 def changes_since(
@@ -57,7 +84,7 @@ def changes_since(
         stay.top_kw = car.top_kw(site.max_kw)
         if not car.silent:  # its figures may be old
             gain_kwh = _gain_kwh(stay, car, last, clock, site)
-            changes.draws.append(_draw(stay, clock.now_us, site, gain_kwh))
+            changes.draws.append(_draw(stay, last, clock.now_us, site, gain_kwh))
             _note_report(stay, car, clock.now_us, hash_of)
         changes.stays.append(stay)
     for name, stay in gone.items():
@@ -114,9 +141,14 @@ def _gain_kwh(stay: Stay, car: Car, last: Call, clock: Clock, site: Site) -> flo
     return _granted_kwh(stay, last, clock.now_us, site, most_kw)
 
 
-def _draw(stay: Stay, end_us: int, site: Site, gain_kwh: float) -> Draw:
-    """More than its top rate allows is left out, since a peak that is too high grants too much."""
-    most_kwh = stay.top_kw * max(end_us - stay.counted_us, 0) / HOUR_US
+def _draw(stay: Stay, last: Call, end_us: int, site: Site, gain_kwh: float) -> Draw:
+    """More than its limit allowed is left out, since a peak that is too high grants too much.
+
+    Such energy was most likely drawn earlier, and has been reported late.
+    """
+    is_in_its_slot = last.time_us <= stay.counted_us and end_us <= last.until_us + SETTLING_US
+    most_kw = stay.kw if is_in_its_slot and stay.kw is not None else stay.top_kw
+    most_kwh = most_kw * max(end_us - stay.counted_us, 0) / HOUR_US
     return Draw(stay.counted_us, end_us, min(max(gain_kwh / site.efficiency, 0.0), most_kwh))
 
 
@@ -131,10 +163,10 @@ def _end(
     if report and report.delivered_kwh is not None:
         gain_kwh = gain_kwh if total_kwh is None else report.delivered_kwh - total_kwh
         total_kwh = report.delivered_kwh
-        changes.draws.append(_draw(stay, end_us, site, gain_kwh))
+        changes.draws.append(_draw(stay, last, end_us, site, gain_kwh))
     else:
         total_kwh = None if total_kwh is None else total_kwh + gain_kwh
-        changes.draws.append(_draw(stay, min(end_us, last.until_us), site, gain_kwh))
+        changes.draws.append(_draw(stay, last, min(end_us, last.until_us), site, gain_kwh))
 
     if stay.driver and is_known and total_kwh is not None:
         # Habits are about what drivers want, or a short stay would teach that less is enough.
