@@ -139,4 +139,5 @@ def test_the_week_is_the_schedule_of_evaluate_in_spite_of_two_kills(week, capsys
     assert "Another service" in refusal(
         capsys, "serve", folder / "run", "--port", 0, "--state", folder / "site.db"
     )
-    assert service.ask("/forget", {"driver": "owl-1"}) == {"stays": DAYS - 1}
+    finished = DAYS - 2  # the log has a day less than the prices, and its last stay is going on
+    assert service.ask("/forget", {"driver": "owl-1"}) == {"stays": finished}
