@@ -1,4 +1,4 @@
-"""Save the first figure of a page of advice. Usage: python docs/plot_advice.py REPORT OUT.svg"""
+"""Save an advice's plot of the bills. Usage: python docs/plot_advice.py REPORT OUT.svg"""
 
 import base64
 import re
@@ -6,5 +6,7 @@ import sys
 from pathlib import Path
 
 report, out = map(Path, sys.argv[1:])
-first = re.search(r'base64,([^"]+)"', report.read_text(encoding="utf-8"))
+first = re.search(
+    r'<img src="[^,]+,([^"]+)" alt="For each month', report.read_text(encoding="utf-8")
+)
 out.write_bytes(base64.b64decode(first[1]))

@@ -7,12 +7,17 @@ from typing import Any, Literal
 import numpy as np
 
 from evcs_torch._errors import InputError
+from evcs_torch.advice._carbon import Carbon, carbon_of
+from evcs_torch.advice._planned import Planned
+from evcs_torch.advice._questions import Questions
+from evcs_torch.advice._tariffs import with_likely_tiers
 from evcs_torch.baselines._bill import bill
 from evcs_torch.baselines._optimum import immediate_schedule
 from evcs_torch.baselines._promise import AIM_SHARE
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.envs._station import Days, Split, read_days, split_timeline, usable_days
 from evcs_torch.reading._notes import in_order
+from evcs_torch.reading.prices._carbon import read_intensity
 from evcs_torch.runs._run import data_hashes
 from evcs_torch.runs._settings import Settings
 
@@ -23,6 +28,7 @@ _VALIDATION_SHARE, _MOST_VALIDATION_DAYS = 0.25, 92
 _LEAST_PART_DAYS = 14  # a part is moved to the start of a month only if so many days are left
 _SHORTFALL_TIMES_COST = 2
 _USUAL_SHORT_LIMIT = 0.02
+NO_QUESTIONS = Questions()
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,13 @@ class Case:
     data_sha256: dict[str, tuple[str, ...]]
     has_statements: bool  # in the log itself, though perhaps for only a few of its stays
     assumed: tuple[str, ...]  # what was settled here, for the page
+    questions: Questions = NO_QUESTIONS
+    carbon: Carbon | None = None
+    planned: Planned | None = None
+
+    @property
+    def has_log(self) -> bool:
+        return self.settings.data.has("sessions")
 
     @property
     def drivers(self) -> Drivers:
@@ -76,7 +89,9 @@ def with_site(holder: Any, **changes: Any) -> Any:
     return holder.model_copy(update={"site": holder.site.model_copy(update=changes)})
 
 
-def read_case(settings: Settings, drivers_were_asked_for: bool) -> Case:
+def read_case(
+    settings: Settings, drivers_were_asked_for: bool, questions: Questions = NO_QUESTIONS
+) -> Case:
     names_drivers = "drivers" in settings.site.model_fields_set
     whole, test = read_days(with_site(settings, drivers="exact"))  # which generates no statements
     split = _split(settings.split, whole, test is not None)
@@ -100,6 +115,8 @@ def read_case(settings: Settings, drivers_were_asked_for: bool) -> Case:
             if has_statements
             else "The log holds no statements by drivers, so the site is taken to know nothing of "
             "their plans."
+            if has_log
+            else "The site is taken to know nothing of drivers' plans."
         )
         assumed.append(f"{known} --drivers changes that.")
     penalty = settings.site.unmet_penalty_per_kwh
@@ -109,13 +126,21 @@ def read_case(settings: Settings, drivers_were_asked_for: bool) -> Case:
             f"A kWh that a driver does not get is counted at {penalty:g}: about twice what a kWh "
             "costs now. --set unmet_penalty_per_kwh=… changes that."
         )
-    settled = with_site(settings, drivers=drivers, unmet_penalty_per_kwh=penalty)
+    charging_kw = bill(plain.train, immediate_schedule(plain.train)).power_kw
+    terms = with_likely_tiers(plain.train, charging_kw) | {"unmet_penalty_per_kwh": penalty}
+    carbon = None
+    if questions.carbon and plain.test:
+        series, notes = read_intensity(questions.carbon, settings.data, questions.carbon_column)
+        carbon = carbon_of(series, plain.test, questions.carbon_price)
+        assumed += notes
     return Case(
-        settled.model_copy(update={"split": split}),
-        {key: with_site(days[key], drivers=key, unmet_penalty_per_kwh=penalty) for key in days},
+        with_site(settings, drivers=drivers, **terms).model_copy(update={"split": split}),
+        {key: with_site(days[key], drivers=key, **terms) for key in days},
         data_hashes(settings.data),
         has_statements,
         tuple(assumed),
+        questions,
+        carbon,
     )
 
 

@@ -4,13 +4,13 @@ from typing import Any
 
 from evcs_torch.advice._case import Case, count_statements
 from evcs_torch.advice._options import NOTABLE_SAVING
-from evcs_torch.advice._words import money, option_name
+from evcs_torch.advice._words import at_most, money, option_name
 from evcs_torch.reading._notes import is_warning
 
 _LEAST_DAYS = 28  # to fit on, and to judge on
 _LEAST_MONTHS = 3  # to show how peaks vary
 _LEAST_STAYS = 100
-_YEAR_DAYS = 350
+_AS_NEEDED = "What a driver took in the log is taken as what that driver needed. "
 
 
 def warnings_for(case: Case, advice: dict[str, Any]) -> list[str]:
@@ -18,15 +18,15 @@ def warnings_for(case: Case, advice: dict[str, Any]) -> list[str]:
     found = [*_generated(case, advice), *_too_short(case, advice), *_no_gain(advice)]
     found += [*_trade_off(advice), *_parts_without_statements(case)]
     now, smart = (advice[name]["short_share"] for name in ("now", "smart"))
-    if now >= case.short_limit:
+    if now > case.short_limit:
         found.append(
             f"The site's power limit already leaves {now:.1%} of drivers short when all charge on "
             "arrival. See question 3."
         )
-    elif smart >= case.short_limit:
+    elif smart > case.short_limit:
         found.append(
-            f"The chosen policy left {smart:.1%} of drivers short on the test days, which is over "
-            f"the {100 * case.short_limit:g}% that it was chosen for. Question 2 lists safer ones."
+            f"The chosen policy left {smart:.1%} of drivers short on the test days, though it "
+            f"was chosen to leave {at_most(case.short_limit)} short. See question 2."
         )
     return found + [note.removeprefix("Warning: ") for note in case.notes if is_warning(note)]
 
@@ -35,7 +35,17 @@ def _generated(case: Case, advice: dict[str, Any]) -> list[str]:
     if not advice["generated"]:
         return []
     notes = [note for note in case.notes if "are generated" in note]
-    return [" ".join([*notes, "So these figures say nothing certain about a real site."])]
+    text = " ".join([*notes, "So these figures say nothing certain about a real site."])
+    if case.planned:
+        others = [] if notes[0].startswith("The stays are") else notes
+        assumed = "The site is only planned, so its use is assumed. Check the pattern below."
+        return [" ".join([assumed, *others])]
+    if not case.has_log:
+        return [
+            "No log and no kind of site was given, so the stays below are not those of your site. "
+            f"Give --sessions LOG, or --kind with --chargers. {text}"
+        ]
+    return [text]
 
 
 def _too_short(case: Case, advice: dict[str, Any]) -> list[str]:
@@ -76,7 +86,7 @@ def _why_nothing_is_saved(advice: dict[str, Any], least: float) -> str:
     clear_gains = [
         option
         for option in advice["options"]
-        if option["short_share"] < advice["short_limit"]
+        if option["short_share"] <= advice["short_limit"]
         and (option["saving"]["money_interval"] or [0])[0] > least
     ]
     if clear_gains:
@@ -106,7 +116,7 @@ def _trade_off(advice: dict[str, Any]) -> list[str]:
     if missed["may_be_chance"]:
         text += (
             f" A sample of {stays:,} drivers is too small to choose between the two: that policy "
-            "may well keep to the limit. A longer log would tell."
+            "may well keep the promise. More days of data would tell."
         )
     return [text]
 
@@ -143,12 +153,12 @@ def assumptions(case: Case) -> list[str]:
     )
     rate = "falls as it fills" if test.taper else "is constant"
     found.append(
-        "What a driver took in the log is taken as what that driver needed. A vehicle's top rate "
-        f"{rate}, and is {site.max_kw:g} kW where the log gives none. Power is set, and peaks "
-        f"are measured, every {site.slot_minutes} minutes."
+        f"{_AS_NEEDED * case.has_log}A vehicle's top rate {rate}, and is {site.max_kw:g} kW where "
+        "none is given. Power is set, and peaks are measured, every "
+        f"{site.slot_minutes} minutes."
     )
     pays = [f"{site.market_share:.0%} of the market price"] if site.market_share else []
-    pays += ["the tariff of the station file"] if site.tariff else []
+    pays += ["the tariff"] if site.tariff else []
     pays += [f"{len(site.charges)} demand charge(s)"] if site.charges else []
     found.append(
         f"The bill is {' and '.join(pays) or 'empty'}. It holds no other fee or tax, and nothing "
@@ -166,6 +176,33 @@ def assumptions(case: Case) -> list[str]:
         )
     if test.turned_away.sum():
         found.append(f"{test.turned_away.sum():,.0f} arrivals on the test days found no free port.")
-    if test.used.sum() < _YEAR_DAYS:
-        found.append("The test days are less than a year, and other seasons may differ.")
+    return found + _of_the_tariff(case) + _of_carbon(case)
+
+
+def _of_the_tariff(case: Case) -> list[str]:
+    site, found = case.settings.site, []
+    if any(charge.ratchet for charge in site.charges):
+        found.append(
+            "The ratchet begins with no charging in the months before the test days. Policies hold "
+            "each month's peak down, and do not know that a ratchet has already raised it."
+        )
+    periods = (*site.tariff, *site.charges)
+    if not site.holidays and any(len({*each.weekdays}) < 7 for each in periods):
+        found.append(
+            "Holidays are billed as other days. --set holidays=US, or your dates, changes that."
+        )
+    return found
+
+
+def _of_carbon(case: Case) -> list[str]:
+    if not (carbon := case.carbon):
+        return []
+    found = ["Carbon is counted for what charging adds to the import. An export earns no credit."]
+    if carbon.price_per_tonne:
+        found.append("Policies go by the usual carbon intensity of each hour of the day.")
+    if carbon.filled_share:
+        found.append(
+            f"The carbon intensity is not given for {carbon.filled_share:.1%} of the test days. "
+            "The series' mean for that hour and month of the year stands in."
+        )
     return found

@@ -1,4 +1,4 @@
-"""A plot for each of the five questions, drawn from the figures of `advice.json`."""
+"""The plots of the page, drawn from the figures of `advice.json`."""
 
 from itertools import cycle
 from typing import Any
@@ -10,25 +10,30 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator, PercentFormatter
 
 from evcs_torch._output import printable
-from evcs_torch.advice._words import KNOWN, POLICIES
-from evcs_torch.study._report._page import COLOURS, inline, shortened
+from evcs_torch.advice._week_figures import pattern, week
+from evcs_torch.advice._words import KNOWN, POLICIES, at_most
+from evcs_torch.study._report._page import COLOURS, NARROW_INCHES, inline, shortened
 
 Advice = dict[str, Any]
 _WIDTH_INCHES = 6.8
 _BAR, _GAP = 0.34, 0.05
-_MOST_MONTH_LABELS = 13
+_MONTH_LABELS_AN_INCH = 1.95
+_LEAST_SHARE_SHOWN = 0.1
 _GREY = "#777777"
 
 
-def draw(advice: Advice) -> dict[str, str]:
-    plots = (bills, drivers, connection, knowledge, mean_day)
-    return {plot.__name__: plot(advice) for plot in plots}
+def draw(advice: Advice) -> dict[str, list[str]]:
+    """Each plot for a page, and for a phone."""
+    plots = [bills, drivers, connection, knowledge, mean_day]
+    plots += [week] * bool(advice["tariff"]["weeks"]) + [pattern] * bool(advice["pattern"])
+    widths = _WIDTH_INCHES, NARROW_INCHES
+    return {plot.__name__: [plot(advice, width) for width in widths] for plot in plots}
 
 
 @inline
-def bills(advice: Advice) -> Figure:
+def bills(advice: Advice, width: float) -> Figure:
     months, lines = advice["months"], advice["lines"]
-    figure = Figure((_WIDTH_INCHES, 3.1 + 0.09 * len(lines)))
+    figure = Figure((width, 3.1 + 0.09 * len(lines)))
     axes, place = figure.subplots(), np.arange(len(months))
     for side, shift in (("now", -(_BAR + _GAP) / 2), ("smart", (_BAR + _GAP) / 2)):
         above, below = np.zeros((2, len(months)))
@@ -38,43 +43,44 @@ def bills(advice: Advice) -> Figure:
             axes.bar(place + shift, cost, _BAR, bottom, color=colour, label=label)
             above, below = above + cost.clip(min=0), below + cost.clip(max=0)
     axes.use_sticky_edges = not below.any()
-    every = -(-len(months) // _MOST_MONTH_LABELS)
+    every = -(-len(months) // int(_MONTH_LABELS_AN_INCH * width))
     names = [_month_name(month, number == 0) for number, month in enumerate(months)]
     axes.set_xticks(place[::every], names[::every])
-    axes.set_title("What charging adds to each month's bill: now (left bar) and smart (right bar)")
+    axes.set_title("What charging adds to each month's bill:\nnow (left bar) and smart (right bar)")
     _money_axis(axes, advice, "Cost")
-    figure.legend(loc="outside lower center", ncols=2)
+    figure.legend(loc="outside lower center", ncols=1 if width < _WIDTH_INCHES else 2)
     return figure
 
 
 @inline
-def drivers(advice: Advice) -> Figure:
-    figure = Figure((_WIDTH_INCHES, 3.3))
+def drivers(advice: Advice, width: float) -> Figure:
+    figure = Figure((width, 3.3))
     axes = figure.subplots()
-    axes.axvspan(
-        0, advice["short_limit"], color="#e3f1e8", label=f"Under {100 * advice['short_limit']:g}%"
-    )
+    label = at_most(advice["short_limit"]).capitalize().removesuffix(" of drivers") + " short"
+    axes.axvspan(0, advice["short_limit"], color="#e3f1e8", label=label)
     limit = advice["limit"]["saving"]["money"]
     # One that loses much would squeeze the others into a corner. The table of policies has it.
     shown = [each for each in advice["options"] if each["saving"]["money"] >= -abs(limit) / 10]
     for (policy, name), colour, marker in zip(POLICIES.items(), COLOURS, "svPDo^", strict=False):
-        options = [each for each in shown if each["policy"] == policy]
+        options = [
+            each for each in shown if each["policy"] == policy and not each["ignores_statements"]
+        ]
         points = [(each["short_share"], each["saving"]["money"]) for each in options]
         if points:
             axes.plot(*zip(*points, strict=True), marker=marker, color=colour, label=name)
     chosen = advice["smart"]["short_share"], advice["saving"]["money"]
     axes.plot(*chosen, "ko", markersize=14, fillstyle="none", label="Chosen")
-    axes.axhline(limit, color=_GREY, linestyle="--", label="Limit: perfect foresight")
+    axes.axhline(limit, color=_GREY, linestyle="--", label="Perfect foresight")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set_xlabel("Drivers left short")
     _money_axis(axes, advice, "Saving")
-    figure.legend(loc="outside lower center", ncols=3)
+    figure.legend(loc="outside lower center", ncols=2 if width < _WIDTH_INCHES else 3)
     return figure
 
 
 @inline
-def connection(advice: Advice) -> Figure:
-    figure, found, limit = Figure((_WIDTH_INCHES, 2.6)), advice["connection"], advice["short_limit"]
+def connection(advice: Advice, width: float) -> Figure:
+    figure, found, limit = Figure((width, 2.6)), advice["connection"], advice["short_limit"]
     panels = figure.subplots(1, 2, sharey=True)
     curves = found["short_by_kw"], found["short_by_vehicles"]
     answers = found["smallest_kw"], found["most_vehicles"]
@@ -83,10 +89,10 @@ def connection(advice: Advice) -> Figure:
         axes.plot(*zip(*curve, strict=True), marker=".")
         if answer is not None:
             axes.plot(answer, dict(curve)[answer], "ko", markersize=10, fillstyle="none")
-    panels[0].set(xlabel="Connection (kW), with today's vehicles", ylabel="Drivers left short")
-    panels[1].set_xlabel(f"Times today's vehicles, on {found['present_kw']:,.0f} kW")
+    panels[0].set(xlabel="Connection (kW),\nwith today's vehicles", ylabel="Drivers left short")
+    panels[1].set_xlabel(f"Times today's vehicles,\non {found['present_kw']:,.0f} kW")
     lowest = max(min(short for _, short in curve) for curve in curves)
-    top = max(8 * limit, 1.5 * lowest)
+    top = max(8 * limit, 1.5 * lowest, _LEAST_SHARE_SHOWN)
     panels[0].set_ylim(-top / 25, top)
     panels[0].yaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
     panels[0].yaxis.set_major_formatter(PercentFormatter(1, 0))
@@ -94,32 +100,35 @@ def connection(advice: Advice) -> Figure:
 
 
 @inline
-def knowledge(advice: Advice) -> Figure:
-    figure = Figure((_WIDTH_INCHES, 1.9))
+def knowledge(advice: Advice, width: float) -> Figure:
+    figure = Figure((width, 1.9))
     axes, labels = figure.subplots(), []
     for row, (level, found) in enumerate(advice["knowledge"].items()):
         is_own, saving = level == advice["drivers"], found["saving"]
         axes.barh(row, saving["money"], 0.6, color=COLOURS[0] if is_own else "#b9c4cc")
         if saving["money_interval"]:
             axes.plot(saving["money_interval"], [row, row], "k|-", linewidth=1)
-        labels.append(shortened(KNOWN[level] + " (this site)" * is_own, 28))
+        labels.append(
+            shortened(KNOWN[level] + " (this site)" * is_own, 28 if width == _WIDTH_INCHES else 24)
+        )
     axes.set_yticks(range(len(labels)), labels)
     axes.invert_yaxis()
     axes.axvline(0, color="black", linewidth=0.8)
     axes.xaxis.set_major_formatter(FuncFormatter(_number))
-    axes.set_xlabel(_in_currency("Saving", advice) + ", with its 95% interval")
+    axes.xaxis.set_major_locator(MaxNLocator(int(width) - 1))
+    axes.set_xlabel(_in_currency("Saving", advice) + ",\nwith its 95% interval")
     return figure
 
 
 @inline
-def mean_day(advice: Advice) -> Figure:
-    figure = Figure((_WIDTH_INCHES, 2.6))
+def mean_day(advice: Advice, width: float) -> Figure:
+    figure = Figure((width, 2.6))
     axes = figure.subplots()
     now, smart = advice["now"]["mean_day_kw"], advice["smart"]["mean_day_kw"]
     hours = np.linspace(0, 24, len(now) + 1)
     axes.stairs(now, hours, fill=True, color="#d5dbe0", label="Now")
     axes.stairs(smart, hours, color=COLOURS[0], linewidth=1.8, label="Smart", baseline=None)
-    axes.xaxis.set_major_locator(MultipleLocator(3))
+    axes.xaxis.set_major_locator(MultipleLocator(3 if width == _WIDTH_INCHES else 6))
     axes.xaxis.set_major_formatter("{x:02.0f}:00")
     axes.set(xlim=(0, 24), ylabel="Charging (kW)", title="An average test day")
     axes.legend()

@@ -19,13 +19,19 @@ from evcs_torch.advice._options import (
     allowed_short_share,
     nearest_miss,
     net_cost,
+    one_of_each,
 )
-from evcs_torch.advice._words import line_names
+from evcs_torch.advice._tariffs import weeks_of
+from evcs_torch.advice._words import line_names, tariff_terms
+from evcs_torch.advice._year import a_year_of, months_of_the_year
 from evcs_torch.baselines._bill import monthly
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.runs._run import Validation
 from evcs_torch.study._compare._sites import dates_of
 from evcs_torch.study._report._intervals import Savings, block_unit, estimate
+
+_PROMISE_DIGITS = 8  # which make a promise of 0 read as 0
+_NOT_IN_TOTALS = {"months", "day_net_cost", "billed_kw", "unbilled_a_year"}
 
 
 class Results(NamedTuple):
@@ -43,24 +49,34 @@ def findings(case: Case, results: Results, folder: Folder, currency: str | None)
     present = next(iter(results.validations))
     now, smart = results.outcomes[present], results.outcomes[results.chosen]
     parts = zip(("training", "validation", "test"), case.days[case.drivers], strict=True)
-    options = [_option(case, results, each, present, folder) for each in results.validations]
+    listed = one_of_each(case, results.validations, results.chosen)
+    options = [
+        _option(case, results, each, present, folder) | {"listed": each in listed}
+        for each in results.validations
+    ]
     advice = {
         "format": ADVICE_FORMAT,
         "version": __version__,
         "currency": currency,
         "drivers": case.drivers,
         "generated": any(part.generated for part in case.days[case.drivers] if part),
+        "stays_from": "log" if case.has_log else "kind" if case.planned else "generator",
+        "pattern": None if case.has_log else _pattern(case),
         "days": {name: _span(part) for name, part in parts if part},
         "stays": len(test.stays.id),
         "energy_kwh": _energy_kwh(test),
         "shortfall_per_kwh": case.shortfall_per_kwh,
-        "short_limit": case.short_limit,
-        "short_aim": case.short_aim,
+        "short_limit": round(case.short_limit, _PROMISE_DIGITS),
+        "short_aim": round(case.short_aim, _PROMISE_DIGITS),
         "interval_blocks": block_unit(dates_of(test), bool(test.site.charges)),
         "building_cost": float(monthly(test, 0.0).total.sum()),
         "now": _totals(case, now),
         "smart": _totals(case, smart),
         "limit": _totals(case, results.optimum) | {"saving": _saving(case, now, results.optimum)},
+        "limit_is_exact": not test.site.has_inexact_optimum,
+        "year": _year(case, now, smart),
+        "tariff": _tariff(case, now, smart, currency),
+        "carbon_price": case.carbon and case.carbon.price_per_tonne,
         "saving": _saving(case, now, smart),
         "lines": line_names(test.site, [now, smart, results.optimum]),
         "months": _months(test, {"now": now, "smart": smart, "limit": results.optimum}),
@@ -75,6 +91,7 @@ def findings(case: Case, results: Results, folder: Folder, currency: str | None)
             "learner": case.settings.agent.name,
             "learner_error": results.learner_error,
             "folder": str(folder.policy),
+            "ignores_statements": results.chosen.drivers != case.drivers,
             "command": f"evcs serve {policy}",
             "one_decision": f"evcs dispatch {policy} state.json",
         },
@@ -93,10 +110,10 @@ def _energy_kwh(test: Timeline) -> float:
 
 def _totals(case: Case, outcome: Outcome) -> dict[str, Any]:
     shortfall = case.shortfall_per_kwh * outcome.unmet_kwh
-    return outcome.model_dump(mode="json", exclude={"months", "day_net_cost"}) | {
+    return outcome.model_dump(mode="json", exclude=_NOT_IN_TOTALS) | {
         "lines": pd.DataFrame(outcome.months).sum(axis=1).to_dict(),
         "shortfall_cost": shortfall,
-        "net_cost": outcome.cost + shortfall,
+        "net_cost": outcome.cost + shortfall + outcome.carbon_cost,
     }
 
 
@@ -120,6 +137,49 @@ def _saving(case: Case, before: Outcome, after: Outcome) -> dict[str, Any]:
     return figures
 
 
+def _year(case: Case, now: Outcome, smart: Outcome) -> dict[str, Any]:
+    beyond = case.shortfall_per_kwh * (now.unmet_kwh - smart.unmet_kwh)
+    beyond += now.carbon_cost - smart.carbon_cost
+    tonnes = None if now.tonnes is None or smart.tonnes is None else now.tonnes - smart.tonnes
+    return {
+        "saving": now.site_bill_a_year - smart.site_bill_a_year + a_year_of(case.test, beyond),
+        "tonnes_saved": tonnes and a_year_of(case.test, tonnes),
+        "months_seen": months_of_the_year(case.test),
+    }
+
+
+def _tariff(case: Case, now: Outcome, smart: Outcome, currency: str | None) -> dict[str, Any]:
+    site = case.settings.site
+    estimates = zip(site.unbilled, now.unbilled_a_year, smart.unbilled_a_year, strict=True)
+    return {
+        "weeks": weeks_of(site) if site.tariff or site.charges else [],
+        "market_share": site.market_share,
+        "terms": tariff_terms(site, currency),
+        "unbilled": [{"name": term.name, "now": a, "smart": b} for term, a, b in estimates],
+    }
+
+
+def _pattern(case: Case) -> dict[str, Any]:
+    """The stays that are assumed, as they came out on the test days."""
+    test, stays, site = case.test, case.test.stays, case.test.site
+    is_used = test.used[test.day_of_slot]
+    plugged_in, times = pd.Series(test.plugged_in()[is_used]), test.times[is_used]
+    by_hour = plugged_in.groupby(24 * times.weekday + times.hour).mean()
+    turned_away = test.turned_away.sum()
+    return {
+        "origin": case.planned.origin
+        if case.planned
+        else "The stays are the station's generated ones.",
+        "plugged_in": by_hour.reindex(range(7 * 24), fill_value=0).tolist(),
+        "ports": site.ports,
+        "max_kw": float(np.median(stays.max_kw)),
+        "stays_a_week": 7 * len(stays.id) / int(test.used.sum()),
+        "energy_kwh": _energy_kwh(test) / len(stays.id),
+        "stay_hours": float((stays.departure - stays.arrival).mean() * site.slot_hours),
+        "turned_away_share": float(turned_away / (turned_away + len(stays.id))),
+    }
+
+
 def _months(test: Timeline, outcomes: Mapping[str, Outcome]) -> list[dict[str, Any]]:
     counted = test.times[test.bill_start[test.bill_of_used_day]].strftime("%Y-%m").value_counts()
     return [
@@ -128,6 +188,7 @@ def _months(test: Timeline, outcomes: Mapping[str, Outcome]) -> list[dict[str, A
             "days": int(counted[month]),
             "is_whole": bool(counted[month] >= pd.Period(month).days_in_month),
             **{name: outcome.months[month] for name, outcome in outcomes.items()},
+            "billed_kw": {name: outcome.billed_kw[month] for name, outcome in outcomes.items()},
         }
         for month in outcomes["now"].months
     ]
@@ -141,6 +202,7 @@ def _option(
     return {
         "policy": option.policy,
         "care": option.care,
+        "ignores_statements": option.drivers != case.drivers,
         "promised": option.is_promised,
         "chosen": option == results.chosen,
         "folder": str(folder.run_of(option)),
@@ -171,14 +233,20 @@ def _trade_off(
 
 
 def _knowledge(case: Case, results: Results, now: Outcome) -> dict[str, Any]:
-    outcomes = {drivers: results.outcomes[results.best_rules[drivers]] for drivers in KNOWLEDGE}
-    return {
-        drivers: {
-            "policy": results.best_rules[drivers].policy,
+    """A site is free to ignore what it knows, so each level saves at least what the last did."""
+    not_asking = results.outcomes[results.best_rules["unknown"]]
+    found, best = dict[str, Any](), results.best_rules["unknown"]
+    for drivers in KNOWLEDGE:
+        own = results.best_rules[drivers]
+        best = min(own, best, key=lambda each: sum(results.outcomes[each].day_net_cost))
+        outcome = results.outcomes[best]
+        found[drivers] = {
+            "policy": best.policy,
             "generated_statements": drivers == "stated" and not case.has_statements,
             "saving": _saving(case, now, outcome),
-            "over_unknown": _saving(case, outcomes["unknown"], outcome),
+            "over_unknown": _saving(case, not_asking, outcome),
             "short_share": outcome.short_share,
+            "is_ignored": best != own,
+            "if_followed": _saving(case, not_asking, results.outcomes[own]),
         }
-        for drivers, outcome in outcomes.items()
-    }
+    return found

@@ -1,5 +1,6 @@
 """The folder of one advice: what is where, and whether it holds this one."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -7,6 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
 
 from evcs_torch._config import validate
 from evcs_torch._errors import InputError
@@ -32,7 +35,9 @@ from evcs_torch.study._compare._folder import delete_run
 ADVICE_FORMAT = 1
 _START_AGAIN = "Start again with --overwrite, or choose another --out."
 _STATION = {"site", "generator"}
-_FREE_TO_CHANGE = {"train.device", "train.backend", "version"}
+_FREE_TO_CHANGE = {"train.device", "train.backend", "version", "results"}
+_RESULTS = 2  # raised whenever a stored result gains a figure, so that it is worked out again
+_VARIANTS = "variants"
 _Stored = TypeVar("_Stored", bound=Section)
 
 
@@ -46,6 +51,10 @@ class Folder:
 
     def run_of(self, option: Option) -> Path:
         return self.path / "options" / option.name
+
+    def variant(self, name: str) -> "Folder":
+        """The home of the runs of a site that differs from this one."""
+        return Folder(self.path / _VARIANTS / name)
 
     def result(self, name: str) -> Path:
         return self.path / ADVICE_WORK / f"{name}.json"
@@ -70,15 +79,18 @@ class Folder:
         if (self.path / RECORD).exists():
             raise InputError(f"{self.path} holds a study. Choose another --out.")
         outputs = [self.path / REPORT, self.path / ADVICE]
-        protect_inputs(outputs, filter(os.path.isfile, case.settings.data.paths))
+        asked = map(str, case.questions.tariff + case.questions.carbon)
+        protect_inputs(outputs, filter(os.path.isfile, [*case.settings.data.paths, *asked]))
         runs = [self.policy, *(self.run_of(each) for each in every_option())]
+        runs += self.path.glob(f"{_VARIANTS}/variant-*/options/*")
         wanted, record = _inputs(case), self.result("inputs")
         if overwrite:
             self._clear(outputs, runs)
         elif record.exists():
             if difference := _difference(record, case, wanted):
                 raise InputError(f"{self.path} holds other advice: {difference}. {_START_AGAIN}")
-            if json.loads(record.read_bytes()).get("version") != __version__:
+            stored = json.loads(record.read_bytes())
+            if (stored.get("version"), stored.get("results")) != (__version__, _RESULTS):
                 self._forget_bills()
         elif taken := [*filter(Path.exists, outputs), *filter(holds_run, runs)]:
             raise InputError(f"{taken[0]} exists. {_START_AGAIN}")
@@ -114,6 +126,11 @@ class Folder:
 def _inputs(case: Case) -> dict[str, Any]:
     """All that the results depend on. Data may move, since files are known by their contents."""
     inputs = comparable(case.settings) | {"format": ADVICE_FORMAT, "version": __version__}
+    inputs |= {"results": _RESULTS, "carbon": None, "carbon price": None}
+    if carbon := case.carbon:
+        values = np.concatenate([carbon.tonnes_per_mwh, carbon.usual_by_hour]).astype(np.float32)
+        inputs["carbon"] = hashlib.sha256(values.tobytes()).hexdigest()[:12]
+        inputs["carbon price"] = carbon.price_per_tonne
     return inputs | {f"data.{key}": list(case.data_sha256.get(key, ())) for key in PATH_FIELDS}
 
 
@@ -128,18 +145,19 @@ def _difference(record: Path, case: Case, wanted: dict[str, Any]) -> str | None:
         if stored.get(f"data.{key}") != wanted[f"data.{key}"]:
             return f"it had other {key.replace('_', ' ')}"
     # A record lacks the settings that came after its release, and the keys of a part that is off.
-    station = case.settings.model_dump(mode="json", include=_STATION, exclude_defaults=True)
-    for key in sorted((stored.keys() | flatten(station).keys()) - _FREE_TO_CHANGE):
+    chosen = flatten(case.settings.model_dump(mode="json", include=_STATION, exclude_defaults=True))
+    for key in sorted({*stored, *chosen, "carbon", "carbon price"} - _FREE_TO_CHANGE):
         old, new = stored.get(key), wanted.get(key)
-        if _without_blanks(old) != _without_blanks(new):
+        if not (_is_part_of(old, new) and _is_part_of(chosen.get(key, {}), old)):
             return f"it has {key} = {old!r:.80}, not {new!r:.80}"
     return None
 
 
-def _without_blanks(value: Any) -> Any:
-    """Leave out the keys that are not set, in tables at any depth."""
-    if isinstance(value, list):
-        return [_without_blanks(each) for each in value]
-    if isinstance(value, dict):
-        return {key: _without_blanks(each) for key, each in value.items() if each is not None}
-    return value
+def _is_part_of(part: Any, whole: Any) -> bool:
+    """Whether they are equal, but for keys that `part` does not set, in tables at any depth."""
+    if isinstance(part, list) and isinstance(whole, list):
+        return len(part) == len(whole) and all(map(_is_part_of, part, whole))
+    if isinstance(part, dict):
+        keys = whole if isinstance(whole, dict) else {}
+        return all(_is_part_of(each, keys.get(key)) for key, each in part.items())
+    return bool(part == whole)

@@ -5,13 +5,12 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from evcs_torch.advice._case import KNOWLEDGE, Case, Drivers, with_site
-from evcs_torch.agents._rule_actor import RULES, Rule
+from evcs_torch.agents._rule_actor import PLANNERS, RULES, Rule
 from evcs_torch.envs._station import Days
 from evcs_torch.runs._rule_run import rule_settings
 from evcs_torch.runs._run import Validation
 from evcs_torch.runs._settings import Settings
 
-_TRIED_RULES = tuple(rule for rule in RULES if rule != "mpc")  # it is too slow to try many times
 CARE = (1, 2, 4, 8, 16, 64)
 NOTABLE_SAVING = 0.01  # of the present cost; less counts as nothing
 _NOTABLY_MORE = 0.1  # of the present cost, beyond what the chosen policy saves
@@ -37,18 +36,20 @@ class Option(NamedTuple):
         penalty = self.care * case.shortfall_per_kwh
         changes: dict[str, Any] = {"drivers": self.drivers, "unmet_penalty_per_kwh": penalty}
         changes["max_short_share"] = case.short_limit if self.is_promised else None
+        if case.carbon:
+            changes["tariff"] = case.settings.site.tariff + case.carbon.periods
         settings = with_site(case.settings, **changes)
         days = with_site(case.days[self.drivers], **changes)
         if not self.rule:
             return settings, days
         # With no drivers named, the planner keeps its own record of the site's stays.
-        if not (case.names_drivers and self.rule == "planner"):
+        if not (case.names_drivers and self.rule in PLANNERS):
             settings = settings.model_copy(update={"task": settings.task.built_in("habits")})
         return rule_settings(settings, self.rule), days
 
 
 def rule_options(case: Case, drivers: Drivers) -> list[Option]:
-    """The simplest first."""
+    """The simplest first. `mpc` is too slow to try many times."""
     site = case.settings.site
     keeps_deadlines = drivers == "exact" and site.enforce_floor  # then care changes nothing
     cares = CARE[:1] if keeps_deadlines else CARE
@@ -64,9 +65,7 @@ def rule_options(case: Case, drivers: Drivers) -> list[Option]:
 
 def every_option() -> list[Option]:
     """That any advice could try."""
-    return [
-        Option(*each) for each in product((*_TRIED_RULES, None), KNOWLEDGE, CARE, (False, True))
-    ]
+    return [Option(*each) for each in product((*RULES, None), KNOWLEDGE, CARE, (False, True))]
 
 
 def net_cost(case: Case, validation: Validation) -> float:
@@ -85,14 +84,38 @@ def allowed_short_share(
     return max(allowed, immediate.short_share or 0)
 
 
+def keeps_the_promise(case: Case, validations: Mapping[Option, Validation], option: Option) -> bool:
+    """On the validation days."""
+    return (validations[option].short_share or 0) <= allowed_short_share(case, validations, option)
+
+
+def least_cares(case: Case, validations: Mapping[Option, Validation]) -> dict[str, int]:
+    """For each rule that kept the promise at some care, the least such."""
+    kept = [each for each in validations if keeps_the_promise(case, validations, each)]
+    return {each.policy: each.care for each in sorted(kept, key=lambda each: -each.care)}
+
+
+def one_of_each(
+    case: Case, validations: Mapping[Option, Validation], chosen: Option
+) -> set[Option]:
+    """For each policy, the cheapest setting that kept the promise, or else the safest."""
+
+    def rank(option: Option) -> tuple[bool, float, float]:
+        is_kept, validation = keeps_the_promise(case, validations, option), validations[option]
+        short_share = 0 if is_kept else validation.short_share or 0
+        return option != chosen, short_share, net_cost(case, validation)
+
+    worst_first = sorted(validations, key=rank)[::-1]
+    return {*{(each.policy, each.drivers): each for each in worst_first}.values()}
+
+
 def choose(case: Case, validations: Mapping[Option, Validation]) -> Option:
     """The cheapest that leaves few drivers short. The first of `validations` is `immediate`."""
     best = next(iter(validations))
     for option, validation in validations.items():
         least = net_cost(case, validations[best])
         is_cheaper = net_cost(case, validation) < least - _TIE * abs(least)
-        allowed = allowed_short_share(case, validations, option)
-        if is_cheaper and (validation.short_share or 0) <= allowed:
+        if is_cheaper and keeps_the_promise(case, validations, option):
             best = option
     return best
 

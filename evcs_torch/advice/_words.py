@@ -3,10 +3,15 @@
 from calendar import day_abbr, month_abbr
 from collections.abc import Mapping, Sequence
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
+from evcs_torch._config import bundled
+from evcs_torch._output import in_a_row
+from evcs_torch.advice._case import Case
 from evcs_torch.advice._jobs import Outcome
-from evcs_torch.data._site import DemandCharge, Site
+from evcs_torch.data._site import NOBODY, Site
+from evcs_torch.data._tariff import DemandCharge
 
 POLICIES = {
     "immediate": "Charge on arrival",
@@ -15,6 +20,7 @@ POLICIES = {
     "threshold": "Peak limiter",
     "planner": "Planner",
     "learner": "Learned policy",
+    "mpc": "Planner",
 }
 HOW = {
     "immediate": "Every vehicle charges as fast as it can, from when it plugs in.",
@@ -41,10 +47,68 @@ def money(value: float, currency: str | None, decimals: int | None = None) -> st
 
 
 def option_name(option: Mapping[str, Any]) -> str:
-    """Of one of the `options` of `advice.json`. Only some have a care to set."""
-    name = POLICIES[option["policy"]]
-    has_no_care = option["policy"] in ("immediate", "latest") or option.get("promised")
-    return name if has_no_care else f"{name}, care {option['care']}"
+    """Of one of the `options` of `advice.json`."""
+    return POLICIES[option["policy"]] + ", ignoring what drivers say" * bool(
+        option.get("ignores_statements")
+    )
+
+
+def at_most(share: float) -> str:
+    """The promise, as in "at most 2% of drivers"."""
+    return f"at most {100 * share:g}% of drivers" if share > NOBODY else "no driver"
+
+
+def site_name(case: Case, env: str | Path | None) -> str:
+    """A station file's description may be that of a site which the user's log has replaced."""
+    data, description = case.settings.data, case.settings.description
+    if name := case.questions.name or (case.planned and case.planned.name):
+        return name
+    is_built_in = env is None or env in bundled("envs")
+    if data.sessions and (is_built_in or not description):
+        return ", ".join(filter(None, [Path(data.sessions[0]).name, data.site]))
+    return description or Path(env or "").stem
+
+
+def months_name(months: Sequence[int]) -> str:
+    return "All year" if len({*months}) == 12 else _spans([m - 1 for m in months], month_abbr[1:])
+
+
+def tariff_terms(site: Site, currency: str | None) -> list[str]:
+    """What the picture of the week does not show, as sentences."""
+
+    def price(value: float, unit: str) -> str:
+        return f"{value:,.6g}{f' {currency}' if currency else ''} per {unit}"
+
+    terms = [f"{site.market_share:.0%} of the market price is added."] if site.market_share else []
+    for each in (period for period in site.tariff if period.tiers):
+        per = each.tiers_per.replace("kW", "kW of the month's peak")
+        tiers = [
+            f"{price(t.price_per_mwh / 1000, 'kWh')} above {t.above_kwh:,g} kWh" for t in each.tiers
+        ]
+        first = price(each.price_per_mwh / 1000, "kWh")
+        terms.append(f"Energy at {first} becomes {in_a_row(tiers)}, for each {per}.")
+    for charge in site.charges:
+        prices = [f"{price(t.per_kw, 'kW')} above {t.above_kw:,g} kW" for t in charge.tiers]
+        text = f"{_charge_name(charge)}: {in_a_row([price(charge.per_kw, 'kW'), *prices])}."
+        if charge.contracted_kw:
+            text += f" At least {charge.contracted_kw:,g} kW are billed."
+        if ratchet := charge.ratchet:
+            only = f" ({months_name(ratchet.from_months)} only)" * (len(ratchet.from_months) < 12)
+            text += (
+                f" A month is billed for at least {ratchet.share:.0%} of the highest peak of the "
+                f"{ratchet.months_back} months before it{only}."
+            )
+        terms.append(text)
+    if site.export_price_per_mwh:
+        terms.append(f"Exports earn {price(site.export_price_per_mwh / 1000, 'kWh')}.")
+    if site.holidays:
+        terms.append(f"Holidays are billed as Sundays: {', '.join(site.holidays)}.")
+    return list(dict.fromkeys(terms))
+
+
+def rounded_difference(first: float, second: float, decimals: int) -> float:
+    """That of the figures as they are printed, so that a reader's own sum agrees."""
+    return round(first, decimals) - round(second, decimals)
 
 
 def line_names(site: Site, outcomes: Sequence[Outcome]) -> dict[str, str]:
@@ -85,4 +149,11 @@ def _spans(numbers: Sequence[int], names: Sequence[str]) -> str:
     return " ".join("\N{EN DASH}".join(pair) for pair in ends)
 
 
-WORDS = {"policies": POLICIES, "how": HOW, "known": KNOWN, "money": money, "named": option_name}
+WORDS: dict[str, Any] = {
+    "policies": POLICIES,
+    "how": HOW,
+    "known": KNOWN,
+    "money": money,
+    "named": option_name,
+}
+WORDS |= {"at_most": at_most, "less": rounded_difference}

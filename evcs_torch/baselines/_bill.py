@@ -7,6 +7,7 @@ import pandas as pd
 
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._site_bill import NOTABLY_SHORT, lines, wear_cost
+from evcs_torch.data._tiered import demand_terms
 from evcs_torch.data._timeline import Timeline
 
 _ROUNDING_KWH = 1e-3  # under a watt-hour is rounding, in the simulator's integers or in the solver
@@ -47,13 +48,15 @@ def bill(timeline: Timeline, schedule: Schedule) -> Bill:
     slot_cost += wear_cost(timeline, battery_kw)
     days = len(timeline.used)  # a night into a day that is not used goes to the day before
     used_day = np.maximum.accumulate(np.arange(days) * timeline.used)
-    month_cost = (whole.demand - idle.demand).sum(1)
+    month_cost, tier_cost = (whole.demand - idle.demand).sum(1), whole.tiers - idle.tiers
+    day_cost = np.bincount(used_day[timeline.day_of_slot], slot_cost, days)
+    energy_cost = float(slot_cost.sum() + tier_cost.sum())
     return charging._replace(
-        energy_cost=charging.energy_cost + float(slot_cost.sum()),
+        energy_cost=charging.energy_cost + energy_cost,
         month_demand_cost=charging.month_demand_cost + month_cost,
-        day_cost=charging.day_cost + np.bincount(used_day[timeline.day_of_slot], slot_cost, days),
+        day_cost=charging.day_cost + day_cost + _over_the_days(timeline, tier_cost),
         battery_kw=battery_kw,
-        battery_saving=0.0 - float(slot_cost.sum() + month_cost.sum()),
+        battery_saving=0.0 - (energy_cost + float(month_cost.sum())),
     )
 
 
@@ -68,20 +71,28 @@ def _vehicles_bill(timeline: Timeline, schedule: Schedule) -> Bill:
         schedule.energy_kwh / slot_kwh[schedule.slot].clip(min=1e-30)
     )
     arrival_day = timeline.day_of_slot[stays.arrival]
-    short_kwh = _missing_kwh(timeline, schedule)
+    short_kwh, tier_cost = _missing_kwh(timeline, schedule), whole.tiers - alone.tiers
+    day_cost = np.bincount(arrival_day[schedule.stay], cost, days)
     return Bill(
-        energy_cost=float(slot_cost.sum()),
+        energy_cost=float(slot_cost.sum() + tier_cost.sum()),
         month_demand_cost=(whole.demand - alone.demand).sum(1),
         unmet_kwh=float(short_kwh.sum() * site.efficiency),
         peak_kw=float(power_kw.max()),
         power_kw=power_kw,
-        day_cost=np.bincount(arrival_day[schedule.stay], cost, days),
+        day_cost=day_cost + _over_the_days(timeline, tier_cost),
         day_unmet_kwh=np.bincount(arrival_day, short_kwh * site.efficiency, days),
         short_share=int(is_short(timeline, schedule).sum()) / max(len(stays.id), 1),
         pauses_per_stay=_pauses(schedule) / max(len(stays.id), 1),
         battery_kw=np.zeros_like(power_kw),
         battery_saving=0.0,
     )
+
+
+def _over_the_days(timeline: Timeline, month_cost: np.ndarray) -> np.ndarray:
+    """(days,) an equal part of each bill's cost for each of its used days."""
+    bills, day_cost = timeline.bill_of_used_day, np.zeros(len(timeline.used))
+    day_cost[timeline.used] = month_cost[bills] / np.bincount(bills)[bills]
+    return day_cost
 
 
 def is_short(timeline: Timeline, schedule: Schedule) -> np.ndarray:
@@ -115,10 +126,15 @@ def monthly(
         name: np.add.reduceat(getattr(whole, name) * is_billed, starts)
         for name in ("energy", "export")
     }
+    money["energy"] += whole.tiers
     if timeline.site.battery:
         money["wear"] = np.add.reduceat(wear_cost(timeline, battery_kw * is_billed), starts)
     money |= {f"demand_{number}": each for number, each in enumerate(whole.demand.T, 1)}
-    peaks = {f"peak_{number}_kw": each for number, each in enumerate(whole.peak_kw.T, 1)}
+    peak_kw = whole.peak_kw * timeline.once(demand_terms).in_season
+    peaks = {f"peak_{number}_kw": each for number, each in enumerate(peak_kw.T, 1)}
+    for place, charge in enumerate(timeline.site.charges):
+        if charge.contracted_kw or charge.ratchet:
+            peaks[f"billed_{place + 1}_kw"] = whole.billed_kw[:, place]
     months = pd.Index(timeline.times[starts].strftime("%Y-%m"), name="month")
     table = pd.DataFrame(money | {"total": sum(money.values())} | peaks, months)
     return table[np.logical_or.reduceat(is_billed, starts)]

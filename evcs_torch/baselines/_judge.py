@@ -19,6 +19,10 @@ from evcs_torch.data._site_bill import dearest_kwh, penalty_per_kwh
 from evcs_torch.data._timeline import Timeline
 
 BATTERY_ID = "battery"
+INEXACT_OPTIMUM = (
+    "The tariff has tiers that the optimum can only approximate. Its cost is that of the best "
+    "schedule found, and so only an upper bound on the cost with perfect foresight."
+)
 _LEAST_SAVING = 1e-6  # of the immediate bill; with less to gain, a share of it is only rounding
 
 
@@ -167,6 +171,7 @@ class Judge:
         extra = own.day_cost - self.immediate.day_cost
         reference_net_cost = self.net_cost(self.reference)
         notes = (*timeline.notes, *notes, *self._penalty_notes(own), *self._reference_notes())
+        notes += (INEXACT_OPTIMUM,) * timeline.site.has_inexact_optimum
         worst = int(np.where(timeline.used, extra, -np.inf).argmax())
         broken = broken_promise(own.short_share, timeline.site.max_short_share, "these days")
         return Evaluation(

@@ -3,7 +3,9 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from evcs_torch.baselines._bill import bill
 from evcs_torch.baselines._programme._battery import Store
+from evcs_torch.baselines._programme._billed_demand import add_billed_demand
 from evcs_torch.baselines._programme._circuits import wires_of
 from evcs_torch.baselines._programme._connection import Connection, cap_kwh, peak_prices
 from evcs_torch.baselines._programme._solve import Programme
@@ -12,6 +14,7 @@ from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._site import Site
 from evcs_torch.data._site_bill import lines, never_short_penalty
 from evcs_torch.data._taper import Taper
+from evcs_torch.data._tiered import demand_terms, marginal_price, usage_of
 from evcs_torch.data._timeline import Stays, Timeline
 
 _LEAST_FLOWS = 5000  # in one programme; small blocks are solved together, since each takes a while
@@ -30,20 +33,41 @@ def immediate_schedule(timeline: Timeline) -> Schedule:
 def optimal_schedule(timeline: Timeline, penalty_per_kwh: float | None = None) -> Schedule:
     """The schedule of least net cost, knowing every price, load and stay.
 
-    It ignores `min_kw` and `pausing`, so with either its cost is a lower bound.
+    It ignores `min_kw` and `pausing`, so with either its cost is a lower bound. Tiers of energy,
+    and tiers of demand whose price falls, are taken at their likely prices, so with those a cheaper
+    schedule may exist.
 
     Args:
         penalty_per_kwh: On unmet energy. Without one, it delivers all that the limits allow.
     """
     site = timeline.site
     has_no_limits = not (site.is_capped or site.charges or timeline.base_kw.any())
-    has_no_limits = has_no_limits and not timeline.extra_parts
+    has_no_limits = has_no_limits and not (timeline.extra_parts or site.has_energy_tiers)
     if not len(timeline.stays.id) or (has_no_limits and penalty_per_kwh is None):
         return _cheapest_slots(timeline)
     if penalty_per_kwh is None:
         penalty_per_kwh = never_short_penalty(timeline)
-    grid = _connection_of(timeline)
-    parts = [_solved(timeline, block, grid, penalty_per_kwh) for block in _blocks(timeline)]
+    first = _best_near(timeline, immediate_schedule(timeline), penalty_per_kwh)
+    if not site.has_inexact_optimum:
+        return first
+    tried = first, _best_near(timeline, first, penalty_per_kwh)
+    bills = [bill(timeline, each) for each in tried]
+    return tried[int(np.argmin([each.cost + penalty_per_kwh * each.unmet_kwh for each in bills]))]
+
+
+def _best_near(timeline: Timeline, guess: Schedule, penalty_per_kwh: float) -> Schedule:
+    """The optimum, if each month ends in the tiers in which it does under `guess`."""
+    site, grid, likely_kw = timeline.site, _connection_of(timeline), None
+    is_plain = [charge.is_plain for charge in site.charges]
+    if site.has_energy_tiers or not all(is_plain):
+        own = bill(timeline, guess)
+        likely_kw = lines(timeline, own.power_kw + own.battery_kw).billed_kw
+        imported_kw = (timeline.base_kw + own.power_kw + own.battery_kw).clip(min=0)
+        price = marginal_price(timeline, imported_kw, usage_of(timeline, imported_kw, likely_kw))
+        grid = grid._replace(price=price / 1000, peak_price=grid.peak_price * is_plain)
+    parts = [
+        _solved(timeline, each, grid, penalty_per_kwh, likely_kw) for each in _blocks(timeline)
+    ]
     slot, stay, energy_kwh = map(np.concatenate, zip(*(part[:3] for part in parts), strict=True))
     return Schedule(slot, stay, energy_kwh, parts[0].battery_kwh)
 
@@ -111,7 +135,8 @@ def _cheapest_slots(timeline: Timeline) -> Schedule:
 def _blocks(timeline: Timeline) -> list[np.ndarray]:
     """Runs of stays that share no slot, and under a demand charge no bill, with any other run."""
     stays = timeline.stays
-    if timeline.site.battery:  # its charge joins every slot to the next
+    # A battery's charge joins every slot to the next, and a ratchet every month.
+    if timeline.site.battery or any(charge.ratchet for charge in timeline.site.charges):
         return [np.arange(len(stays.id))]
     first, last = stays.arrival, stays.departure - 1
     if timeline.site.charges:
@@ -132,7 +157,7 @@ def _connection_of(timeline: Timeline) -> Connection:
         price=timeline.price / 1000,
         net_load_kwh=timeline.base_kw * hours,
         cap_kwh=cap_kwh(site, timeline.base_kw),
-        in_charge=timeline.in_billed_charges,
+        in_charge=timeline.once(demand_terms).watched,
         bill=timeline.bill_of_slot,
         export_price=site.export_price_per_mwh / 1000,
         paid_peak_kwh=lines(timeline, -shaved_kw).peak_kw * hours,
@@ -140,8 +165,14 @@ def _connection_of(timeline: Timeline) -> Connection:
     )
 
 
-def _solved(timeline: Timeline, block: np.ndarray, grid: Connection, penalty: float) -> Schedule:
-    """The programme's schedule for the stays of `block`."""
+def _solved(
+    timeline: Timeline,
+    block: np.ndarray,
+    grid: Connection,
+    penalty: float,
+    likely_kw: np.ndarray | None = None,
+) -> Schedule:
+    """The programme's schedule for the stays of `block`. `add_billed_demand` takes `likely_kw`."""
     site, stays = timeline.site, timeline.stays.take(block)
     stay, turn = enumerate_counts(stays.departure - stays.arrival)
     slot = stays.arrival[stay] + turn
@@ -164,7 +195,11 @@ def _solved(timeline: Timeline, block: np.ndarray, grid: Connection, penalty: fl
         rate_kwh = site.battery.max_kw * site.slot_hours
         store = Store(site.battery, 0.0, rate_kwh * grid.slots)
     whole_numbers = not store or len(used_slots) <= _MOST_SLOTS_SEARCHED
-    energy_kwh, flow_kwh = Programme(fleet, grid, wires, store).solve(whole_numbers)
+    programme = Programme(fleet, grid, wires, store)
+    if likely_kw is not None:
+        terms = site.charges, timeline.once(demand_terms), likely_kw, site.slot_hours
+        add_billed_demand(programme.model, programme.peaks, *terms)
+    energy_kwh, flow_kwh = programme.solve(whole_numbers)
     battery_kwh = np.bincount(used_slots, flow_kwh, len(timeline.times)) if store else None
     flowing = energy_kwh > ROUNDING_KWH
     return Schedule(slot[flowing], block[stay[flowing]], energy_kwh[flowing], battery_kwh)

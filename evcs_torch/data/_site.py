@@ -1,7 +1,7 @@
 """What a site is like: its clock, its chargers, its grid connection, its parts and its bill."""
 
 from functools import lru_cache
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from evcs_torch.data._circuits import (
     wiring_of,
 )
 from evcs_torch.data._taper import Taper, taper_of
-from evcs_torch.reading._calendar import weekday_of
+from evcs_torch.data._tariff import Clock, DemandCharge, Holidays, TariffPeriod, Unbilled, clock_of
 from evcs_torch.reading._tidy import TAIL_KW_RANGE, TAIL_PER_HOUR_RANGE
 
 
@@ -30,65 +30,13 @@ def _divides_an_hour(minutes: int) -> int:
     return minutes
 
 
+def _nobody_for_zero(share: float) -> float:
+    return max(share, NOBODY)
+
+
+NOBODY = 1e-9  # stands for a promise of 0, since the search for a multiplier works on logarithms
+Promise = Annotated[float, Field(ge=0, lt=1), AfterValidator(_nobody_for_zero)]
 PartOfAnHour = Annotated[int, Field(ge=1, le=60), AfterValidator(_divides_an_hour)]  # in minutes
-
-
-class Clock(NamedTuple):
-    """Local times, as periods are written. Pandas would convert the zone again for each field."""
-
-    hour: np.ndarray  # with its fraction
-    weekday: np.ndarray  # Monday is 1
-    month: np.ndarray
-
-
-def clock_of(times: pd.DatetimeIndex, month: np.ndarray | int | None = None) -> Clock:
-    """Of each of `times`, or as if they were in `month`: one for all, or one for each."""
-    wall = times.tz_localize(None) if times.tz else times
-    days, minutes = np.divmod(wall.to_numpy().astype("datetime64[m]").astype(np.int64), 24 * 60)
-    hours, minutes = np.divmod(minutes, 60)
-    months = wall.month.to_numpy() if month is None else np.full(len(wall), month)
-    return Clock(hours + minutes / 60, weekday_of(days) + 1, months)
-
-
-class Period(Section):
-    """From `start_hour` up to `end_hour` in local time, on some weekdays of some months.
-
-    A period whose end is not after its start runs over midnight.
-    """
-
-    start_hour: float = Field(0, ge=0, lt=24)
-    end_hour: float = Field(24, ge=0, le=24)
-    weekdays: tuple[Annotated[int, Field(ge=1, le=7)], ...] = tuple(range(1, 8))  # Monday is 1
-    months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
-
-    def holds(self, clock: Clock) -> np.ndarray:
-        after, before = clock.hour >= self.start_hour, clock.hour < self.end_hour
-        in_hours = after & before if self.start_hour < self.end_hour else after | before
-        weekdays, months = np.zeros((2, 13), bool)
-        weekdays[list(self.weekdays)], months[list(self.months)] = True, True
-        return in_hours & weekdays[clock.weekday] & months[clock.month]
-
-
-class TariffPeriod(Period):
-    """A time-of-use price. Overlapping periods add up."""
-
-    price_per_mwh: float
-
-
-class DemandCharge(Period):
-    """Billed on each calendar month's highest net import within its period."""
-
-    per_kw: float = Field(ge=0)
-    also: tuple[Period, ...] = Field((), max_length=100)  # which share that one peak
-
-    @property
-    def all_year(self) -> "DemandCharge":
-        """The same in every month, so that a season which training never saw is known too."""
-        return self.model_copy(update={"months": tuple(range(1, 13))})
-
-    def holds(self, clock: Clock) -> np.ndarray:
-        others = [period.holds(clock) for period in self.also]
-        return np.logical_or.reduce([super().holds(clock), *others])
 
 
 TailKw = Annotated[float, Field(ge=TAIL_KW_RANGE[0], le=TAIL_KW_RANGE[1])]
@@ -116,7 +64,7 @@ class Site(Section):
     headroom: float = Field(0.3, ge=0, le=1)  # share of the future cap kept for new arrivals
     enforce_floor: bool = True
     unmet_penalty_per_kwh: float | None = Field(None, ge=0)  # by default, set from the prices
-    max_short_share: float | None = Field(None, gt=0, lt=1)  # of drivers, left over a tenth short
+    max_short_share: Promise | None = None  # of drivers, left over a tenth short
     market_share: float = Field(1.0, ge=0)  # how much of the market price the site pays
     tariff: tuple[TariffPeriod, ...] = ()
     demand_charge_per_kw: float = Field(0.0, ge=0)  # on each calendar month's peak
@@ -128,6 +76,8 @@ class Site(Section):
     connection_kw: float | None = Field(None, gt=0)  # the most that the whole site may import
     export_price_per_mwh: float = 0.0
     demand_charges: tuple[DemandCharge, ...] = Field((), max_length=100)
+    holidays: Holidays = ()  # they are billed as Sundays
+    unbilled: tuple[Unbilled, ...] = Field((), max_length=100)
     currency: str | None = Field(None, max_length=20)  # a label; nothing is converted
     tail_kw: TailKw | None = None  # with the next, the taper of stays that give none of their own
     tail_per_hour: TailPerHour | None = None
@@ -219,13 +169,31 @@ class Site(Section):
         # In floating point, 19.8 / 6.6 and its like may fall just short of a whole number.
         return np.floor(cap_kw / self.max_kw + 1e-9) * self.max_kw if self.whole_slots else cap_kw
 
+    @property
+    def has_energy_tiers(self) -> bool:
+        return any(period.tiers for period in self.tariff)
+
+    @property
+    def has_inexact_optimum(self) -> bool:
+        """Whether its tariff has terms that no linear programme can state."""
+        return self.has_energy_tiers or any(each.steps.rises.min() < 0 for each in self.charges)
+
+    def at_least_free(self, aims_kw: np.ndarray) -> np.ndarray:
+        """(slots, charges) aims for the peaks, raised to any peak that costs nothing."""
+        free_kw = np.array([charge.free_kw or -np.inf for charge in self.charges], aims_kw.dtype)
+        return np.maximum(aims_kw, free_kw)
+
+    def clock_of(self, times: pd.DatetimeIndex, month: np.ndarray | int | None = None) -> Clock:
+        """As its tariff reads them."""
+        return clock_of(times, month, self.holidays)
+
     def in_charges(
         self, times: pd.DatetimeIndex, month: np.ndarray | int | None = None
     ) -> np.ndarray:
         """(slots, charges) whether each of `times` counts towards each demand charge."""
         if not self.charges:
             return np.zeros((len(times), 0), bool)
-        clock = clock_of(times, month)
+        clock = self.clock_of(times, month)
         return np.stack([charge.holds(clock) for charge in self.charges], 1)
 
     @property

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from evcs_torch.data._site import clock_of
 from evcs_torch.data._timeline import Timeline, tariff_price
 from evcs_torch.reading._notes import warning
 
@@ -27,7 +26,7 @@ def _uncovered_hours(timeline: Timeline) -> list[str]:
         return []
     if not site.tariff:
         return ["market_share is 0 and there is no tariff, so all energy is free."]
-    clock = clock_of(times)
+    clock = site.clock_of(times)
     is_covered = np.logical_or.reduce([period.holds(clock) for period in site.tariff])
     if is_covered.all():
         return []

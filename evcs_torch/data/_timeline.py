@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch.data._log import Log
-from evcs_torch.data._site import Site, clock_of
+from evcs_torch.data._site import Site
 from evcs_torch.data._taper import Taper
 from evcs_torch.reading._calendar import (
     DAY_US,
@@ -169,7 +169,7 @@ class Timeline:
 
     @cached_property
     def price(self) -> np.ndarray:
-        """(slots,) what the site pays per MWh."""
+        """(slots,) what the site pays per MWh, or what policies plan with if there are tiers."""
         return self.site.market_share * self.market_price + tariff_price(self.site, self.times)
 
     @cached_property
@@ -245,9 +245,9 @@ def tariff_price(site: Site, times: pd.DatetimeIndex) -> np.ndarray:
     price = np.zeros(len(times))
     if not site.tariff:
         return price
-    clock = clock_of(times)
+    clock = site.clock_of(times)
     for period in site.tariff:
-        price += period.price_per_mwh * period.holds(clock)
+        price += period.price_to_plan_with * period.holds(clock)
     return price
 
 

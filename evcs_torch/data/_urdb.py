@@ -4,6 +4,7 @@ import json
 from collections import defaultdict
 from itertools import groupby
 from pathlib import Path
+from statistics import fmean
 from typing import Annotated, Any, NamedTuple
 
 from pydantic import BaseModel, BeforeValidator, Field
@@ -12,6 +13,7 @@ from evcs_torch._config import read_text, syntax_error, validate
 from evcs_torch._errors import InputError
 from evcs_torch._output import printable, toml_text
 from evcs_torch.data._site import Site
+from evcs_torch.data._urdb_extras import unbilled_terms
 
 # The API and the bulk download name some fields differently.
 _ALIASES = {
@@ -25,26 +27,19 @@ _ALIASES = {
     "ratename": "name",
     "utilityname": "utility",
 }
-# A field whose name has one of these parts changes the bill in a way that a site cannot express.
-_UNEXPRESSED = {
-    "the fixed charge, which charging does not change": ("fixedcharge", "fixedmonthlycharge"),
-    "the minimum charge": ("mincharge", "minmonthlycharge"),
-    "the ratchet, by which a peak is billed in later months too": ("ratchet", "lookbackpercent"),
-    "the charge on demand at the grid's own peak": ("coincidentratestru",),
-    "the charge on reactive power": ("react",),
-    "the further terms that the record has only as text": ("attrs", "keyvals"),
-    "the rules for exports; set site.export_price_per_mwh": ("dgrules", "usenetmetering"),
-}
 _STRUCTURES = {
     "energyratestructure": "energy",
     "demandratestructure": "demand by time of use",
     "flatdemandstructure": "demand",
 }
+_TIERS_PER = {"kwh": "month", "kwh daily": "day", "kwh/kw": "kW", "kwh/kw daily": "kW and day"}
 _DAYS = {"weekday": (1, 2, 3, 4, 5), "weekend": (6, 7)}
 
 _Amount = Annotated[float, Field(allow_inf_nan=False, ge=-1e6, le=1e6)]
 _Twelve = Field(min_length=12, max_length=12)
 _Schedule = Annotated[list[Annotated[list[int], Field(min_length=24, max_length=24)]], _Twelve]
+_Share = Annotated[float, Field(ge=0, le=100)]  # above 1, it is in per cent
+_Tiers = tuple[tuple[float, float], ...]  # where each starts, and its rate
 _Window = tuple[int, int, tuple[int, ...]]  # the first hour, the end, and the weekdays
 
 
@@ -52,6 +47,8 @@ class _Tier(BaseModel):
     rate: _Amount = 0
     adj: _Amount = 0
     sell: _Amount = 0
+    max: Annotated[float, Field(allow_inf_nan=False, ge=0)] | None = None
+    unit: str = "kWh"
 
 
 def _tiers(period: Any) -> Any:
@@ -73,13 +70,19 @@ class _Record(BaseModel):
     demandweekendschedule: _Schedule | None = None
     flatdemandstructure: _Structure = []
     flatdemandmonths: Annotated[list[int], _Twelve] | None = None
-    demandwindow: float | None = None
+    lookbackpercent: _Share = 0
+    lookbackrange: Annotated[int, Field(ge=0, le=120)] = 0
+    lookbackmonths: Annotated[list[bool], _Twelve] | None = None
+    demandratchetpercentage: Annotated[list[_Share], _Twelve] | None = None
 
 
 class Tariff(NamedTuple):
     description: str
     site: dict[str, Any]  # the `[site]` table
-    left_out: list[str]
+
+    @property
+    def left_out(self) -> list[str]:
+        return [term["name"] for term in self.site.get("unbilled", ())]
 
     def toml(self) -> str:
         comments = [f"# Left out: {printable(each)}.\n" for each in self.left_out]
@@ -94,17 +97,23 @@ def read_tariff(path: Path, label: str | None = None) -> Tariff:
     if not any(getattr(record, name) for name in _STRUCTURES):
         raise InputError(f"{path} has no rates of energy or demand: it is no record of the URDB.")
     try:
-        site = {"market_share": 0, "tariff": _energy(record), "demand_charges": _demand(record)}
+        site: dict[str, Any] = {
+            "market_share": 0,
+            "tariff": _energy(record),
+            "demand_charges": _demand(record),
+        }
     except LookupError as error:
         raise InputError(f"{path}: {error.args[0]}.") from None
-    left_out = _left_out(record, fields)
+    unbilled = _left_out(record) + unbilled_terms(fields, site)
     sells = {tiers[0].sell for tiers in record.energyratestructure}
     if len(sells) > 1:
-        left_out.append("export prices that differ by period; set site.export_price_per_mwh")
+        name = "export prices that differ by period; set site.export_price_per_mwh"
+        unbilled.append({"name": name, "per_exported_mwh": round(-1000 * fmean(sells), 9)})
     elif any(sells):
         site["export_price_per_mwh"] = round(1000 * sells.pop(), 9)
+    site |= {"unbilled": unbilled} if unbilled else {}
     validate(Site, site, path)
-    return Tariff(printable(": ".join(filter(None, (record.utility, record.name)))), site, left_out)
+    return Tariff(printable(": ".join(filter(None, (record.utility, record.name)))), site)
 
 
 def _chosen(path: Path, label: str | None) -> dict[str, Any]:
@@ -130,16 +139,36 @@ def _in_lower_case(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _energy(record: _Record) -> list[dict[str, Any]]:
-    months_of: dict[tuple[float, _Window], list[int]] = defaultdict(list)
+    months_of: dict[tuple[_Tiers, str, _Window], list[int]] = defaultdict(list)
     for month, period, windows in _periods(record, "energy"):
         fuel = record.fueladjustmentsmonthly[month - 1] if record.fueladjustmentsmonthly else 0
-        price = round(1000 * (_rate(record, "energyratestructure", period) + fuel), 9)
+        rates = _rates(record, "energyratestructure", period)
+        prices = tuple((start, round(1000 * (rate + fuel), 9)) for start, rate in rates)
+        unit = record.energyratestructure[period][0].unit.lower()
         for window in windows:
-            months_of[price, window].append(month)
-    return [
-        {"price_per_mwh": price, **_period(window, months)}
-        for (price, window), months in months_of.items()
-    ]
+            months_of[prices, _TIERS_PER.get(unit, "month"), window].append(month)
+    periods = []
+    for (((_, price), *tiers), per, window), months in months_of.items():
+        periods.append({"price_per_mwh": price, **_period(window, months)})
+        if tiers:
+            rows = [{"above_kwh": start, "price_per_mwh": each} for start, each in tiers]
+            periods[-1] |= {"tiers": rows, "tiers_per": per}
+    return periods
+
+
+def _ratchet(record: _Record) -> dict[str, Any] | None:
+    """A record has it as one share, or in an older form as a share for each month."""
+    shares = record.demandratchetpercentage or []
+    if record.lookbackpercent:
+        counts = record.lookbackmonths if any(record.lookbackmonths or ()) else None
+        shares = [record.lookbackpercent * each for each in counts or [True] * 12]
+    if not any(shares):
+        return None
+    share = min(filter(None, shares))
+    ratchet: dict[str, Any] = {"share": share / 100 if share > 1 else share}
+    ratchet |= {"months_back": record.lookbackrange} if record.lookbackrange else {}
+    months = [month for month, each in enumerate(shares, 1) if each]
+    return ratchet | ({"from_months": months} if len(months) < 12 else {})
 
 
 def _demand(record: _Record) -> list[dict[str, Any]]:
@@ -155,9 +184,15 @@ def _demand(record: _Record) -> list[dict[str, Any]]:
         months_of["demandratestructure", period, tuple(windows)].append(month)
     charges = []
     for (structure, period, (first, *more)), months in months_of.items():
-        if per_kw := round(_rate(record, structure, period), 9):
-            also = {"also": [_period(window, months) for window in more]} if more else {}
-            charges.append({"per_kw": per_kw, **_period(first, months), **also})
+        (_, per_kw), *tiers = _rates(record, structure, period)
+        if per_kw or tiers:
+            terms = {
+                "also": [_period(window, months) for window in more],
+                "tiers": [{"above_kw": start, "per_kw": rate} for start, rate in tiers],
+                "ratchet": structure == "flatdemandstructure" and _ratchet(record),
+            }
+            given = {name: each for name, each in terms.items() if each}
+            charges.append({"per_kw": per_kw, **_period(first, months), **given})
     return charges
 
 
@@ -181,11 +216,22 @@ def _periods(record: _Record, kind: str) -> list[tuple[int, int, list[_Window]]]
     ]
 
 
-def _rate(record: _Record, structure: str, period: int) -> float:
+def _rates(record: _Record, structure: str, period: int) -> _Tiers:
+    """Without any tier that has the rate of the one before it. The last one has no end."""
     periods: list[list[_Tier]] = getattr(record, structure)
     if not 0 <= period < len(periods):
         raise LookupError(f"a schedule names period {period}, which {structure} does not have")
-    return periods[period][0].rate + periods[period][0].adj
+    rates, start = list[tuple[float, float]](), 0.0
+    for tier in periods[period]:
+        rate = round(tier.rate + tier.adj, 9)
+        if not rates or rate != rates[-1][1]:
+            rates.append((start, rate))
+        if not tier.max or tier is periods[period][-1]:
+            break
+        if tier.max <= start:
+            raise LookupError(f"the tiers of period {period} of {structure} are not in order")
+        start = tier.max
+    return tuple(rates)
 
 
 def _period(window: _Window, months: list[int]) -> dict[str, Any]:
@@ -196,28 +242,20 @@ def _period(window: _Window, months: list[int]) -> dict[str, Any]:
     return hours | on_days | ({"months": months} if len(months) < 12 else {})
 
 
-def _left_out(record: _Record, fields: dict[str, Any]) -> list[str]:
+def _left_out(record: _Record) -> list[dict[str, Any]]:
+    """What the rates themselves leave open. None of it can be estimated."""
     found = []
     for structure, what in _STRUCTURES.items():
         periods = getattr(record, structure)
-        if any(len({tier.rate + tier.adj for tier in tiers}) > 1 for tiers in periods):
-            found.append(f"the tiers of {what}: all of it is billed at the first tier's rate")
+        if any(not tier.max for tiers in periods for tier in tiers[:-1]):
+            found.append(f"the tiers of {what} that follow one with no upper end")
         if any("rate" not in tiers[0].model_fields_set for tiers in periods):
             found.append(f"a rate of {what} that the record leaves blank: it is taken as 0")
-    terms = {name: value for name, value in fields.items() if "unit" not in name and _counts(value)}
-    for what, parts in _UNEXPRESSED.items():
-        if names := [name for name in terms if any(part in name for part in parts)]:
-            listed = ", ".join(f"{name} = {json.dumps(terms[name]):.80}" for name in names)
-            found.append(f"{what} ({listed})")
-    for name, unit in fields.items():
-        if name.startswith(("flatdemandunit", "demandrateunit")) and str(unit).lower() != "kw":
-            found.append(f"that demand is billed by the {unit} ({name}): it is taken as kW a month")
-    if record.demandwindow not in (None, 0, Site().slot_minutes):
-        minutes = f"{record.demandwindow:g}"
-        found.append(f"that peaks are means over {minutes} minutes; give --slot-minutes {minutes}")
-    return found
-
-
-def _counts(value: Any) -> bool:
-    """A list of zeros stands for a term that does not apply."""
-    return any(map(_counts, value)) if isinstance(value, list) else bool(value)
+    units = {tiers[0].unit for tiers in record.energyratestructure if tiers[1:]}
+    for unit in sorted(each for each in units if each.lower() not in _TIERS_PER):
+        found.append(f"that tiers of energy go by the {unit:.80}: they are taken as kWh a month")
+    if _ratchet(record) and not record.flatdemandstructure:
+        found.append("the ratchet, since there is no demand charge at all hours for it to act on")
+    elif not record.lookbackpercent and len({*(record.demandratchetpercentage or ())} - {0}) > 1:
+        found.append("that the ratchet's share differs by month: the lowest is taken")
+    return [{"name": name} for name in found]

@@ -12,7 +12,8 @@ import pandas as pd
 from evcs_torch._errors import InputError
 from evcs_torch.data._forecast._load import lately
 from evcs_torch.data._forecast._stored import PriceModel, expected_prices, forecast_slots
-from evcs_torch.data._site import Site, clock_of
+from evcs_torch.data._site import Site
+from evcs_torch.data._tariff import clock_of
 from evcs_torch.data._timeline import followed_by_days, published_slots, tariff_price
 from evcs_torch.envs._task import Task
 

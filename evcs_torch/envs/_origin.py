@@ -22,7 +22,7 @@ from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._station import Station
 from evcs_torch.envs._task import BUILT_IN, OBSERVED, Task
 
-RUN_FORMAT = 7  # earlier formats lack some keys, whose defaults give their behaviour
+RUN_FORMAT = 8  # earlier formats lack some keys, whose defaults give their behaviour
 ATTRIBUTE = "evcs_torch_origin"
 Part = Literal["all", "train", "validation", "test"]
 

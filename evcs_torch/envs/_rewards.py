@@ -41,7 +41,9 @@ def unmet_penalty_per_kwh(site: Site, scaling: Scaling) -> float:
     if site.unmet_penalty_per_kwh is not None:
         return site.unmet_penalty_per_kwh
     spike_per_kwh = max(map(abs, scaling.price_limits_per_mwh)) / 1000
-    return 2 * (spike_per_kwh + sum(each.per_kw for each in site.charges) / site.slot_hours / 30)
+    return 2 * (
+        spike_per_kwh + sum(each.top_per_kw for each in site.charges) / site.slot_hours / 30
+    )
 
 
 def shortfall_price(site: Site, scaling: Scaling) -> float:

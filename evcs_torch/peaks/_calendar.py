@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from evcs_torch.data._site import Clock, clock_of
+from evcs_torch.data._tariff import Clock, clock_of
 
 
 class Calendar(NamedTuple):

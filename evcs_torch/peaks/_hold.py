@@ -44,7 +44,8 @@ def aim_table(
             f"The policy was trained under {aims.charges} demand charge(s), and this site has "
             f"{len(site.charges)}. Train it again for this site."
         )
-    return meter_energy(site, aims.kw(site, times, net_load_kw, slots)).clip(min=0)
+    aims_kw = site.at_least_free(aims.kw(site, times, net_load_kw, slots))
+    return meter_energy(site, aims_kw).clip(min=0)
 
 
 def outlook_tables(

@@ -60,10 +60,11 @@ class PastDays:
         if spending:
             trial = trial._replace(battery=TrialBattery.of(self._history.site, spending))
         hours, power_kw = self._history.site.slot_hours, np.zeros(len(thresholds_kw))
+        thresholds_kw = self._history.site.at_least_free(thresholds_kw)
         played = trial.play(thresholds_kw[self._span] * hours, doubts, pace)
         power_kw[self._span] = played.drawn / hours
         whole = lines(self._history, power_kw)
-        bill = whole.energy.sum() + whole.export.sum() + whole.demand.sum()
+        bill = whole.energy.sum() + whole.export.sum() + whole.tiers.sum() + whole.demand.sum()
         wear = wear_cost(self._history, played.battery / hours).sum()
         return bill + wear + self._penalty * played.unmet
 

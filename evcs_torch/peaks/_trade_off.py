@@ -12,8 +12,9 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from evcs_torch._schema import Section
-from evcs_torch.data._site import Clock, DemandCharge, Site, clock_of
+from evcs_torch.data._site import Site
 from evcs_torch.data._site_bill import penalty_per_kwh
+from evcs_torch.data._tariff import Clock, DemandCharge, clock_of
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.peaks._calendar import Calendar, calendar_of
 from evcs_torch.peaks._past_days import PastDays
@@ -117,7 +118,7 @@ def _aims_kw(
     for today in np.intersect1d(day[charge.holds(calendar.clock)], day[slots]):
         recent = np.arange(max(today - _RECENT_DAYS, 0), today)
         seen = _Days._make(column[recent[days.known[recent]]] for column in days)
-        aims_kw[today] = _best_aim_kw(charge.per_kw, shortfall, seen, calendar.days_left[today])
+        aims_kw[today] = _best_aim_kw(charge.top_per_kw, shortfall, seen, calendar.days_left[today])
     return aims_kw[day[slots]]
 
 

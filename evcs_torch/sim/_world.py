@@ -192,7 +192,9 @@ def _site_arrays(
     watched = pd.DataFrame(net_load.clip(min=0)[:, None] * in_charge).groupby(month)
     base_peak = watched.shift(fill_value=0).groupby(month).cummax().to_numpy(np.int64)
     in_month = np.logical_or.reduceat(in_charge, timeline.month_start)[month]
-    per_unit = np.array([each.per_kw for each in site.charges]) / (UNITS_PER_KWH * site.slot_hours)
+    per_unit = np.array([each.top_per_kw for each in site.charges]) / (
+        UNITS_PER_KWH * site.slot_hours
+    )
     by_slot = (
         net_load,
         slot_caps(site, timeline.base_kw),

@@ -20,7 +20,7 @@ from evcs_torch.advice._case import read_case
 from evcs_torch.advice._options import Option, choose
 from evcs_torch.advice._words import _charge_name
 from evcs_torch.cli._main import main
-from evcs_torch.data._site import DemandCharge
+from evcs_torch.data._tariff import DemandCharge
 from evcs_torch.runs._settings import resolve
 
 TINY = ["--workers", "1", "--steps", "3000", "--set", "num_envs=16"]

@@ -10,8 +10,9 @@ from evcs_torch.baselines._foresight._forecast import Forecast
 from evcs_torch.baselines._hand_tuned._planner import Planner
 from evcs_torch.baselines._optimum import immediate_schedule, optimal_schedule
 from evcs_torch.data._schedule import Schedule
-from evcs_torch.data._site import Site, TariffPeriod
+from evcs_torch.data._site import Site
 from evcs_torch.data._source import DataSettings, GeneratorSettings, load_timeline
+from evcs_torch.data._tariff import TariffPeriod
 
 
 def replay(timeline, history=None, until=None):

@@ -60,17 +60,54 @@ def test_a_period_of_several_windows_has_one_peak(convert):
     assert bills(site, load.to_numpy()) == pytest.approx([january, *[0] * 5, july, *[0] * 5])
 
 
-@pytest.mark.parametrize("name", [None, "urdb-sce-tou-8-d.json", "urdb-sdge-al-tou-2024.json"])
+def tiers(*rows, **more):
+    return [{"rate": rate, **({"max": end} if end else {}), **more} for rate, end in rows]
+
+
+def energy_tiers(unit, first, second):
+    rates = (0.12, 0.07, 0.05), (0.3, 0.34, 0.2)
+    rows = [tiers(*zip(each, (first, second, None), strict=True), unit=unit) for each in rates]
+    return {"energyratestructure": rows}
+
+
+# PySAM would also bill each charge by time of use for the ratcheted peak of all hours.
+RATCHET = {"lookbackpercent": 0.8, "lookbackrange": 11}
+RATCHET["demandratestructure"] = [[{"rate": 0}]] * 2
+SUMMER = [False] * 5 + [True] * 4 + [False] * 3
+TERMS = {
+    "plain": {},
+    "tiers of energy": energy_tiers("kWh", 50_000, 120_000),
+    "tiers by the day": energy_tiers("kWh daily", 2000, 4000),
+    "tiers by the kW": energy_tiers("kWh/kW", 100, 170),
+    "tiers of demand": {
+        "flatdemandstructure": [tiers((0, 200), (15, None)), tiers((9, 400), (7, 700), (3, None))],
+        "demandratestructure": [tiers((0, 450), (0, None)), tiers((10, 450), (14, None))],
+    },
+    "a ratchet": RATCHET,
+    "a short ratchet": RATCHET | {"lookbackrange": 2},
+    "a ratchet of summer": RATCHET | {"lookbackmonths": SUMMER, "lookbackpercent": 0.9},
+    "a ratchet and tiers by the kW": RATCHET | energy_tiers("kWh/kW", 100, 170),
+}
+
+
+@pytest.mark.parametrize("name", [*TERMS, "urdb-sce-tou-8-d.json", "urdb-sdge-al-tou-2024.json"])
 def test_monthly_bills_equal_pysams(convert, request, name):
     rates = pytest.importorskip("PySAM.Utilityrate5")
     tools = pytest.importorskip("PySAM.UtilityRateTools")
-    record = MADE_UP
-    if name:
+    record = MADE_UP | TERMS.get(name, {})
+    if name not in TERMS:
         path = request.getfixturevalue("reference_data") / "tariffs" / name
         (record,) = json.loads(path.read_text())["items"]
     load_kw = np.random.default_rng(0).gamma(4, 40, len(YEAR))
+    load_kw *= np.array([1.2, 0.6, 0.3, 1, 0.7, 1.1, 1.6, 1.4, 0.8, 0.5, 0.9, 1])[YEAR.month - 1]
     peer = rates.default("PVWattsCommercial")
     peer.ElectricityRates.assign(tools.URDBv8_to_ElectricityRates(json.loads(json.dumps(record))))
+    peer.ElectricityRates.ur_yearzero_usage_peaks = [0] * 12
+    if "lookbackpercent" in record:  # or else it bills only that share of a month's own peak
+        shares = peer.ElectricityRates.ur_billing_demand_lookback_percentages
+        counts = record.get("lookbackmonths", [True] * 12)  # its converter sets one row for all
+        rows = [[shares[0][0] * each, 1] for each in counts]
+        peer.ElectricityRates.ur_billing_demand_lookback_percentages = rows
     peer.Lifetime.assign({"analysis_period": 1, "system_use_lifetime_output": 0})
     peer.SystemOutput.assign({"gen": [0] * len(YEAR), "degradation": [0]})
     peer.Load.load = load_kw.tolist()
@@ -79,15 +116,16 @@ def test_monthly_bills_equal_pysams(convert, request, name):
     theirs = peer.Outputs.year1_monthly_utility_bill_wo_sys - fixed
     site, printed = convert(record)
     assert bills(site, load_kw) == pytest.approx(theirs, abs=0.01)
-    assert ("the fixed charge" in printed) == bool(name)
+    assert ("the fixed charge" in printed) == (name not in TERMS)
 
 
 @pytest.mark.parametrize(
     ("fields", "named"),
     [
-        ({"flatdemandstructure": [[{"rate": 4, "max": 50}, {"rate": 3}]] * 2}, "tiers of demand"),
-        ({"demandRatchetPercentage": [0.8] * 12}, "the ratchet"),
-        ({"lookbackpercent": 0.5}, "the ratchet"),
+        ({"flatdemandstructure": [[{"rate": 4}, {"rate": 3}]] * 2}, "tiers of demand"),
+        ({"demandRatchetPercentage": [0.8] * 6 + [0.5] * 6}, "the lowest is taken"),
+        ({"lookbackpercent": 0.5, "flatdemandstructure": None}, "the ratchet"),
+        (energy_tiers("kWh/hp", 10, 20), "go by the kWh/hp"),
         ({"mincharge": 30, "minchargeunits": "$/month"}, "the minimum charge (mincharge = 30)"),
         ({"coincidentratestructure": [[{"rate": 2}]]}, "the grid's own peak"),
         ({"flatDemandUnits": "kVA"}, "by the kVA"),

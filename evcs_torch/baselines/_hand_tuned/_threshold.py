@@ -112,7 +112,7 @@ def _grids(around: Surroundings, fitted: Fitted) -> Callable[[State], Grid]:
     tables = {
         "net_load": meter_energy(site, load_kw[slots]),
         "in_charge": site.in_charges(times[slots]),
-        "aim": meter_energy(site, thresholds_kw),
+        "aim": meter_energy(site, site.at_least_free(thresholds_kw)),
         **outlook_tables(site, fitted.aims, times, load_kw, slots),
     }
 

@@ -37,7 +37,7 @@ class _Range(NamedTuple):
 
 def peak_prices(site: Site) -> np.ndarray:
     """The site's `Connection.peak_price`."""
-    return np.array([charge.per_kw for charge in site.charges]) / site.slot_hours
+    return np.array([charge.top_per_kw for charge in site.charges]) / site.slot_hours
 
 
 def cap_kwh(site: Site, net_load_kw: np.ndarray) -> np.ndarray:
@@ -48,12 +48,15 @@ def cap_kwh(site: Site, net_load_kw: np.ndarray) -> np.ndarray:
 
 def add_connection(
     model: Model, grid: Connection, draw: Rows, most_kwh: np.ndarray, given_kwh: np.ndarray
-) -> None:
+) -> Variables:
     """Meet each period's `draw` from the solar surplus or by buying, and pay for the peaks.
 
     Args:
         most_kwh: (periods,) the most that the other parts could draw.
         given_kwh: (periods,) the most that they could give. It spares buying, and then is sold.
+
+    Returns:
+        (bills, charges) the peaks, in kWh a slot.
     """
     most_kwh = np.minimum(most_kwh, grid.cap_kwh * grid.slots)
     surplus_kwh = (-grid.net_load_kwh * grid.slots).clip(0, most_kwh.clip(min=0))
@@ -71,17 +74,19 @@ def add_connection(
         both = sells[pays_to_sell]
         ranges = buying.during(both), keeping.during(both)
         _surplus_first(model, bought[both], unsold[pays_to_sell], *ranges)
-    _add_peaks(model, grid, bought)
+    return _add_peaks(model, grid, bought)
 
 
-def _add_peaks(model: Model, grid: Connection, bought: Variables) -> None:
+def _add_peaks(model: Model, grid: Connection, bought: Variables) -> Variables:
     """Keep the import of each slot under the peak of every demand charge that it counts towards."""
     period, charge = grid.in_charge.nonzero()
     peak_price = np.broadcast_to(grid.peak_price, grid.paid_peak_kwh.shape)
     peaks = model.add_variables(peak_price.ravel(), low=grid.paid_peak_kwh.ravel())
+    peaks = peaks.reshape(peak_price.shape)
     under_peak = model.add_rows(-grid.net_load_kwh[period].clip(min=0))
     model.add_terms(under_peak, bought[period], 1 / grid.slots[period])
-    model.add_terms(under_peak, peaks.reshape(peak_price.shape)[grid.bill[period], charge], -1)
+    model.add_terms(under_peak, peaks[grid.bill[period], charge], -1)
+    return peaks
 
 
 def _surplus_first(

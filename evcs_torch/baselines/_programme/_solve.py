@@ -25,6 +25,7 @@ class Programme:
         model: A caller may add rows of its own before it solves.
         energy: The variables of the fleet's flows.
         battery: Those of any battery.
+        peaks: (bills, charges) those of the peaks.
     """
 
     def __init__(
@@ -39,7 +40,7 @@ class Programme:
             add_circuits(self.model, wires, fleet, self.energy, self.battery)
         battery_kwh = store.most_kwh if store else balanced
         most_kwh = self._by_period(fleet.most_kwh) + battery_kwh
-        add_connection(self.model, grid, draw, most_kwh, battery_kwh)
+        self.peaks = add_connection(self.model, grid, draw, most_kwh, battery_kwh)
 
     def solve(self, whole_numbers: bool = True) -> Solution:
         """`whole_numbers` is as for `Model.solve`."""

@@ -8,7 +8,7 @@ import pandas as pd
 from evcs_torch._errors import InputError
 from evcs_torch.data._generator._settings import GeneratorSettings
 from evcs_torch.data._habits._mixed import MAX_HABIT_STAYS
-from evcs_torch.data._site import clock_of
+from evcs_torch.data._tariff import clock_of
 from evcs_torch.reading._calendar import instants_us
 from evcs_torch.reading._tidy import Sessions
 

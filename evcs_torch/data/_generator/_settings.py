@@ -41,6 +41,8 @@ class VehicleClass(Section):
 
     name: str = Field(default="vehicle", min_length=1)
     arrivals_per_hour: Hourly = (1.0,)
+    # A fleet: exactly so many come on a day, at hours in proportion to `arrivals_per_hour`.
+    per_day: int | None = Field(default=None, ge=1, le=10_000)
     weekday_scale: tuple[Amount, ...] = Field(default=(1.0,) * 7, min_length=7, max_length=7)
     energy_kwh: Quantiles = (2.0, 20.0)
     stay_hours: Quantiles | None = None

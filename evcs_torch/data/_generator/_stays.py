@@ -51,6 +51,7 @@ def generate_stays(
     exposure = busyness * site.slot_hours
     rates = rates.reshape(len(rates), -1)
     expected = rates.sum(axis=0)[hour_of_week] @ exposure
+    expected += len(days) * sum(vehicles.per_day or 0 for vehicles in settings.vehicles)
     if expected > MAX_STAYS:
         raise InputError(
             f"The generator would make about {expected:,.0f} stays, beyond the limit of "
@@ -59,7 +60,9 @@ def generate_stays(
     to_midnight = np.searchsorted(day, day, side="right") - np.arange(len(day))
     parts = []
     for index, vehicles in enumerate(settings.vehicles):
-        arrival = np.repeat(np.arange(len(day)), rng.poisson(rates[index, hour_of_week] * exposure))
+        mean = rates[index, hour_of_week] * exposure
+        counts = _of_a_fleet(vehicles, mean, day, rng) if vehicles.per_day else rng.poisson(mean)
+        arrival = np.repeat(np.arange(len(day)), counts)
         longest = to_midnight[arrival] if settings.end_by_midnight else np.inf
         needs = _draw_needs(vehicles, len(arrival), longest, site, rng)
         parts.append((np.full(len(arrival), index), arrival, *needs))
@@ -85,6 +88,19 @@ def generate_stays(
         for name in TAILS:
             table[name] = np.array([getattr(each, name) for each in settings.vehicles], float)[kind]
     return Sessions(pd.DataFrame(table), _rounding_notes(energy_kwh.sum() / drawn_kwh.sum(), site))
+
+
+def _of_a_fleet(
+    vehicles: VehicleClass, weight: np.ndarray, day: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """(slots,) arrivals that add up to `per_day`, times the weekday's scale, on each day."""
+    counts = np.zeros(len(day), np.int64)
+    for slots in np.split(np.arange(len(day)), np.flatnonzero(np.diff(day)) + 1):
+        if total := weight[slots].sum():
+            scale = vehicles.weekday_scale[weekday_of(day[slots])[0]]
+            count = round((vehicles.per_day or 0) * scale)
+            counts[slots] = rng.multinomial(count, weight[slots] / total)
+    return counts
 
 
 def _rounding_notes(share: float, site: Site) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 from evcs_torch._schema import Section
 from evcs_torch.data._habits._curves import HOURS, KWH, Grid, weight_beyond
 from evcs_torch.data._habits._own import hours_apart, nearness
-from evcs_torch.data._site import clock_of
+from evcs_torch.data._tariff import clock_of
 from evcs_torch.data._timeline import Timeline
 
 _QUANTILES = 32

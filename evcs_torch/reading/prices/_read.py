@@ -1,6 +1,6 @@
 """Price files, from the choice of a series to the tidy table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import tzinfo
 from pathlib import Path
 
@@ -19,7 +19,7 @@ from evcs_torch.reading.series._grid import intervals, on_grid, refuse_overlap
 from evcs_torch.reading.series._instants import Instants, read_instants
 from evcs_torch.reading.series._row_labels import closes_whole_days, read_labels
 from evcs_torch.reading.tables._numbers import read_numbers, report_unreadable
-from evcs_torch.reading.tables._sheet import Sheet
+from evcs_torch.reading.tables._sheet import Column, Sheet
 from evcs_torch.reading.tables._units import PER_MWH
 from evcs_torch.reading.time._find_columns import (
     interval_columns,
@@ -30,16 +30,14 @@ from evcs_torch.reading.time._lone_dates import with_joined_date
 _TIDY = ["time", "price"]
 
 
+Layout = Callable[[Sheet, ReadOptions, list[str]], tuple[pd.DataFrame, tzinfo]]
+Convert = Callable[[Sheet, Column, np.ndarray, list[str]], np.ndarray]
+
+
 def read_prices(paths: Sequence[str | Path], options: ReadOptions) -> Prices:
     """One series of prices per MWh from these files, folders or archives."""
     notes: list[str] = []
-    parts = read_each_layout(paths, options, notes, _read_layout)
-    rows, zone = parts[0]
-    if len(parts) > 1:
-        rows = pd.concat([rows for rows, _ in parts]).sort_values("start", kind="stable")
-        rows = _one_price_each(rows, "start", "The files", zone, options, notes)
-        refuse_overlap(rows)
-    series = on_grid(rows, zone, "price", notes).rename("price")
+    series = read_series(paths, options, read_layout, notes)
     minutes = (series.index[1] - series.index[0]).total_seconds() / 60 if len(series) > 1 else 60
     notes.append(
         f"Kept {series.count():,} intervals of {minutes:g} minutes, from "
@@ -49,9 +47,23 @@ def read_prices(paths: Sequence[str | Path], options: ReadOptions) -> Prices:
     return Prices(series, in_order(notes))
 
 
-def _read_layout(
-    sheet: Sheet, options: ReadOptions, notes: list[str]
+def read_series(
+    paths: Sequence[str | Path], options: ReadOptions, layout: Layout, notes: list[str]
+) -> pd.Series:
+    """Join the intervals that `layout` finds in each kind of file."""
+    parts = read_each_layout(paths, options, notes, layout)
+    rows, zone = parts[0]
+    if len(parts) > 1:
+        rows = pd.concat([rows for rows, _ in parts]).sort_values("start", kind="stable")
+        rows = _one_price_each(rows, "start", "The files", zone, options, notes)
+        refuse_overlap(rows)
+    return on_grid(rows, zone, "price", notes).rename("price")
+
+
+def read_layout(
+    sheet: Sheet, options: ReadOptions, notes: list[str], convert: Convert | None = None
 ) -> tuple[pd.DataFrame, tzinfo]:
+    """The intervals of one sheet. `convert` is for a series that is not one of prices."""
     is_tidy = sheet.table.column_names == _TIDY and is_absolute(sheet["time"])
     if is_tidy:
         options = options.model_copy(update={"time_column": "time", "price_column": "price"})
@@ -68,7 +80,10 @@ def _read_layout(
     if np.isnan(price).all():
         raise sheet.lacks(f"prices in '{price_name}'", "--price-column")
     stated = PER_MWH if is_tidy else market.unit
-    price = per_mwh(sheet, column, price, market._replace(unit=stated), options, notes)
+    if convert:
+        price = convert(sheet, column, price, notes)
+    else:
+        price = per_mwh(sheet, column, price, market._replace(unit=stated), options, notes)
     labels = read_labels(sheet, when, market.conventions, options, notes)
     instants = read_instants(sheet, when, labels, price, market.conventions, options, notes)
     if labels.midnight is None:
