@@ -1,10 +1,12 @@
 """What a reader must know before trusting the figures."""
 
+from math import ceil
 from typing import Any
 
 from evcs_torch.advice._case import Case, count_statements
 from evcs_torch.advice._options import NOTABLE_SAVING
 from evcs_torch.advice._words import at_most, money, option_name
+from evcs_torch.baselines._promise import AIM_SHARE
 from evcs_torch.reading._notes import is_warning
 
 _LEAST_DAYS = 28  # to fit on, and to judge on
@@ -113,6 +115,7 @@ def _trade_off(advice: dict[str, Any]) -> list[str]:
         f"{stays:,} drivers short there ({missed['validation']['short_share']:.1%}), and at most "
         f"{allowed:.1%} may be. {_on_test_days(advice, missed)}"
     )
+    text += f" It needs --max-short-share {_promise_for(missed):g} or more."
     if missed["may_be_chance"]:
         text += (
             f" A sample of {stays:,} drivers is too small to choose between the two: that policy "
@@ -121,13 +124,19 @@ def _trade_off(advice: dict[str, Any]) -> list[str]:
     return [text]
 
 
+def _promise_for(option: dict[str, Any]) -> float:
+    """The least promise, in steps of a tenth of a per cent, under which it would be chosen."""
+    share = option["validation"]["short_share"] / (1 if option["promised"] else AIM_SHARE)
+    return min(ceil(1000 * share), 999) / 1000
+
+
 def _on_test_days(advice: dict[str, Any], option: dict[str, Any]) -> str:
     saving = option["saving"]
     share = "" if saving["share"] is None else f" ({saving['share']:z.0%})"
     return (
         f"On the test days, '{option_name(option)}' saved "
         f"{money(saving['money'], advice['currency'])}{share} and left "
-        f"{option['short_share']:.1%} of drivers short. It is in {option['folder']}."
+        f"{option['short_share']:.1%} of drivers short."
     )
 
 

@@ -72,6 +72,7 @@ def drivers(advice: Advice, width: float) -> Figure:
     axes.plot(*chosen, "ko", markersize=14, fillstyle="none", label="Chosen")
     axes.axhline(limit, color=_GREY, linestyle="--", label="Perfect foresight")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.xaxis.set_major_locator(MaxNLocator(int(width), steps=[1, 2, 5, 10]))
     axes.set_xlabel("Drivers left short")
     _money_axis(axes, advice, "Saving")
     figure.legend(loc="outside lower center", ncols=2 if width < _WIDTH_INCHES else 3)

@@ -150,11 +150,12 @@ def _year(case: Case, now: Outcome, smart: Outcome) -> dict[str, Any]:
 
 def _tariff(case: Case, now: Outcome, smart: Outcome, currency: str | None) -> dict[str, Any]:
     site = case.settings.site
+    weeks = weeks_of(site) if site.tariff or site.charges else []
     estimates = zip(site.unbilled, now.unbilled_a_year, smart.unbilled_a_year, strict=True)
     return {
-        "weeks": weeks_of(site) if site.tariff or site.charges else [],
+        "weeks": weeks,
         "market_share": site.market_share,
-        "terms": tariff_terms(site, currency),
+        "terms": tariff_terms(site, weeks, currency),
         "unbilled": [{"name": term.name, "now": a, "smart": b} for term, a, b in estimates],
     }
 

@@ -9,11 +9,11 @@ from evcs_torch._errors import InputError
 from evcs_torch.advice._questions import Questions
 from evcs_torch.envs._station import Station, station_tables
 
-_DAYS = 730  # a year to set a policy up, and a year to judge it
+_DAYS = 731  # the leap year 2024 to set a policy up, and 2025 to judge it
 _PLACES = {"office": "an office", "homes": "homes", "depot": "a depot", "public": "a public site"}
 # The built-in station whose stays a kind has, the chargers that it stands for, and their origin.
 _FITTED = {
-    "office": ("workplace", 52, "those measured at JPL's car park in California"),
+    "office": ("workplace", 52, "modelled on those at JPL's car park in California"),
     "homes": ("homes", 60, "a rough likeness of those in Norwegian apartment garages"),
 }
 # fmt: off

@@ -13,6 +13,7 @@ from evcs_torch.advice._jobs import Outcome
 from evcs_torch.data._site import NOBODY, Site
 from evcs_torch.data._tariff import DemandCharge
 
+_MOST_PRICES = 6  # of one season, in a sentence
 POLICIES = {
     "immediate": "Charge on arrival",
     "latest": "Charge at the last moment",
@@ -70,16 +71,22 @@ def site_name(case: Case, env: str | Path | None) -> str:
 
 
 def months_name(months: Sequence[int]) -> str:
-    return "All year" if len({*months}) == 12 else _spans([m - 1 for m in months], month_abbr[1:])
+    return "all year" if len({*months}) == 12 else _spans([m - 1 for m in months], month_abbr[1:])
 
 
-def tariff_terms(site: Site, currency: str | None) -> list[str]:
-    """What the picture of the week does not show, as sentences."""
+def tariff_terms(site: Site, weeks: Sequence[Mapping[str, Any]], currency: str | None) -> list[str]:
+    """The tariff's figures as sentences. `weeks` are those of `weeks_of`."""
 
     def price(value: float, unit: str) -> str:
         return f"{value:,.6g}{f' {currency}' if currency else ''} per {unit}"
 
     terms = [f"{site.market_share:.0%} of the market price is added."] if site.market_share else []
+    for week in weeks if site.tariff else ():
+        *lower, highest = sorted({each for day in week["price_per_kwh"] for each in day})
+        shown = lower if len(lower) < _MOST_PRICES else lower[:1]
+        amounts = [*(f"{each:,.6g}" for each in shown), price(highest, "kWh")]
+        text = in_a_row(amounts) if shown == lower else " to ".join(amounts)
+        terms.append(f"Energy, {months_name(week['months'])}: {text}.")
     for each in (period for period in site.tariff if period.tiers):
         per = each.tiers_per.replace("kW", "kW of the month's peak")
         tiers = [

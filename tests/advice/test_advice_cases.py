@@ -39,7 +39,8 @@ def test_the_depot_has_two_bills_and_generated_errors_are_called_a_loss(tmp_path
     advice, page = advice_and_page(CASES / "depot.toml", tmp_path, **DEPOT, **column)
     assert [(m["month"], m["days"]) for m in advice["months"]] == [("2024-03", 31), ("2024-04", 30)]
     assert any("2 monthly bill(s)" in text for text in advice["warnings"])
-    assert advice["knowledge"]["stated"]["over_unknown"]["money_interval"][1] < 0
+    asking = advice["knowledge"]["stated"]
+    assert asking["if_followed"]["money_interval"][1] < 0 == asking["over_unknown"]["money"]
     assert "no clear gain" not in page and "err like office workers would lose" in page
 
 
@@ -130,6 +131,7 @@ def test_a_policy_that_lost_by_one_short_driver_is_stated_as_a_trade_off(tmp_pat
     assert (missed["validation_short"], missed["validation_stays"]) == (1, 24)
     assert missed["saving"]["share"] == pytest.approx(2 / 3) and missed["short_share"] == 0
     assert "left 1 of 24 drivers short there (4.2%)" in page and "too small to choose" in page
+    assert "--max-short-share 0.056 or more" in page
 
 
 @pytest.mark.parametrize(

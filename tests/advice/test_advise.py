@@ -1,6 +1,7 @@
 """`evcs advise`, on a depot whose answers can be worked out by hand, and on the campus."""
 
 import json
+import re
 import shutil
 from html import unescape
 from pathlib import Path
@@ -15,7 +16,7 @@ from tiny_runs import refusal
 
 import evcs_torch
 from evcs_torch.advice import _options
-from evcs_torch.advice._capacity import busier
+from evcs_torch.advice._capacity import busier, capacity_of
 from evcs_torch.advice._case import read_case
 from evcs_torch.advice._options import Option, choose
 from evcs_torch.advice._words import _charge_name
@@ -77,7 +78,8 @@ def test_the_saving_is_the_gap_between_the_rates(advised):
     saving = advice["saving"]
     assert (saving["per_kwh"], saving["share"]) == pytest.approx((0.2, 2 / 3))
     assert saving["money_interval"] == pytest.approx([0.2 * energy_kwh] * 2)  # all days are alike
-    assert advice["smart"]["short_share"] == 0
+    assert advice["year"]["saving"] == pytest.approx(0.2 * 48 * 365)
+    assert advice["smart"]["short_share"] == 0 and advice["name"] == "log.csv"
     assert advice["policy"]["name"] == "latest"  # the simplest of those that save it all
 
 
@@ -85,7 +87,32 @@ def test_the_connection_is_what_the_night_can_hold(advised):
     found = advised[2]["connection"]
     assert (found["uncontrolled_peak_kw"], found["smallest_kw"]) == (24, 4)  # 48 kWh in 12 hours
     # 24 kW fill 24 vans, and a few more get over nine tenths.
-    assert 6 <= found["most_vehicles"] <= 6 / 0.9
+    assert 6 <= found["most_vehicles"] <= 6 / 0.9 and found["ports_needed"] >= 24
+    assert (found["ports"], found["most_on_these_ports"], found["checked_kw"]) == (4, 1, 0)
+
+
+def test_the_connection_is_found_on_the_earlier_days_and_checked_on_the_test_days(tmp_path):
+    depot(tmp_path, site="drivers = 'exact'\nports = 5")
+    log = pd.read_csv(tmp_path / "log.csv")
+    log.loc[32:, "energy_kwh"] = 18
+    log.to_csv(tmp_path / "log.csv", index=False)
+    found = capacity_of(read_case(resolve(tmp_path / "site.toml", "linear", {}), False))
+    assert (found.smallest_kw, found.checked_kw) == (4, 1)  # 48 of 72 kWh, shared evenly
+    assert found.most_vehicles == found.most_on_these_ports <= 1.25 < found.most_with_more_ports
+
+
+def test_advice_of_an_earlier_release_is_billed_again_and_keeps_its_policies(again, advised):
+    out, command = again
+    record = json.loads((out / ".advice/inputs.json").read_bytes())
+    new = ("results", "carbon", "carbon price", "site.holidays", "site.unbilled")
+    record = {key: each for key, each in record.items() if key not in new}
+    for period in record["site.tariff"]:
+        del period["tiers"], period["tiers_per"], period["planned_per_mwh"]
+    (out / ".advice/inputs.json").write_text(json.dumps(record))
+    (out / ".advice/capacity.json").write_text("{}")
+    weights = {path: path.read_bytes() for path in out.glob("options/*/*.safetensors")}
+    assert advice_of(command)["year"] == advised[2]["year"]
+    assert weights and weights == {path: path.read_bytes() for path in weights}
 
 
 def test_the_chosen_policy_is_ready_for_the_controller(advised):
@@ -98,7 +125,9 @@ def test_the_chosen_policy_is_ready_for_the_controller(advised):
 def test_the_page_has_the_figures_and_keeps_the_users_text_as_text(advised):
     page = (advised[0] / "out/report.html").read_text(encoding="utf-8")
     assert "<b>kr" not in page and "76.80\N{NO-BREAK SPACE}<b>kr" in unescape(page)
-    assert page.count('src="data:image/svg') == 5 and "http" not in page.replace("http-equiv", "")
+    assert page.count('src="data:image/svg') == 6 and "http" not in page.replace("http-equiv", "")
+    assert "scaled up from test days in only 1 of the 12 months" in page
+    assert not re.search(r"\bcare\b|>Limit<|pay\?|cheapest\?|CO₂", re.sub('"data:[^"]+"', "", page))
     assert "The data is too short" in page and "statements, so these are generated" in page
 
 
@@ -215,6 +244,8 @@ def test_on_the_campus_the_figures_are_those_of_the_policy_in_the_folder(tmp_pat
     by_line = sum(sum(month["smart"].values()) for month in advice["months"])
     assert by_line == pytest.approx(result.cost)
     assert advice["drivers"] == "stated" and "are generated" in advice["warnings"][0]
+    assert advice["warnings"][0].startswith("No log and no kind of site")
+    assert advice["name"].startswith("An office with solar")
 
 
 def test_a_log_that_names_drivers_gets_the_gradient_learner_under_the_promise(tmp_path):
