@@ -69,6 +69,8 @@ def capacity_of(case: Case) -> Capacity:
         """A vehicle that finds no free port counts as short."""
         busy = busier(days, percent / 100)
         is_served = finds_a_port(busy.stays.arrival, busy.stays.departure, ports)
+        if days is earlier and 1 - is_served.mean() >= case.short_limit:
+            return float(1 - is_served.mean())  # too many already, so the search needs no replay
         served = replace(busy, stays=busy.stays.take(is_served))
         return float(1 - is_served.mean() * (1 - short_share(served, present_kw)))
 

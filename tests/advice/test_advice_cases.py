@@ -18,7 +18,7 @@ from evcs_torch.runs._settings import resolve
 
 CASES = Path(__file__).parent / "cases"
 DEPOT = {"sessions": CASES / "depot.csv", "timezone": "America/Los_Angeles"}
-TINY = {"steps": 3000, "num_envs": 16}
+TINY = {"steps": 3000, "num_envs": 16, "slot_minutes": 60}
 
 
 def advice_and_page(env, folder, **settings):

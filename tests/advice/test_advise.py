@@ -44,7 +44,7 @@ def depot(folder, days=16, tariff=NIGHT_RATE, site="drivers = 'exact'", statemen
         log = log.assign(stated_departure=log.departure, stated_kwh=12)
     log.to_csv(folder / "log.csv", index=False)
     (folder / "site.toml").write_text(
-        f"[site]\nmax_kw = 6\nmarket_share = 0\ntariff = {tariff}\n{site}\n"
+        f"[site]\nslot_minutes = 60\nmax_kw = 6\nmarket_share = 0\ntariff = {tariff}\n{site}\n"
         "[data]\nsessions = 'log.csv'\ntimezone = 'UTC'\n"
     )
     return ["advise", "--env", str(folder / "site.toml"), "--out", str(folder / "out"), *TINY]
