@@ -23,7 +23,7 @@ from evcs_torch.advice._jobs import Outcome
 from evcs_torch.advice._options import Option, choose, learner_option, least_cares, rule_options
 from evcs_torch.advice._planned import Planned, planned_site, require_no_log_and_enough_power
 from evcs_torch.advice._questions import Questions
-from evcs_torch.advice._tariffs import NamedTariff, read_named_tariff
+from evcs_torch.advice._tariffs import NamedTariff, read_tariffs
 from evcs_torch.advice._variants import (
     Variant,
     sizes_asked,
@@ -59,10 +59,10 @@ def advise(
     if folder.path.is_file():
         raise InputError(f"{folder.path} is a file; advice needs a folder.")
     planned = planned_site(questions, env, overrides)
-    tariffs = [read_named_tariff(path) for path in questions.tariff]
+    station = env or _USUAL_STATION
+    tariffs = read_tariffs(questions.tariff, resolve(station, agent or _PLAIN_LEARNER, overrides))
     asked = any(key.rpartition(".")[2] == "drivers" for key in overrides)
     overrides = _overrides(questions, planned, tariffs) | dict(overrides)
-    station = env or _USUAL_STATION
     settings = resolve(station, agent or _PLAIN_LEARNER, overrides)
     if planned:
         require_no_log_and_enough_power(settings)
@@ -79,7 +79,8 @@ def advise(
         variants = [*tariffs_asked(tariffs), *chain(*sizes.values())]
         results = _work_out(case, variants, Folder(folder.path.absolute()), devices)
         folder.install(results.chosen)
-        advice = findings(case, results, folder, currency) | {"name": site_name(case, env)}
+        advice = findings(case, results, folder, currency)
+        advice["name"] = site_name(case, env)
         advice["tariff"]["name"] = tariffs[0].name if tariffs else None
         advice["tariffs"] = tariff_findings(tariffs, folder)
         advice["sizing"] = sizing_findings(sizes, questions, folder)

@@ -152,6 +152,12 @@ def count_statements(part: Timeline) -> int:
     return int((np.isfinite(slots) | np.isfinite(energy_kwh)).sum())
 
 
+def turned_away_share(part: Timeline) -> float:
+    """Of all arrivals, those that found no free port."""
+    turned_away = int(part.turned_away.sum())
+    return turned_away / (turned_away + len(part.stays.id))
+
+
 def _require_stays(days: Days) -> None:
     for name, part in zip(("training", "validation", "test"), days, strict=True):
         if part is None or not len(part.stays.id):

@@ -3,7 +3,7 @@
 from math import ceil
 from typing import Any
 
-from evcs_torch.advice._case import Case, count_statements
+from evcs_torch.advice._case import Case, count_statements, turned_away_share
 from evcs_torch.advice._options import NOTABLE_SAVING
 from evcs_torch.advice._words import at_most, money, option_name
 from evcs_torch.baselines._promise import AIM_SHARE
@@ -12,20 +12,25 @@ from evcs_torch.reading._notes import is_warning
 _LEAST_DAYS = 28  # to fit on, and to judge on
 _LEAST_MONTHS = 3  # to show how peaks vary
 _LEAST_STAYS = 100
+_MOSTLY = 0.5
 _AS_NEEDED = "What a driver took in the log is taken as what that driver needed. "
 
 
 def warnings_for(case: Case, advice: dict[str, Any]) -> list[str]:
     """For the top of the page."""
     found = [*_generated(case, advice), *_too_short(case, advice), *_no_gain(advice)]
-    found += [*_trade_off(advice), *_parts_without_statements(case)]
+    found += [*_trade_off(advice), *_parts_without_statements(case), *_too_few_ports(case)]
+    if case.carbon and case.carbon.filled_share > _MOSTLY:
+        found.append(
+            "The carbon intensity is of other days than the test days, so the tonnes are rough."
+        )
     now, smart = (advice[name]["short_share"] for name in ("now", "smart"))
     if now > case.short_limit:
         found.append(
             f"The site's power limit already leaves {now:.1%} of drivers short when all charge on "
             "arrival. See question 3."
         )
-    elif smart > case.short_limit:
+    if smart > max(now, case.short_limit):
         found.append(
             f"The chosen policy left {smart:.1%} of drivers short on the test days, though it "
             f"was chosen to leave {at_most(case.short_limit)} short. See question 2."
@@ -48,6 +53,18 @@ def _generated(case: Case, advice: dict[str, Any]) -> list[str]:
             f"Give --sessions LOG, or --kind with --chargers. {text}"
         ]
     return [text]
+
+
+def _too_few_ports(case: Case) -> list[str]:
+    """Visitors may well find a site full, but not its own fleet or the drivers in its log."""
+    share = turned_away_share(case.test)
+    must_all_fit = case.has_log or any(each.per_day for each in case.settings.generator.vehicles)
+    if not must_all_fit or share <= case.short_limit:
+        return []
+    return [
+        f"There are too few chargers: {share:.1%} of the vehicles find none free, and get nothing. "
+        "The figures below are for the others only."
+    ]
 
 
 def _too_short(case: Case, advice: dict[str, Any]) -> list[str]:
@@ -212,6 +229,6 @@ def _of_carbon(case: Case) -> list[str]:
     if carbon.filled_share:
         found.append(
             f"The carbon intensity is not given for {carbon.filled_share:.1%} of the test days. "
-            "The series' mean for that hour and month of the year stands in."
+            "The series' mean for that hour stands in, from the same month if it has that."
         )
     return found

@@ -10,7 +10,7 @@ from scipy.stats import binomtest
 
 from evcs_torch._version import __version__
 from evcs_torch.advice._capacity import Capacity
-from evcs_torch.advice._case import KNOWLEDGE, Case, Drivers
+from evcs_torch.advice._case import KNOWLEDGE, Case, Drivers, turned_away_share
 from evcs_torch.advice._cautions import assumptions, warnings_for
 from evcs_torch.advice._folder import ADVICE_FORMAT, Folder
 from evcs_torch.advice._jobs import Outcome
@@ -166,7 +166,6 @@ def _pattern(case: Case) -> dict[str, Any]:
     is_used = test.used[test.day_of_slot]
     plugged_in, times = pd.Series(test.plugged_in()[is_used]), test.times[is_used]
     by_hour = plugged_in.groupby(24 * times.weekday + times.hour).mean()
-    turned_away = test.turned_away.sum()
     return {
         "origin": case.planned.origin
         if case.planned
@@ -177,7 +176,7 @@ def _pattern(case: Case) -> dict[str, Any]:
         "stays_a_week": 7 * len(stays.id) / int(test.used.sum()),
         "energy_kwh": _energy_kwh(test) / len(stays.id),
         "stay_hours": float((stays.departure - stays.arrival).mean() * site.slot_hours),
-        "turned_away_share": float(turned_away / (turned_away + len(stays.id))),
+        "turned_away_share": turned_away_share(test),
     }
 
 

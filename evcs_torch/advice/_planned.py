@@ -133,6 +133,8 @@ def require_no_log_and_enough_power(station: Station) -> None:
         )
     rate_kw = station.site.max_kw
     for each in station.generator.vehicles:
+        if each.per_day and station.data.arrival_scale != 1:
+            raise InputError("A fleet has a fixed size. Give --vehicles, and no --arrival-scale.")
         hours, energy_kwh = min(each.stay_hours or [0]), max(each.energy_kwh)
         if each.per_day and energy_kwh > rate_kw * station.site.efficiency * hours:
             raise InputError(

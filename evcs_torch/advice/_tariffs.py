@@ -1,6 +1,7 @@
 """The tariffs that an owner names: as settings, as a week to look at, and what they leave out."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,13 +16,12 @@ from evcs_torch.data._tariff import Unbilled, clock_of
 from evcs_torch.data._tiered import last_price, usage_of
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.data._urdb import read_tariff
-from evcs_torch.envs._station import station_tables
+from evcs_torch.envs._station import Station, station_tables
 
 _TERMS = (
     *("market_share", "tariff", "demand_charges", "demand_charge_per_kw"),
     *("export_price_per_mwh", "unbilled"),
 )
-_IF_GIVEN = ("holidays", "currency")
 _A_MONDAY = "2024-01-01"
 
 
@@ -30,19 +30,34 @@ class NamedTariff(NamedTuple):
     site: dict[str, Any]  # every term of the tariff, so that none is left over from another
 
 
-def read_named_tariff(path: Path) -> NamedTariff:
-    """From a station file, or else from a record of the Utility Rate Database."""
-    path = path.expanduser()
-    if path.suffix.lower() == ".toml":
-        tables = station_tables(path)
-        name, site = tables.get("description"), tables.get("site", {})
-        if not site.keys() & {*_TERMS}:
-            raise InputError(f"{path} has no tariff in its [site] table.")
-    else:
+def read_tariffs(paths: Sequence[Path], station: Station) -> list[NamedTariff]:
+    """Each is a station file, or else a record of the Utility Rate Database."""
+    tariffs = []
+    for path in map(Path.expanduser, paths):
+        name, site = _of_a_station(path) if path.suffix.lower() == ".toml" else _of_a_record(path)
+        terms = {key: Site.model_fields[key].default for key in _TERMS}
+        terms["holidays"] = station.site.holidays
+        if site.get("tariff") and not station.data.has("prices"):  # or generated ones are added
+            terms["market_share"] = 0
+        given = {key: site[key] for key in (*terms, "currency") if key in site}
+        tariffs.append(NamedTariff(name or path.stem, terms | given))
+    return tariffs
+
+
+def _of_a_station(path: Path) -> NamedTariff:
+    tables = station_tables(path)
+    if not tables.get("site", {}).keys() & {*_TERMS}:
+        raise InputError(f"{path} has no tariff in its [site] table.")
+    return NamedTariff(tables.get("description", ""), tables["site"])
+
+
+def _of_a_record(path: Path) -> NamedTariff:
+    try:
         name, site = read_tariff(path)
-        site = site | {"currency": "USD"}
-    terms = {key: site.get(key, Site.model_fields[key].default) for key in _TERMS}
-    return NamedTariff(name or path.stem, terms | {k: site[k] for k in _IF_GIVEN if k in site})
+    except InputError as error:
+        advice = "Convert one with `evcs data tariff`, and give that --label"
+        raise InputError(str(error).replace("Give --label", advice)) from None
+    return NamedTariff(name, site | {"currency": "USD"})
 
 
 def with_likely_tiers(timeline: Timeline, charging_kw: np.ndarray) -> dict[str, Any]:
@@ -89,7 +104,8 @@ def unbilled_a_year(timeline: Timeline, table: pd.DataFrame, net_kw: np.ndarray)
     demand = table.filter(like="demand").sum(axis=1)
     share = pd.Series(timeline.bill_of_used_day).value_counts().sort_index().to_numpy()
     share = share / pd.PeriodIndex(table.index, freq="M").days_in_month.to_numpy()
-    whole_month = (table.total - demand) / share + demand
+    fixed = sum(term.per_month or 0 for term in timeline.site.unbilled)
+    whole_month = (table.total - demand) / share + demand + fixed
     exported_mwh = -net_kw.clip(max=0)[is_billed].sum() * timeline.site.slot_hours / 1000
 
     def estimate(term: Unbilled) -> float | None:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from evcs_torch._config import validate
 from evcs_torch._errors import InputError
 from evcs_torch._schema import Section
-from evcs_torch.advice._case import Case, read_case
+from evcs_torch.advice._case import Case, read_case, turned_away_share
 from evcs_torch.advice._folder import Folder
 from evcs_torch.advice._jobs import Outcome, bill_option, fit_option
 from evcs_torch.advice._options import Option, choose, keeps_the_promise, rule_options
@@ -25,6 +25,7 @@ from evcs_torch.advice._year import a_year_of, net_present_value, payback_years
 from evcs_torch.baselines._bill import bill
 from evcs_torch.baselines._optimum import immediate_schedule
 from evcs_torch.data._site import Site
+from evcs_torch.reading._notes import is_warning
 from evcs_torch.runs._run import Validation
 
 _BATTERY_HOURS = 2  # in which a battery empties at its top rate, unless the site's own says
@@ -56,6 +57,8 @@ class Tried(Section):
     net_cost: float  # the bill, the energy that drivers miss or are turned away from, and carbon
     short_share: float
     turned_away_share: float
+    turned_away_cost: float  # its part of `net_cost`
+    warnings: tuple[str, ...]  # about its data, beyond those of the site as it is
 
 
 def sizes_asked(case: Case, questions: Questions) -> dict[str, list[Variant]]:
@@ -127,7 +130,6 @@ def try_variant(
     chosen = choose(case, validations)
     now, smart = (bill_option(case, each, folder) for each in (next(iter(validations)), chosen))
     test = case.test
-    turned_away = test.turned_away.sum()
     missed_kwh = smart.unmet_kwh + test.turned_away_kwh.sum()
     beyond = a_year_of(test, by_day=case.shortfall_per_kwh * missed_kwh + smart.carbon_cost)
     return Tried(
@@ -138,7 +140,9 @@ def try_variant(
         unbilled=_unbilled(smart),
         net_cost=smart.site_bill_a_year + beyond,
         short_share=smart.short_share,
-        turned_away_share=turned_away / (turned_away + len(test.stays.id)),
+        turned_away_share=turned_away_share(test),
+        turned_away_cost=a_year_of(test, case.shortfall_per_kwh * test.turned_away_kwh.sum()),
+        warnings=[note for note in case.notes if is_warning(note) and note not in base.notes],
     )
 
 
@@ -174,6 +178,7 @@ def sizing_findings(
             investment = price * (variant.size - variants[0].size)
             saving = present["net_cost"] - row["net_cost"]
             row |= {"size": variant.size, "investment": investment, "saving": saving}
+            row["bill_saving"] = present["bill"] - row["bill"]
             row["payback_years"] = payback_years(investment, saving)
             row["net_present_value"] = net_present_value(investment, saving, *terms)
             rows.append(row)
@@ -184,8 +189,10 @@ def sizing_findings(
 
 def tariff_findings(tariffs: Sequence[NamedTariff], folder: Folder) -> list[dict[str, Any]]:
     """The `tariffs` of `advice.json`."""
-    rows = [
+    rows: list[dict[str, Any]] = [
         {"name": tariff.name} | _figures(variant, folder)
         for tariff, variant in zip(tariffs, tariffs_asked(tariffs), strict=False)
     ]
-    return [row | {"total": row["net_cost"] + row["unbilled"]} for row in rows]
+    return [
+        row | {"total": row["net_cost"] - row["turned_away_cost"] + row["unbilled"]} for row in rows
+    ]

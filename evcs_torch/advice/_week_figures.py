@@ -38,7 +38,7 @@ def week(advice: dict[str, Any], width: float) -> Figure:
         figure.colorbar(image, ax=list(column), location="bottom", aspect=25)
     for axes, each in zip(panels[:, 0], weeks, strict=True):
         axes.set_yticks(range(7), list(day_abbr), fontsize=7)
-        axes.set_ylabel(months_name(each["months"]).replace(" ", "\n"))
+        axes.set_ylabel(months_name(each["months"]).replace(" ", "\n", len(weeks) - 1))
     return figure
 
 

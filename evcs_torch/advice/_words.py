@@ -21,7 +21,7 @@ POLICIES = {
     "threshold": "Peak limiter",
     "planner": "Planner",
     "learner": "Learned policy",
-    "mpc": "Planner",
+    "mpc": "Planner (mpc)",
 }
 HOW = {
     "immediate": "Every vehicle charges as fast as it can, from when it plugs in.",

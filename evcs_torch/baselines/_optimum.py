@@ -47,7 +47,7 @@ def optimal_schedule(timeline: Timeline, penalty_per_kwh: float | None = None) -
         return _cheapest_slots(timeline)
     if penalty_per_kwh is None:
         penalty_per_kwh = never_short_penalty(timeline)
-    first = _best_near(timeline, immediate_schedule(timeline), penalty_per_kwh)
+    first = _best_near(timeline, None, penalty_per_kwh)
     if not site.has_inexact_optimum:
         return first
     tried = first, _best_near(timeline, first, penalty_per_kwh)
@@ -55,12 +55,12 @@ def optimal_schedule(timeline: Timeline, penalty_per_kwh: float | None = None) -
     return tried[int(np.argmin([each.cost + penalty_per_kwh * each.unmet_kwh for each in bills]))]
 
 
-def _best_near(timeline: Timeline, guess: Schedule, penalty_per_kwh: float) -> Schedule:
-    """The optimum, if each month ends in the tiers in which it does under `guess`."""
+def _best_near(timeline: Timeline, guess: Schedule | None, penalty_per_kwh: float) -> Schedule:
+    """The optimum, if each month ends in the tiers of `guess`, or of charging on arrival."""
     site, grid, likely_kw = timeline.site, _connection_of(timeline), None
     is_plain = [charge.is_plain for charge in site.charges]
     if site.has_energy_tiers or not all(is_plain):
-        own = bill(timeline, guess)
+        own = bill(timeline, guess or immediate_schedule(timeline))
         likely_kw = lines(timeline, own.power_kw + own.battery_kw).billed_kw
         imported_kw = (timeline.base_kw + own.power_kw + own.battery_kw).clip(min=0)
         price = marginal_price(timeline, imported_kw, usage_of(timeline, imported_kw, likely_kw))

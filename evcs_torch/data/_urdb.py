@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Annotated, Any, NamedTuple
 
-from pydantic import BaseModel, BeforeValidator, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field
 
 from evcs_torch._config import read_text, syntax_error, validate
 from evcs_torch._errors import InputError
@@ -48,7 +48,7 @@ class _Tier(BaseModel):
     adj: _Amount = 0
     sell: _Amount = 0
     max: Annotated[float, Field(allow_inf_nan=False, ge=0)] | None = None
-    unit: str = "kWh"
+    unit: Annotated[str, AfterValidator(str.strip)] = "kWh"
 
 
 def _tiers(period: Any) -> Any:
@@ -254,6 +254,11 @@ def _left_out(record: _Record) -> list[dict[str, Any]]:
     units = {tiers[0].unit for tiers in record.energyratestructure if tiers[1:]}
     for unit in sorted(each for each in units if each.lower() not in _TIERS_PER):
         found.append(f"that tiers of energy go by the {unit:.80}: they are taken as kWh a month")
+    limits = [{tier.unit.lower() for tier in tiers[:-1]} for tiers in record.energyratestructure]
+    if any(len(each) > 1 for each in limits):
+        found.append(
+            "that tiers of energy mix units: all are taken in the first one's, so check them"
+        )
     if _ratchet(record) and not record.flatdemandstructure:
         found.append("the ratchet, since there is no demand charge at all hours for it to act on")
     elif not record.lookbackpercent and len({*(record.demandratchetpercentage or ())} - {0}) > 1:

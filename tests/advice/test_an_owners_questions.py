@@ -14,13 +14,14 @@ from evcs_torch.advice._carbon import carbon_of
 from evcs_torch.advice._case import read_case
 from evcs_torch.advice._planned import planned_site
 from evcs_torch.advice._questions import Questions
+from evcs_torch.advice._tariffs import read_tariffs
 from evcs_torch.cli._main import main
 from evcs_torch.envs._station import load_station, whole_timeline
 from evcs_torch.reading._options import ReadOptions
 from evcs_torch.reading.prices._carbon import read_intensity
 from evcs_torch.runs._settings import resolve
 
-TINY = ["--workers", "1", "--steps", "500", "--set", "num_envs=4", "--slot-minutes", "60"]
+TINY = ["--workers", "1", "--steps", "500", "--set", "num_envs=8", "--slot-minutes", "60"]
 HOURS = pd.date_range("2024-03-01", periods=24 * 12, freq="h", tz="UTC")
 SITE = """
 description = "The <i>yard"
@@ -35,7 +36,7 @@ sessions = "log.csv"
 load = "load.csv"
 timezone = "UTC"
 """
-FLAT = "[site]\nmarket_share = 0\ntariff = [{price_per_mwh = 200}]\n"
+FLAT = "[site]\ntariff = [{price_per_mwh = 200}]\n"
 FLAT += "unbilled = [{name = 'a meter', per_month = 50}]"
 
 
@@ -84,6 +85,8 @@ def test_a_second_charger_earns_what_its_van_needs_less_the_energy(asked):
     one, two = asked[0]["sizing"]["charger"]["sizes"]
     assert (one["turned_away_share"], two["turned_away_share"]) == (0.5, 0)
     assert two["saving"] == pytest.approx(365 * 12 * (1 - 0.3))
+    assert two["bill_saving"] == pytest.approx(-365 * 12 * 0.3) and "is not cash" in asked[1]
+    assert "50.0% of the vehicles find none free" in asked[1]
     assert "The best size is 2 chargers" in asked[1] and "pays back in 0.7 years" in asked[1]
 
 
@@ -91,7 +94,7 @@ def test_tariffs_are_compared_by_the_whole_sites_bill(asked):
     by_time, flat = asked[0]["tariffs"]
     assert by_time["bill"] == pytest.approx(365 * (20 * (6 * 0.1 + 18 * 0.3) + 12 * 0.3))
     assert (flat["bill"], flat["unbilled"]) == pytest.approx((365 * 492 * 0.2, 600))
-    assert '<p class="lead">flat, at' in asked[1] and "<i>yard" not in asked[1]
+    assert '<p class="lead">flat, with a bill of 36,516' in asked[1] and "<i>yard" not in asked[1]
     (week,) = asked[0]["tariff"]["weeks"]
     assert week["price_per_kwh"] == [[0.1] * 6 + [0.3] * 18] * 7
 
@@ -131,6 +134,7 @@ def test_a_planned_office_on_a_rate_record_takes_one_command(tmp_path):
         billed_kw = month["billed_kw"][side]["demand_1"]
         assert month[side]["demand_1"] == pytest.approx(15 * (billed_kw - 20))
     assert advice["tariff"]["unbilled"][0]["now"] == pytest.approx(730)
+    assert not advice["policy"]["learner_error"]
     assert "only a bound" in page and advice["currency"] == "USD"
     off, missed = re.search(r"is (\S+)\sUSD off the bill(?:, less (\S+)\sUSD)?", page).groups("0")
     now, smart, saved = re.findall(r"(?:add |<b>)([\d,.]+)\sUSD", unescape(page))[:3]
@@ -138,6 +142,14 @@ def test_a_planned_office_on_a_rate_record_takes_one_command(tmp_path):
         float(n.replace(",", "")) for n in (now, smart, saved, off, missed)
     )
     assert (now - smart, off - missed) == pytest.approx((off, saved))
+
+
+def test_one_tariffs_holidays_are_not_anothers(tmp_path):
+    (tmp_path / "a.toml").write_text(FLAT + "\nholidays = 'US'")
+    (tmp_path / "b.toml").write_text(FLAT)
+    station = load_station("workplace", {"holidays": "12-25"})
+    tariffs = read_tariffs([tmp_path / "a.toml", tmp_path / "b.toml"], station)
+    assert [each.site["holidays"] for each in tariffs] == ["US", ("12-25",)]
 
 
 def stays_of(**questions):
@@ -177,6 +189,7 @@ def test_each_kind_is_busy_at_its_own_hours(kind, busy_hours, stays_a_day):
         ("--vehicles 3 --hours 18", "such as 18-6"),
         ("--vehicles 3 --daily-km 900 --max-kw 7", "Raise --max-kw"),
         ("--kind homes --chargers 3 --sessions log.csv", "this one has a log"),
+        ("--vehicles 3 --arrival-scale 2", "fixed size"),
         ("--battery-sizes 10", "needs --battery-cost"),
         ("--carbon-price 50", "needs --carbon"),
         ("--charger-cost 5 --set generator.days=9", "give --chargers"),

@@ -115,9 +115,10 @@ def test_what_is_left_out_is_estimated_for_a_year(billed):
         {"peak_minutes": 120},
         {},
     ]
+    terms.append({"per_month": 7})  # which counts towards the minimum
     site = {"tariff": [{"price_per_mwh": 100}], "demand_charge_per_kw": 2}
     stays = [(day, 1, 10) for day in pd.date_range("2024-04-01 10:00", periods=30)]
     days = billed("immediate", stays, unbilled=[{"name": "", **t} for t in terms], **site)._timeline
     net_kw = np.where(days.times.hour == 10, 10.0, 0)
     estimates = unbilled_a_year(days, monthly(days, net_kw), net_kw)
-    assert estimates == pytest.approx([12 * 30, 12 * 30, 12 * 10, -12 * 10, None])
+    assert estimates == pytest.approx([12 * 23, 12 * 30, 12 * 10, -12 * 10, None, 12 * 7])

@@ -84,6 +84,7 @@ TERMS = {
         "demandratestructure": [tiers((0, 450), (0, None)), tiers((10, 450), (14, None))],
     },
     "a ratchet": RATCHET,
+    "a contracted kW": RATCHET | {"lookbackpercent": 0.1},
     "a short ratchet": RATCHET | {"lookbackrange": 2},
     "a ratchet of summer": RATCHET | {"lookbackmonths": SUMMER, "lookbackpercent": 0.9},
     "a ratchet and tiers by the kW": RATCHET | energy_tiers("kWh/kW", 100, 170),
@@ -108,6 +109,7 @@ def test_monthly_bills_equal_pysams(convert, request, name):
         counts = record.get("lookbackmonths", [True] * 12)  # its converter sets one row for all
         rows = [[shares[0][0] * each, 1] for each in counts]
         peer.ElectricityRates.ur_billing_demand_lookback_percentages = rows
+    peer.ElectricityRates.ur_billing_demand_minimum = contracted_kw = 500 * ("contracted" in name)
     peer.Lifetime.assign({"analysis_period": 1, "system_use_lifetime_output": 0})
     peer.SystemOutput.assign({"gen": [0] * len(YEAR), "degradation": [0]})
     peer.Load.load = load_kw.tolist()
@@ -115,6 +117,8 @@ def test_monthly_bills_equal_pysams(convert, request, name):
     fixed = np.array(peer.Outputs.year1_monthly_fixed_without_system)
     theirs = peer.Outputs.year1_monthly_utility_bill_wo_sys - fixed
     site, printed = convert(record)
+    charges = [c.model_copy(update={"contracted_kw": contracted_kw}) for c in site.demand_charges]
+    site = site.model_copy(update={"demand_charges": tuple(charges)})  # no record has that term
     assert bills(site, load_kw) == pytest.approx(theirs, abs=0.01)
     assert ("the fixed charge" in printed) == (name not in TERMS)
 
@@ -125,6 +129,13 @@ def test_monthly_bills_equal_pysams(convert, request, name):
         ({"flatdemandstructure": [[{"rate": 4}, {"rate": 3}]] * 2}, "tiers of demand"),
         ({"demandRatchetPercentage": [0.8] * 6 + [0.5] * 6}, "the lowest is taken"),
         ({"lookbackpercent": 0.5, "flatdemandstructure": None}, "the ratchet"),
+        (
+            {
+                "energyratestructure": [tiers((3, 200), unit="kWh/kW") + tiers((2, 999), (1, None))]
+                * 2
+            },
+            "mix units",
+        ),
         (energy_tiers("kWh/hp", 10, 20), "go by the kWh/hp"),
         ({"mincharge": 30, "minchargeunits": "$/month"}, "the minimum charge (mincharge = 30)"),
         ({"coincidentratestructure": [[{"rate": 2}]]}, "the grid's own peak"),

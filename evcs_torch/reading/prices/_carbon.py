@@ -18,6 +18,7 @@ _NAMES = re.compile(r"carbon.?int|co2|co₂|intensity|emission|moer|^carbon\b", 
 _UNIT = re.compile(
     r"(?<![a-z])(g|kg|lbs?|t)[\s_]*(?:co[2₂]\S*?)?[\s_]*(?:/|per)[\s_]*([km])wh", re.I
 )
+_OTHER_FLAG = re.compile(r"--(node|market|stamps|time-column|price-|repeated-|skipped-)")
 _GRAMS = {"g": 1, "kg": 1e3, "lb": 453.59237, "lbs": 453.59237, "t": 1e6}
 _USUAL_RANGE = (3, 2500)  # of a grid's median, in g per kWh
 _SHARED = {"timezone", "date_order", "decimal", "encoding"}  # the other flags describe other files
@@ -39,6 +40,8 @@ def read_intensity(
         )
     except InputError as error:
         text = str(error).replace("--price-column", "--carbon-column")
+        if _OTHER_FLAG.search(text):
+            text += " That flag is only for prices, so save one series with ISO times instead."
         raise InputError(f"Cannot read the carbon intensity. {text}") from None
     cautions = (note.about("Carbon") for note in notes if isinstance(note, Caution))
     return series, in_order(cautions)
