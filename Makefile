@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test lint venv
+.PHONY: run test lint docs reference venv
 
 # The main job, small: the paper's setting and ours. Running it again picks up where it stopped.
 # The download is short, so it takes a large share of validation days to span more than one season.
@@ -25,6 +25,16 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site. It fails on a broken link, and on a generated page that is out of date.
+docs: .venv/installed-dev
+	$(BIN)/python docs/write_reference.py --check
+	$(BIN)/mkdocs build --strict
+	@echo "The site is in site/. Its search needs a web server: run $(BIN)/mkdocs serve"
+
+# Writes the generated parts of docs/reference/python.md, settings.md and commands.md again.
+reference: .venv/installed-dev
+	$(BIN)/python docs/write_reference.py
 
 venv:
 	@$(PYTHON) .ci/make-venv

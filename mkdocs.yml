@@ -1,0 +1,71 @@
+# `make docs` builds the manual into site/. The site loads nothing from other hosts.
+site_name: evcs-torch
+site_description: Learn to run an EV charging station, on a batched PyTorch simulator
+use_directory_urls: false  # so that the pages can also be opened as files
+exclude_docs: |
+  *.py
+  __pycache__/
+
+theme:
+  name: material
+  font: false  # the default fonts come from another host
+  icon:
+    logo: material/ev-station
+  palette:
+    primary: teal
+    accent: teal
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
+    - search.highlight
+    - toc.follow
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc:
+      permalink: true
+      toc_depth: 3
+      # This gives a heading the anchor that GitHub gives it.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
+
+nav:
+  - Home: index.md
+  - Getting started:
+      - Tutorial: tutorial.md
+      - Concepts and glossary: concepts.md
+  - Guides:
+      - Doing research: research.md
+      - Advice for a site: advise.md
+      - Running a live site: deployment.md
+  - Findings:
+      - Results: results.md
+      - What aggregation costs: aggregation.md
+      - The paper: paper.md
+      - Benchmarks: benchmarks.md
+      - Speed: performance.md
+      - Limitations: limitations.md
+  - Reference:
+      - Commands: reference/commands.md
+      - Settings: reference/settings.md
+      - Python: reference/python.md
+      - The model: reference/model.md
+      - Tariffs: reference/tariffs.md
+      - Circuits, battery and taper: reference/parts.md
+      - Data files: reference/data.md
+      - Policies: reference/policies.md
+      - Drivers: reference/drivers.md
+      - Studies: reference/studies.md
+      - The controller: reference/controller.md
+      - The service: reference/service.md
+      - Folders: reference/folders.md
+  - For contributors:
+      - Architecture: architecture.md
