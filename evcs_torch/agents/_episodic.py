@@ -33,16 +33,22 @@ class Slot(NamedTuple):
 
 
 class EpisodicAlgorithm(BaseAlgorithm):
-    """Each iteration plays one episode at every station, on the device, and learns from it.
+    """The base class of the algorithms that learn from whole batches of episodes.
 
-    All that is random in an iteration follows from the seed and the iteration's number, so a run
-    that is restored from its weights and optimizer goes on exactly as it would have.
+    Each update plays one episode at every station, on the environment's device. All random numbers
+    of an update follow from the seed and the update's number. A run that is restored from its
+    weights and its optimiser therefore continues exactly as it would have.
+
+    Attributes:
+        action_form: The action form that the algorithm needs, or `None` if it can use several.
+        counts_every_step: Whether every simulated step counts towards `total_timesteps`. If false,
+            only the steps of each station's first episode count, which are the ones that it learns
+            from.
+        learns_from_rewards: Whether it learns from the rewards that a callback can edit.
     """
 
-    action_form: str | None = None  # for those that can work with only one
-    counts_every_step = (
-        True  # or only those of each station's first episode, which are learned from
-    )
+    action_form: str | None = None
+    counts_every_step = True
     learns_from_rewards = True
     _log: EpisodeLog | None = None  # while there is a callback that may read each step
     _player: Player | None = None
@@ -61,7 +67,11 @@ class EpisodicAlgorithm(BaseAlgorithm):
 
     @classmethod
     def action_for(cls, policy: str) -> str | None:
-        """The only action form that it can use with the policy of this name, if there is one."""
+        """Return the action form that a policy needs, or `None` if it can use several.
+
+        Args:
+            policy: The name of the policy.
+        """
         return cls.action_form
 
     def _iterate(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> None:
@@ -72,7 +82,7 @@ class EpisodicAlgorithm(BaseAlgorithm):
         return [*super()._excluded_save_params(), "_episode_means", "_log", "_player"]
 
     def bytes_per_step(self) -> int:
-        """What an iteration keeps in memory for each step of each station."""
+        """Estimate the bytes that an update keeps for each step of each station."""
         return 16 * len(tensor_env_of(self.env).feature_names)
 
     def learn(
@@ -84,7 +94,25 @@ class EpisodicAlgorithm(BaseAlgorithm):
         reset_num_timesteps: bool = True,
         progress_bar: bool = False,
     ) -> Self:
-        """Train until `total_timesteps` more station-steps are taken, in whole iterations."""
+        """Train the policy.
+
+        Args:
+            total_timesteps: The number of steps to train for. One step is one slot at one station.
+                Training ends after a whole update, so it may take more steps than this.
+            callback: An SB3 callback, or a list of them. It sees each step as NumPy arrays in
+                `new_obs`, `actions`, `rewards`, `dones` and `infos`, which makes a GPU wait for the
+                CPU. `Reinforce` and `FeatureQ` learn from any change that it makes to `rewards` in
+                place. If it returns `False`, training stops.
+            log_interval: The number of updates between two entries of the log, or `None` for no
+                entries.
+            tb_log_name: The name of the run in TensorBoard. The default is the name of the class.
+            reset_num_timesteps: Whether to count the steps from 0 again. Pass `False` to continue
+                an earlier call's count and learning rate schedule.
+            progress_bar: Whether to show SB3's progress bar.
+
+        Returns:
+            The model itself.
+        """
         self._log = EpisodeLog(self.n_envs) if reads_steps(callback) else None
         total_timesteps, callback = self._setup_learn(
             total_timesteps,
@@ -116,6 +144,7 @@ class EpisodicAlgorithm(BaseAlgorithm):
         return self
 
     def dump_logs(self) -> None:
+        """Write the speed in steps per second, the number of updates and other logged figures."""
         seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
         steps = self.num_timesteps - self._num_timesteps_at_start
         self.logger.record("time/fps", int(steps / seconds))

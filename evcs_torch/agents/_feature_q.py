@@ -87,12 +87,32 @@ class FeatureQActor(Actor):
 
 
 class FeatureQ(EpisodicAlgorithm):
-    """Semi-gradient SARSA, averaged over the stations in every slot.
+    """The method that the paper compares itself with: SARSA on four hand-made features.
+
+    The paper calls it Algorithm QE, because it estimates an approximate Q-function. That function
+    is a weighted sum of the four features of Wang, Bi and Zhang (2021). This class is a
+    reconstruction, since neither paper gives enough detail. It uses semi-gradient SARSA, and
+    averages each slot's update over the stations. It computes its features from the vehicles and
+    the price, so it ignores the representation.
+
+    This is a Stable-Baselines3 (SB3) algorithm, but SB3's `predict` does not work. Pass the model
+    to `evaluate` instead.
 
     Args:
-        binary: Whether each feature is 1 above its moving average and 0 below.
-        gamma: The discount on later rewards.
-        exploration: The chance of a random level, drawn for each station on its own.
+        policy: It is ignored, so pass `None`. It is there because SB3's algorithms take it.
+        env: The result of `make_sb3` with `action="levels"`, with no wrapper around it.
+        learning_rate: The step size. It is a number, or a function of the share of training that
+            remains, which falls from 1 to 0.
+        binary: If true, each feature is 1 above its moving average and 0 otherwise. If false, each
+            feature is a standardised real number.
+        gamma: The discount factor for each slot, from 0 to 1.
+        exploration: The probability of choosing a random power level in training. It is drawn for
+            each station in each slot.
+        seed: The random seed. With `None`, each training differs.
+        device: The PyTorch device of the policy. `"auto"` uses the device of `env`.
+
+    Attributes:
+        policy: The policy that is being trained.
     """
 
     action_form = "levels"

@@ -33,20 +33,39 @@ _ADAM_BETAS = (0.8, 0.95)  # short memories, since there are few updates
 
 
 class Gradient(EpisodicAlgorithm):
-    """Plays a batch of episodes with gradients, and takes one step down the slope of their cost.
+    """Learns by backpropagation through the simulator.
+
+    This is a Stable-Baselines3 (SB3) algorithm. Each update plays one episode at every station,
+    computes the gradient of the mean cost with respect to the policy's weights, and takes one step
+    with AdamW. It trains on `env.relaxed()`, a copy of the environment whose chargers can deliver
+    any power. With `"VehiclePolicy"`, SB3's `predict` does not work, so pass the model to
+    `evaluate` instead.
 
     Args:
-        policy: `"VehiclePolicy"`, a network for each vehicle, which needs `action="per-vehicle"`.
-            Or `"LinearGaussianPolicy"`, `"MlpPolicy"` or any `ActorCriticPolicy` class, whose mean
-            is the station's total.
-        env: The result of `make_sb3`. Each update uses one episode of every station.
-        learning_rate: A number, or a function of the share of training that remains.
-        vehicle_width: The hidden units of the network for each vehicle.
-        weight_decay: AdamW's, on the weights of layers.
-        haste: The standard deviation of a bias, towards charging sooner or later, that each episode
-            gets at first. A policy that charges at once gains nothing from waiting a moment, so
-            only a slower episode shows it the cheap hours. It fades out before training ends.
-        policy_kwargs, tensorboard_log, verbose, seed, device: As in SB3.
+        policy: `"VehiclePolicy"` is one network, shared by all vehicles, that gives each vehicle a
+            power and a priority score. It needs an environment with `action="per-vehicle"`.
+            `"LinearGaussianPolicy"`, `"MlpPolicy"` or any subclass of SB3's `ActorCriticPolicy`
+            chooses the station's total power instead, and its mean action is used.
+        env: The result of `make_sb3`, with no wrapper around it.
+        learning_rate: The optimiser's step size. It is a number, or a function of the share of
+            training that remains, which falls from 1 to 0.
+        vehicle_width: The number of hidden units of `"VehiclePolicy"`.
+        weight_decay: AdamW's weight decay. It applies to the weight matrices and not to the biases.
+        haste: The strength of exploration. Each episode gets a random bias towards charging sooner
+            or later, and this is the standard deviation of that bias, in logits, at the start of
+            training. It falls to 0 after 70% of the training. It is needed because a policy that
+            charges at once gains nothing from waiting a moment, so only a much slower episode shows
+            it the cheap hours.
+        policy_kwargs: Keyword arguments for the constructor of the policy. `"VehiclePolicy"` takes
+            none.
+        tensorboard_log: The folder for TensorBoard's logs, or `None` for no logs.
+        verbose: 0 prints nothing, and 1 prints the figures of each update.
+        seed: The random seed. With `None`, each training differs.
+        device: The PyTorch device of the policy. `"auto"` uses the device of `env`.
+
+    Attributes:
+        policy: The policy that is being trained.
+        optimizer: Its AdamW optimiser.
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = {
@@ -94,6 +113,11 @@ class Gradient(EpisodicAlgorithm):
 
     @classmethod
     def action_for(cls, policy: str) -> str | None:
+        """Return `"per-vehicle"` for `"VehiclePolicy"`, and `None` for any other policy.
+
+        Args:
+            policy: The name of the policy.
+        """
         return "per-vehicle" if policy == VEHICLE_POLICY else None
 
     def _setup_model(self) -> None:
@@ -119,6 +143,7 @@ class Gradient(EpisodicAlgorithm):
         return [*super()._excluded_save_params(), "_relaxed"]
 
     def bytes_per_step(self) -> int:
+        """Estimate the bytes that an update keeps for each step, the backward pass included."""
         return super().bytes_per_step() + _BYTES_PER_PORT * tensor_env_of(self.env).ports
 
     def _iterate(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> None:

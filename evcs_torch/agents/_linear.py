@@ -13,13 +13,22 @@ from evcs_torch.agents._actor import linear_weights
 
 
 class LinearGaussianPolicy(ActorCriticPolicy):
-    """`a ~ N(weights . s + bias, sigma^2)`, for PPO, A2C or `Reinforce`.
+    """The paper's policy: a Gaussian distribution whose mean is linear in the observation.
+
+    The action is drawn from `N(weights . observation + bias, sigma^2)`. This is a Stable-Baselines3
+    (SB3) policy, for PPO, A2C, `Reinforce` or `Gradient`. Pass the class to the algorithm, which
+    supplies the first three arguments. Give the others in the algorithm's `policy_kwargs`.
 
     Args:
-        sigma: The standard deviation of the action, or its first value if it is learned.
-        learn_sigma: Whether training changes sigma.
-        critic_arch: The hidden layers of the critic, which is no part of the action.
-        **kwargs: As for SB3's `ActorCriticPolicy`, except `net_arch` and `log_std_init`.
+        observation_space: The observation space of one station.
+        action_space: The action space of one station. It must be a `Box`.
+        lr_schedule: The learning rate, as a function of the share of training that remains.
+        sigma: The standard deviation of the action, in the action's own units. If it is learned,
+            this is its first value.
+        learn_sigma: Whether training changes `sigma`.
+        critic_arch: The widths of the critic's hidden layers. The critic helps PPO and A2C to
+            learn, and plays no part in choosing an action.
+        **kwargs: Any argument of SB3's `ActorCriticPolicy`, except `net_arch` and `log_std_init`.
     """
 
     def __init__(
@@ -53,7 +62,17 @@ class LinearGaussianPolicy(ActorCriticPolicy):
         return self.log_std.exp().mean().item()
 
     def weights(self, feature_names: Sequence[str]) -> dict[str, float]:
-        """The weight of each feature, given an environment's `feature_names`, and the `bias`."""
+        """Return the weight of each feature, and the bias.
+
+        Args:
+            feature_names: The environment's `feature_names`.
+
+        Returns:
+            A dict from each feature's name, and from `"bias"`, to its weight. The weights apply to
+                the features as the policy sees them, which is after any scaling. With a battery,
+                the weights of the battery's action follow, and their names start with
+                `battery_from_`.
+        """
         return linear_weights(self.action_net, feature_names)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:

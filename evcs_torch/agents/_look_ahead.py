@@ -19,15 +19,21 @@ _NEARNESS = 3.0  # by priority: how much the first vehicles refused count beyond
 
 
 class LookAhead(PerVehicle):
-    """`PerVehicle`, starting as a planner on the forecast that the task shows.
+    """A `PerVehicle` whose network starts as a planning rule and learns to correct it.
 
-    It takes the same keywords. Give its task `forecast = true` and `hold_peaks = true`.
+    The rule is that a vehicle charges now if the price forecast has fewer cheaper slots before its
+    departure than it needs. The network learns how far to trust the forecast, and a correction for
+    each vehicle. It looks up to 36 hours ahead. The recipe `per-vehicle` uses this class.
+
+    It takes the same arguments as `PerVehicle`, and has the same attributes. Make its environment
+    with `action="per-vehicle"`, `forecast=True` and `hold_peaks=True`.
     """
 
     network_class = LookAheadNetwork
     counts_every_step = False  # or a few stays that last for days would use up the budget
 
     def bytes_per_step(self) -> int:
+        """Estimate the bytes that an update keeps for each step of each station."""
         reach = REACH_HOURS * 60 // tensor_env_of(self.env).site.slot_minutes
         return super().bytes_per_step() + 32 * reach
 

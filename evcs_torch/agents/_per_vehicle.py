@@ -37,14 +37,38 @@ class Choices(NamedTuple):
 
 
 class PerVehicle(EpisodicAlgorithm):
-    """Plays the exact simulator, finds what waiting cost each vehicle, and learns when to charge.
+    """Trains one network, shared by all vehicles, that decides when each vehicle charges.
+
+    Each update plays one episode at every station and then works out, in hindsight, what waiting
+    cost each vehicle in each slot. The network learns to charge where waiting costs money on
+    average. It learns a battery's power in the same way, from what a little more charge would have
+    been worth. It needs no price forecast. It sets its own priorities and learns from the prices,
+    so a priority rule or a reward of your own has no effect on it.
+
+    This is a Stable-Baselines3 (SB3) algorithm, but SB3's `predict` does not work. Pass the model
+    to `evaluate` instead.
 
     Args:
-        station_width, vehicle_width: The hidden units in the two parts of the network.
-        sharpness: How quickly power goes from none to full as the wish to charge grows.
-        minibatches: Gradient steps on each batch of episodes.
-        weight_decay: AdamW's.
-        noise: Added to observations in updates, so that single days cannot be learned by heart.
+        policy: It is ignored, so pass `None`. It is there because SB3's algorithms take it.
+        env: The result of `make_sb3` with `action="per-vehicle"`, with no wrapper around it.
+        learning_rate: The optimiser's step size. It is a number, or a function of the share of
+            training that remains, which falls from 1 to 0.
+        station_width: The number of hidden units in the part of the network that reads the
+            station's observation.
+        vehicle_width: The number of hidden units in the part that judges each vehicle.
+        sharpness: How steeply a vehicle's power rises with the network's output. The vehicle asks
+            for the share `0.5 + sharpness * output`, clipped to the range from 0 to 1, of the way
+            from its least to its greatest possible power.
+        minibatches: The number of gradient steps in each update.
+        weight_decay: AdamW's weight decay.
+        noise: The standard deviation of Gaussian noise that is added to the observations during the
+            gradient steps. It keeps the network from memorising single days.
+        seed: The random seed. With `None`, each training differs.
+        device: The PyTorch device of the policy. `"auto"` uses the device of `env`.
+
+    Attributes:
+        policy: The network that is being trained.
+        optimizer: Its AdamW optimiser.
     """
 
     action_form = "per-vehicle"
@@ -110,6 +134,7 @@ class PerVehicle(EpisodicAlgorithm):
         return ["policy", "optimizer"], []
 
     def bytes_per_step(self) -> int:
+        """Estimate the bytes that an update keeps for each step of each station."""
         return super().bytes_per_step() + 200 * tensor_env_of(self.env).ports
 
     def _iterate(self, env: StationEnv, random: torch.Generator, callback: BaseCallback) -> None:

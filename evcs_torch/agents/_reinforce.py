@@ -31,18 +31,35 @@ class Rollout(NamedTuple):
 
 
 class Reinforce(EpisodicAlgorithm):
-    """Policy gradient without a critic. Rollouts stay on the environment's device.
+    """The paper's Algorithm 2: REINFORCE, a policy gradient method that has no critic.
+
+    This is a Stable-Baselines3 (SB3) algorithm. Each update plays one episode at every station of
+    `env` and takes one gradient step. The episodes stay on the environment's device. The returns
+    are normalised over the whole batch, because normalising each episode alone is biased and
+    teaches every policy to wait.
 
     Args:
-        policy: `LinearGaussianPolicy`, `"MlpPolicy"`, or any `ActorCriticPolicy` class.
-        env: The result of `make_sb3`. Each update uses one episode of every station.
-        learning_rate: A number, or a function of the share of training that remains.
-        gamma: The discount on later rewards.
-        update: `"paper"` normalises the batch's returns and takes a plain gradient step.
-            `"same-day"` plays each day `repeats` times, subtracts their mean return, which
-            removes the luck of the day, and steps with Adam.
-        repeats: How many stations play the same day; it must divide their number.
-        policy_kwargs, tensorboard_log, verbose, seed, device: As in SB3.
+        policy: `"LinearGaussianPolicy"`, `"MlpPolicy"`, or any subclass of SB3's
+            `ActorCriticPolicy`.
+        env: The result of `make_sb3`, with no wrapper around it. Its action must be a continuous
+            total power, as with `action="fraction"`.
+        learning_rate: The optimiser's step size. It is a number, or a function of the share of
+            training that remains, which falls from 1 to 0.
+        gamma: The discount factor for each slot, from 0 to 1.
+        update: How the gradient is estimated. `"same-day"` plays each day `repeats` times and
+            subtracts the mean return of those episodes, so that a cheap or an expensive day does
+            not count as a good or a bad action. It then takes a step with Adam. `"paper"`
+            normalises the returns of the batch and takes a plain gradient step, as the paper does.
+        repeats: The number of stations that play the same day. It must be at least 2 and divide the
+            environment's `num_envs`. It is ignored with `update="paper"`.
+        policy_kwargs: Keyword arguments for the constructor of the policy.
+        tensorboard_log: The folder for TensorBoard's logs, or `None` for no logs.
+        verbose: 0 prints nothing, and 1 prints the figures of each update.
+        seed: The random seed. With `None`, each training differs.
+        device: The PyTorch device of the policy. `"auto"` uses the device of `env`.
+
+    Attributes:
+        policy: The policy that is being trained.
     """
 
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {
@@ -109,6 +126,7 @@ class Reinforce(EpisodicAlgorithm):
         return ["policy", "policy.optimizer"], []
 
     def bytes_per_step(self) -> int:
+        """Estimate the bytes that an update keeps for each step of each station."""
         layers = self.policy.mlp_extractor.policy_net
         widths = [layer.out_features for layer in layers if isinstance(layer, torch.nn.Linear)]
         env, extractor = tensor_env_of(self.env), self.policy.pi_features_extractor

@@ -65,11 +65,17 @@ class SetPool(nn.Module):
 
 
 class SetExtractor(BaseFeaturesExtractor):
-    """An SB3 features extractor for the `set` representation. Recipes get it without asking.
+    """A Stable-Baselines3 (SB3) features extractor for the representation `set`.
+
+    It applies one small layer to each vehicle and sums the results, so the order of the vehicles
+    does not matter (the method is known as Deep Sets). Recipes use it automatically. With plain
+    SB3, name it as `features_extractor_class` in `policy_kwargs`, and give `feature_names` in
+    `features_extractor_kwargs`.
 
     Args:
-        feature_names: The environment's.
-        width: How many sums describe the vehicles.
+        observation_space: The observation space of one station. SB3 supplies it.
+        feature_names: The environment's `feature_names`.
+        width: The number of units in the layer, and so the number of sums.
     """
 
     def __init__(
@@ -84,4 +90,13 @@ class SetExtractor(BaseFeaturesExtractor):
         self.pool = pool
 
     def forward(self, observations: Tensor) -> Tensor:
+        """Replace the list of vehicles in each observation by the sums over those vehicles.
+
+        Args:
+            observations: A tensor of shape `(batch, features)`.
+
+        Returns:
+            A tensor of shape `(batch, features_dim)`. It has the `width` sums in place of the
+                vehicles' features, and the other features unchanged.
+        """
         return self.pool(observations)

@@ -21,7 +21,16 @@ _TALLIED = ("ep_rew_mean", "ep_cost_mean", "ep_len_mean")
 
 
 class TensorPPO(PPO):
-    """PPO on the unwrapped result of `make_sb3`. Its keywords and its update are PPO's own."""
+    """The PPO of Stable-Baselines3 (SB3), with rollouts that stay on the environment's device.
+
+    SB3's own PPO copies every step to NumPy, which is slow on a GPU. This class keeps the steps as
+    tensors, and updates the policy just as PPO does.
+
+    It takes the arguments of `stable_baselines3.PPO`, except `rollout_buffer_class`. Its `env` must
+    be the result of `make_sb3`, with no wrapper around it. A callback gets the same local variables
+    as in SB3's PPO, and any change that it makes to them in place is kept. A callback makes a GPU
+    wait for the CPU at each step.
+    """
 
     _is_read = False  # whether a callback may read each step
     _running: Tensor | None = None  # (3, num_envs): `_TALLIED`, of the episodes under way
@@ -57,14 +66,24 @@ class TensorPPO(PPO):
         return super()._setup_learn(total_timesteps, callback, *args, **kwargs)
 
     def train(self) -> None:
-        """PPO's update, with sums in a fixed order."""
+        """Run PPO's update. Sums are taken in a fixed order, so a seed gives the same result."""
         with repeatable():
             super().train()
 
     def collect_rollouts(
         self, env: Any, callback: BaseCallback, rollout_buffer: Any, n_rollout_steps: int
     ) -> bool:
-        """Fill the buffer. Returns False if a callback stopped it."""
+        """Play one rollout and store it in the buffer. SB3's `learn` calls this.
+
+        Args:
+            env: The result of `make_sb3`.
+            callback: The callback to call at each step.
+            rollout_buffer: The model's own buffer.
+            n_rollout_steps: It is ignored, because the buffer's length gives the number of steps.
+
+        Returns:
+            `False` if the callback stopped the rollout, and otherwise `True`.
+        """
         self.policy.set_training_mode(False)
         callback.on_rollout_start()
         buffer: TensorRolloutBuffer = rollout_buffer

@@ -21,14 +21,26 @@ _SERIES = ("prices", "day_ahead")
 def acn_scheduler(
     run: str | Path, prices: Any, day_ahead: Any = None, *, trust: bool = False, **code: Any
 ) -> Any:
-    """A scheduler for `acnportal.acnsim.Simulator` that follows a run's policy.
+    """Make a scheduler for Caltech's simulator ACN-Sim that follows a run's policy.
+
+    It needs the extra `acnportal`. The simulation's period must divide the run's slot.
 
     Args:
-        run: A run folder.
-        prices: Market prices per MWh: a list with one for each period from the simulation's
-            start, or time-stamped as for `Controller.dispatch`. The policy sees no later ones.
-        day_ahead: The same, for a policy that was trained with day-ahead prices.
-        trust, **code: As for `load`.
+        run: The folder that `train` or `evcs train` wrote.
+        prices: The market prices per MWh. Give a list with one price for each period from the start
+            of the simulation, or prices with their times as for `Controller.dispatch`. The policy
+            never sees a price before its time.
+        day_ahead: The day-ahead prices per MWh in the same forms, for a policy that was trained
+            with them.
+        trust: Whether to import any code of your own that the run names, as for `load`.
+        **code: That code itself, as for `load`.
+
+    Returns:
+        A scheduling algorithm to pass to `acnportal.acnsim.Simulator`.
+
+    Raises:
+        InputError: The extra is not installed, the prices are malformed, or `load` would refuse the
+            run.
     """
     try:
         with warnings.catch_warnings():

@@ -12,21 +12,36 @@ from evcs_torch.runs._run import Run
 
 
 def load(run: str | Path, *, trust: bool = False, **code: Any) -> "Controller":
-    """The best policy of a run folder, ready to run a station. It needs none of the run's data.
+    """Load the best policy of a run as a controller for a live station.
+
+    The data files that the run was trained on are not needed.
 
     Args:
-        trust: Import the code that the run names, if it names any.
-        **code: Or else that code again, under the name of its setting: `representation=f`.
+        run: The folder that `train` or `evcs train` wrote.
+        trust: Whether to import any code of your own that the run names, such as a representation.
+            Importing runs that code, so use this only for a run that you trust.
+        **code: That code itself, as an alternative to `trust`. Pass each function or class under
+            the name of its setting, as in `representation=my_function`.
+
+    Returns:
+        A `Controller` that follows the policy.
+
+    Raises:
+        InputError: The folder is not a run, the run needs code that was neither given nor trusted,
+            or the policy remembers earlier slots (it has an LSTM or stacked frames).
     """
     return Controller(*deployable(run, trust, code))
 
 
 class Controller:
-    """Decides each vehicle's power. It keeps nothing between calls. Get one from `load`.
+    """Decides how much power each vehicle gets at a live station.
+
+    Get one from `load`, and call `dispatch` in every slot. A controller keeps nothing between
+    calls, so each call must describe the whole station.
 
     Attributes:
-        slot_minutes: How long a decision holds.
-        timezone: The clock of the data that the policy was trained on.
+        slot_minutes: The length of a slot in minutes. A decision holds until its slot ends.
+        timezone: The name of the time zone of the data that the policy was trained on.
     """
 
     def __init__(self, run: Run, policy: RunPolicy) -> None:
@@ -55,51 +70,68 @@ class Controller:
         keep_minimum: bool | None = None,
         test_rates: bool | None = None,
     ) -> dict[str, Any]:
-        """The power for each vehicle, from `time` to the end of its slot.
+        """Decide the power of each vehicle, from `time` until the end of the present slot.
+
+        Input that is doubtful but usable, such as a stale price, gives a decision with a warning.
+        The manual's page on the controller describes every field of a vehicle and every warning.
 
         Args:
-            time: Now, as a datetime or in ISO 8601.
-            prices: Market prices per MWh: a list with one for each slot that ends with the current
-                slot, or at any resolution as `{"time", "price"}` rows, a dict or a pandas Series.
-            vehicles: A dict for each, with `id`, `energy_kwh` (what its battery still needs),
-                `departure` and optionally `max_kw`, `min_kw` and `arrival`. Without arrivals, the
-                list is taken to be in order of arrival. One that is `full` gets nothing. At a real
-                site also `delivered_kwh`; the need and the departure are then as the driver stated
-                them, or None. For a policy with habits also `past_stays`: the driver's latest
-                stays, each with `arrival`, `departure`, `energy_kwh` and any `stated_departure`
-                and `stated_kwh`. Under circuits also `charger` or `phase`; and for a taper of its
-                own, `tail_kw` and `tail_per_hour`. In place of `energy_kwh` it may have `soc`,
-                `capacity_kwh` and `target_soc`. It may have a `priority` or `charge_now`; its
-                measured `power_kw`, with the `granted_kw` in force and the `measured_top_kw` of
-                the last answer; and, if its charger does not answer, `silent` and `reserve_kw`.
-            day_ahead: For a policy trained with them: as `prices`, but a list starts with the
-                current slot.
-            month_peak_kw: For a policy trained with a demand charge: the month's peak so far.
-            cap_kw: The most that the chargers may draw, in place of the run's own cap.
-            timezone: The site's clock, in place of the run's own.
-            load, solar: For a site with them: kW, as `prices` but with `kw` for `price`.
-            month_peaks_kw: For `demand_charges`: the month's highest net import under each so far.
-            format: `ocpp16` or `ocpp201`. Each vehicle then has `connector`, `transaction`,
-                `volts`, `phases` and `unit`, and the result gains `profiles` and `reserve_kw`.
-            reserved_kw: The most that chargers outside `vehicles` may draw, such as a silent one
-                or a free connector. It is kept free under every limit.
-            fuse_amps: The main fuse of each phase, in place of the run's own.
-            phase_amps: The building's present current on L1, L2 and L3, without the chargers' and
-                the battery's.
-            battery_kwh: For a site with a battery: what it holds now.
-            max_pauses: How often a vehicle may be paused in one stay. Each then needs `pauses`,
-                its count so far, and `granted_kw`.
-            keep_minimum: Whether a finished vehicle keeps its charger's minimum, if there is room.
-            test_rates: Whether a vehicle with `power_kw` gets its top rate once, to measure it.
+            time: The present time, as a `datetime` or as text in ISO 8601.
+            prices: The market prices per MWh up to now, without the tariff. Give a list with one
+                price for each slot, whose last entry is for the present slot. Or give prices with
+                their times, at any resolution: a list of `{"time": ..., "price": ...}` rows, a dict
+                by time, or a pandas Series. Pass `None` if the site pays only a tariff.
+            vehicles: A dict for each vehicle that is plugged in. It needs an `id`, `energy_kwh`
+                (the energy that its battery still needs) and `departure`. It may have `max_kw`,
+                `min_kw` and `arrival`. If there are no arrivals, the list is taken to be in order
+                of arrival. A vehicle whose `full` is true gets nothing. In place of `energy_kwh`,
+                it may have `soc` and `target_soc` in percent, and `capacity_kwh`. In the extended
+                model it also has `delivered_kwh`, and its need and departure are what the driver
+                stated, or `None`. The other fields are for habits (`past_stays`), circuits
+                (`charger`, `phase`), taper (`tail_kw`, `tail_per_hour`), priorities (`priority`,
+                `charge_now`), slow vehicles (`power_kw`, `granted_kw`, `measured_top_kw`) and a
+                charger that does not answer (`silent`, `reserve_kw`).
+            day_ahead: The day-ahead prices per MWh, for a policy that was trained with them. They
+                take the same forms as `prices`, but a list starts with the present slot.
+            month_peak_kw: The month's highest power so far in kW, for a policy that was trained
+                with a demand charge.
+            cap_kw: The most that all the chargers together may draw, in kW. It replaces the run's
+                own cap.
+            timezone: The name of the site's time zone, such as `"Europe/Berlin"`. It replaces the
+                run's own.
+            load: The building's load in kW, for a site with a building. It takes the same forms as
+                `prices`, with `kw` in place of `price` in a row.
+            solar: The solar power in kW, in the same forms as `load`.
+            month_peaks_kw: For a site with `demand_charges`, the month's highest net import so far
+                under each charge, in kW and in the order of the station file.
+            format: `"ocpp16"` or `"ocpp201"`, to get charging profiles in that version of the Open
+                Charge Point Protocol (OCPP). Each vehicle then needs a `connector`, and should have
+                `transaction`, `volts`, `phases` and `unit`.
+            reserved_kw: The most that chargers outside `vehicles` may draw, in kW, such as a free
+                connector. This power is kept free under every limit.
+            fuse_amps: The rating of the main fuse of each phase, in amperes. It replaces the run's
+                own.
+            phase_amps: The building's present current on the phases L1, L2 and L3, in amperes,
+                without the chargers and the battery.
+            battery_kwh: The energy that the site's battery holds now, in kWh.
+            max_pauses: The number of times that a vehicle may be paused in one stay. Each vehicle
+                then needs `pauses`, its count so far, and `granted_kw`, its power in the last
+                answer.
+            keep_minimum: Whether a vehicle that has finished still gets its charger's minimum
+                power, if there is room for it.
+            test_rates: Whether a vehicle that reports its `power_kw` is offered its `max_kw` once,
+                to measure how fast it can charge.
 
         Returns:
-            `kw` by id, `total_kw`, `until` (the end of the slot, in ISO 8601) and `warnings`,
-            a list with a sentence for each thing that was untidy. With a battery also
-            `battery_kw`, which is positive if it is to charge. With measured vehicles also
-            `measured_top_kw` by id, which the next call should send back.
+            A dict. `kw` maps each vehicle's id to its power in kW, and `total_kw` is their sum.
+                `until` is the end of the slot in ISO 8601, and `warnings` is a list of sentences
+                about doubtful input. With a `format`, `profiles` has the charging profile of each
+                id, and `reserve_kw` the most that this profile allows. With a battery, `battery_kw`
+                is its power, which is positive if it is to charge. If vehicles report their power,
+                `measured_top_kw` has each one's highest rate, which the next call should send back.
 
         Raises:
-            InputError: The input is malformed or beyond the limits.
+            InputError: The input is malformed or too large. The message names the field.
         """
         fields = {"time": time, "prices": prices, "vehicles": vehicles, "day_ahead": day_ahead}
         fields |= {"month_peak_kw": month_peak_kw, "cap_kw": cap_kw, "timezone": timezone}

@@ -53,35 +53,49 @@ def compare(
     progress: bool = True,
     **settings: Any,
 ) -> pd.DataFrame:
-    """Train each agent on each representation, and bill them all on the same test days.
+    """Run a study: train each agent with each representation, and compare the results.
 
-    Calling it again goes on with whatever is unfinished in `out`.
+    This is the command `evcs compare`. Every run and baseline is evaluated on the same test days,
+    and the tables and `report.html` are written to `out`. If you call it again with the same `out`,
+    it trains only what is not yet finished.
 
     Args:
-        env: A station's name or file. With a list, the runs train on all and are billed on the
-            first.
-        agents: Recipes' names or files.
-        representations: Any of `vehicles`, `laxity`, `laxity-shares`, `laxity-demand`, `totals`
-            and `set`, or your own functions, also as `ideas.py:f`.
-        seeds: How many times to train each, with seeds from 0.
-        out: The study's folder, for `results.csv`, `report.html` and the runs.
-        priorities: Priority rules to compare as well. By default, each agent's own.
-        vary: Further axes, as the values of each setting: `{"cap_kw": [None, 120]}`. Settings
-            that move together share a key: `{"context+action": [("price", "total"), ...]}`.
-        policies: Functions or SB3 models to bill beside the runs: a list, or a dict by name.
-            `"mpc"` in the list adds that baseline, which is too slow for every study.
-        workers: How many runs at once. By default, one for each core, or for each GPU that is
-            named.
-        device: One or several to spread the workers over. `auto` is the CPU or every
-            GPU, whichever a short trial finds faster for each agent.
-        ray: Run on Ray: `True` starts it on this machine, and an address joins a cluster.
-        overwrite: Delete the study that is in `out`, and start again.
-        progress: Show progress on standard error.
-        **settings: Any setting, as for `train`. It applies to those agents that have it.
+        env: The name of a built-in station, or the path of a station file. With a list, the runs
+            train on all the stations and are evaluated on the first.
+        agents: The recipes to train, each as a built-in name or the path of a TOML file.
+        representations: The representations to compare. The built-in ones are `vehicles`, `laxity`,
+            `laxity-shares`, `laxity-demand`, `totals` and `set`. You can also give a function of
+            your own, or name one as in `"ideas.py:my_function"`.
+        seeds: The number of times to train each combination. The seeds count from 0.
+        out: The folder of the study.
+        priorities: Priority rules to compare as well. By default, each agent uses the rule of its
+            recipe.
+        vary: Other settings to compare, as a dict from a setting to its values, such as `{"cap_kw":
+            [None, 120]}`. To change settings together, join their names with `+` and give tuples:
+            `{"context+action": [("price", "total"), ("rich", "fraction")]}`.
+        policies: Policies of your own to evaluate beside the runs. Give functions or
+            Stable-Baselines3 models, in a list or in a dict by name. The list may also name a
+            baseline that a study does not always run, such as `"mpc"`, which is slow.
+        workers: The number of runs to train at the same time. The default is one for each CPU core,
+            or one for each GPU that `device` names.
+        device: A PyTorch device, or a list of devices to spread the workers over. `"auto"` uses the
+            CPU or all the GPUs, whichever a short trial finds faster for each agent.
+        ray: Whether to run on Ray, which needs the extra `ray`. `True` starts Ray on this machine,
+            and an address joins a cluster.
+        overwrite: Whether to delete the study that is already in `out` and start again.
+        progress: Whether to show progress on standard error.
+        **settings: Any other setting, as for `train`. A setting that only some agents have applies
+            to those agents.
 
     Returns:
-        The rows of `results.csv`, one for each run and each policy of yours. A run that fails
-        raises nothing: its `status` is `failed`, and its `error` says why.
+        The table of `results.csv` as a pandas DataFrame, with a row for each run and for each
+            policy of your own. Its main column is `net_captured`, the share of the attainable
+            saving that the policy captured. A run that fails raises no exception. Its `status` is
+            `"failed"`, and its `error` says why.
+
+    Raises:
+        InputError: A setting or a data file is wrong, or `out` holds a study with other data or
+            settings. This is checked before any training.
     """
     axes: dict[str, Any] = {"agents": _listed(agents)}
     if representations is not REPRESENTATIONS:
