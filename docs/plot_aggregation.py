@@ -1,4 +1,7 @@
-"""Draw a page's table of gains. Usage: python docs/plot_aggregation.py PAGE OUT.png"""
+"""Draw the picture in docs/aggregation.md from that page's table of gains by learner.
+
+Usage: python docs/plot_aggregation.py PAGE OUT.png
+"""
 
 import sys
 from pathlib import Path
@@ -12,7 +15,11 @@ SETTINGS = {"The paper's": "the paper's setting", "Ours": "our setting"}
 
 
 def gains(page: Path) -> dict[tuple[str, ...], tuple[float, ...]]:
-    """The gain and its half-width, by benchmark, setting, agent and rival."""
+    """Return each gain and its interval's half-width, by benchmark, setting, agent and rival.
+
+    A rival is the representation with which the counts are compared. The table's rows are found by
+    their first two cells, and its gains begin in the fifth column, in the order of `RIVALS`.
+    """
     found = {}
     for line in page.read_text(encoding="utf-8").splitlines():
         cells = [cell.strip(" `*") for cell in line.strip("|").split("|")]
@@ -23,6 +30,7 @@ def gains(page: Path) -> dict[tuple[str, ...], tuple[float, ...]]:
 
 
 def main(page: str, out: str) -> None:
+    """Save a picture with one panel for each benchmark and setting."""
     figure, panels = plt.subplots(2, 2, figsize=(8, 4.6), sharex=True, layout="constrained")
     table = gains(Path(page))
     for pair, benchmark in zip(panels, BENCHMARKS, strict=True):
@@ -39,7 +47,9 @@ def main(page: str, out: str) -> None:
             axes.set_xlim(-0.25, 0.6)
             axes.set_ylim(len(AGENTS) - 0.5, -0.5)
             axes.spines[["top", "right"]].set_visible(False)
-    figure.supxlabel("what laxity counts gain, in net share of the attainable saving", size=10)
+    figure.supxlabel(
+        "what the laxity counts gain, in captured share of the attainable saving", size=10
+    )
     keys, names = panels[0, 0].get_legend_handles_labels()
     labels = [f"over {name}" for name in names]
     figure.legend(keys, labels, loc="outside upper center", ncols=3, frameon=False)

@@ -1,7 +1,10 @@
 """Write the manual's tables from the figures that `evcs rerun` has stored.
 
-With the `figures.json` files of some reruns as arguments, their studies first replace the stored
-ones. In a page, a table lies between `<!-- evcs rerun NAME -->` and `<!-- end -->`.
+Usage: python docs/write_tables.py [FIGURES.json ...]
+
+In a page, a table lies between `<!-- evcs rerun NAME -->` and `<!-- end -->`. Its labels come from
+the template `evcs_torch/study/_rerun/tables/NAME.md`, so reword them there and run this script.
+If you give the `figures.json` files of some reruns, their studies first replace the stored ones.
 """
 
 import re
@@ -25,7 +28,7 @@ def store(path: Path) -> None:
 
 
 def with_tables(page: str) -> str:
-    """The text of a page, with each of its tables written anew."""
+    """Return the text of a page, with each of its tables written from the stored figures."""
     studies = read_figures(STORED["full"])["studies"]
 
     def written(match: re.Match[str]) -> str:

@@ -15,7 +15,8 @@ from evcs_torch.study._rerun import _figures, _studies, _tables
 from evcs_torch.study._rerun._studies import STUDIES, Plan
 from evcs_torch.study._rerun._tables import MISSING, TABLES, as_markdown, studies_of
 
-WRITER = runpy.run_path(str(Path(__file__).parents[2] / "docs/write_tables.py"))
+DOCS = Path(__file__).parents[2] / "docs"
+WRITER = runpy.run_path(str(DOCS / "write_tables.py"))
 TOY = """| Policy | Here | Larger |
 |---|--:|--:|
 | `linear` | {{ toy.linear | with_range }} | {{ toy.larger.linear | share }} |
@@ -87,6 +88,18 @@ def test_the_manuals_tables_are_those_of_the_stored_figures():
     assert sorted(shown) == sorted(TABLES)
     for page in pages:
         assert WRITER["with_tables"](page) == page, "run python docs/write_tables.py"
+
+
+def test_the_picture_of_the_aggregation_can_read_its_page():
+    gains = runpy.run_path(str(DOCS / "plot_aggregation.py"))["gains"](DOCS / "aggregation.md")
+    assert len(gains) == 48  # two benchmarks, two settings, four learners and three rivals
+    assert gains["Workplace", "The paper's", "mlp", "vehicles"] == (0.111, 0.073)
+    assert gains["Campus", "Ours", "dqn", "set"] == (-0.007, 0.024)
+
+
+def test_the_page_of_benchmarks_names_every_table():
+    page = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
+    assert [table for table in TABLES if f"| `{table}` |" not in page] == []
 
 
 def test_every_study_is_shown_can_be_set_up_and_has_its_quick_figures():
