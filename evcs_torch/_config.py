@@ -122,10 +122,15 @@ def _abbreviates(key: str, full: str) -> bool:
     return name == full_name and all(table in full_tables for table in tables)
 
 
+def flag_of(name: str) -> str:
+    """Return the command-line flag for a field's name: `--daily-km` for `daily_km`."""
+    return f"--{name.replace('_', '-')}"
+
+
 def setting_keys(model: type[BaseModel]) -> Iterator[str]:
     """The dotted key of every setting in `model`."""
     for name, field in model.model_fields.items():
-        inner = _inner_model(field.annotation)
+        inner = inner_model(field.annotation)
         if inner and get_origin(field.annotation) is None:
             yield from (f"{name}.{key}" for key in setting_keys(inner))
         else:
@@ -166,15 +171,16 @@ def _misspelt(model: type[BaseModel], location: tuple[int | str, ...]) -> InputE
         return InputError(f"Unknown setting '{key}'. Did you mean '{elsewhere[0]}'?")
     for table in tables:
         if isinstance(table, str):
-            model = _inner_model(model.model_fields[table].annotation) or model
+            model = inner_model(model.model_fields[table].annotation) or model
     error = unknown_name("setting", str(name), model.model_fields)
     if "hyperparameters" in model.model_fields:
         return InputError(f"{error} The algorithm's own go under [agent.hyperparameters].")
     return error
 
 
-def _inner_model(annotation: Any) -> type[BaseModel] | None:
+def inner_model(annotation: Any) -> type[BaseModel] | None:
+    """Return the class of settings in an annotation such as `Battery | None`, if it has one."""
     if get_origin(annotation) is None:
         is_model = isinstance(annotation, type) and issubclass(annotation, BaseModel)
         return annotation if is_model else None
-    return next(filter(None, map(_inner_model, get_args(annotation))), None)
+    return next(filter(None, map(inner_model, get_args(annotation))), None)

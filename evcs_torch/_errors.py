@@ -5,7 +5,11 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """A mistake in what the user gave. The message names the cause; `evcs` exits 2 with it."""
+    """A mistake in the input, such as an unknown setting or a file that cannot be read.
+
+    It is a `ValueError`, and its message names the cause. The command `evcs` prints that message
+    and exits with code 2.
+    """
 
 
 class UnknownKeywordError(InputError, TypeError):

@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from generate.markdown import anchor as anchor_of
 
 import evcs_torch
 from evcs_torch._config import bundled, setting_keys
@@ -18,8 +19,7 @@ from evcs_torch.cli._main import build_parser
 from evcs_torch.runs._settings import Settings
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-MANUAL = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+PAGES = [ROOT / "README.md", *ROOT.glob("CONTRIBUTING.md"), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, *languages):
@@ -64,31 +64,57 @@ def test_commands_that_take_long_or_need_files_at_least_parse(page):
         assert callable(build_parser().parse_args(shlex.split(command, comments=True)).run)
 
 
+def anchors(page):
+    """As GitHub makes them. A line that starts with # in a block of code is no heading."""
+    prose = re.sub(r"^```.*?^```$", "", page.read_text("utf-8"), flags=re.S | re.M)
+    return [anchor_of(title) for title in re.findall(r"^#+ (.*)$", prose, re.M)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_two_headings_of_a_page_share_an_anchor(page):
+    """GitHub and MkDocs would number the second in different ways."""
+    found = anchors(page)
+    assert [anchor for anchor in set(found) if found.count(anchor) > 1] == []
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
-            titles = re.findall(r"^#+ (.*)$", target.read_text("utf-8"), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+            assert anchor in anchors(target), f"{path}#{anchor}"
 
 
-def test_every_public_name_setting_and_recipe_is_in_the_manual():
-    settings = [key.rpartition(".")[2] for key in setting_keys(Settings)]
-    names = [*evcs_torch.__all__, *settings, *bundled("agents"), *bundled("envs")]
-    assert [n for n in names if n not in MANUAL and f"--{n.replace('_', '-')}" not in MANUAL] == []
+def keys_by_table(page):
+    """The keys in the first column of each Markdown table, by the TOML table of its heading."""
+    keys, table = set(), ""
+    for line in page.splitlines():
+        if line.startswith("#"):
+            named = re.fullmatch(r"#+ `\[+([\w.]+)\]+`", line)
+            table = f"{named[1]}." if named else ""
+        elif row := re.match(r"\| `(\w+)` \|", line):
+            keys.add(table + row[1])
+    return keys
+
+
+def test_every_setting_has_a_row_under_its_own_table():
+    page = (ROOT / "docs" / "reference" / "settings.md").read_text(encoding="utf-8")
+    assert set(setting_keys(Settings)) - keys_by_table(page) == set()
+    # Other tables have a `name` too, and those must not stand in for this one.
+    before, heading, after = page.partition("### `[agent]`")
+    damaged = before + heading + after.replace("| `name` |", "| |", 1)
+    assert set(setting_keys(Settings)) - keys_by_table(damaged) == {"agent.name"}
+
+
+@pytest.mark.parametrize(("folder", "page"), [("agents", "policies.md"), ("envs", "settings.md")])
+def test_every_bundled_recipe_and_station_has_a_row(folder, page):
+    text = (ROOT / "docs" / "reference" / page).read_text(encoding="utf-8")
+    first_cells = " ".join(re.findall(r"^\| ([^|]*) \|", text, re.M))
+    assert [name for name in bundled(folder) if f"`{name}`" not in first_cells] == []
 
 
 def test_every_module_is_private():
     modules = (ROOT / "evcs_torch").rglob("*.py")
     assert [path for path in modules if not path.name.startswith("_")] == []
     assert [name for name in dir(evcs_torch) if name[0] != "_"] == sorted(evcs_torch.__all__)
-
-
-def test_the_reference_lists_every_public_name_and_member():
-    reference = (ROOT / "docs" / "reference" / "python.md").read_text(encoding="utf-8")
-    env = evcs_torch.make(num_envs=1, **{"generator.days": 5})
-    members = [*dir(env), *dir(evcs_torch.Vehicles), *dir(evcs_torch.Step)]
-    names = [*evcs_torch.__all__, *(name for name in members if name[0] != "_")]
-    assert [name for name in names if not re.search(rf"`{name}[`(]", reference)] == []

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from evcs_torch._config import flag_of
 from evcs_torch._schema import Section
 
 Kind = Literal["office", "homes", "depot", "public"]
@@ -12,11 +13,6 @@ _Price = Annotated[float, Field(ge=0, le=1e12)] | None
 _Sizes = Annotated[tuple[Annotated[float, Field(ge=1, le=1e6)], ...], Field(max_length=10)]
 _Counts = Annotated[tuple[Annotated[int, Field(ge=1, le=10_000)], ...], Field(max_length=10)]
 _FLEET = ("vehicles", "daily_km", "hours", "kwh_per_km", "workdays")
-
-
-def flag(name: str) -> str:
-    """That of a field of `Questions`."""
-    return f"--{name.replace('_', '-')}"
 
 
 class Questions(Section):
@@ -56,10 +52,11 @@ class Questions(Section):
         needs = {f"{part}_sizes": f"{part}_cost" for part in ("battery", "charger", "connection")}
         for name, needed in (needs | {"carbon_price": "carbon", "carbon_column": "carbon"}).items():
             if getattr(self, name) and getattr(self, needed) in (None, ()):
-                raise ValueError(f"{flag(name)} needs {flag(needed)}")
+                raise ValueError(f"{flag_of(name)} needs {flag_of(needed)}")
         of_a_fleet = sorted(self.model_fields_set & {*_FLEET})
         if of_a_fleet and self.planned_kind != "depot":
-            raise ValueError(f"{flag(of_a_fleet[0])} describes a fleet, so it needs --kind depot")
+            flag = flag_of(of_a_fleet[0])
+            raise ValueError(f"{flag} describes a fleet, so it needs --kind depot")
         if self.planned_kind and not (self.chargers or self.vehicles):
             raise ValueError(
                 "a planned site needs a size: give --chargers, or a fleet's --vehicles"

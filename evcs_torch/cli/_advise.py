@@ -4,64 +4,111 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from evcs_torch._config import flag_of, validate
 from evcs_torch._output import printable
 from evcs_torch._protect import ADVICE, REPORT
 from evcs_torch.cli._compare import command_line
-from evcs_torch.cli._flags import add_setting, add_setting_flags, settings_from
+from evcs_torch.cli._flags import FILES, add_command, add_setting, add_setting_flags, settings_from
 
-_FILES: dict[str, Any] = {"nargs": "+", "metavar": "FILE"}
 _COUNT: dict[str, Any] = {"type": int, "metavar": "N"}
 _NUMBER: dict[str, Any] = {"type": float, "metavar": "X"}
+# The title of a group of flags: {field of `Questions`: (help, keywords for argparse)}
 _QUESTIONS: dict[str, dict[str, tuple[str, dict[str, Any]]]] = {
     "the site": {
-        "name": ("for the page", {}),
-        "tariff": ("rate records or station files; any after the first are compared", _FILES),
-        "chargers": ("how many vehicles can be plugged in", _COUNT),
+        "name": ("Show this name of the site in the report.", {}),
+        "tariff": (
+            "Read the tariff from a record of the Utility Rate Database or from a station file. "
+            "Any further tariffs are compared with the first.",
+            FILES,
+        ),
+        "chargers": ("Say how many vehicles can be plugged in at once.", _COUNT),
     },
     "a site with no log": {
-        "kind": ("what it is", {"choices": ("office", "homes", "depot", "public")}),
-        "vehicles": ("of a depot's fleet (default: one for each charger)", _COUNT),
-        "daily_km": ("that each drives (default: 120)", _NUMBER),
-        "kwh_per_km": ("(default: 0.25, a van)", _NUMBER),
-        "hours": ("in which they are at the depot (default: 18-6)", {}),
-        "workdays": ("in a week, from Monday (default: 5)", _COUNT),
+        "kind": (
+            "Generate the stays of this kind of site.",
+            {"choices": ("office", "homes", "depot", "public")},
+        ),
+        "vehicles": (
+            "Give the number of vehicles in a depot's fleet. The default is one for each charger.",
+            _COUNT,
+        ),
+        "daily_km": (
+            "Give the distance that each vehicle of the fleet drives in a day, in km. The default "
+            "is 120.",
+            _NUMBER,
+        ),
+        "kwh_per_km": (
+            "Give the energy that a vehicle of the fleet uses, in kWh per km. The default is "
+            "0.25, which suits a van.",
+            _NUMBER,
+        ),
+        "hours": (
+            "Give the hours between which the fleet is at the depot. The default is 18-6.",
+            {},
+        ),
+        "workdays": (
+            "Give the number of days in a week on which the fleet works, counted from Monday. "
+            "The default is 5.",
+            _COUNT,
+        ),
     },
     "payback": {
-        "battery_cost": ("for each kWh", _NUMBER),
-        "battery_sizes": ("kWh to compare", _NUMBER | {"nargs": "+"}),
-        "charger_cost": ("for each charger", _NUMBER),
-        "charger_sizes": ("numbers of chargers to compare", _COUNT | {"nargs": "+"}),
-        "connection_cost": ("for each further kW", _NUMBER),
-        "connection_sizes": ("kW to compare", _NUMBER | {"nargs": "+"}),
-        "years": ("that an investment lasts (default: 10)", _COUNT),
-        "discount_rate": ("for each year (default: 0.06)", _NUMBER),
+        "battery_cost": ("Work out the payback of a battery at this price per kWh.", _NUMBER),
+        "battery_sizes": ("Compare batteries of these sizes, in kWh.", _NUMBER | {"nargs": "+"}),
+        "charger_cost": ("Work out the payback of more chargers at this price each.", _NUMBER),
+        "charger_sizes": ("Compare these numbers of chargers.", _COUNT | {"nargs": "+"}),
+        "connection_cost": (
+            "Work out the payback of a larger grid connection at this price per further kW.",
+            _NUMBER,
+        ),
+        "connection_sizes": (
+            "Compare grid connections of these sizes, in kW.",
+            _NUMBER | {"nargs": "+"},
+        ),
+        "years": ("Say for how many years an investment lasts. The default is 10.", _COUNT),
+        "discount_rate": (
+            "Discount later savings at this yearly rate. The default is 0.06, which is 6%%.",
+            _NUMBER,
+        ),
     },
     "carbon": {
-        "carbon": ("a series of the grid's intensity", _FILES),
-        "carbon_column": ("its column, if that is not clear", {"metavar": "NAME"}),
-        "carbon_price": ("for each tonne, which then enters the cost", _NUMBER),
+        "carbon": (
+            "Read a time series of the grid's carbon intensity, and report tonnes of CO2 too.",
+            FILES,
+        ),
+        "carbon_column": (
+            "Name the column of the intensity, if the file leaves it unclear.",
+            {"metavar": "NAME"},
+        ),
+        "carbon_price": ("Add this price for each tonne of CO2 to the cost.", _NUMBER),
     },
 }
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("advise", help="say what smart charging would save at a site")
-    parser.add_argument("--out", required=True, metavar="DIR", help="work in it is resumed")
-    parser.add_argument("--overwrite", action="store_true", help="replace the advice in --out")
-    add_setting(parser, "--currency", "site.currency", "that of the prices, such as EUR")
-    text = "the learner to try (default: gradient if the log names drivers, and otherwise linear)"
+    parser = add_command(commands, "advise", "Report what smart charging would save at a site.")
+    text = "Write the advice to this folder. Unfinished work in it is resumed."
+    parser.add_argument("--out", required=True, metavar="DIR", help=text)
+    text = "Replace the advice that is already in --out."
+    parser.add_argument("--overwrite", action="store_true", help=text)
+    text = "Name the currency of the prices, such as EUR. Nothing is converted."
+    add_setting(parser, "--currency", "site.currency", text)
+    text = (
+        "Choose the learner to try. The default is `gradient` if the log names its drivers, and "
+        "otherwise `linear`."
+    )
     parser.add_argument("--agent", help=text)
-    parser.add_argument("--workers", type=int, metavar="N", help="default: one a core")
+    text = "Use this many processes. The default is one for each CPU core."
+    parser.add_argument("--workers", type=int, metavar="N", help=text)
     for title, flags in _QUESTIONS.items():
         group = parser.add_argument_group(title)
         for name, (text, keywords) in flags.items():
-            group.add_argument(f"--{name.replace('_', '-')}", help=text, **keywords)
+            group.add_argument(flag_of(name), help=text, **keywords)
     add_setting_flags(parser, training=True)
     parser.set_defaults(run=_run)
 
 
 def _run(args: argparse.Namespace) -> None:
-    from evcs_torch._config import validate
     from evcs_torch.advice._advise import advise
     from evcs_torch.advice._questions import Questions
     from evcs_torch.advice._words import POLICIES, money

@@ -5,15 +5,18 @@ import json
 from typing import Any
 
 from evcs_torch._errors import InputError
-from evcs_torch.cli._flags import add_setting_flags, settings_from
+from evcs_torch.cli._flags import add_command, add_setting_flags, settings_from
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("bench", help="time the simulator against a plain eager baseline")
-    parser.add_argument("--device", default="cpu", help="cpu (default), auto, cuda or cuda:N")
-    parser.add_argument("--num-envs", type=int, default=4096, help="days at once (default: 4096)")
-    parser.add_argument("--repeats", type=int, default=5, help="the best counts (default: 5)")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser = add_command(commands, "bench", "Time the simulator against plain eager PyTorch code.")
+    text = "Run on this device: `cpu`, `auto`, `cuda` or `cuda:N`. The default is `cpu`."
+    parser.add_argument("--device", default="cpu", help=text)
+    text = "Simulate this many days at once. It must be a multiple of 8, and the default is 4096."
+    parser.add_argument("--num-envs", type=int, default=4096, help=text)
+    text = "Repeat each timing this many times, and report the fastest. The default is 5."
+    parser.add_argument("--repeats", type=int, default=5, help=text)
+    parser.add_argument("--json", action="store_true", help="Print the result as one JSON object.")
     add_setting_flags(parser, training=False)
     parser.set_defaults(run=_run)
 
@@ -41,5 +44,5 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _print_row(what: str, value: str, unit: str, steps: str) -> None:
-    """As Markdown, to paste into a report."""
+    """Print a row of a Markdown table, which can be pasted into a report."""
     print(f"| {what:<36} | {value:>8} | {unit:<16} | {steps:>14} |")

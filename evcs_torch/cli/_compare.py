@@ -5,39 +5,55 @@ import shlex
 import sys
 from typing import TYPE_CHECKING, Any
 
-from evcs_torch.cli._flags import add_setting_flags, settings_from, varied_from
+from evcs_torch.cli._flags import add_command, add_setting_flags, settings_from, varied_from
 
 if TYPE_CHECKING:
     from evcs_torch.study._compare._study import Runner, Study
 
 _AXES = {
-    "agents": "recipes' names or TOML files (default: linear mlp)",
-    "representations": "default: vehicles laxity laxity-demand totals; also laxity-shares, set or "
-    "ideas.py:name",
-    "priorities": "rules that share out the total (default: least-laxity), or ideas.py:name",
-    "policies": "functions or SB3 models to bill beside the runs, as ideas.py:name; or mpc",
+    "agents": "Train these recipes, each given by its name or its TOML file. The default is "
+    "`linear mlp`.",
+    "representations": "Compare these representations. The default is "
+    "`vehicles laxity laxity-demand totals`. You may also give `laxity-shares`, `set`, or your own "
+    "function as `ideas.py:name`.",
+    "priorities": "Compare these rules for sharing the total power among the vehicles. The default "
+    "is `least-laxity`. Give your own function as `ideas.py:name`.",
+    "policies": "Evaluate these policies beside the runs. Each is a function or an SB3 model, "
+    "given as `ideas.py:name`, or the baseline `mpc` or `timer`.",
 }
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("compare", help="compare representations across agents")
+    about = "Train several agents on several representations, and compare them in a report."
+    parser = add_command(commands, "compare", about)
     for name, text in _AXES.items():
         parser.add_argument(f"--{name}", nargs="+", metavar="NAME", help=text)
-    text = "make any setting an axis, such as cap_kw=none,120; or several, as a+b=1+2,3+4"
+    text = (
+        "Train every run at each of these values of a setting, as in `cap_kw=none,120`. "
+        "`a+b=1+2,3+4` moves two settings together. The flag may be repeated."
+    )
     parser.add_argument("--vary", action="append", default=[], metavar="KEY=A,B", help=text)
     add_study_flags(parser)
     add_setting_flags(parser, training=True)
     parser.set_defaults(run=_run)
 
 
-def add_study_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", required=True, metavar="DIR", help="a study in it is resumed")
-    parser.add_argument("--overwrite", action="store_true", help="replace the study in --out")
-    parser.add_argument("--seeds", type=int, default=3, metavar="N", help="how many (default: 3)")
-    parser.add_argument("--workers", type=int, metavar="N", help="default: one a core or a GPU")
-    text = "auto (default: every GPU, or else the CPU), cpu, cuda or cuda:N"
+def add_study_flags(parser: argparse.ArgumentParser, usual_seeds: str = "3") -> None:
+    """Add the flags of every command that runs a study. `usual_seeds` is for the help."""
+    text = "Write the study to this folder. An unfinished study in it is resumed."
+    parser.add_argument("--out", required=True, metavar="DIR", help=text)
+    text = "Replace the study that is already in --out."
+    parser.add_argument("--overwrite", action="store_true", help=text)
+    text = f"Train each run with this many seeds. The default is {usual_seeds}."
+    parser.add_argument("--seeds", type=int, default=3, metavar="N", help=text)
+    text = "Train this many runs at once. The default is one for each CPU core or GPU."
+    parser.add_argument("--workers", type=int, metavar="N", help=text)
+    text = (
+        "Train on these devices: `cpu`, `cuda` or `cuda:N`. The default, `auto`, takes the CPU or "
+        "every GPU, whichever a short trial finds faster."
+    )
     parser.add_argument("--device", nargs="+", default=["auto"], help=text)
-    text = "run on a Ray cluster or, with no address, on a new local Ray instance"
+    text = "Train on the Ray cluster at this address. With no address, start Ray on this machine."
     parser.add_argument("--ray", nargs="?", const=True, default=False, metavar="ADDRESS", help=text)
 
 

@@ -7,10 +7,10 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from evcs_torch.cli._flags import add_code_flags, settings_from
+from evcs_torch.cli._flags import add_code_flags, add_command, settings_from
 
 _EXAMPLE = """\
-a state:
+An example of a state:
   {
     "time": "2025-03-04T09:15:00-06:00",
     "prices": [31.2, 28.4, 25.0],
@@ -20,35 +20,47 @@ a state:
     ]
   }
 
-Prices are per MWh: one for each slot, ending with the current one, or rows of
-{"time": ..., "price": ...} at any resolution. energy_kwh is what is still needed.
-Optional: a vehicle's max_kw, min_kw, arrival and full; day_ahead, month_peak_kw, cap_kw, timezone;
-and reserved_kw, which is kept free under every limit for chargers that are not listed.
-At a real site: load and solar in kW, as prices; month_peaks_kw; a vehicle's delivered_kwh.
-A vehicle may have soc and capacity_kwh in place of energy_kwh; its measured power_kw; a priority.
-With --format, a vehicle has connector, transaction, volts, phases and unit (A or W).
+Prices are per MWh. Give one for each slot, ending with the current slot, or
+give rows of {"time": ..., "price": ...} at any resolution. A vehicle's
+energy_kwh is the energy that it still needs.
 
-The output is one JSON object: kw by id, total_kw, until and warnings. With --format it also has
-profiles, and reserve_kw: the most that each profile lets its charger draw.
+The state may also have day_ahead, month_peak_kw, cap_kw and timezone. Its
+reserved_kw is kept free under every limit, for chargers that are not listed.
+A site with a building gives load and solar in kW, in the same forms as
+prices, and month_peaks_kw.
+
+A vehicle may also have max_kw, min_kw, arrival, full, delivered_kwh, a
+priority and its measured power_kw. It may give soc and capacity_kwh in place
+of energy_kwh. With --format, it has connector, transaction, volts, phases and
+unit (A or W).
+
+The output is one JSON object. It has kw for each id, total_kw, until and
+warnings. With --format it also has profiles, and reserve_kw, which is the most
+that each profile lets its charger draw.
 """
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser(
+    parser = add_command(
+        commands,
         "dispatch",
-        help="decide each vehicle's power at a live station",
+        "Decide each vehicle's power for one slot at a live station.",
         epilog=_EXAMPLE,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("folder", metavar="RUN", help="a run folder")
-    parser.add_argument("state", metavar="STATE.json", help="the state, or - for standard input")
+    parser.add_argument("folder", metavar="RUN", help="Use the policy of this run folder.")
+    text = "Read the station's state from this file, or from standard input if it is `-`."
+    parser.add_argument("state", metavar="STATE.json", help=text)
     add_format_flag(parser)
     add_code_flags(parser, with_set=True)
     parser.set_defaults(run=_run)
 
 
 def add_format_flag(parser: argparse.ArgumentParser) -> None:
-    text = "add each vehicle's SetChargingProfile payload, unless the state names a format"
+    text = (
+        "Add each vehicle's SetChargingProfile payload for this version of OCPP. A format that "
+        "the state itself names takes precedence."
+    )
     parser.add_argument("--format", choices=("ocpp16", "ocpp201"), help=text)
 
 
@@ -62,7 +74,7 @@ def _run(args: argparse.Namespace) -> None:
         with Path(args.state).expanduser().open("rb") as file:
             state = read_state(file.read(MAX_TEXT_BYTES + 1), args.state, args.format)
 
-    # After the state, so that a slip fails at once.
+    # This slow import comes after the state is read, so that a mistake in it fails at once.
     from evcs_torch.deploy._decider import Decider, deployable
 
     # What a user's code prints must not end up in the JSON.

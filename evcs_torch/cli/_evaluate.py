@@ -7,30 +7,40 @@ from contextlib import redirect_stdout
 from typing import TYPE_CHECKING, Any
 
 from evcs_torch._protect import protect
-from evcs_torch.cli._flags import add_code_flags, add_setting_flags, settings_from
+from evcs_torch.cli._flags import add_code_flags, add_command, add_setting_flags, settings_from
 
 if TYPE_CHECKING:
     from evcs_torch.baselines._judge import Evaluation
 
 
-_EARLIER = ("sessions", "prices", "load", "solar")
+# The help of each `--train-` flag, by its kind of data.
+_EARLIER = {
+    "sessions": "Let a baseline, or the model of drivers' habits, learn from this earlier log.",
+    "prices": "Let a baseline learn from these earlier prices.",
+    "load": "Let a baseline learn from this earlier load of the building.",
+    "solar": "Let a baseline learn from this earlier solar power.",
+}
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("evaluate", help="bill a policy against the optimum")
+    about = "Work out what a policy costs, and compare it with the optimum."
+    parser = add_command(commands, "evaluate", about)
     parser.add_argument(
         "policy",
         metavar="POLICY",
-        help="a run folder; immediate, latest, timer, threshold, planner, mpc, optimal-totals "
-        "or optimal; or ideas.py:name",
+        help="Give a run folder, a baseline, or your own policy as `ideas.py:name`. The baselines "
+        "are `immediate`, `latest`, `timer`, `threshold`, `planner`, `mpc`, `optimal-totals` and "
+        "`optimal`.",
     )
-    parser.add_argument("--schedule", metavar="OUT.csv", help="write each vehicle's power")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    for name in _EARLIER:
-        uses = "a baseline or drivers' habits" if name == "sessions" else "a baseline"
-        text = f"earlier {name}, for {uses} to learn from"
+    text = "Write each vehicle's power in each slot, in kW, to this file."
+    parser.add_argument("--schedule", metavar="OUT.csv", help=text)
+    parser.add_argument("--json", action="store_true", help="Print the result as one JSON object.")
+    for name, text in _EARLIER.items():
         parser.add_argument(f"--train-{name}", nargs="+", default=(), metavar="FILE", help=text)
-    text = "default: test, or all of --sessions and --prices"
+    text = (
+        "Choose the days to evaluate. The default is the test days, or all days if you give "
+        "--sessions, --prices, --load or --solar."
+    )
     parser.add_argument("--days", choices=("train", "validation", "test", "all"), help=text)
     add_code_flags(parser)
     add_setting_flags(parser, training=False)
@@ -46,7 +56,7 @@ def _run(args: argparse.Namespace) -> None:
         protect(args.schedule)  # at once; the inputs are known only after they are read
     history = {f"train_{name}": getattr(args, f"train_{name}") for name in _EARLIER}
     # What a user's code prints must not end up in the JSON.
-    with redirect_stdout(sys.stderr), replay_progress("billing"):
+    with redirect_stdout(sys.stderr), replay_progress("evaluating"):
         result = evaluate(
             args.policy, args.env, days=args.days, trust=args.trust, **history, **settings
         )

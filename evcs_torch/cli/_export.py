@@ -4,14 +4,15 @@ import argparse
 import json
 from typing import Any
 
-from evcs_torch.cli._flags import add_code_flags, settings_from
+from evcs_torch.cli._flags import add_code_flags, add_command, settings_from
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("export", help="write a run's policy as ONNX")
-    parser.add_argument("folder", metavar="RUN", help="a run folder")
-    parser.add_argument("--out", required=True, metavar="POLICY.onnx", help="the file to write")
-    parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
+    parser = add_command(commands, "export", "Write a run's policy as an ONNX model.")
+    parser.add_argument("folder", metavar="RUN", help="Export the policy of this run folder.")
+    text = "Write the model to this file."
+    parser.add_argument("--out", required=True, metavar="POLICY.onnx", help=text)
+    parser.add_argument("--overwrite", action="store_true", help="Replace the file if it exists.")
     add_code_flags(parser, with_set=True)
     parser.set_defaults(run=_run)
 

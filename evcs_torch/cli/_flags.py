@@ -9,70 +9,125 @@ from typing import Any
 from evcs_torch._errors import InputError
 from evcs_torch.cli._reading_flags import add_reading_flags, reading_options
 
-_FILES: dict[str, Any] = {"nargs": "+", "metavar": "FILE"}
+FILES: dict[str, Any] = {"nargs": "+", "metavar": "FILE"}
+_FLOAT: dict[str, Any] = {"type": float}
+_INT: dict[str, Any] = {"type": int}
 
 # flag: (setting, help, keywords for argparse)
 _Flags = dict[str, tuple[str, str, dict[str, Any]]]
 _STATION: _Flags = {
-    "--sessions": ("data.sessions", "charging log, in place of the station's stays", _FILES),
-    "--prices": ("data.prices", "price export, in place of the station's prices", _FILES),
-    "--day-ahead": ("data.day_ahead", "day-ahead prices, which policies may see", _FILES),
-    "--load": ("data.load", "the building's meter, on the same bill", _FILES),
-    "--solar": ("data.solar", "the solar array's meter", _FILES),
-    "--drivers": ("site.drivers", "what policies know of a stay: exact, stated or unknown", {}),
+    "--sessions": (
+        "data.sessions",
+        "Use this charging log for the station's stays.",
+        FILES,
+    ),
+    "--prices": ("data.prices", "Use these market prices in place of the station's.", FILES),
+    "--day-ahead": ("data.day_ahead", "Let policies see these day-ahead prices.", FILES),
+    "--load": ("data.load", "Read the load of a building that is on the same bill.", FILES),
+    "--solar": ("data.solar", "Read the power of the site's solar array.", FILES),
+    "--drivers": (
+        "site.drivers",
+        "Say what policies know of each stay: `exact`, `stated` or `unknown`.",
+        {},
+    ),
     "--max-short-share": (
         "site.max_short_share",
-        "promise that at most this share of drivers leave over 10%% short",
-        {"type": float},
+        "Promise that at most this share of drivers leave with over 10%% of their energy missing.",
+        _FLOAT,
     ),
-    "--arrivals": ("data.arrival_counts", "counts by class, to generate stays from", _FILES),
-    "--arrival-scale": ("data.arrival_scale", "arrivals per count", {"type": float}),
-    "--cap-kw": ("site.cap_kw", "the most that the site may draw", {"type": float}),
-    "--max-kw": ("site.max_kw", "top rate of a stay that gives none", {"type": float}),
-    "--slot-minutes": ("site.slot_minutes", "length of a slot; it divides an hour", {"type": int}),
-    "--ports": ("site.ports", "turn away arrivals beyond this many", {"type": int}),
-    "--efficiency": ("site.efficiency", "battery energy per energy bought", {"type": float}),
-    "--demand-charge": ("site.demand_charge_per_kw", "per kW of monthly peak", {"type": float}),
-    "--price-delay": ("site.price_delay_slots", "slots until a price is known", {"type": int}),
+    "--arrivals": ("data.arrival_counts", "Generate stays from these counts of arrivals.", FILES),
+    "--arrival-scale": (
+        "data.arrival_scale",
+        "Multiply the arrival counts, or else the generator's arrival rates, by this factor.",
+        _FLOAT,
+    ),
+    "--cap-kw": ("site.cap_kw", "Limit all chargers together to this power, in kW.", _FLOAT),
+    "--max-kw": ("site.max_kw", "Set the top rate of each stay that has none, in kW.", _FLOAT),
+    "--slot-minutes": (
+        "site.slot_minutes",
+        "Set the length of a slot, in minutes. It must divide an hour.",
+        _INT,
+    ),
+    "--ports": ("site.ports", "Turn arrivals away while this many vehicles are plugged in.", _INT),
+    "--efficiency": (
+        "site.efficiency",
+        "Set the share of the energy bought that reaches a vehicle's battery.",
+        _FLOAT,
+    ),
+    "--demand-charge": (
+        "site.demand_charge_per_kw",
+        "Charge this price for each kW of each month's peak.",
+        _FLOAT,
+    ),
+    "--price-delay": (
+        "site.price_delay_slots",
+        "Let a policy learn each price only after this many slots.",
+        _INT,
+    ),
 }
 _TRAINING: _Flags = {
     "--context": (
         "task.context",
-        "price; rich, with the clock and trends; or site, with the load",
+        "Choose what a policy sees besides the vehicles. `price` shows the price, `rich` adds the "
+        "clock and trends, and `site` adds the building's load.",
         {},
     ),
-    "--steps": ("agent.steps", "station-steps to train for", {"type": float}),
-    "--stations": ("mix.stations", "further stations to train on", {"nargs": "+"}),
-    "--test-sessions": ("data.test_sessions", "log for the test days", _FILES),
-    "--test-prices": ("data.test_prices", "prices for the test days", _FILES),
-    "--test-load": ("data.test_load", "load for the test days", _FILES),
-    "--test-solar": ("data.test_solar", "solar power for the test days", _FILES),
-    "--test-day-ahead": ("data.test_day_ahead", "day-ahead prices for the test days", _FILES),
+    "--steps": ("agent.steps", "Train for this many steps, summed over all stations.", _FLOAT),
+    "--stations": ("mix.stations", "Train on these further stations too.", {"nargs": "+"}),
+    "--test-sessions": ("data.test_sessions", "Use this charging log for the test days.", FILES),
+    "--test-prices": ("data.test_prices", "Use these market prices for the test days.", FILES),
+    "--test-load": ("data.test_load", "Use this load of the building for the test days.", FILES),
+    "--test-solar": ("data.test_solar", "Use this solar power for the test days.", FILES),
+    "--test-day-ahead": (
+        "data.test_day_ahead",
+        "Use these day-ahead prices for the test days.",
+        FILES,
+    ),
 }
+
+
+def add_command(commands: Any, name: str, text: str, **keywords: Any) -> argparse.ArgumentParser:
+    """Add a subcommand, with `text` both in the list of commands and in its own help."""
+    return commands.add_parser(name, help=text, description=text, **keywords)
 
 
 def add_setting_flags(parser: argparse.ArgumentParser, *, training: bool) -> None:
     """Add `--env`, the station's flags, `--set` and the flags for reading files."""
-    parser.add_argument("--env", help="a station's name or TOML file (default: workplace)")
+    text = (
+        "Choose the station, by its name or its TOML file. The default is `workplace`, or the "
+        "station of an existing run."
+    )
+    parser.add_argument("--env", help=text)
     group = parser.add_argument_group("settings")
     for flag, (setting, text, keywords) in (_STATION | (_TRAINING if training else {})).items():
         add_setting(group, flag, setting, text, **keywords)
     if training:
-        text = "give each training episode one of these values, such as cap_kw=none,120"
+        text = (
+            "Give each training episode one of these values of a setting, as in "
+            "`cap_kw=none,120`. The flag may be repeated."
+        )
         group.add_argument("--draw", action="append", metavar="KEY=A,B", help=text)
-    _add_set(group, "any setting, such as max_laxity=6 or site.headroom=0.1")
+    text = "Change any setting, as in `max_laxity=6` or `site.headroom=0.1`. It may be repeated."
+    _add_set(group, text)
     add_reading_flags(parser)
 
 
 def add_code_flags(parser: argparse.ArgumentParser, *, with_set: bool = False) -> None:
-    """Add the ways to hand a run the code that it names."""
-    text = "ideas.py:name, or a built-in one, such as vehicles, laxity, totals or set"
+    """Add the flags by which a run gets the user's code that it names."""
+    text = (
+        "Choose how vehicles are described to the policy. Give your own function as "
+        "`ideas.py:name`, or a built-in name such as `vehicles`, `laxity`, `totals` or `set`."
+    )
     add_setting(parser, "--representation", "task.representation", text, metavar="NAME")
-    text = "the rule that shares out the total: a built-in one, or ideas.py:name"
+    text = (
+        "Choose the rule that shares the total power among the vehicles. Give your own function "
+        "as `ideas.py:name`, or a built-in name such as `least-laxity`."
+    )
     add_setting(parser, "--priority", "task.priority", text)
-    parser.add_argument("--trust", action="store_true", help="import the code that the run names")
+    text = "Import the Python code that the run names. Use this only for a run that you trust."
+    parser.add_argument("--trust", action="store_true", help=text)
     if with_set:
-        _add_set(parser, "a class that the run names, such as policy=ideas.py:Mine")
+        _add_set(parser, "Supply a class that the run names, as in `policy=ideas.py:Mine`.")
 
 
 def _add_set(parser: Any, text: str) -> None:
@@ -86,6 +141,7 @@ def add_setting(parser: Any, flag: str, setting: str, text: str, **keywords: Any
 
 
 def settings_from(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the settings that the flags give, by their dotted keys."""
     settings = {key: value for key, value in vars(args).items() if "." in key and value is not None}
     settings |= {f"data.{name}": value for name, value in reading_options(args).items()}
     if vars(args).get("draw"):
@@ -100,7 +156,7 @@ def settings_from(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def varied_from(items: list[str], flag: str = "--vary") -> dict[str, list[Any]]:
-    """`KEY=A,B` as values by key. `K+L=A+X,B+Y` moves two settings together."""
+    """Parse each `KEY=A,B` into its values. `K+L=A+X,B+Y` moves two settings together."""
     varied: dict[str, list[Any]] = {}
     for item in items:
         key, equals, text = (part.strip() for part in item.partition("="))
@@ -118,7 +174,7 @@ def varied_from(items: list[str], flag: str = "--vary") -> dict[str, list[Any]]:
 
 
 def _split(text: str, separator: str) -> list[str]:
-    """At each separator that is outside brackets and quotation marks."""
+    """Split `text` at each separator that is outside brackets and quotation marks."""
     parts, depth = [""], 0
     for piece in re.findall(r""""[^"]*"|(?<!\w)'[^']*'|.""", text, re.S):
         depth += (piece in ("[", "{")) - (piece in ("]", "}"))
@@ -130,7 +186,7 @@ def _split(text: str, separator: str) -> list[str]:
 
 
 def _value(text: str) -> Any:
-    """A TOML value, `none` to unset a setting, or else plain text."""
+    """Parse a TOML value. `none` unsets a setting, and anything else is plain text."""
     if text.lower() in ("none", "true", "false"):
         return {"none": None, "true": True, "false": False}[text.lower()]
     if re.fullmatch(r'".*\\.*"', text) and Path(text[1:-1]).exists():

@@ -30,7 +30,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="evcs", description="Learn to run an EV charging station."
     )
-    parser.add_argument("--version", action="version", version=f"evcs-torch {__version__}")
+    version = f"evcs-torch {__version__}"
+    parser.add_argument("--version", action="version", version=version, help="Print the version.")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in _COMMAND_MODULES:
         import_module(f"evcs_torch.cli.{name}").register(commands)

@@ -6,18 +6,21 @@ from itertools import groupby
 from typing import Any
 
 from evcs_torch.cli._compare import add_study_flags, command_line, conclude, runner_from
-from evcs_torch.cli._flags import add_setting, settings_from
+from evcs_torch.cli._flags import add_command, add_setting, settings_from
 from evcs_torch.cli._reading_flags import add_reading_flags
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("reproduce", help="run the paper's experiment and test its claims")
+    parser = add_command(commands, "reproduce", "Run the paper's experiment, and test its claims.")
     add_study_flags(parser)
-    text = "price export, in place of generated prices"
+    text = "Use these market prices in place of generated ones."
     add_setting(parser, "--prices", "data.prices", text, nargs="+", metavar="FILE")
-    text = "where in the prices the 25 days begin (default: at their start)"
+    text = "Begin the 25 days on this date. By default they begin where the prices do."
     parser.add_argument("--first-day", type=_day, metavar="YYYY-MM-DD", help=text)
-    text = "station-steps for every run, in place of each algorithm's own budget"
+    text = (
+        "Train every run for this many steps, summed over all stations. By default each "
+        "algorithm has its own budget."
+    )
     add_setting(parser, "--steps", "agent.steps", text, type=float)
     add_reading_flags(parser, sessions=False)
     parser.set_defaults(run=_run, set=[])

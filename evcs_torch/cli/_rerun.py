@@ -4,18 +4,22 @@ import argparse
 from typing import Any
 
 from evcs_torch.cli._compare import add_study_flags, command_line, report_failures, runner_from
+from evcs_torch.cli._flags import add_command
 
 
 def register(commands: Any) -> None:
-    about = "run the studies behind the README's tables, and print our figures beside the new ones"
-    parser = commands.add_parser("rerun", help=about, description=about)
-    text = "other tables of the manual: promise, learning, agents, network or sizes; or all"
+    about = "Run the studies behind the manual's tables again, and print old and new figures."
+    parser = add_command(commands, "rerun", about)
+    text = (
+        "Choose the tables: `promise`, `learning`, `agents`, `network`, `sizes` or `all`. The "
+        "default is the results of the README."
+    )
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=text)
-    text = "one seed and a short training, which checks an installation in minutes"
+    text = "Use one seed and a short training. This checks an installation in minutes."
     parser.add_argument("--quick", action="store_true", help=text)
-    text = "a folder that holds the benchmarks' public files, as for evcs download"
+    text = "Look for the benchmarks' public files in this folder, as `evcs download` does."
     parser.add_argument("--from", dest="sources", metavar="FOLDER", help=text)
-    add_study_flags(parser)
+    add_study_flags(parser, usual_seeds="the number that gave the manual's figures")
     parser.set_defaults(run=_run, seeds=None)
 
 

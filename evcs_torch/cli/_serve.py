@@ -12,18 +12,26 @@ from typing import Any
 
 from evcs_torch._errors import InputError
 from evcs_torch.cli._dispatch import add_format_flag
-from evcs_torch.cli._flags import add_code_flags, settings_from
+from evcs_torch.cli._flags import add_code_flags, add_command, settings_from
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("serve", help="answer a charging back end over HTTP")
-    parser.add_argument("folder", metavar="RUN", help="a run folder")
-    parser.add_argument("--port", type=int, default=8000, help="default: 8000; 0 for any free one")
-    text = "the address to listen on (default: 127.0.0.1); any but loopback needs a token"
+    about = "Serve a run's decisions to a charging back end over HTTP."
+    parser = add_command(commands, "serve", about)
+    parser.add_argument("folder", metavar="RUN", help="Use the policy of this run folder.")
+    text = "Listen on this port. The default is 8000, and 0 takes any free port."
+    parser.add_argument("--port", type=int, default=8000, help=text)
+    text = (
+        "Listen on this address. The default is 127.0.0.1. Any address other than a loopback "
+        "address needs a token."
+    )
     parser.add_argument("--host", default="127.0.0.1", help=text)
-    text = "what callers must send as a bearer token; better set as EVCS_TOKEN, which `ps` hides"
+    text = (
+        "Require callers to send this bearer token. It is safer to set the environment variable "
+        "EVCS_TOKEN, which `ps` does not show."
+    )
     parser.add_argument("--token", help=text)
-    text = "keep the site's history in this SQLite file, so that a call carries only what is new"
+    text = "Keep the site's history in this SQLite file, so that a call carries only what is new."
     parser.add_argument("--state", type=Path, metavar="FILE", help=text)
     add_format_flag(parser)
     add_code_flags(parser, with_set=True)
@@ -82,7 +90,7 @@ def _is_loopback(host: str) -> bool:
 
 
 def _bound(host: str, port: int) -> socket.socket:
-    """Not yet listening, so that no caller waits while the policy loads."""
+    """Return a socket that does not listen yet, so that no caller waits while the policy loads."""
     listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
     if os.name == "posix":  # so that a restart finds its port free
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

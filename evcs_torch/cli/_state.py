@@ -4,44 +4,46 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from evcs_torch._config import flag_of
 from evcs_torch._errors import InputError
 from evcs_torch._protect import protect_inputs
+from evcs_torch.cli._flags import FILES, add_command
 from evcs_torch.cli._reading_flags import add_reading_flags, reading_options
 
 if TYPE_CHECKING:
     from evcs_torch.deploy._memory._file import StateFile
 
-_FILES = {
-    "prices": "a price export",
-    "day_ahead": "day-ahead prices",
-    "load": "the building's meter, without the chargers and the battery",
-    "solar": "the solar array's meter",
-    "sessions": "a charging log that names its drivers",
+_HISTORY = {
+    "prices": "Add these market prices.",
+    "day_ahead": "Add these day-ahead prices.",
+    "load": "Add the building's meter readings, which must leave out the chargers and the battery.",
+    "solar": "Add the solar array's meter readings.",
+    "sessions": "Add the stays of this charging log, which must name its drivers.",
 }
 
 
 def register(commands: Any) -> None:
-    about = "fill, show or erase from the state file of a service, which may be running"
-    state = commands.add_parser("state", help=about, description=about)
+    about = "Fill, show or erase from the state file of a service, even while the service runs."
+    state = add_command(commands, "state", about)
     actions = state.add_subparsers(title="actions", metavar="ACTION", required=True)
     parsers = {}
     for action, text, run in (
-        ("fill", "add history from the files that `evcs data` reads", _fill),
-        ("show", "say how much history the file has", _show),
-        ("forget", "erase all that the file holds of one driver", _forget),
+        ("fill", "Add history to a state file, from any files that `evcs data` reads.", _fill),
+        ("show", "Say how much history a state file holds.", _show),
+        ("forget", "Erase everything that a state file holds about one driver.", _forget),
     ):
-        parsers[action] = actions.add_parser(action, help=text, description=text)
-        parsers[action].add_argument("file", type=Path, metavar="STATE", help="the state file")
-        parsers[action].set_defaults(run=run)
-    for name, text in _FILES.items():
-        flag = "--" + name.replace("_", "-")
-        parsers["fill"].add_argument(flag, nargs="+", type=Path, metavar="FILE", help=text)
+        parser = parsers[action] = add_command(actions, action, text)
+        parser.add_argument("file", type=Path, metavar="STATE", help="Use this state file.")
+        parser.set_defaults(run=run)
+    for name, text in _HISTORY.items():
+        parsers["fill"].add_argument(flag_of(name), type=Path, help=text, **FILES)
     add_reading_flags(parsers["fill"])
-    parsers["forget"].add_argument("driver", metavar="DRIVER", help="as calls name the driver")
+    text = "Name the driver in the same way as the calls to the service do."
+    parsers["forget"].add_argument("driver", metavar="DRIVER", help=text)
 
 
 def _fill(args: argparse.Namespace) -> None:
-    given = {name: paths for name in _FILES if (paths := getattr(args, name))}
+    given = {name: paths for name in _HISTORY if (paths := getattr(args, name))}
     if not given:
         raise InputError("Give at least one of --prices, --day-ahead, --load, --solar, --sessions.")
     protect_inputs([args.file.expanduser()], [path for paths in given.values() for path in paths])
@@ -51,7 +53,7 @@ def _fill(args: argparse.Namespace) -> None:
 
     tables = read_tables(given, ReadOptions(**reading_options(args)))
     for name, table in tables.items():
-        print(f"--{name.replace('_', '-')}:", *table.notes, sep="\n  ")
+        print(f"{flag_of(name)}:", *table.notes, sep="\n  ")
     with StateFile(args.file) as file:
         add_tables(file, tables)
         _describe(file)

@@ -3,22 +3,32 @@
 import argparse
 from typing import Any
 
-from evcs_torch.cli._flags import add_code_flags, add_setting, add_setting_flags, settings_from
+from evcs_torch.cli._flags import (
+    add_code_flags,
+    add_command,
+    add_setting,
+    add_setting_flags,
+    settings_from,
+)
 
 
 def register(commands: Any) -> None:
-    parser = commands.add_parser("train", help="train one agent into a run folder")
+    parser = add_command(commands, "train", "Train one agent, and store it in a run folder.")
     text = (
-        "a recipe's name or TOML file (default: linear); or planner, mpc, threshold, timer, "
-        "latest or immediate"
+        "Choose the recipe, by its name or its TOML file. The default is `linear`. You may also "
+        "name a baseline to fit: `planner`, `mpc`, `threshold`, `timer`, `latest` or `immediate`."
     )
     parser.add_argument("--agent", help=text)
-    parser.add_argument("--out", required=True, metavar="RUN", help="the run folder")
-    parser.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
-    parser.add_argument("--overwrite", action="store_true", help="replace the run in --out")
+    parser.add_argument("--out", required=True, metavar="RUN", help="Write the run to this folder.")
+    text = "Continue from the last checkpoint in --out."
+    parser.add_argument("--resume", action="store_true", help=text)
+    text = "Replace the run that is already in --out."
+    parser.add_argument("--overwrite", action="store_true", help=text)
     add_code_flags(parser)
-    add_setting(parser, "--seed", "train.seed", "default: 0", type=int)
-    add_setting(parser, "--device", "train.device", "auto (default), cpu, cuda or cuda:N")
+    text = "Set the seed of training. The default is 0."
+    add_setting(parser, "--seed", "train.seed", text, type=int)
+    text = "Train on this device: `auto`, `cpu`, `cuda` or `cuda:N`. The default is `auto`."
+    add_setting(parser, "--device", "train.device", text)
     add_setting_flags(parser, training=True)
     parser.set_defaults(run=_run)
 

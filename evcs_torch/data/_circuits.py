@@ -38,11 +38,16 @@ _Weight = Annotated[float, Field(ge=0, le=MAX_WEIGHT)]
 
 
 class Circuit(Section):
-    """An entry of `[[site.circuits]]`. A plain list of chargers gives each the weight 1."""
+    """A circuit keeps the weighted sum of its chargers' power within a limit in every slot."""
 
     name: str = ""
+    """The name by which messages refer to the circuit."""
     limit_kw: float = Field(gt=0, le=1e6)
+    """The limit on the weighted sum, in kW."""
     chargers: dict[Charger, _Weight] = Field(min_length=1, max_length=MAX_CHARGERS)
+    """The weight of each charger, from 0 to 10, by the charger's name. A plain list of names gives
+    each charger the weight 1.
+    """
 
     @field_validator("chargers", mode="before")
     @classmethod
@@ -52,14 +57,16 @@ class Circuit(Section):
 
 
 class Fuse(Section):
-    """An entry of `[[site.fuses]]`: a limit on the current in each of three lines.
-
-    With no `chargers` it is a main fuse, which carries every charger, the building and the battery.
-    """
+    """A fuse limits the current in each of the three lines."""
 
     name: str = ""
+    """The name by which messages refer to the fuse."""
     amps: float = Field(gt=0, le=1e5)
+    """The limit on the current in each line, in amps."""
     chargers: Chargers = ()
+    """The names of the chargers behind the fuse. A fuse with none is a main fuse, which carries
+    every charger, the building and the battery.
+    """
 
 
 class Wiring(NamedTuple):

@@ -44,48 +44,131 @@ TailPerHour = Annotated[float, Field(ge=TAIL_PER_HOUR_RANGE[0], le=TAIL_PER_HOUR
 
 
 class Battery(Section):
-    """The `[site.battery]` table: a battery behind the site's meter."""
+    """A stationary [battery](parts.md#the-battery) behind the site's meter."""
 
     capacity_kwh: float = Field(ge=0.1, le=1e6)
-    max_kw: float = Field(ge=0.1, le=1e6)  # at the meter, in or out
-    efficiency: float = Field(0.95, ge=0.1, le=1)  # each way
-    wear_per_kwh: float = Field(0.0, ge=0)  # of what it gives out
+    """The energy that the battery can store, in kWh."""
+    max_kw: float = Field(ge=0.1, le=1e6)
+    """The highest power at which it charges or discharges, in kW, measured at the meter."""
+    efficiency: float = Field(0.95, ge=0.1, le=1)
+    """The share of the energy that is left after charging, and again after discharging."""
+    wear_per_kwh: float = Field(0.0, ge=0)
+    """The cost of wear for each kWh that the battery gives out."""
 
 
 class Site(Section):
-    """The `[site]` table of a station file."""
+    """The site's chargers, its grid connection and its tariff, and what is known of its drivers."""
 
     slot_minutes: PartOfAnHour = 15
-    max_kw: float = Field(6.6, ge=0.1, le=5000)  # for stays that give no rate of their own
-    whole_slots: bool = False  # the paper's model: one rate, whole-slot requests, on or off
-    efficiency: float = Field(1.0, ge=0.1, le=1)  # energy into the battery per energy bought
-    ports: int | None = Field(None, ge=1)  # an arrival that finds them all taken is turned away
+    """The length of a slot, which is one time step, in minutes. It must divide an hour."""
+    max_kw: float = Field(6.6, ge=0.1, le=5000)
+    """The highest power that a vehicle draws from the grid, in kW. It applies to each stay that has
+    no rate of its own.
+    """
+    whole_slots: bool = False
+    """Use the paper's model. All vehicles have the same rate, a charger is either on or off, and
+    each request is rounded up to whole slots.
+    """
+    efficiency: float = Field(1.0, ge=0.1, le=1)
+    """The share of the energy bought that reaches a vehicle's battery."""
+    ports: int | None = Field(None, ge=1)
+    """How many vehicles can be plugged in at once. A vehicle that finds every port taken is turned
+    away. By default there is no limit.
+    """
     cap_kw: float | None = Field(None, gt=0)
-    headroom: float = Field(0.3, ge=0, le=1)  # share of the future cap kept for new arrivals
+    """The cap: the most power that all chargers together may draw, in kW. By default there is
+    none.
+    """
+    headroom: float = Field(0.3, ge=0, le=1)
+    """The share of the cap that the lower bound of the total power keeps free in later slots, for
+    vehicles that have not arrived yet.
+    """
     enforce_floor: bool = True
-    unmet_penalty_per_kwh: float | None = Field(None, ge=0)  # by default, set from the prices
-    max_short_share: Promise | None = None  # of drivers, left over a tenth short
-    market_share: float = Field(1.0, ge=0)  # how much of the market price the site pays
+    """Always deliver at least the [lower bound](model.md) of the total power, which is what must
+    flow now for the vehicles to be full in time. "Floor" is the name of that bound in settings and
+    attributes.
+    """
+    unmet_penalty_per_kwh: float | None = Field(None, ge=0)
+    """The cost of each kWh that a driver does not get. It counts in [rewards](model.md#rewards) and
+    in [the net cost](model.md#evaluation). By default it is worked out from the prices.
+    """
+    max_short_share: Promise | None = None
+    """[A promise](drivers.md#the-promise) that at most this share of the drivers leave with over
+    10% of their energy missing. It may be 0, which is stored as 1e-9. By default there is no
+    promise.
+    """
+    market_share: float = Field(1.0, ge=0)
+    """The share of the market price that the site pays. At 0 the site pays only its tariff, and
+    needs no prices.
+    """
     tariff: tuple[TariffPeriod, ...] = ()
-    demand_charge_per_kw: float = Field(0.0, ge=0)  # on each calendar month's peak
+    """The time-of-use prices of [the tariff](tariffs.md), which are paid on top of the market
+    price.
+    """
+    demand_charge_per_kw: float = Field(0.0, ge=0)
+    """A demand charge at all hours: the price of each kW of a calendar month's peak. It is added to
+    any `demand_charges`.
+    """
     price_delay_slots: int = Field(0, ge=0, le=288)
-    day_ahead_hour: float = Field(14.0, ge=0, le=24)  # when tomorrow's prices are published
-    drivers: Literal["exact", "stated", "unknown"] = "exact"  # what policies know of each stay
-    min_kw: float = Field(0.0, ge=0, le=5000)  # a vehicle gets nothing or this, except to finish
+    """How many slots after the start of a slot a policy learns that slot's price. Bills always use
+    the true price.
+    """
+    day_ahead_hour: float = Field(14.0, ge=0, le=24)
+    """The local hour at which tomorrow's day-ahead prices are published. It is about 16 for Octopus
+    Agile.
+    """
+    drivers: Literal["exact", "stated", "unknown"] = "exact"
+    """What a policy knows of each stay's departure and energy. With `exact` it knows the truth,
+    with `stated` it knows what the driver said, and with `unknown` it knows neither. See [the
+    extended model](model.md#the-extended-model).
+    """
+    min_kw: float = Field(0.0, ge=0, le=5000)
+    """The lowest power at which a charger works, in kW. A vehicle gets either nothing or at least
+    this much, unless it needs less to finish. A current of 6 A at 230 V is 1.4 kW.
+    """
     pausing: bool = True
-    connection_kw: float | None = Field(None, gt=0)  # the most that the whole site may import
+    """Whether charging may stop and start again during a stay. If not, a vehicle that has started
+    keeps at least `min_kw`.
+    """
+    connection_kw: float | None = Field(None, gt=0)
+    """The most power that the whole site may import, in kW, including any building. By default
+    there is no limit.
+    """
     export_price_per_mwh: float = 0.0
+    """What the site earns for each MWh that it exports."""
     demand_charges: tuple[DemandCharge, ...] = Field((), max_length=100)
-    holidays: Holidays = ()  # they are billed as Sundays
+    """The demand charges of [the tariff](tariffs.md), each with its own period."""
+    holidays: Holidays = ()
+    """The days that are billed as Sundays. Each is a date (`2025-04-18`), a day of every year
+    (`"12-25"`), or the code of a country or a region (`"US"`, `"DE-BY"`).
+    """
     unbilled: tuple[Unbilled, ...] = Field((), max_length=100)
-    currency: str | None = Field(None, max_length=20)  # a label; nothing is converted
-    tail_kw: TailKw | None = None  # with the next, the taper of stays that give none of their own
+    """The terms of the utility's tariff that [the bill leaves out](tariffs.md#what-is-left-out)."""
+    currency: str | None = Field(None, max_length=20)
+    """The name of the currency, which `evcs advise` prints beside sums of money. Nothing is
+    converted.
+    """
+    tail_kw: TailKw | None = None
+    """The rate of a vehicle that is just about to be full, in kW. Together with `tail_per_hour`, it
+    sets the [taper](parts.md#taper) of each stay that has none of its own.
+    """
     tail_per_hour: TailPerHour | None = None
+    """How much higher the tapered rate is for each kWh that a vehicle still needs, in kW per kWh,
+    which is per hour.
+    """
     circuits: tuple[Circuit, ...] = Field((), max_length=MAX_CIRCUITS)
-    volts: float = Field(230.0, ge=50, le=1500)  # from a line to neutral
+    """Limits on [weighted sums](parts.md#as-weighted-sums) of the chargers' power."""
+    volts: float = Field(230.0, ge=50, le=1500)
+    """The voltage between a line and neutral, in volts. It turns a fuse's current into power."""
     phases: dict[Phase, Chargers] = Field(default_factory=dict)
+    """The list of chargers on each [phase](parts.md#from-phases-and-fuses). The keys are `L1`,
+    `L2`, `L3`, `L1-L2`, `L2-L3`, `L3-L1` and `L1-L2-L3`. A site needs this if it has `fuses`, and
+    only then.
+    """
     fuses: tuple[Fuse, ...] = Field((), max_length=MAX_FUSES)
+    """The site's three-phase fuses."""
     battery: Battery | None = None
+    """The site's battery, if it has one. `--set battery.max_kw=50` changes one of its keys."""
 
     @model_validator(mode="after")
     def _pausing_has_a_minimum(self) -> Self:

@@ -58,22 +58,47 @@ _METERS: dict[str, Any] = {"load": generate_load, "solar": generate_solar}
 
 
 class DataSettings(ReadOptions):
-    """The `[data]` table of a station file."""
+    """The files from which the station's data is read, and how to read them.
+
+    A key that names files takes one path or a list of paths. [Data files](data.md) describes their
+    formats.
+    """
 
     sessions: tuple[str, ...] = ()
+    """The charging log, which has a row for each stay."""
     prices: tuple[str, ...] = ()
+    """The market prices that the site is billed for."""
     day_ahead: tuple[str, ...] = ()
+    """The day-ahead prices, which policies may see once they are published."""
     test_sessions: tuple[str, ...] = ()
+    """The charging log of the test days."""
     test_prices: tuple[str, ...] = ()
+    """The market prices of the test days."""
     test_day_ahead: tuple[str, ...] = ()
-    load: tuple[str, ...] = ()  # the building's, on the same connection and bill
+    """The day-ahead prices of the test days."""
+    load: tuple[str, ...] = ()
+    """The meter readings of a building that shares the chargers' connection and bill."""
     solar: tuple[str, ...] = ()
+    """The meter readings of the site's solar array."""
     test_load: tuple[str, ...] = ()
+    """The building's meter readings on the test days."""
     test_solar: tuple[str, ...] = ()
-    arrival_counts: tuple[str, ...] = ()  # replace the generator's own arrival rates
-    arrival_scale: float = Field(default=1.0, gt=0, le=1e9)  # on the counts, or else on those rates
-    overlaid_weeks: int = Field(default=1, ge=1, le=1000)  # for a station so many times as busy
-    dataset: str | None = None  # supplies each of its tables that is not given above
+    """The solar array's meter readings on the test days."""
+    arrival_counts: tuple[str, ...] = ()
+    """Counts of arrivals. Their means for each hour of the week replace the generator's arrival
+    rates. Columns are matched to the classes of vehicles by name, or else by order, or else they
+    are added up.
+    """
+    arrival_scale: float = Field(default=1.0, gt=0, le=1e9)
+    """A factor on the arrival counts or, without those, on the generator's arrival rates."""
+    overlaid_weeks: int = Field(default=1, ge=1, le=1000)
+    """Makes the station this many times as busy, by giving each week the stays of the weeks before
+    it too. Caps, ports and the building do not grow.
+    """
+    dataset: str | None = None
+    """The name of a [benchmark](../benchmarks.md), or `caltech-ercot`. The data set supplies each
+    of its tables for which you name no file.
+    """
 
     @property
     def paths(self) -> list[str]:

@@ -89,15 +89,18 @@ Holidays = Annotated[
 
 
 class Period(Section):
-    """From `start_hour` up to `end_hour` in local time, on some weekdays of some months.
-
-    A period whose end is not after its start runs over midnight.
-    """
+    """A period is a range of hours in local time, on some weekdays of some months."""
 
     start_hour: float = Field(0, ge=0, lt=24)
+    """The local hour at which the period starts. It may have a fraction, as in 7.5."""
     end_hour: float = Field(24, ge=0, le=24)
-    weekdays: tuple[Annotated[int, Field(ge=1, le=7)], ...] = tuple(range(1, 8))  # Monday is 1
+    """The local hour at which the period ends. If that is not after its start, the period runs over
+    midnight.
+    """
+    weekdays: tuple[Annotated[int, Field(ge=1, le=7)], ...] = tuple(range(1, 8))
+    """The days of the week on which the period applies. Monday is 1."""
     months: Months = _ALL_MONTHS
+    """The months in which the period applies. January is 1."""
 
     def holds(self, clock: Clock) -> np.ndarray:
         months = np.zeros(13, bool)
@@ -134,21 +137,31 @@ def _require_ascending(starts: Sequence[float], name: str) -> None:
 
 
 class EnergyTier(Section):
+    """A tier gives another price to the energy above a threshold."""
+
     above_kwh: float = Field(gt=0)
+    """The site's import at which the tier begins, in kWh. Tiers must be in ascending order."""
     price_per_mwh: float
+    """The price of each MWh in this tier."""
 
 
 class TariffPeriod(Period):
-    """A time-of-use price. Overlapping periods add up.
+    """A time-of-use price applies within a period. The prices of periods that overlap add up."""
 
-    `tiers` go by the month's whole import, of which each slot has the same share in each tier.
-    """
-
-    price_per_mwh: float  # that of the first tier
+    price_per_mwh: float
+    """The price of each MWh. With `tiers`, it is the price of the first tier."""
     tiers: tuple[EnergyTier, ...] = Field((), max_length=_MOST_TIERS)
-    # What a tier's `above_kwh` is for: each month, day, or kW of the month's peak.
+    """Further [tiers](tariffs.md#tiers-a-contracted-kw-and-ratchets). They go by the site's whole
+    import in the month, and every slot has the same share of its energy in each tier.
+    """
     tiers_per: Literal["month", "day", "kW", "kW and day"] = "month"
-    planned_per_mwh: float | None = None  # what policies go by; by default the last tier's price
+    """What a tier's `above_kwh` is counted for: each month, each day, each kW of the month's peak,
+    or each kW and day.
+    """
+    planned_per_mwh: float | None = None
+    """The price per MWh that policies and rewards use if there are tiers, since they cannot know in
+    which tier the month will end. By default it is the last tier's price.
+    """
 
     @model_validator(mode="after")
     def _tiers_ascend(self) -> Self:
@@ -172,26 +185,38 @@ class TariffPeriod(Period):
 
 
 class DemandTier(Section):
+    """A tier gives another price to the billed demand above a threshold."""
+
     above_kw: float = Field(gt=0)
+    """The billed demand at which the tier begins, in kW. Tiers must be in ascending order."""
     per_kw: float = Field(ge=0)
+    """The price of each kW in this tier."""
 
 
 class Ratchet(Section):
-    """A month is billed for at least a `share` of the highest peak of the months before it."""
+    """A ratchet bills each month for at least a share of the highest peak of earlier months."""
 
     share: float = Field(gt=0, le=1)
+    """The share of the highest earlier peak that is billed at least."""
     months_back: int = Field(11, ge=1, le=120)
-    from_months: Months = _ALL_MONTHS  # those whose peaks count
+    """How many months back the ratchet looks."""
+    from_months: Months = _ALL_MONTHS
+    """The months whose peaks count. January is 1."""
 
 
 class DemandCharge(Period):
-    """Billed on each calendar month's highest net import within its period."""
+    """A demand charge is billed on each calendar month's highest net import within a period."""
 
-    per_kw: float = Field(ge=0)  # that of the first tier
-    also: tuple[Period, ...] = Field((), max_length=100)  # which share that one peak
+    per_kw: float = Field(ge=0)
+    """The price of each kW of the month's peak. With `tiers`, it is the price of the first tier."""
+    also: tuple[Period, ...] = Field((), max_length=100)
+    """Further periods that share the same peak."""
     tiers: tuple[DemandTier, ...] = Field((), max_length=_MOST_TIERS)
-    contracted_kw: float = Field(0.0, ge=0)  # is billed even if the peak is lower
+    """Further [tiers](tariffs.md#tiers-a-contracted-kw-and-ratchets) of the price."""
+    contracted_kw: float = Field(0.0, ge=0)
+    """The demand that is billed even if the month's peak is lower, in kW."""
     ratchet: Ratchet | None = None
+    """The charge's ratchet, if it has one."""
 
     @model_validator(mode="after")
     def _tiers_ascend(self) -> Self:
@@ -235,12 +260,22 @@ class DemandCharge(Period):
 
 
 class Unbilled(Section):
-    """A term of the real tariff that the bill leaves out. Advice estimates it from one figure."""
+    """A term of the utility's tariff that no bill includes.
+
+    `evcs advise` [estimates its cost](tariffs.md#what-is-left-out) from one of the figures below.
+    """
 
     name: str = Field(max_length=500)
+    """The text by which the report refers to the term."""
     per_month: float | None = None
-    least_per_month: float | None = None  # of the whole bill
-    per_kw: float | None = None  # of the month's highest import
-    demand_share: float | None = None  # of the demand charges
+    """A fixed charge for each month."""
+    least_per_month: float | None = None
+    """The minimum amount of each month's whole bill."""
+    per_kw: float | None = None
+    """A price for each kW of the month's highest import."""
+    demand_share: float | None = None
+    """A share that is added on top of the demand charges."""
     per_exported_mwh: float | None = None
-    peak_minutes: float | None = Field(None, gt=0)  # over which the real peaks are means
+    """A price for each MWh that is exported. A credit is negative."""
+    peak_minutes: float | None = Field(None, gt=0)
+    """The time over which the utility averages power to find a peak, in minutes."""

@@ -40,27 +40,31 @@ def make(
     differentiable: bool = False,
     **settings: Any,
 ) -> StationEnv:
-    """Build a batched tensor environment.
+    """Build a batch of stations that takes tensors and returns tensors.
 
     Args:
-        env: A built-in station's name, or the path of a station file. With a list of them, each
-            episode is drawn from any, and the first gives the task and the scaling.
+        env: The name of a bundled station, or the path of a station file. With a list of them, each
+            episode is drawn from any of them, and the first gives the task and the scaling.
         num_envs: The number of stations that are stepped together.
-        device: `auto` takes CUDA where there is one.
-        backend: `fused`, the CPU kernel; `tensor`, eager operations; or those under
-            `torch.compile`, as `compiled` or `cuda-graphs`. `auto` takes `fused` on a CPU and
-            `compiled` on a GPU, or `tensor` where those cannot do the work.
-        days: The days to draw episodes from: `all`, `train`, `validation` or `test`. Each of the
-            three parts is scaled by the statistics of the training days.
-        scaling: A run folder, another environment or an SB3 model. Its task and its scaling are
-            used, so that a policy from there sees these days as it saw its own.
-        trust: Import the functions that `scaling` names.
-        render_mode: `rgb_array` keeps what `render` draws.
-        differentiable: Step on floats, so that rewards and observations carry gradients back to
-            the actions.
-        **settings: Any setting of a station file, such as `sessions`, `prices`,
-            `representation`, `context`, `action` or `cap_kw`. With `draw`, such as
-            `{"cap_kw": [100, 150]}`, each episode has one of the values of each setting.
+        device: The PyTorch device. `auto` takes CUDA if it is available.
+        backend: The code that runs a step. `fused` is the CPU kernel, and `tensor` uses eager
+            PyTorch operations. `compiled` and `cuda-graphs` run those operations under
+            `torch.compile`. `auto` takes `fused` on a CPU and `compiled` on a GPU, or `tensor` if
+            those cannot do the work.
+        days: The days to draw episodes from: `all`, `train`, `validation` or `test`. With any of
+            the last three, observations are scaled by the statistics of the training days.
+        scaling: A run folder, another environment or an SB3 model. The new environment takes over
+            its task and its scaling, so that a policy from there sees these days as it saw its own.
+        trust: Whether to import the Python functions that `scaling` names.
+        render_mode: With `rgb_array`, the environment records what `render` draws.
+        differentiable: Whether to step on floats, so that rewards and observations carry gradients
+            back to the actions.
+        **settings: Any setting of a station file, such as `sessions`, `prices`, `representation`,
+            `context`, `action` or `cap_kw`. With `draw`, as in `draw={"cap_kw": [100, 150]}`, each
+            episode gets one of the values of each setting.
+
+    Returns:
+        The tensor environment. Call its `reset` before the first step.
     """
     _refuse_unknown(settings)
     if days not in get_args(Part):

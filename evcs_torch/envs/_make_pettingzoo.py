@@ -12,9 +12,13 @@ from evcs_torch.envs._make import make
 def make_pettingzoo(env: str | Path | Sequence[str | Path] = "workplace", **settings: Any) -> Any:
     """Build one station as a PettingZoo `ParallelEnv`, with an agent for each charger.
 
-    It takes the arguments of `make` but for `num_envs` and `action`, and needs the extra
-    `pettingzoo`. An agent sees its own vehicle and the station's observation, and chooses its
-    vehicle's power. All agents get the station's reward. A site's battery is one more agent.
+    An agent sees its own vehicle and the station's observation, and chooses its vehicle's power. It
+    needs the extra `pettingzoo`.
+
+    Args:
+        env: A station's name or file, or a list of them, as for `make`.
+        **settings: Any other argument of `make` or setting of a station file, except `num_envs` and
+            `action`.
     """
     if find_spec("pettingzoo") is None:
         raise InputError("This environment needs the extra: pip install '.[pettingzoo]'")

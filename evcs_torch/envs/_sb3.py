@@ -24,10 +24,10 @@ _MOST_PICTURES = 4
 
 
 class StationVecEnv(FixedSettings, VecEnv):
-    """Reports finished episodes as `Monitor` would, so it needs no wrapper.
+    """A `VecEnv` that reports finished episodes as `Monitor` does, so it needs no wrapper.
 
     Attributes:
-        steps_taken: By all stations together, through `step`.
+        steps_taken: The steps taken through `step`, summed over all stations.
     """
 
     steps_taken = 0
@@ -56,7 +56,9 @@ class StationVecEnv(FixedSettings, VecEnv):
         return obs.cpu().numpy()
 
     def _shared_options(self) -> dict[str, Any]:
-        """SB3 keeps options by station, and these speak of the whole batch."""
+        """Return the options that apply to the whole batch, which SB3 keeps once for each
+        station.
+        """
         shared = {}
         for name in ("repeats", "reset_mask"):
             if given := [options[name] for options in self._options if name in options]:
@@ -76,7 +78,7 @@ class StationVecEnv(FixedSettings, VecEnv):
     def on_host(
         self, obs: Tensor, rewards: Tensor, terminated: Tensor, info: dict[str, Any]
     ) -> VecEnvStepReturn:
-        """The step that `tensor_env` has just taken, as SB3 takes it."""
+        """Convert the step that `tensor_env` has just taken to the arrays and infos of SB3."""
         named = {"obs": obs, "reward": rewards, "done": terminated, **info}
         # Asking a GPU for the new days only once an episode has ended would be a second wait.
         if not obs.is_cpu or terminated.numpy().any():
@@ -97,15 +99,15 @@ class StationVecEnv(FixedSettings, VecEnv):
         return self.tensor_env.vehicles
 
     def take_episode_means(self) -> dict[str, float]:
-        """Over all episodes that ended since the last call, where SB3 keeps only the last 100."""
+        """Return means over all episodes that ended since the last call. SB3 keeps only 100."""
         return self._log.take_means()
 
     def get_images(self) -> Sequence[np.ndarray | None]:
-        """Of the first few stations, which `render` sets side by side."""
+        """Return pictures of the first few stations, which `render` sets side by side."""
         return [self.tensor_env.render(each) for each in range(min(self.num_envs, _MOST_PICTURES))]
 
     def action_masks(self) -> np.ndarray:
-        """For MaskablePPO: every level lies between the floor and the ceiling."""
+        """Allow every level, for MaskablePPO. Each lies within the bounds of the total power."""
         return np.ones(getattr(self.action_space, "n", 0), bool)
 
     def close(self) -> None:
@@ -140,9 +142,21 @@ def make_sb3(
     info_keywords: Sequence[str] = (),
     **settings: Any,
 ) -> VecEnv:
-    """Build a `VecEnv` for any SB3 algorithm. It takes the arguments of `make`.
+    """Build a batch of stations as a `VecEnv`, for any algorithm of Stable-Baselines3 (SB3).
 
-    An episode's last info holds all its figures. Those of `cost`, `power_kw` and `unmet_kwh` that
-    `info_keywords` names are in every other info too, as is any `constraint_cost`.
+    Only the info of an episode's last step is filled, because making thousands of dicts takes
+    longer than the step itself. That info has `cost`, `power_kw` and `unmet_kwh` for the step. It
+    has `episode_cost`, `episode_unmet_kwh`, `episode_peak_kw` and `day` for the whole episode.
+    Under a promise to drivers, every info has `constraint_cost`.
+
+    Args:
+        env: A station's name or file, or a list of them, as for `make`.
+        num_envs: The number of stations that are stepped together.
+        info_keywords: Those of `cost`, `power_kw` and `unmet_kwh` that you want in every info.
+        **settings: Any other argument of `make`, or any setting of a station file.
+
+    Returns:
+        The environment. It reports finished episodes as SB3's `Monitor` does, so it needs no
+        wrapper.
     """
     return StationVecEnv(make(env, num_envs, **settings), info_keywords)

@@ -31,17 +31,25 @@ MAX_MIXED = 100  # stations in one batch, counting each combination of drawn set
 
 
 class Split(Section):
-    """The last days are for testing, and the last of the others for validation."""
+    """The days are split in order of time: first training, then validation, then test days."""
 
-    test_share: float = Field(0.2, ge=0, lt=1)  # unused when there are test files
+    test_share: float = Field(0.2, ge=0, lt=1)
+    """The share of the days, at the end, that are test days. It is not used if there are test
+    files. `evcs train` holds out no test days from files that you name with its flags.
+    """
     validation_share: float = Field(0.15, gt=0, lt=1)
-    train_days: int | None = Field(None, ge=1)  # keeps only the last of them; the other parts stay
+    """The share of the remaining days, at their end, that are validation days."""
+    train_days: int | None = Field(None, ge=1)
+    """Keep only this many training days, the latest ones. The validation and test days stay the
+    same. By default all are kept.
+    """
 
 
 class Place(Section):
-    """A site and its days: a station file, less what a policy does there."""
+    """A site and its data: the tables of a station file, without `[task]` and `[mix]`."""
 
     description: str = ""
+    """A line of text that says what the station is."""
     site: Site = Site()
     split: Split = Split()
     data: DataSettings = DataSettings()
@@ -49,10 +57,20 @@ class Place(Section):
 
 
 class Mix(Section):
-    """The `[mix]` table: what else episodes are drawn from. Bills never use it."""
+    """A mix adds further stations, or varied settings, to draw training episodes from.
 
-    stations: tuple[Place, ...] = Field((), max_length=MAX_MIXED)  # a file gives their names
-    draw: dict[str, tuple[JsonValue, ...]] = Field(default_factory=dict)  # values, by setting
+    Evaluation never uses it.
+    """
+
+    stations: tuple[Place, ...] = Field((), max_length=MAX_MIXED)
+    """The further stations, each by its name or its file. The flag is `--stations A B`. In Python,
+    `make`, `train` and `compare` also take a list in place of one station.
+    """
+    draw: dict[str, tuple[JsonValue, ...]] = Field(default_factory=dict)
+    """A list of values for each of some settings. Every episode gets one value from each list. The
+    key `a+b` moves two settings together, and the value `"none"` unsets a setting. The flag is
+    `--draw KEY=A,B`.
+    """
 
     @field_validator("draw", mode="before")
     @classmethod

@@ -13,11 +13,11 @@ from evcs_torch.sim._vehicles import missing_share, true_stays
 
 
 class Step:
-    """A read-only view of the slot that has just been played.
+    """A read-only view of what happened in the slot that has just been played.
 
-    It is hindsight, which may reward a policy but must not be shown to one. Each tensor is
-    `(num_envs,)` float32 unless it says otherwise. Prices are those that rewards are counted in,
-    so with `tame_spikes` they are tamed.
+    It holds hindsight. You may use it to reward a policy, but you must not show it to one. Each
+    tensor is float32 with the shape `(num_envs,)`, unless its description says otherwise. Its
+    prices are those of the rewards, so `tame_spikes` applies to them.
     """
 
     __slots__ = ("_before", "_energy", "_flow", "_rules", "_world")
@@ -30,12 +30,12 @@ class Step:
 
     @property
     def cost(self) -> Tensor:
-        """What the slot added to the bill, with its part of any demand charge."""
+        """What the slot added to the bill, including its part of any demand charge."""
         return self._flow.cost.clone()
 
     @property
     def saving(self) -> Tensor:
-        """The built-in `saving` reward, before any scaling."""
+        """The built-in reward `saving`, before any scaling."""
         world, rules, state = self._world, self._rules, self._before.state
         saved = saving(world, rules, state, self._energy) - extra_cost(world, state, self._drawn)
         if self._flow.battery is not None:
@@ -44,34 +44,40 @@ class Step:
 
     @property
     def power_kw(self) -> Tensor:
-        """What the vehicles drew."""
+        """The total power that the vehicles drew, in kW."""
         return self._flow.power_kw.clone()
 
     @property
     def battery_kw(self) -> Tensor:
-        """What the site's battery took, or gave if negative. Without one it is 0."""
+        """The power of the site's battery, in kW. It is negative while the battery discharges.
+
+        It is 0 at a site without a battery.
+        """
         flow = self._flow
         return torch.zeros_like(flow.power_kw) if flow.battery is None else self._kw(flow.battery)
 
     @property
     def unmet_kwh(self) -> Tensor:
-        """What the vehicles that have just left still needed."""
+        """The energy that the vehicles which have just left still needed, in kWh."""
         return self._flow.unmet_kwh.clone()
 
     @property
     def short_drivers(self) -> Tensor:
-        """How many of those are more than a tenth short."""
+        """The number of vehicles that have just left with over 10% of their energy missing."""
         missing = missing_share(self._world, self._before.state, self._energy)
         return (missing > NOTABLY_SHORT).sum(1).float()
 
     @property
     def terminated(self) -> Tensor:
-        """bool: whether that ended the episode."""
+        """Whether the slot ended the episode, as a bool."""
         return self._flow.terminated.clone()
 
     @property
     def price_per_mwh(self) -> Tensor:
-        """What the last kWh cost, whatever the price delay: the export price while exporting."""
+        """The price of the last kWh, per MWh, whatever the price delay.
+
+        While the site exports, it is the export price.
+        """
         site, slot = self._world.site, self._before.state.slot
         price = self._world.price[slot]
         if site is not None:
@@ -80,16 +86,16 @@ class Step:
 
     @property
     def import_kw(self) -> Tensor:
-        """What the whole site drew from the grid: vehicles, battery and building, less solar."""
+        """The whole site's net import, in kW: vehicles, battery and building, less solar power."""
         site, total = self._world.site, self._drawn
         net_load = 0 if site is None else site.net_load[self._before.state.slot]
         return self._kw(total + net_load)
 
     @property
     def peak_kw(self) -> Tensor:
-        """`(num_envs, charges)`: the month's peak under each demand charge, before this slot.
+        """`(num_envs, charges)`: The month's peak under each demand charge before this slot, in kW.
 
-        Under `hold_peaks` it is no lower than the aim.
+        Under `hold_peaks` it is never below the peak target.
         """
         state, site = self._before.state, self._world.site
         if site is None:
@@ -98,7 +104,10 @@ class Step:
 
     @property
     def peak_price_per_kw(self) -> Tensor:
-        """`(num_envs, charges)`: what the episode pays to raise each, or 0 out of its period."""
+        """`(num_envs, charges)`: What the episode pays per kW for raising each peak.
+
+        It is 0 outside the period of that charge.
+        """
         world, slot = self._world, self._before.state.slot
         price = (
             self._by_charge(world.peak_price[slot])
@@ -109,28 +118,28 @@ class Step:
 
     @property
     def vehicles(self) -> Vehicles:
-        """The vehicles as the policy saw them, before the slot."""
+        """The `Vehicles` as the policy saw them, before the slot."""
         return Vehicles(self._before)
 
     @property
     def vehicle_kw(self) -> Tensor:
-        """`(num_envs, ports)`: what each of those drew."""
+        """`(num_envs, ports)`: The power that each of those vehicles drew, in kW."""
         return self._kw(self._energy)
 
     @property
     def arrived(self) -> Tensor:
-        """`(num_envs, ports)` bool: which of them had only just plugged in."""
+        """`(num_envs, ports)`: Whether each vehicle had only just plugged in, as a bool."""
         return self.vehicles.present & (self.vehicles.hours_since_arrival == 0)
 
     @property
     def filled(self) -> Tensor:
-        """`(num_envs, ports)` bool: which of them became full."""
+        """`(num_envs, ports)`: Whether each vehicle became full, as a bool."""
         need, _ = true_stays(self._world, self._before.state)
         return (need > 0) & reaches(self._energy, need)
 
     @property
     def stay(self) -> Tensor:
-        """`(num_envs, ports)` int32: each vehicle's own number. They count up by arrival."""
+        """`(num_envs, ports)`: The number of each stay, as int32. They count up by arrival."""
         return self._before.state.stay.clone()
 
     @property
@@ -142,5 +151,5 @@ class Step:
         return (energy * self._rules.kw_per_unit).float()
 
     def _by_charge(self, values: Tensor) -> Tensor:
-        """A plain site has one demand charge or none."""
+        """Add the axis of demand charges, of which the basic model has one or none."""
         return values[:, None][:, : int(self._rules.track_peak)]

@@ -29,27 +29,81 @@ _Slots = Annotated[int, Field(ge=0, le=2000)]
 
 
 class Task(Section):
-    """The `[task]` table of a station file or an agent recipe."""
+    """The task says what a policy sees, what it chooses and how it is rewarded.
+
+    Both a station file and a recipe may have this table.
+    """
 
     representation: Annotated[str, MayHoldCode] = "laxity"
-    max_laxity: _Slots | None = None  # the top group holds this laxity and all above it
-    laxity_edges: tuple[_Slots, ...] = ()  # the highest laxity of each group below the top one
-    max_demand: int = Field(16, ge=1, le=2000)  # in slots; the last column holds all above it
+    """How the observation [describes the vehicles](model.md#representations): `vehicles`, `laxity`,
+    `laxity-shares`, `laxity-demand`, `totals`, `set`, or [your own
+    function](python.md#your-own-code).
+    """
+    max_laxity: _Slots | None = None
+    """The laxity, in slots, from which all vehicles fall into the top group. If it is not set, it
+    is the paper's 12, unless there are `laxity_edges`.
+    """
+    laxity_edges: tuple[_Slots, ...] = ()
+    """The highest laxity of each group below the top one, in slots. If `max_laxity` is also set,
+    the edges from that value upwards are dropped.
+    """
+    max_demand: int = Field(16, ge=1, le=2000)
+    """The demand, in slots of charging, from which all vehicles fall into the top group of
+    `laxity-demand`.
+    """
     context: Literal["price", "rich", "site"] = "price"
-    price_history: int = Field(0, ge=0, le=288)  # earlier prices shown beside the current one
-    forecast: bool = False  # adds the prices expected over 36 hours, unless the context is `price`
-    recent_load: bool = False  # adds the building's last two weeks, if the context is `site`
-    habits: bool = False  # beliefs come from each driver's earlier stays, unless drivers are exact
-    frames: int = Field(1, ge=1, le=100)  # an observation is followed by those of the slots before
+    """What the observation [holds besides the vehicles](model.md#contexts). A recipe's `rich`
+    becomes `site` at a site that has a building, solar power or `demand_charges`.
+    """
+    price_history: int = Field(0, ge=0, le=288)
+    """The number of earlier slots whose prices are shown beside the current price."""
+    forecast: bool = False
+    """Add [a forecast](model.md#the-forecast) of the prices over the next 36 hours. It has no
+    effect in the context `price`.
+    """
+    recent_load: bool = False
+    """Add [two features](model.md#contexts) of the net load of the last 14 days for each demand
+    charge, in the context `site`. Under a demand charge, this setting too turns a recipe's `rich`
+    into `site`.
+    """
+    habits: bool = False
+    """Base beliefs and chances on [each driver's earlier stays](drivers.md#habits). It has no
+    effect if `drivers` is `exact`.
+    """
+    frames: int = Field(1, ge=1, le=100)
+    """The number of slots whose observations are stacked. The present one is followed by the
+    earlier ones, the latest first, with names such as `earlier_1_price`. Frames from before the
+    episode are 0. A run with more than one frame cannot be deployed.
+    """
     normalize: bool = True
+    """Scale the features by the statistics of the training days."""
     action: Action = "fraction"
+    """The [form of the action](model.md#actions)."""
     levels: int = Field(5, ge=2, le=1000)
-    hold_peaks: bool = False  # under a demand charge, the ceiling keeps below the peaks paid for
+    """The number of choices in the action form `levels`."""
+    hold_peaks: bool = False
+    """Turn on [the peak limit](model.md#the-peak-limit). Under a demand charge, it lowers the upper
+    bound of the total power so that charging stays below the peaks that the site pays for anyway.
+    """
     priority: Annotated[str, MayHoldCode] = "least-laxity"
+    """The rule that [shares the total power](model.md#handing-out-the-total) among the vehicles:
+    `least-laxity`, `smoothed-laxity`, `earliest-deadline`, `first-come`, `demand-ratio`, or [your
+    own function](python.md#your-own-code).
+    """
     reward: Annotated[str, MayHoldCode] = "cost"
+    """The [reward](model.md#rewards): `cost`, `saving`, or [your own
+    function](python.md#your-own-code).
+    """
     scale_reward: bool = False
+    """Divide rewards by a usual price swing times the energy of a usual slot. The penalty on unmet
+    energy is added to that swing if `drivers` is not `exact` or the site has `demand_charges`.
+    """
     tame_spikes: bool = False
+    """In rewards, let prices beyond the 1st and 99th percentiles grow only logarithmically. Bills
+    use the true prices.
+    """
     episode_days: int = Field(1, ge=1, le=366)
+    """The number of days whose arrivals make up one episode."""
 
     @field_validator(*BUILT_IN)
     @classmethod

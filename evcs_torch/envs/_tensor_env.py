@@ -30,23 +30,25 @@ _RESULTS = ("obs", "reward", "terminated", "truncated")
 
 
 class StationEnv(FixedSettings):
-    """A batch of stations, each running episodes drawn from one calendar. Build it with `make`.
+    """A batch of stations, each of which plays episodes drawn from the same days.
 
-    A station whose episode ends starts its next in the same step. Every tensor that a step returns
-    is new, and stays on `device`.
+    Build it with `make`. A station whose episode ends starts its next episode in the same step.
+    Every tensor that a step returns is new, and stays on `device`. The settings are fixed:
+    assigning one as an attribute only gives a warning.
 
     Attributes:
         num_envs: The number of stations.
-        device: Where the tensors are.
+        device: The PyTorch device that holds the tensors.
         feature_names: The name of each column of an observation.
-        single_observation_space: The space of one station's observation.
-        single_action_space: The space of one station's action.
+        single_observation_space: The Gymnasium space of one station's observation.
+        single_action_space: The Gymnasium space of one station's action.
         task: The settings of `[task]`, as attributes.
-        scaling: The statistics of the training days, under the names that `run.json` has.
+        scaling: The statistics of the training days, under the names that they have in `run.json`.
         longest_episode_slots: The most steps that an episode takes.
-        render_mode: `rgb_array`, or None.
+        render_mode: Either `rgb_array` or None.
         differentiable: Whether rewards and observations carry gradients back to the actions.
-        figures: The names of the numbers that each step's info has for every station.
+        figures: The names of the numbers that each step's info has for every station. Under a
+            promise to drivers they include `constraint_cost`.
     """
 
     def __init__(
@@ -90,13 +92,17 @@ class StationEnv(FixedSettings):
         """Start new episodes.
 
         Args:
-            seed: Station `i` draws its days from `seed + i`, or from entry `i` of a list.
-            options: `day` plays that day, or one for each station. `reset_mask` resets only some
-                stations. `repeats` gives each drawn day to so many stations in a row. `station`
-                chooses an entry of `stations`, or one for each.
+            seed: With a number, station `i` draws its days from `seed + i`. With a list, it draws
+                them from entry `i`.
+            options: A dict with any of four keys. `day` plays that day, and may be a list with a
+                day for each station. `station` chooses an entry of `stations`, and may be such a
+                list too. `reset_mask` has a bool for each station, and resets only those that are
+                true. `repeats` gives each drawn day to that many stations in a row.
 
-        Returns the observation, and a dict of each episode's `day`, as a number such as 20240305,
-        and its length in `slots`. Those two are on the CPU.
+        Returns:
+            The observation, of shape `(num_envs, features)`, and a dict of two CPU tensors of shape
+            `(num_envs,)`. In it, `day` is each episode's first day, as a number such as 20240305,
+            and `slots` is the episode's length in slots.
         """
         episode = self._resets(seed, options)
         if self._diary:
@@ -109,11 +115,19 @@ class StationEnv(FixedSettings):
     ) -> tuple[Tensor, Tensor, Tensor, Tensor, dict[str, Any]]:
         """Advance every station by one slot.
 
-        Returns the observation, the reward, `terminated`, `truncated` (never true) and a dict of
-        `cost`, `power_kw`, `unmet_kwh` and `final_obs`, which is the last observation of the
-        episode where `terminated`, and zero elsewhere. With `details` it also has `step`, a `Step`.
-        Under `max_short_share` it has `constraint_cost`: the drivers who have just left short.
-        With a battery it has `battery_kw`.
+        Args:
+            action: One action from `single_action_space` for each station, stacked along the first
+                axis.
+            details: Whether to add `step`, which is a `Step`, to the info.
+
+        Returns:
+            The observation, the reward, `terminated`, `truncated` and the info, as in Gymnasium.
+            The observation has the shape `(num_envs, features)`, and the next three have the shape
+            `(num_envs,)`. `truncated` is never true. The info has each station's `cost`, `power_kw`
+            and `unmet_kwh`, as in `Step`. Its `final_obs` is the episode's last observation where
+            `terminated` is true, and zero elsewhere. With a battery it also has `battery_kw`. Under
+            `max_short_share` it has `constraint_cost`, the number of drivers who have just left
+            short.
         """
         if not isinstance(action, Tensor) or action.device != self.device:
             action = torch.as_tensor(action, device=self.device)
@@ -141,7 +155,11 @@ class StationEnv(FixedSettings):
         return obs, flow.reward, flow.terminated, torch.zeros_like(flow.terminated), info
 
     def step_numpy(self, action: Any) -> tuple[Any, Any, Any, Any, dict[str, np.ndarray]]:
-        """`step` with NumPy arrays in and out, which on a CPU is faster for a few stations."""
+        """Do the same as `step` with NumPy arrays, which on a CPU is faster for a few stations.
+
+        Args:
+            action: An array with one action for each station.
+        """
         action = np.asarray(action)
         output = None if self._diary else self._batch.advance_arrays(action)
         if output is None:
@@ -156,37 +174,46 @@ class StationEnv(FixedSettings):
 
     @property
     def vehicles(self) -> Vehicles:
-        """The vehicles that the last observation describes. Later steps leave the view as it is."""
+        """The `Vehicles` that the last observation describes. Later steps do not change that
+        view.
+        """
         return self._batch.vehicles
 
     @property
     def day(self) -> Tensor:
-        """(num_envs,) the day on which each station's present episode began, as in 20240305."""
+        """`(num_envs,)`: The day on which each station's episode began, as in 20240305."""
         return self._day_of_episode[self._batch.state.episode]
 
     @property
     def stations(self) -> list[dict[str, Any]]:
-        """What episodes are drawn from: a place in the list as `env`, and each drawn setting."""
+        """The stations of [a mix](settings.md#mix) that episodes are drawn from, with a dict for
+        each.
+
+        A dict has the station's place in the list as `env`, and the value of each drawn setting.
+        """
         return deepcopy(self._stations)
 
     @property
     def station(self) -> Tensor:
-        """(num_envs,) the entry of `stations` at which each present episode is played."""
+        """`(num_envs,)`: The index in `stations` of each present episode."""
         return self._station_of_episode[self._batch.state.episode]
 
     @property
     def days(self) -> list[int]:
-        """The days on which an episode can begin."""
+        """The days on which an episode can begin, as numbers such as 20240305."""
         return np.unique(self._resets.days).tolist()
 
     @property
     def backend(self) -> str:
-        """What runs a step: `fused`, `tensor`, `compiled` or `cuda-graphs`."""
+        """The code that runs a step: `fused`, `tensor`, `compiled` or `cuda-graphs`."""
         return self._batch.backend
 
     @property
     def ports(self) -> int:
-        """The number of columns in `vehicles`, and in a per-vehicle action."""
+        """The number of columns in `vehicles`, and of vehicles in a per-vehicle action.
+
+        It is the same for a station's training, validation and test days.
+        """
         return self._batch.ports
 
     @property
@@ -196,14 +223,15 @@ class StationEnv(FixedSettings):
 
     @property
     def unmet_penalty_per_kwh(self) -> float:
-        """What the built-in rewards charge for energy that is not delivered."""
+        """What the built-in rewards charge for each kWh that a driver does not get."""
         return unmet_penalty_per_kwh(self.site, self.scaling)
 
     @property
     def multiplier(self) -> float:
-        """Under `max_short_share`, how much rewards count a driver left short. It starts at 0.
+        """The weight that rewards give to a short driver under [a promise](drivers.md#the-promise).
 
-        `train` moves it to keep the promise, and a training loop of your own may set it.
+        It starts at 0. `train` adjusts it to keep the promise, and your own training loop may set
+        it.
         """
         return self._multiplier
 
@@ -217,9 +245,10 @@ class StationEnv(FixedSettings):
         self._batch.multiplier.fill_(value)
 
     def relaxed(self) -> "StationEnv":
-        """A copy that carries gradients, and whose chargers take any power at any time.
+        """Return a copy that carries gradients, and whose chargers take any power at any time.
 
-        It ignores `min_kw`, `pausing` and `whole_slots`, whose switches have no gradient.
+        The copy ignores `min_kw`, `pausing` and `whole_slots`, since switching a charger on or off
+        has no gradient.
         """
         copy = type(self)(self._batch.relaxed())
         copy.multiplier = self.multiplier
@@ -227,11 +256,20 @@ class StationEnv(FixedSettings):
 
     @property
     def state(self) -> Any:
-        """A copy of the present state: a tuple of tensors by station, with a `clone` method."""
+        """A copy of the present state, for `restore` and `transition`.
+
+        It has a method `clone`. Its contents are not public.
+        """
         return self._batch.state.clone()
 
     def restore(self, state: Any, stations: Tensor | None = None) -> None:
-        """Go back to an earlier `state`, at every station or at those of a mask."""
+        """Go back to an earlier state.
+
+        Args:
+            state: An earlier value of the attribute `state`.
+            stations: A bool tensor of shape `(num_envs,)` that is true for the stations to restore.
+                By default all are restored.
+        """
         mask = reset_mask({"reset_mask": stations}, self.num_envs)
         kept = self._batch.state.detach() if stations is None else self._batch.state
         restored = kept.clone()
@@ -243,28 +281,46 @@ class StationEnv(FixedSettings):
             self._diary.turn_to(restored, mask)
 
     def detach(self) -> None:
-        """Let later gradients stop at the present slot. Call it after each `backward`."""
+        """Make later gradients stop at the present slot. Call it after each `backward`."""
         self._batch.adopt(self._batch.state.detach())
 
     def vehicles_of(self, state: Any) -> Vehicles:
-        """The vehicles of a `state`, such as one from `transition`."""
+        """Return the `Vehicles` of a state.
+
+        Args:
+            state: A value of the attribute `state`, or a state that `transition` returned.
+        """
         return self._batch.vehicles_of(state)
 
     def transition(self, state: Any, action: Tensor, *, details: bool = False) -> tuple[Any, ...]:
-        """`step` as a pure function, for compiling or capturing a whole rollout.
+        """Take a step as a pure function, which leaves the environment as it is.
 
-        Returns the next state, the observation, the reward and `terminated`; with `details`, also a
-        `Step`.
+        Use it to compile or capture [a whole rollout](../performance.md#a-rollout-of-your-own).
+
+        Args:
+            state: A value of the attribute `state`, or a state that this method returned.
+            action: The actions, as for `step`.
+            details: Whether to return a `Step` too, as the last item.
+
+        Returns:
+            The next state, the observation, the reward and `terminated`.
         """
         state, outcome = self._batch.transition(state, action, details)
         results = state, outcome.obs, outcome.flow.reward, outcome.flow.terminated
         return (*results, outcome.step) if details else results
 
     def render(self, station: int = 0) -> np.ndarray:
-        """A picture of one station's episode so far: (height, width, 3) uint8."""
+        """Draw one station's episode so far. It needs `render_mode="rgb_array"`.
+
+        Args:
+            station: The index of the station in the batch.
+
+        Returns:
+            A uint8 array of shape `(height, width, 3)`.
+        """
         if not (self._diary and self._batch.started):
             raise RuntimeError("Make the environment with render_mode='rgb_array', and reset it.")
         return self._diary.draw(station)
 
     def close(self) -> None:
-        """There is nothing to release; this is here for code that expects it."""
+        """Do nothing. There is nothing to release, but some libraries call this method."""

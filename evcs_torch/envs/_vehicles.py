@@ -28,7 +28,7 @@ from evcs_torch.sim._vehicles import most
 
 @dataclass
 class Moment:
-    """What a view looks at. Whoever is about to change `state` in place puts a copy here."""
+    """The data behind a view. Code that is about to change `state` in place puts a copy here."""
 
     state: State
     rules: Rules
@@ -41,10 +41,13 @@ class Moment:
 class Vehicles:
     """A read-only view of the vehicles that still need energy, at the start of one slot.
 
-    Each tensor is `(num_envs, ports)` float32 unless it says otherwise. The vehicles come first, in
-    order of arrival, and every figure is 0 where `present` is false. Each is worked out when it is
-    read, and changing it changes nothing. Unless drivers are `exact`, needs and departures are
-    what is believed of them.
+    Each tensor is float32 with the shape `(num_envs, ports)`, unless its description says
+    otherwise. In each row the waiting vehicles come first, in order of arrival, and the empty ports
+    hold 0. A view keeps showing its own slot after later steps. Each tensor is computed when you
+    read it, so changing it has no effect on the station.
+
+    Unless `drivers` is `exact`, needs and departures are [beliefs](model.md#the-extended-model),
+    and not the truth.
     """
 
     __slots__ = ("_moment",)
@@ -54,73 +57,82 @@ class Vehicles:
 
     @property
     def present(self) -> Tensor:
-        """bool: whether a vehicle is waiting there."""
+        """Whether a vehicle is waiting at the port, as a bool."""
         return self._moment.state.need > 0
 
     @property
     def energy_kwh(self) -> Tensor:
-        """What it still needs from the grid."""
+        """The energy that the vehicle still needs from the grid, in kWh."""
         return (self._moment.state.need / UNITS_PER_KWH).float()
 
     @property
     def hours_left(self) -> Tensor:
-        """Until it leaves."""
+        """The time until the vehicle leaves, in hours."""
         return self._moment.state.slots_left * self.slot_hours
 
     @property
     def laxity_hours(self) -> Tensor:
-        """How long it can still wait. Below 0 once it cannot be full in time."""
+        """How long the vehicle can still wait, in hours. It is negative if it cannot be full in
+        time.
+        """
         return self.laxity_slots * self.slot_hours
 
     @property
     def max_kw(self) -> Tensor:
-        """Its top rate."""
+        """The vehicle's top rate, in kW."""
         return self._kw(self._moment.state.rate)
 
     @property
     def most_kw(self) -> Tensor:
-        """The most that it can take in this slot: its top rate, unless it is nearly full."""
+        """The most it can take in this slot, in kW. That is `max_kw`, unless it is nearly full."""
         return self._kw(most(self._moment.rules, self._moment.state))
 
     @property
     def delivered_kwh(self) -> Tensor:
-        """What it has taken so far."""
+        """The energy that the vehicle has taken so far, in kWh."""
         return self._so_far(DELIVERED, NEED) / UNITS_PER_KWH
 
     @property
     def hours_since_arrival(self) -> Tensor:
-        """0 in its first slot."""
+        """The time since the vehicle arrived, in hours. It is 0 in its first slot."""
         return self._so_far(ELAPSED, SLOTS_LEFT) * self.slot_hours
 
     @property
     def slots_left(self) -> Tensor:
-        """`hours_left` as a whole number of slots, this one included."""
+        """The time until the vehicle leaves, in whole slots, including this one."""
         return self._moment.state.slots_left.float()
 
     @property
     def laxity_slots(self) -> Tensor:
-        """`laxity_hours` in slots. Whole numbers are exact, so it is safe to round down."""
+        """The laxity in slots. Whole numbers are exact, so it is safe to round it down."""
         return (self._moment.state.laxity / TICKS_PER_SLOT).float()
 
     @property
     def demand_slots(self) -> Tensor:
-        """The slots that it still needs at its top rate: `slots_left - laxity_slots`."""
+        """The slots of charging that it needs at its top rate: `slots_left - laxity_slots`."""
         state = self._moment.state
         return (((state.slots_left << TICK_BITS) - state.laxity) / TICKS_PER_SLOT).float()
 
     @property
     def known_stays(self) -> Tensor:
-        """How many of its driver's earlier stays its habits rest on, counted by their weights."""
+        """The weighted number of the driver's own earlier stays on which the habits rest.
+
+        It is 0 without [habits](drivers.md#habits).
+        """
         habits, state = self._moment.habits, self._moment.state
         if habits is None:
             return torch.zeros_like(self.energy_kwh)
         return look_up(habits.known_stays, state.stay) * self.present
 
     def chance_of_leaving(self, hours: Tensor | float) -> Tensor:
-        """The chance that it leaves within `hours` from now, given that it is still here.
+        """Return the chance that each vehicle leaves soon, given that it is still here.
 
-        `hours` is broadcast against `(num_envs, ports)`, so a shape of `(n, 1, 1)` asks for `n`
-        tables at once. Without `habits` the result is 0 or 1, by `hours_left`.
+        The chance comes from [the driver's habits](drivers.md#habits). Without `habits` it is 0 or
+        1, according to `hours_left`.
+
+        Args:
+            hours: The time from now within which it leaves, in hours. A tensor is broadcast against
+                `(num_envs, ports)`, so the shape `(n, 1, 1)` asks for `n` results at once.
         """
         habits, hours = self._moment.habits, self._amount(hours)
         if habits is None:
@@ -128,9 +140,13 @@ class Vehicles:
         return self.present * (1 - self._more(HOURS, habits.hours, self.hours_since_arrival, hours))
 
     def chance_of_needing(self, kwh: Tensor | float) -> Tensor:
-        """The chance that it needs over `kwh` more from the grid, given that it is not yet full.
+        """Return the chance that each vehicle needs more than `kwh`, given that it is not yet full.
 
-        `kwh` is broadcast as for `chance_of_leaving`. Without `habits` it goes by `energy_kwh`.
+        Without `habits` the chance is 0 or 1, according to `energy_kwh`.
+
+        Args:
+            kwh: An amount of further energy from the grid, in kWh. It is broadcast as in
+                `chance_of_leaving`.
         """
         habits, kwh = self._moment.habits, self._amount(kwh)
         if habits is None:
@@ -139,21 +155,25 @@ class Vehicles:
 
     @property
     def circuit_load(self) -> Tensor:
-        """The share of its fullest circuit's limit that all vehicles would take at `most_kw`.
+        """The load on the vehicle's fullest [circuit](parts.md) if all vehicles took `most_kw`.
 
-        Above 1, they cannot all charge at once. It is 0 for a vehicle on no circuit.
+        It is a share of that circuit's limit, so above 1 they cannot all charge at once. It is 0
+        for a vehicle on no circuit.
         """
         return self._on_circuits(most(self._moment.rules, self._moment.state))
 
     @property
     def circuit_need(self) -> Tensor:
-        """The same, if each spread its need evenly over the rest of its stay."""
+        """The same share, if each vehicle spread its need evenly over the rest of its stay."""
         state = self._moment.state
         return self._on_circuits((state.need / state.slots_left.clamp(min=1)).minimum(state.rate))
 
     @property
     def circuit_weights(self) -> Tensor:
-        """`(num_envs, circuits, ports)`: how much of its power counts on each circuit."""
+        """`(num_envs, circuits, ports)`: The weight of each vehicle's power on each circuit.
+
+        A circuit is left out if another circuit's limit already implies its own.
+        """
         state, circuits = self._moment.state, self._moment.rules.circuits
         if circuits is None:
             return torch.zeros_like(self.energy_kwh)[:, None][:, :0]
@@ -162,30 +182,30 @@ class Vehicles:
 
     @property
     def circuit_limits_kw(self) -> Tensor:
-        """`(num_envs, circuits)`: what each has left for the vehicles in this slot."""
+        """`(num_envs, circuits)`: What each circuit has left for vehicles in this slot, in kW."""
         return self._kw(self._moment.state.circuit_limits)
 
     @property
     def battery_charge(self) -> Tensor:
-        """`(num_envs,)`: how full the site's battery is, from 0 to 1. Without one it is 0."""
+        """`(num_envs,)`: How full the site's battery is, from 0 to 1. It is 0 without one."""
         state, battery = self._moment.state, self._moment.rules.battery
         return (state.charge / battery.capacity if battery else 0 * state.floor).float()
 
     @property
     def floor_kw(self) -> Tensor:
-        """`(num_envs,)`: the least that the station draws in this slot."""
+        """`(num_envs,)`: The lower bound of the total power in this slot, in kW."""
         return self._kw(self._moment.state.floor)
 
     @property
     def ceiling_kw(self) -> Tensor:
-        """`(num_envs,)`: the most."""
+        """`(num_envs,)`: The upper bound of the total power in this slot, in kW."""
         return self._kw(self._moment.state.ceiling)
 
     @property
     def peak_room_kw(self) -> Tensor:
-        """`(num_envs,)`: as much of the ceiling as would raise no peak that is billed.
+        """`(num_envs,)`: The most total power that would raise no billed peak, in kW.
 
-        Under `hold_peaks` it is the ceiling.
+        It is never above `ceiling_kw`, and under `hold_peaks` the two are equal.
         """
         state = self._moment.state
         if state.is_real:
@@ -194,18 +214,30 @@ class Vehicles:
 
     @property
     def slot_hours(self) -> float:
-        """The length of a slot."""
+        """The length of a slot in hours, as a plain number."""
         return self._moment.slot_hours
 
     def power_kw(self, actions: Tensor) -> Tensor:
-        """What each vehicle would be offered under each of some candidate actions.
+        """Return the power that each vehicle would be offered under each of some actions.
 
-        `actions` is `(candidates, num_envs, ...)`, and the result `(candidates, num_envs, ports)`.
+        Args:
+            actions: The candidate actions, of shape `(candidates, num_envs, ...)`.
+
+        Returns:
+            The power in kW, of shape `(candidates, num_envs, ports)`.
         """
         return self._kw(self._moment.deliver(self._moment.state, torch.as_tensor(actions))[0])
 
     def battery_kw(self, actions: Tensor) -> Tensor:
-        """`(candidates, num_envs)`: what the site's battery would take, or give if negative."""
+        """Return the power that the site's battery would take under each of some actions.
+
+        Args:
+            actions: The candidate actions, of shape `(candidates, num_envs, ...)`.
+
+        Returns:
+            The power in kW, of shape `(candidates, num_envs)`. It is negative if the battery would
+            discharge.
+        """
         return self._kw(self._moment.deliver(self._moment.state, torch.as_tensor(actions))[1])
 
     def _on_circuits(self, energy: Tensor) -> Tensor:

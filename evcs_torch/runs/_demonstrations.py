@@ -30,22 +30,24 @@ from evcs_torch.sim._state import START, Rules, State
 
 @dataclass(frozen=True, eq=False)
 class Demonstrations:
-    """Steps in the order of the calendar, as CPU tensors. Build it with `demonstrations`.
+    """The steps that a policy took, in order of time, as CPU tensors with a row for each step.
 
-    An episode runs from a midnight when the station is empty to the next such midnight.
-    Under a demand charge it is a month at least, and with a battery it is all of the days.
+    Build it with `demonstrations`. `len()` gives the number of steps. To evaluate a policy that has
+    learned from it, pass the whole object to `evaluate` as `scaling`.
 
     Attributes:
-        observations: (steps, features), as the environment shows them.
-        actions: (steps, ...), in its action space.
-        rewards: (steps,).
-        next_observations: (steps, features). Where `terminated`, the episode's last observation.
-        terminated: (steps,) whether the step ends its episode.
-        free: (steps,) whether the action could change anything. Clone only these steps.
-        outside: (steps,) whether the policy's total lay below the floor or above the ceiling.
-        day: (steps,) the day on which the episode began, as in 20240305.
+        observations: `(steps, features)`: The observations, as the environment shows them.
+        actions: `(steps, ...)`: The actions, each in `action_space`.
+        rewards: `(steps,)`: The reward of each step.
+        next_observations: `(steps, features)`: The observation after each step. Where `terminated`
+            is true, it is the episode's last observation.
+        terminated: `(steps,)`: Whether the step ends its episode.
+        free: `(steps,)`: Whether the action could change anything. It cannot where the lower and
+            upper bounds of the total power meet, so clone only the free steps.
+        outside: `(steps,)`: Whether the teacher's total power lay outside those bounds.
+        day: `(steps,)`: The day on which the episode began, as in 20240305.
         feature_names: The name of each column of an observation.
-        observation_space, action_space: Those of one station.
+        observation_space, action_space: The Gymnasium spaces of one station.
     """
 
     observations: Tensor
@@ -68,13 +70,21 @@ class Demonstrations:
 
     @cached_property
     def evaluation(self) -> Evaluation:
-        """The bill of these very actions, which is what a perfect copy of them would reach."""
+        """The `Evaluation` of the recorded actions, which is what a perfect imitation would
+        reach.
+        """
         return self._timeline.once(Judge)(self._schedule)
 
     def to_minari(self, dataset_id: str) -> Any:
-        """Store them as a Minari dataset such as `workplace/optimal-v0`, and return it.
+        """Store the steps as a Minari dataset, and return that dataset.
 
-        It needs the extra `minari`. A dataset of that id that is already there is not replaced.
+        It needs the extra `minari`. The dataset's `recover_environment()` makes the station again.
+        That imports any function of yours that the task names, so call it only on a dataset that
+        you trust.
+
+        Args:
+            dataset_id: The id, such as `workplace/optimal-v0`. An existing dataset is never
+                replaced.
         """
         origin = carried_origin(self)
         assert origin is not None
@@ -92,21 +102,24 @@ def demonstrations(
     trust: bool = False,
     **settings: Any,
 ) -> Demonstrations:
-    """Record a policy, for behaviour cloning or offline RL.
+    """Record what a policy does, for behaviour cloning or offline reinforcement learning.
 
-    The policy plays the days first. Its schedule is then followed in the task that `settings`
-    give, as nearly as that task's action can: a total below the floor or above the ceiling becomes
-    that bound. So each observation and reward is what the recorded actions really lead to.
+    The policy, which is the teacher, first plays the days. Its schedule is then followed as closely
+    as possible in the task that `settings` give. So the learner may see and choose other things
+    than its teacher did. A rule that needs fitting is fitted to the training days.
 
     Args:
         policy: Anything that `evaluate` takes, such as `optimal`, `planner` or a run folder.
-        env: A station's name or file. By default that of a trained policy, with its task; or else
-            `workplace`.
-        days: `train`, `validation`, `test` or `all`.
-        trust: Import the code that a run names.
-        **settings: Any setting of a station file, as for `make`. Those of the task, such as
-            `representation`, `context`, `action` and `reward`, are the learner's, and may differ
+        env: A station's name or file. The default is a trained policy's own station and task, or
+            else `workplace`.
+        days: The days to play: `train`, `validation`, `test` or `all`.
+        trust: Whether to import the Python code that a run names.
+        **settings: Any setting of a station file, as for `make`. The settings of the task, such as
+            `representation`, `context`, `action` and `reward`, are the learner's. They may differ
             from a trained policy's own.
+
+    Returns:
+        The recorded steps, as `Demonstrations`.
     """
     with keeping_offers():
         played = play(policy, env, days, None, trust, {}, settings, as_teacher=True)

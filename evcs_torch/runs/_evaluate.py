@@ -44,23 +44,31 @@ def evaluate(
     train_solar: Paths = (),
     **settings: Any,
 ) -> Evaluation:
-    """Replay a calendar without gaps under a policy, and bill it.
+    """Play a policy over consecutive days, and work out what it costs.
+
+    This is the command `evcs evaluate`.
 
     Args:
-        policy: A run folder; one of `immediate`, `latest`, `timer`, `threshold`, `planner`,
-            `mpc`, `optimal-totals` and `optimal`; an SB3 model; or a function `f(obs, vehicles)` of
-            actions, also as `ideas.py:f`.
-        env: A station's name or file. By default the one that the policy was trained on, or else
-            `workplace`.
-        days: `train`, `validation`, `test` or `all`. By default every day of `sessions`,
-            `prices`, `load` or `solar` if one is given, and otherwise the test days.
-        scaling: For a function or a model: the environment or run whose observations it
-            expects, with any `VecNormalize` or `VecFrameStack`. A model usually knows.
-        trust: Import the code that the run, the model or `scaling` names.
-        train_sessions, train_prices, train_load, train_solar: Earlier data, for a baseline to learn
-            from, or to scale a function's observations by. Drivers' habits rest on those stays too.
-        **settings: Any setting of a station file, such as `sessions`, `prices` or `cap_kw`; and
-            any code that a run names, under the name of its setting.
+        policy: A run folder, an SB3 model, a baseline's name or a function. The baselines are
+            `immediate`, `latest`, `timer`, `threshold`, `planner`, `mpc`, `optimal-totals` and
+            `optimal`. A function `f(obs, vehicles)` returns actions, and may also be named as
+            `ideas.py:f`.
+        env: A station's name or file. The default is the station that the policy was trained on, or
+            else `workplace`.
+        days: The days to play: `train`, `validation`, `test` or `all`. The default is the test
+            days, or all days if you give `sessions`, `prices`, `load` or `solar`.
+        scaling: For a function or a model, the environment or run whose observations it expects,
+            with any `VecNormalize` or `VecFrameStack` around it. A model usually carries this
+            itself.
+        trust: Whether to import the Python code that the run, the model or `scaling` names.
+        train_sessions, train_prices, train_load, train_solar: Files of earlier data. A baseline
+            learns from them, and a function's observations are scaled by them. Drivers' habits rest
+            on the earlier stays too.
+        **settings: Any setting of a station file, such as `sessions`, `prices` or `cap_kw`. You can
+            also pass code that a run names, under the name of its setting.
+
+    Returns:
+        An `Evaluation`, which has the costs, the captured share and the schedule.
     """
     earlier = {
         "sessions": train_sessions,

@@ -180,11 +180,17 @@ def stored_settings(folders: Iterable[Path]) -> list[Settings]:
 
 
 def history(run: str | Path) -> pd.DataFrame:
-    """A run's validations so far, a row for each. It can be read while the run trains.
+    """Return a run's validations so far. You can call it while the run is training.
 
-    The columns are `steps`, `seconds`, `net_captured`, `net_cost`, `short_share`, `captured`,
-    `cost`, `unmet_kwh`, `loss` (which chooses the checkpoint), `episode_reward`, and `kept`, which
-    is true of the one whose policy the run holds. Under a promise there is also `multiplier`.
+    Args:
+        run: The run folder.
+
+    Returns:
+        A table with a row for each validation. `steps` and `seconds` say how far training had come.
+        `net_captured`, `net_cost`, `short_share`, `captured`, `cost` and `unmet_kwh` are as in an
+        `Evaluation` of the validation days. `loss` is the figure by which the checkpoint is chosen,
+        and `episode_reward` is the mean reward of the training episodes. `kept` is true in the row
+        whose policy the run holds. Under a promise to drivers there is also `multiplier`.
     """
     progress = open_run(run).checkpoint.progress
     hidden = {"weights", "excess_short_share"}

@@ -27,14 +27,30 @@ _COPIES_UNDER_CIRCUITS = 8  # the default of `augment` there
 
 
 class Training(Section):
-    """The `[train]` table of a recipe."""
+    """Where training runs, how often it is validated, and which policy is kept."""
 
     seed: int = Field(0, ge=0, lt=2**32)
+    """The seed of training. The same seed gives the same result on the same machine with the same
+    number of threads.
+    """
     device: str = "auto"
+    """The device to train on: `auto`, `cpu`, `cuda` or `cuda:N`. See
+    [GPUs](../performance.md#gpus).
+    """
     backend: str = "auto"
-    threads: int = Field(1, ge=1, le=1024)  # fixed, because sums depend on how they are split
+    """The code that steps the simulator: `auto`, `fused`, `tensor`, `compiled` or `cuda-graphs`, as
+    for [`make`](python.md#make).
+    """
+    threads: int = Field(1, ge=1, le=1024)
+    """The number of CPU threads. It is a fixed number because the rounding of a sum depends on how
+    it is split among threads.
+    """
     validations: int = Field(20, ge=1, le=10_000)
-    keep: Literal["best", "last"] = "best"  # of the validated policies
+    """How many times during training the policy is evaluated on the validation days."""
+    keep: Literal["best", "last"] = "best"
+    """Which of the validated policies the run keeps. Choose `last` if the validation days are in
+    another season than the test days.
+    """
 
 
 class Recipe(Section):

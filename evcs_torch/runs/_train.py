@@ -64,20 +64,28 @@ def train(
 ) -> Path:
     """Train an agent, and keep the checkpoint that does best on the validation days.
 
+    This is the command `evcs train`.
+
     Args:
-        env: A station's name or file; `workplace` by default. With a list, episodes are drawn from
-            all of them, and the first gives the validation days.
-        agent: A recipe's name or file; `linear` by default. Or a baseline to fit and store:
-            `immediate`, `latest`, `timer`, `threshold`, `planner` or `mpc`.
-        out: The run folder, which is returned.
-        resume: Go on from the last checkpoint in `out`, if there is one. Without `env` and
-            `agent`, the run's own settings are used.
-        overwrite: Replace a run that is already in `out`.
-        progress: Show progress on standard error, and at the end any baseline that does better.
-        callback: An SB3 callback, or a list of them. If one stops training, the run can be resumed.
-        trust: When resuming from a run's own settings, import the code that they name.
-        **settings: Any setting, such as `steps`, `seed`, `device`, `representation`,
-            `sessions`, `prices`, `cap_kw` or `learning_rate`.
+        env: A station's name or file. The default is `workplace`. With a list, episodes are drawn
+            from all of the stations, and the first gives the validation days.
+        agent: A recipe's name or file. The default is `linear`. It may also be a baseline to fit
+            and store: `immediate`, `latest`, `timer`, `threshold`, `planner` or `mpc`.
+        out: The folder to write the run to.
+        resume: Whether to continue from the last checkpoint in `out`, if there is one. Without
+            `env` and `agent`, the run's own settings are used.
+        overwrite: Whether to replace a run that is already in `out`.
+        progress: Whether to show progress on standard error, and to say at the end if a baseline
+            does better.
+        callback: An SB3 callback, or a list of them. A callback that returns `False` stops
+            training, and leaves a run that can be resumed.
+        trust: Whether to import the Python code that a run's own settings name, when resuming from
+            them.
+        **settings: Any setting, such as `steps`, `seed`, `device`, `representation`, `sessions`,
+            `prices`, `cap_kw` or `learning_rate`.
+
+    Returns:
+        The path of the run folder.
     """
     folder = Path(out).expanduser()
     station, settings = first_and_others(env, settings)

@@ -107,4 +107,4 @@ def test_a_long_evaluation_shows_its_progress(capsys, monkeypatch, quiet_seconds
     monkeypatch.setattr("evcs_torch.runs._progress._QUIET_SECONDS", quiet_seconds)
     assert main(["evaluate", "mpc", "--set", "generator.days=9", "--json"]) == 0
     printed = capsys.readouterr()
-    assert ("billing 100%" in printed.err) == is_shown and printed.out.startswith("{")
+    assert ("evaluating 100%" in printed.err) == is_shown and printed.out.startswith("{")

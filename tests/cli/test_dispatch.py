@@ -28,7 +28,9 @@ def test_a_state_from_a_file_or_a_pipe(run, tmp_path, capsys, monkeypatch, encod
         "kw": {"Zoë": 4},
         "total_kw": 4,
         "until": "2024-01-02T10:15:00+00:00",
-        "warnings": ["No price for 2024-01-02T10:00:00+00:00; the last known, 31, is held."],
+        "warnings": [
+            "No price for 2024-01-02T10:00:00+00:00 is given, so the last known price, 31, is used."
+        ],
     }
 
 
@@ -36,7 +38,7 @@ def test_the_example_in_the_help_runs(run, tmp_path, capsys):
     with pytest.raises(SystemExit):
         main(["dispatch", "--help"])
     (tmp_path / "state.json").write_text(
-        capsys.readouterr().out.split("a state:")[1].split("\n\n")[0]
+        capsys.readouterr().out.split("An example of a state:")[1].split("\n\n")[0]
     )
     main(["dispatch", run, str(tmp_path / "state.json")])
     assert json.loads(capsys.readouterr().out)["kw"]["B"] == 6.6  # 3.3 kWh in half an hour
