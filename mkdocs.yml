@@ -21,6 +21,14 @@ theme:
     - search.highlight
     - toc.follow
 
+extra_css:
+  - site.css
+
+plugins:
+  - search:
+      # Dots and punctuation also end a word, so that `cap_kw` finds `site.cap_kw=150`.
+      separator: '[\s\-.,:;=()\[\]"/]+'
+
 validation:
   omitted_files: warn
   absolute_links: warn
@@ -43,13 +51,13 @@ nav:
       - Tutorial: tutorial.md
       - Concepts and glossary: concepts.md
   - Guides:
-      - Doing research: research.md
-      - Advice for a site: advise.md
-      - Running a live site: deployment.md
+      - For researchers: research.md
+      - For analysts: advise.md
+      - For operators: deployment.md
   - Findings:
       - Results: results.md
-      - What aggregation costs: aggregation.md
-      - The paper: paper.md
+      - When aggregation helps: aggregation.md
+      - The paper's claims: paper.md
       - Benchmarks: benchmarks.md
       - Speed: performance.md
       - Limitations: limitations.md

@@ -19,7 +19,7 @@ class Axis(NamedTuple):
 
 
 def axes_of(vary: Mapping[Any, Any], verb: str = "vary") -> list[Axis]:
-    """From values by key, where settings that move together have `a+b` or a tuple as their key."""
+    """Build the axes from lists of values by key. The key `a+b`, or a tuple, joins settings."""
     if not isinstance(vary, Mapping):
         raise InputError(f"{verb} is a dict such as {{'cap_kw': [None, 120]}}, not {vary!r:.80}.")
     return [_axis(key, values, verb) for key, values in vary.items()]
@@ -60,7 +60,7 @@ def combinations(axes: Sequence[Axis]) -> Iterator[dict[str, Any]]:
 
 
 def shown(value: Any) -> int | float | str:
-    """A number as it is, and anything else as `--vary` would take it."""
+    """Return a number as it is, and any other value in the form that `--vary` takes."""
     if value is None or isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, int | float):

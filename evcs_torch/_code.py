@@ -65,7 +65,7 @@ def target_of(reference: str, setting: str) -> Any:
 
 
 def bind(value: Any, setting: str, folder: Path = Path()) -> Code:
-    """From what the user gave: the thing itself, or text that is imported from `folder`."""
+    """Return the `Code` for an object, or for text that names one to import from `folder`."""
     if isinstance(value, Code):
         return value
     if not isinstance(value, str):
@@ -109,7 +109,7 @@ def files_of(settings: Iterable[Any]) -> list[str]:
 
 
 def failure(error: BaseException) -> str:
-    """What went wrong in a user's code and on which of its lines, for where no traceback shows."""
+    """Describe an error in a user's code with its line, for places that show no traceback."""
     text = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(".:")
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         if not frame.filename.startswith("<frozen") and not _is_installed(frame.filename):
@@ -139,7 +139,7 @@ def _from_object(target: Any) -> Code:
 
 
 def _run_file(path: Path) -> ModuleType:
-    """The file as a module. It runs once, and again whenever it has been edited."""
+    """Run the file as a module. It runs once, and again whenever it has been edited."""
     source = path.read_bytes()
     name = f"{path.stem}_{hashlib.sha256(bytes(path) + source).hexdigest()[:12]}".replace(".", "_")
     if name not in sys.modules:
@@ -170,7 +170,7 @@ def _is_installed(file: str) -> bool:
 
 
 def _pickled(target: Any) -> bytes:
-    """By value if its module is the user's own and that works, and otherwise by name."""
+    """Pickle by value if the module is the user's own and that works, and otherwise by name."""
     module = sys.modules.get(getattr(getattr(target, "func", target), "__module__", ""))
     file = getattr(module, "__file__", None)
     by_value = cloudpickle.list_registry_pickle_by_value()

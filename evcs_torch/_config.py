@@ -42,7 +42,7 @@ def find_toml(name: str | Path, folder: str, kind: str) -> Path:
 
 
 def decode_text(content: bytes, source: object) -> str:
-    """Text as editors and shells save it: UTF-8, -16 or -32, with or without a byte-order mark."""
+    """Decode UTF-8, -16 or -32 text, with or without a byte-order mark, as editors save it."""
     if len(content) > MAX_TEXT_BYTES:
         raise InputError(f"{source} is over the limit of {MAX_TEXT_BYTES // 10**6} MB.")
     try:
@@ -88,7 +88,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`base` with `changes` laid over it, table by table."""
+    """Return `base` with `changes` applied to it, table by table."""
     merged = dict(base)
     for key, value in changes.items():
         both_tables = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
@@ -107,7 +107,7 @@ def nest(overrides: Mapping[str, Any], known: list[str]) -> dict[str, Any]:
 
 
 def full_key(key: str, known: list[str]) -> str:
-    """A key may leave out any of its tables, and then stands for the first known key that fits."""
+    """Return the first known key that fits `key`, which may leave out any of its tables."""
     key = key.removeprefix(".")
     for full in known:
         if _abbreviates(key, full):

@@ -13,7 +13,7 @@ class InputError(ValueError):
 
 
 class UnknownKeywordError(InputError, TypeError):
-    """A setting that does not exist. Libraries that try keywords out look for Python's words."""
+    """An unknown setting. It is a `TypeError` too, which libraries that probe keywords expect."""
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:

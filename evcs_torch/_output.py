@@ -47,7 +47,7 @@ def inert(text: str) -> str:
 
 
 def printable(text: str) -> str:
-    """Without control characters, which terminals act on and SVG cannot hold."""
+    """Remove control characters, which terminals act on and SVG cannot hold."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
@@ -61,7 +61,7 @@ def toml_text(tables: dict[str, Any]) -> str:
 
 
 def _wrap_numbers(match: re.Match[str]) -> str:
-    """tomli-w gives each number a line of its own, which would run to a thousand lines."""
+    """Put many numbers on each line. tomli-w gives each its own, which makes a file very long."""
     numbers = " ".join(re.sub(r"\.0,", ",", number) for number in match[2].split())
     line = f"{match[1]} = [{numbers[:-1]}]"
     if len(line) <= 100:

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, WrapValidator
 
 
 class Section(BaseModel):
-    """Immutable, finite, and closed to names that it does not know."""
+    """A table of settings. It is immutable, and refuses unknown keys, NaN and infinity."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 

@@ -17,31 +17,26 @@ NAMES = [*evcs_torch.__all__, *python.RETURNED]
 COMMANDS = list(commands.commands(build_parser()))
 # How a setting's name ends, and the unit that its description must then give.
 UNITS = {
-    "per_kw": "kW",
     "_kw": "kW",
     "_kwh": "kWh",
     "_mwh": "MWh",
     "_minutes": "minutes",
     "_hours": "hours",
     "_slots": "slot",
-    "amps": "amps",
+    "amps": "amp(ere)?",
     "volts": "volts",
 }
 
 
 def is_sentences(text):
     """It starts with a capital or with code, has some words, and ends with a full stop."""
-    return bool(re.fullmatch(r"[A-Z`\[(]\S*(\s+\S+)+\.[\"')]?", (text or "").strip()))
+    return bool(re.fullmatch(r"[A-Z0-9`\[(]\S*(\s+\S+)+\.[\"')]?", (text or "").strip()))
 
 
 def lacks_unit(name, text):
     return any(
         name.endswith(end) and not re.search(rf"\b{u}s?\b", text) for end, u in UNITS.items()
     )
-
-
-def split_names(entries):
-    return {name.strip(): text for names, text in entries.items() for name in names.split(",")}
 
 
 @pytest.mark.parametrize("page", write_reference.WRITERS)
@@ -75,8 +70,10 @@ def test_a_public_name_and_its_methods_describe_each_argument(name):
     found = python.find(name)
     for each in [found, *(python.methods(found) if found.is_class else ())]:
         assert is_sentences(python.docstring(each).split("\n\n")[0]), each.path
-        if each.is_function or python.is_built_by_users(each):
-            described = split_names(python.entries(each, "parameters"))
+        if each.is_class and python.is_built_by_users(each) and "__init__" not in each.members:
+            assert each.bases[0].name in python.docstring(each)  # which describes its arguments
+        elif each.is_function or python.is_built_by_users(each):
+            described = python.entries(each, "parameters")
             assert sorted(described) == sorted(python.parameters(each)), each.path
             assert [n for n, text in described.items() if not is_sentences(text)] == [], each.path
             assert [n for n, text in described.items() if lacks_unit(n, text)] == [], each.path
@@ -96,7 +93,7 @@ def members_at_run_time(name):
 )
 def test_every_member_of_a_returned_object_is_described(name):
     found = python.find(name)
-    attributes = split_names(python.attributes(found))
+    attributes = python.attributes(found)
     public = {member for member in members_at_run_time(name) if member[0] != "_"}
     assert public == {*attributes, *(method.name for method in python.methods(found))}
     assert [n for n, text in attributes.items() if not is_sentences(text)] == []

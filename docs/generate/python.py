@@ -74,7 +74,7 @@ def describe(name: str) -> str:
     if isinstance(found, griffe.Function):
         return paragraphs(_signature(found, f"evcs_torch.{name}"), _text(found))
     shows_signature = is_built_by_users(found) and parameters(found)
-    rows = [(_code(names), text) for names, text in attributes(found).items()]
+    rows = [(f"`{member}`", text) for member, text in attributes(found).items()]
     parts = [_signature(found, f"evcs_torch.{name}") if shows_signature else "", _text(found)]
     parts.append(table(("Attribute", "Meaning"), rows))
     for method in methods(found):
@@ -117,9 +117,4 @@ def _text(of: griffe.Object) -> str:
 
 def _item(entry: griffe.DocstringParameter | griffe.DocstringRaise) -> str:
     name = entry.annotation if isinstance(entry, griffe.DocstringRaise) else entry.name
-    return f"- {_code(str(name))}: {textwrap.indent(entry.description, '    ').lstrip()}"
-
-
-def _code(names: str) -> str:
-    """One entry may describe several names, with commas between them."""
-    return ", ".join(f"`{name.strip()}`" for name in names.split(","))
+    return f"- `{name}`: {textwrap.indent(entry.description, '    ').lstrip()}"

@@ -24,14 +24,7 @@ from evcs_torch.advice._options import Option, choose, learner_option, least_car
 from evcs_torch.advice._planned import Planned, planned_site, require_no_log_and_enough_power
 from evcs_torch.advice._questions import Questions
 from evcs_torch.advice._tariffs import NamedTariff, read_tariffs
-from evcs_torch.advice._variants import (
-    Variant,
-    sizes_asked,
-    sizing_findings,
-    tariff_findings,
-    tariffs_asked,
-    try_variant,
-)
+from evcs_torch.advice._variants import Variant, sizes_asked, tariffs_asked, try_variant
 from evcs_torch.advice._words import WORDS, site_name
 from evcs_torch.runs._run import Validation
 from evcs_torch.runs._settings import Settings, resolve
@@ -60,7 +53,10 @@ def advise(
         raise InputError(f"{folder.path} is a file; advice needs a folder.")
     planned = planned_site(questions, env, overrides)
     station = env or _USUAL_STATION
-    tariffs = read_tariffs(questions.tariff, resolve(station, agent or _PLAIN_LEARNER, overrides))
+    tariffs: list[NamedTariff] = []
+    if questions.tariff:
+        before_tariffs = resolve(station, agent or _PLAIN_LEARNER, overrides)
+        tariffs = read_tariffs(questions.tariff, before_tariffs)
     asked = any(key.rpartition(".")[2] == "drivers" for key in overrides)
     overrides = _overrides(questions, planned, tariffs) | dict(overrides)
     settings = resolve(station, agent or _PLAIN_LEARNER, overrides)
@@ -79,11 +75,7 @@ def advise(
         variants = [*tariffs_asked(tariffs), *chain(*sizes.values())]
         results = _work_out(case, variants, Folder(folder.path.absolute()), devices)
         folder.install(results.chosen)
-        advice = findings(case, results, folder, currency)
-        advice["name"] = site_name(case, env)
-        advice["tariff"]["name"] = tariffs[0].name if tariffs else None
-        advice["tariffs"] = tariff_findings(tariffs, folder)
-        advice["sizing"] = sizing_findings(sizes, questions, folder)
+        advice = findings(case, results, folder, site_name(case, env), currency, tariffs, sizes)
         page = render("advise.html", **advice, **WORDS, draw=_figures.draw(advice), command=command)
         write_atomically(folder.path / ADVICE, json.dumps(advice, indent=2) + "\n")
         write_atomically(folder.path / REPORT, page)
@@ -94,7 +86,8 @@ def _overrides(
     questions: Questions, planned: Planned | None, tariffs: Sequence[NamedTariff]
 ) -> dict[str, Any]:
     """The settings that follow from the questions. The user's own win over them."""
-    # A checkpoint chosen on the validation days would flatter the learner beside the rules.
+    # A checkpoint chosen on the validation days would give the learner an unfair lead over the
+    # rules.
     overrides: dict[str, Any] = {"train.keep": "last", "train.validations": 2}
     overrides |= {"site.ports": questions.chargers} if questions.chargers else {}
     overrides |= planned.overrides if planned else {}
@@ -144,7 +137,7 @@ def _work_out(
     jobs["the connection"] = [(folder.result("capacity"), partial(capacity_of, case))]
     jobs["perfect foresight"] = [(folder.result("optimum"), partial(_jobs.bill_optimum, case))]
     jobs |= {each.name: billed(each) for each in reversed(tested)}
-    errors = _run("2/2 training and billing", jobs, devices)
+    errors = _run("2/2 training and evaluating", jobs, devices)
     learner_error = errors.pop(learner.name, None)  # the rules can answer without it
     _require_all(errors)
 
@@ -181,4 +174,6 @@ def _run(label: str, jobs: Mapping[str, Steps], devices: list[str]) -> dict[str,
 
 def _require_all(errors: Mapping[str, str]) -> None:
     for name, error in errors.items():
-        raise InputError(f"Cannot work out {name}: {error} The same command goes on from here.")
+        raise InputError(
+            f"Cannot work out {name}: {error} Run the same command again to continue from here."
+        )

@@ -20,7 +20,7 @@ class Carbon(NamedTuple):
 
     @property
     def periods(self) -> tuple[TariffPeriod, ...]:
-        """What policies go by, so that a running site needs no feed of the intensity."""
+        """Carbon as periods of a tariff, so that a live site needs no feed of the intensity."""
         prices = np.multiply(self.usual_by_hour, self.price_per_tonne).round(6)
         return tuple(
             TariffPeriod(start_hour=hour, end_hour=hour + 1, price_per_mwh=price)
@@ -35,7 +35,7 @@ class Carbon(NamedTuple):
         return replace(test, market_price=price).at_site(market_share=1.0)
 
     def added_tonnes(self, test: Timeline, charging_kw: np.ndarray) -> np.ndarray:
-        """(slots,) An export earns no credit."""
+        """Return the tonnes added in each slot, as (slots,). An export earns no credit."""
         added_kw = (test.base_kw + charging_kw).clip(min=0) - test.base_kw.clip(min=0)
         return added_kw * test.site.slot_hours / 1000 * self.tonnes_per_mwh
 

@@ -67,7 +67,7 @@ class Case:
 
     @property
     def short_aim(self) -> float:
-        """The same for the validation days. It is lower, so that other days keep the limit too."""
+        """The target share on the validation days. It is lower, so that other days comply too."""
         return AIM_SHARE * self.short_limit
 
     @property
@@ -168,7 +168,7 @@ def _require_stays(days: Days) -> None:
 
 
 def _split(given: Split, whole: Timeline, has_test_files: bool) -> Split:
-    """Unless the user chose the shares: many test days, and parts that begin with a month.
+    """Split the days, by default with many test days and with parts that begin with a month.
 
     A demand charge is billed for a whole month, so a part of one would overstate it.
     """

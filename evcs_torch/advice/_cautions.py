@@ -14,6 +14,7 @@ _LEAST_MONTHS = 3  # to show how peaks vary
 _LEAST_STAYS = 100
 _MOSTLY = 0.5
 _AS_NEEDED = "What a driver took in the log is taken as what that driver needed. "
+_IDLE_BATTERY = " The battery is taken to be idle today, and in the section on the connection."
 
 
 def warnings_for(case: Case, advice: dict[str, Any]) -> list[str]:
@@ -28,12 +29,13 @@ def warnings_for(case: Case, advice: dict[str, Any]) -> list[str]:
     if now > case.short_limit:
         found.append(
             f"The site's power limit already leaves {now:.1%} of drivers short when all charge on "
-            "arrival. See question 3."
+            "arrival. See the report's section on the connection."
         )
     if smart > max(now, case.short_limit):
         found.append(
-            f"The chosen policy left {smart:.1%} of drivers short on the test days, though it "
-            f"was chosen to leave {at_most(case.short_limit)} short. See question 2."
+            f"The chosen policy left {smart:.1%} of drivers short on the test days, though it was "
+            f"chosen to leave {at_most(case.short_limit)} short. See the report's section on the "
+            "drivers."
         )
     return found + [note.removeprefix("Warning: ") for note in case.notes if is_warning(note)]
 
@@ -56,7 +58,7 @@ def _generated(case: Case, advice: dict[str, Any]) -> list[str]:
 
 
 def _too_few_ports(case: Case) -> list[str]:
-    """Visitors may well find a site full, but not its own fleet or the drivers in its log."""
+    """Warn of too few chargers. Visitors may find a site full, but a fleet or a log should fit."""
     share = turned_away_share(case.test)
     must_all_fit = case.has_log or any(each.per_day for each in case.settings.generator.vehicles)
     if not must_all_fit or share <= case.short_limit:
@@ -101,7 +103,7 @@ def _no_gain(advice: dict[str, Any]) -> list[str]:
 
 
 def _why_nothing_is_saved(advice: dict[str, Any], least: float) -> str:
-    """It must not deny a saving that the page's own table shows."""
+    """Explain why nothing is saved, without denying a saving that the page's table shows."""
     clear_gains = [
         option
         for option in advice["options"]
@@ -117,7 +119,8 @@ def _why_nothing_is_saved(advice: dict[str, Any], least: float) -> str:
     if advice["policy"]["name"] == "immediate":
         return (
             "There is nothing to gain with what the site knows: on the validation days, no "
-            "policy beat charging on arrival without leaving drivers short. See question 4."
+            "policy beat charging on arrival without leaving drivers short. See the report's "
+            "section on asking drivers."
         )
     return "There is nothing to gain: on the test days the chosen policy saved under 1%."
 
@@ -163,8 +166,8 @@ def _parts_without_statements(case: Case) -> list[str]:
     if not (case.has_statements and silent):
         return []
     return [
-        f"The log holds statements by drivers, but none on the {' or '.join(silent)} days. So "
-        "question 4 cannot show what asking drivers is worth."
+        f"The log holds statements by drivers, but none on the {' or '.join(silent)} days. So the "
+        "report cannot show what asking drivers is worth."
     ]
 
 
@@ -175,7 +178,7 @@ def assumptions(case: Case) -> list[str]:
     found.append(
         "Today every vehicle is taken to charge at full power from its arrival"
         f"{', within the power limit, the most urgent first' * site.is_limited}."
-        f"{' The battery is taken to be idle today, and in question 3.' * bool(site.battery)}"
+        f"{_IDLE_BATTERY * bool(site.battery)}"
     )
     rate = "falls as it fills" if test.taper else "is constant"
     found.append(
@@ -197,8 +200,9 @@ def assumptions(case: Case) -> list[str]:
         )
     if not case.has_statements:
         found.append(
-            "The statements of question 4 are generated. Unless the station file says otherwise, "
-            "they err as those at one workplace in California did."
+            "In the section on asking drivers, the drivers' statements are generated. Unless the "
+            "station file says otherwise, their errors are like those of the drivers at one "
+            "workplace in California."
         )
     if test.turned_away.sum():
         found.append(f"{test.turned_away.sum():,.0f} arrivals on the test days found no free port.")
@@ -209,8 +213,9 @@ def _of_the_tariff(case: Case) -> list[str]:
     site, found = case.settings.site, []
     if any(charge.ratchet for charge in site.charges):
         found.append(
-            "The ratchet begins with no charging in the months before the test days. Policies hold "
-            "each month's peak down, and do not know that a ratchet has already raised it."
+            "The ratchet assumes that there was no charging in the months before the test days. "
+            "The policies keep each month's peak low, and do not know when a ratchet has already "
+            "raised the billed kW."
         )
     periods = (*site.tariff, *site.charges)
     if not site.holidays and any(len({*each.weekdays}) < 7 for each in periods):
@@ -225,10 +230,11 @@ def _of_carbon(case: Case) -> list[str]:
         return []
     found = ["Carbon is counted for what charging adds to the import. An export earns no credit."]
     if carbon.price_per_tonne:
-        found.append("Policies go by the usual carbon intensity of each hour of the day.")
+        found.append("The policies use the usual carbon intensity of each hour of the day.")
     if carbon.filled_share:
         found.append(
             f"The carbon intensity is not given for {carbon.filled_share:.1%} of the test days. "
-            "The series' mean for that hour stands in, from the same month if it has that."
+            "The series' mean for the same hour is used instead, from the same month where "
+            "possible."
         )
     return found

@@ -1,7 +1,7 @@
 """The figures of `advice.json`. The page and its plots are made from these alone."""
 
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,8 @@ from evcs_torch.advice._options import (
     net_cost,
     one_of_each,
 )
-from evcs_torch.advice._tariffs import weeks_of
+from evcs_torch.advice._tariffs import NamedTariff, weeks_of
+from evcs_torch.advice._variants import Variant, sizing_findings, tariff_findings
 from evcs_torch.advice._words import line_names, tariff_terms
 from evcs_torch.advice._year import a_year_of, months_of_the_year
 from evcs_torch.baselines._bill import monthly
@@ -44,7 +45,16 @@ class Results(NamedTuple):
     learner_error: str | None
 
 
-def findings(case: Case, results: Results, folder: Folder, currency: str | None) -> dict[str, Any]:
+def findings(
+    case: Case,
+    results: Results,
+    folder: Folder,
+    name: str,
+    currency: str | None,
+    tariffs: Sequence[NamedTariff],
+    sizes: Mapping[str, list[Variant]],
+) -> dict[str, Any]:
+    """Return the whole content of `advice.json`."""
     test, policy = case.test, shlex.quote(str(folder.policy))
     present = next(iter(results.validations))
     now, smart = results.outcomes[present], results.outcomes[results.chosen]
@@ -62,7 +72,7 @@ def findings(case: Case, results: Results, folder: Folder, currency: str | None)
         "generated": any(part.generated for part in case.days[case.drivers] if part),
         "stays_from": "log" if case.has_log else "kind" if case.planned else "generator",
         "pattern": None if case.has_log else _pattern(case),
-        "days": {name: _span(part) for name, part in parts if part},
+        "days": {key: _span(part) for key, part in parts if part},
         "stays": len(test.stays.id),
         "energy_kwh": _energy_kwh(test),
         "shortfall_per_kwh": case.shortfall_per_kwh,
@@ -75,7 +85,7 @@ def findings(case: Case, results: Results, folder: Folder, currency: str | None)
         "limit": _totals(case, results.optimum) | {"saving": _saving(case, now, results.optimum)},
         "limit_is_exact": not test.site.has_inexact_optimum,
         "year": _year(case, now, smart),
-        "tariff": _tariff(case, now, smart, currency),
+        "tariff": _tariff(case, now, smart, currency, tariffs[0].name if tariffs else None),
         "carbon_price": case.carbon and case.carbon.price_per_tonne,
         "saving": _saving(case, now, smart),
         "lines": line_names(test.site, [now, smart, results.optimum]),
@@ -96,7 +106,13 @@ def findings(case: Case, results: Results, folder: Folder, currency: str | None)
             "one_decision": f"evcs dispatch {policy} state.json",
         },
     }
-    return advice | {"warnings": warnings_for(case, advice), "assumptions": assumptions(case)}
+    return advice | {
+        "warnings": warnings_for(case, advice),
+        "assumptions": assumptions(case),
+        "name": name,
+        "tariffs": tariff_findings(tariffs, folder),
+        "sizing": sizing_findings(sizes, case.questions, folder),
+    }
 
 
 def _span(part: Timeline) -> dict[str, Any]:
@@ -118,7 +134,7 @@ def _totals(case: Case, outcome: Outcome) -> dict[str, Any]:
 
 
 def _saving(case: Case, before: Outcome, after: Outcome) -> dict[str, Any]:
-    """Net of the energy that drivers miss. The interval is that of the saving for each kWh."""
+    """Return the saving, net of unmet energy. The interval is that of the saving per kWh."""
     test = case.test
     arrival_day = test.day_of_slot[test.stays.arrival]
     day_kwh = np.bincount(arrival_day, test.stays.energy_kwh, len(test.used))[test.used]
@@ -148,7 +164,9 @@ def _year(case: Case, now: Outcome, smart: Outcome) -> dict[str, Any]:
     }
 
 
-def _tariff(case: Case, now: Outcome, smart: Outcome, currency: str | None) -> dict[str, Any]:
+def _tariff(
+    case: Case, now: Outcome, smart: Outcome, currency: str | None, name: str | None
+) -> dict[str, Any]:
     site = case.settings.site
     weeks = weeks_of(site) if site.tariff or site.charges else []
     estimates = zip(site.unbilled, now.unbilled_a_year, smart.unbilled_a_year, strict=True)
@@ -157,6 +175,7 @@ def _tariff(case: Case, now: Outcome, smart: Outcome, currency: str | None) -> d
         "market_share": site.market_share,
         "terms": tariff_terms(site, weeks, currency),
         "unbilled": [{"name": term.name, "now": a, "smart": b} for term, a, b in estimates],
+        "name": name,
     }
 
 
@@ -233,7 +252,10 @@ def _trade_off(
 
 
 def _knowledge(case: Case, results: Results, now: Outcome) -> dict[str, Any]:
-    """A site is free to ignore what it knows, so each level saves at least what the last did."""
+    """Return the saving at each level of knowledge about drivers.
+
+    A site is free to ignore what it knows, so each level saves at least as much as the one before.
+    """
     not_asking = results.outcomes[results.best_rules["unknown"]]
     found, best = dict[str, Any](), results.best_rules["unknown"]
     for drivers in KNOWLEDGE:

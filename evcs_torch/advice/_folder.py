@@ -108,13 +108,13 @@ class Folder:
             write_atomically(self.policy / name, (source / name).read_bytes())
 
     def _forget_bills(self) -> None:
-        """Another release may have billed differently. Its policies are kept, and billed again."""
+        """Delete another release's costs, which may differ. Its policies are evaluated again."""
         for path in (self.path / ADVICE_WORK).glob("*.json"):
             if path != self.result("inputs"):
                 path.unlink()
 
     def _clear(self, outputs: list[Path], runs: list[Path]) -> None:
-        """Only what advice writes. The record goes first, so that a kill leaves none to trust."""
+        """Delete only what advice writes. The record goes first, so a kill leaves no stale one."""
         self.result("inputs").unlink(missing_ok=True)
         for run in runs:
             delete_run(run)

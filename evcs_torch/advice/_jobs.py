@@ -54,7 +54,7 @@ def fit_option(case: Case, option: Option, folder: Folder) -> Validation:
     kept = run.checkpoint.progress.kept
     if run.manifest.versions.get("evcs-torch") == __version__:
         return kept
-    # The release that fitted it may have billed the validation days differently.
+    # The release that fitted it may have evaluated the validation days differently.
     own = bill(days.validation, _schedule_of(run, settings, days.validation))
     return kept.model_copy(update=days.validation.once(Judge).summary(own))
 

@@ -20,8 +20,9 @@ _TIE = 1e-4  # of the cost; within it the simpler policy is kept
 class Option(NamedTuple):
     rule: Rule | None  # None for the learner
     drivers: Drivers
-    care: int = 1  # it is fitted as if a kWh short cost so many times as much
-    is_promised: bool = False  # if true, it is fitted under a promise, and has no care to set
+    # The penalty multiplier: it is fitted as if unmet energy cost this many times more.
+    care: int = 1
+    is_promised: bool = False  # if true, it is fitted under a promise, with no penalty multiplier
 
     @property
     def policy(self) -> str:
@@ -49,12 +50,13 @@ class Option(NamedTuple):
 
 
 def rule_options(case: Case, drivers: Drivers) -> list[Option]:
-    """The simplest first. `mpc` is too slow to try many times."""
+    """Return the rules to try, the simplest first. `mpc` is too slow to try many times."""
     site = case.settings.site
-    keeps_deadlines = drivers == "exact" and site.enforce_floor  # then care changes nothing
+    # Then the penalty multiplier changes nothing.
+    keeps_deadlines = drivers == "exact" and site.enforce_floor
     cares = CARE[:1] if keeps_deadlines else CARE
     options = [Option("immediate", drivers)]
-    if site.enforce_floor:  # without one it would charge nobody
+    if site.enforce_floor:  # without a lower bound it would charge nobody
         options.append(Option("latest", drivers))
     if site.charges:
         options += [Option("threshold", drivers, care) for care in cares]
@@ -64,7 +66,7 @@ def rule_options(case: Case, drivers: Drivers) -> list[Option]:
 
 
 def every_option() -> list[Option]:
-    """That any advice could try."""
+    """Return every option that any advice could try."""
     return [Option(*each) for each in product((*RULES, None), KNOWLEDGE, CARE, (False, True))]
 
 
@@ -75,9 +77,10 @@ def net_cost(case: Case, validation: Validation) -> float:
 def allowed_short_share(
     case: Case, validations: Mapping[Option, Validation], option: Option
 ) -> float:
-    """The aim, unless a tight cap makes even charging at once leave more drivers short.
+    """Return the target share, unless even charging at once leaves more drivers short.
 
-    An option under a promise has been steered to that aim already, and need only keep the promise.
+    An option under a promise has been steered to that target already, and need only keep the
+    promise.
     """
     immediate = next(iter(validations.values()))
     allowed = case.short_limit if option.is_promised else case.short_aim
@@ -85,12 +88,12 @@ def allowed_short_share(
 
 
 def keeps_the_promise(case: Case, validations: Mapping[Option, Validation], option: Option) -> bool:
-    """On the validation days."""
+    """Whether the option keeps the promise on the validation days."""
     return (validations[option].short_share or 0) <= allowed_short_share(case, validations, option)
 
 
 def least_cares(case: Case, validations: Mapping[Option, Validation]) -> dict[str, int]:
-    """For each rule that kept the promise at some care, the least such."""
+    """Return the least penalty multiplier with which each rule kept the promise, if it did."""
     kept = [each for each in validations if keeps_the_promise(case, validations, each)]
     return {each.policy: each.care for each in sorted(kept, key=lambda each: -each.care)}
 
@@ -135,10 +138,10 @@ def nearest_miss(
 
 
 def learner_option(case: Case, validations: Mapping[Option, Validation]) -> Option:
-    """There is time to train one.
+    """Choose the settings of the learner, since there is time to train only one.
 
     With habits, or if the user has made a promise, it trains under that promise. Otherwise it takes
-    the least care at which a fitted rule met the aim.
+    the least penalty multiplier with which a fitted rule met the target share.
     """
     if case.settings.task.habits or case.settings.site.max_short_share:
         return Option(None, case.drivers, is_promised=True)

@@ -125,7 +125,7 @@ def _scaled(rates: Sequence[float], factor: float) -> list[float]:
 
 
 def require_no_log_and_enough_power(station: Station) -> None:
-    """The generator would cut a fleet's need to what its stay can hold, and say nothing."""
+    """Refuse a log, and a fleet whose need does not fit its stay, which would be cut silently."""
     if station.data.has("sessions") or station.data.arrival_counts:
         raise InputError(
             "--kind and a fleet's figures are for a site with no log, and this one has a log or "

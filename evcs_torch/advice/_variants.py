@@ -41,7 +41,7 @@ class Variant(NamedTuple):
 
     @property
     def name(self) -> str:
-        """That of its folder and its result. It depends on all that those do."""
+        """The name of its folder and its result. It depends on all that those depend on."""
         text = json.dumps([self.changes, self.plans_by_mpc], sort_keys=True, default=str)
         return f"variant-{hashlib.sha256(text.encode()).hexdigest()[:10]}"
 
@@ -116,7 +116,7 @@ def _resized(key: str, own: float, sizes: Sequence[float]) -> list[Variant]:
 def try_variant(
     base: Case, variant: Variant, home: Folder, least_cares: Mapping[str, int]
 ) -> Tried:
-    """Each rule begins at its `least_cares`, and takes more until it keeps the promise."""
+    """Fit each rule from its `least_cares`, raising that multiplier until it keeps the promise."""
     case, folder = _case_of(base, variant), home.variant(variant.name)
     validations: dict[Option, Validation] = {}
     for rule, options in groupby(rule_options(case, case.drivers), lambda each: each.policy):

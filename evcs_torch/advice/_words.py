@@ -48,7 +48,7 @@ def money(value: float, currency: str | None, decimals: int | None = None) -> st
 
 
 def option_name(option: Mapping[str, Any]) -> str:
-    """Of one of the `options` of `advice.json`."""
+    """Return the name of one of the `options` of `advice.json`."""
     return POLICIES[option["policy"]] + ", ignoring what drivers say" * bool(
         option.get("ignores_statements")
     )
@@ -60,7 +60,7 @@ def at_most(share: float) -> str:
 
 
 def site_name(case: Case, env: str | Path | None) -> str:
-    """A station file's description may be that of a site which the user's log has replaced."""
+    """Return the site's name. A station's description is not used if a log has replaced it."""
     data, description = case.settings.data, case.settings.description
     if name := case.questions.name or (case.planned and case.planned.name):
         return name
@@ -114,7 +114,7 @@ def tariff_terms(site: Site, weeks: Sequence[Mapping[str, Any]], currency: str |
 
 
 def rounded_difference(first: float, second: float, decimals: int) -> float:
-    """That of the figures as they are printed, so that a reader's own sum agrees."""
+    """Subtract the figures as they are printed, so that a reader's own sum agrees."""
     return round(first, decimals) - round(second, decimals)
 
 

@@ -20,7 +20,7 @@ class BatteryHead(nn.Module):
     """From an observation to two wishes: to charge, and to discharge."""
 
     def __init__(self, inputs: int, keeps_full: bool) -> None:
-        """Where peaks are held, it `keeps_full` at first, and so shaves them."""
+        """Under the peak limit, it `keeps_full` at first, and so shaves the peaks."""
         super().__init__()
         self.layers = nn.Sequential(nn.Linear(inputs, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, 2))
         weights, biases = self.layers[-1].parameters()
@@ -34,7 +34,10 @@ class BatteryHead(nn.Module):
         return charging - discharging
 
     def regret(self, obs: Tensor, gains: Tensor) -> Tensor:
-        """Least where each wish is positive just if it gains on average. `gains` is (rows, 2)."""
+        """Return a loss that is least if each wish is positive just where it gains on average.
+
+        `gains` is (rows, 2).
+        """
         return (gains.abs() * nn.functional.softplus(-self.layers(obs) * gains.sign())).mean()
 
 

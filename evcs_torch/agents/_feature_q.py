@@ -1,4 +1,4 @@
-"""Algorithm QE, the paper's rival: SARSA on a weighted sum of four hand-made features.
+"""The paper's Algorithm QE, which estimates a Q-function from four features by SARSA.
 
 This is a reconstruction. The features follow Wang, Bi and Zhang (2021); the paper calls them
 binary but gives no thresholds, so the binary form compares each with its moving average.

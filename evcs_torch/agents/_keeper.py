@@ -124,7 +124,10 @@ class Keeper:
 
     @torch.no_grad()
     def _is_plain(self) -> bool:
-        """Tried with other weights too, since a part that starts at zero shows only later."""
+        """Whether the policy is only plain layers.
+
+        Other weights are tried too, since a part that starts at zero would show only later.
+        """
         policy = self._model.policy
         if isinstance(policy, Actor):
             return True

@@ -13,7 +13,7 @@ from evcs_torch.sim._allocation import allocate, score_priority
 _OF_A_CHARGE = ("counts", "peak_kw", "recent_high_kw", "recent_mean_kw")
 _NO_LIMIT_KW = 1e9
 _ROUNDING_KW = 1e-3  # kept free, so that rounding never raises a peak
-_FIRST_OFFSET = 0.75  # an aim below the month's peak so far has no gradient, so it starts high
+_FIRST_OFFSET = 0.75  # a target below the month's peak has no gradient, so it starts high
 _TINY = 1e-9
 
 
@@ -36,10 +36,10 @@ class LimitSpec(Section):
 
 
 class LearnedLimit(nn.Module):
-    """Keeps the site under each billed peak: the month's so far or, if it is higher, an aim.
+    """Keeps the site under each billed peak: the month's so far or, if higher, a peak target.
 
-    An aim is a learned offset from a learned blend of the building's recent highest and mean loads.
-    It falls as the month runs out, since a higher peak then serves fewer days.
+    A target is a learned offset from a learned blend of the building's recent highest and mean
+    loads. It falls as the month runs out, since a higher peak then serves fewer days.
     """
 
     def __init__(self, spec: LimitSpec) -> None:

@@ -56,14 +56,14 @@ class LookAhead(PerVehicle):
         return noise
 
     def _loss(self, choices: Choices) -> Tensor:
-        """Less the expected gain. Only close calls move it, so a sound start is left as it is."""
+        """Return minus the expected gain. Only close decisions move it, so a good start is kept."""
         logit, _ = self.policy.judge(self.policy.outlook(choices.obs), choices.vehicles)
         least, most = self.policy.bounds(choices.vehicles)
         stake = (most - least) * choices.vehicles.rate / self._spec.usual_rate
         return -(stake * choices.gain * torch.sigmoid(_STEEPNESS * logit)).mean()
 
     def _gains(self, env: StationEnv, episodes: Episodes, trace: Trace, priority: Tensor) -> Tensor:
-        """Against the price of energy alone: under a limit, the priorities say who must wait."""
+        """Measure gains against the price of energy alone. Under a limit, priorities decide."""
         swing, station = env.scaling.price_per_mwh, episodes.station
         is_refused = trace.refused > 0
         # More energy for one vehicle is taken from whoever is next in line.
@@ -79,7 +79,7 @@ class LookAhead(PerVehicle):
         )
         price = episodes.energy_price / swing
         gain = cost_of_waiting(trace, station, unmet_price(env), price)
-        # So that calm days teach as much as dear ones. It looks only back, and so biases no choice.
+        # So that calm days teach as much as costly ones. It looks only back, so it adds no bias.
         slots = torch.arange(1, len(price) + 1, device=price.device)[:, None]
         level = price.abs().cumsum(0) / slots + 1
         return gain * (level.median() / level)[:, station]

@@ -16,7 +16,7 @@ class Trace(NamedTuple):
 
     closing_more: Tensor  # the share of its gap that the twin with more need closes
     closing_less: Tensor  # and the twin with less
-    charged: Tensor  # where the vehicle's energy lay from its own floor (0) to its ceiling (1)
+    charged: Tensor  # where its energy lay between its own lower (0) and upper (1) bounds
     refused: Tensor  # the energy that it asked for and the cap withheld
     price: Tensor
     overloaded: Tensor  # whether the cap was below what the deadlines needed
@@ -51,5 +51,5 @@ def cost_of_waiting(
 
 
 def peak_shares(total: Tensor, start_peak: Tensor, softness: float) -> Tensor:
-    """(slots, stations): how far each slot's total is to blame for the month's peak."""
+    """Return each slot's share of the responsibility for the month's peak, (slots, stations)."""
     return torch.softmax(torch.cat([start_peak[None], total]) / softness, 0)[1:]

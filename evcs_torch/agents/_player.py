@@ -33,10 +33,10 @@ class Played(NamedTuple):
 
 
 class Player:
-    """It never waits for the device.
+    """Plays slots with a policy, and never makes the CPU wait for the device.
 
     Args:
-        look_back: What to keep of each `Step`.
+        look_back: A function that returns what to keep of each `Step`.
         is_traceable: Whether `act` and `look_back` are pure, and can be compiled. They then run
             `in_any_order`, so neither may scatter floats onto one place.
     """

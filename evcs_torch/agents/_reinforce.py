@@ -27,7 +27,7 @@ class Rollout(NamedTuple):
     action: Tensor
     reward: Tensor  # 0 once the episode is over
     playing: Tensor
-    free: Tensor  # whether the ceiling was above the floor, or there is a battery
+    free: Tensor  # whether the upper bound was above the lower, or there is a battery
 
 
 class Reinforce(EpisodicAlgorithm):
@@ -194,6 +194,6 @@ class Reinforce(EpisodicAlgorithm):
             centred = (returns - returns.sum() / playing.sum()) * playing
             return centred / ((centred**2).sum() / playing.sum() + 1e-12).sqrt()
         by_day = returns.unflatten(1, (-1, self.repeats))
-        # Where the floor meets the ceiling the action changes nothing, and would only add noise.
+        # Where the two bounds are equal, the action changes nothing, and would only add noise.
         centred = (by_day - by_day.mean(2, keepdim=True)).flatten(1) * (playing & rollout.free)
         return centred / ((centred**2).mean() + 1e-12).sqrt()

@@ -248,7 +248,7 @@ class RiskNetwork(Actor):
         most = vehicles.most_kw.double() if spec.tapers else most
         has_circuits = vehicles.circuit_limits_kw.shape[1] > 0
         forced, least = torch.zeros_like(most), most.detach().clamp(max=spec.least_kw)
-        if spec.has_floor and not has_circuits:  # under those, the floor yields to its wishes
+        if spec.has_floor and not has_circuits:  # circuits put its wishes before the bound
             nothing = torch.stack([-torch.ones_like(score), score.detach()], 2)
             forced = vehicles.power_kw(nothing[None])[0].double()
         wish = torch.lerp(forced, most, share)

@@ -60,7 +60,7 @@ class TensorRolloutBuffer:
 
     @torch.no_grad()
     def appraise(self, policy: ActorCriticPolicy, has_values: bool) -> None:
-        """Work out the advantages and, unless it `has_values`, those too, many steps at once."""
+        """Work out the advantages, and the values too unless it `has_values`, in batches."""
         steps, stations = self.rewards.shape
         at_once = max(1, _ROWS_AT_ONCE // stations)
         if not has_values:

@@ -59,7 +59,7 @@ class RuleSpec(Section):
 
     @property
     def battery_aims(self) -> Shaving | Margins | None:
-        """The aims of a `threshold` that was fitted with a battery."""
+        """The peak targets of a `threshold` that was fitted with a battery."""
         if self.lending:
             return Margins(margins_kw=self.margins_kw, reserve=0, lending=self.lending)
         return self.shaving

@@ -93,7 +93,7 @@ class Recorder:
         for charge in range(peaks.shape[2]):
             counted = imported * (peak_price[..., charge] > 0)
             shares = peak_shares(counted, peaks[0, :, charge], self._softness)
-            if self._holds_peaks:  # most days then touch a peak, and few raise it
+            if self._holds_peaks:  # most days then reach a peak, and few raise it
                 highest, first = counted.max(0, keepdim=True)
                 rose = highest > peaks[..., charge].gather(0, first) + _ROUNDING_UNITS
                 shares *= rose & charging.gather(0, first)

@@ -38,7 +38,7 @@ class Bill(NamedTuple):
 
 
 def bill(timeline: Timeline, schedule: Schedule) -> Bill:
-    """Bill every stay once, any battery, and the peaks of every monthly bill."""
+    """Work out the cost of every stay, of any battery, and of the peaks of every month."""
     charging = _vehicles_bill(timeline, schedule)
     if schedule.battery_kwh is None:
         return charging
@@ -54,7 +54,7 @@ def bill(timeline: Timeline, schedule: Schedule) -> Bill:
     return charging._replace(
         energy_cost=charging.energy_cost + energy_cost,
         month_demand_cost=charging.month_demand_cost + month_cost,
-        day_cost=charging.day_cost + day_cost + _over_the_days(timeline, tier_cost),
+        day_cost=charging.day_cost + day_cost + over_the_days(timeline, tier_cost),
         battery_kw=battery_kw,
         battery_saving=0.0 - (energy_cost + float(month_cost.sum())),
     )
@@ -79,7 +79,7 @@ def _vehicles_bill(timeline: Timeline, schedule: Schedule) -> Bill:
         unmet_kwh=float(short_kwh.sum() * site.efficiency),
         peak_kw=float(power_kw.max()),
         power_kw=power_kw,
-        day_cost=day_cost + _over_the_days(timeline, tier_cost),
+        day_cost=day_cost + over_the_days(timeline, tier_cost),
         day_unmet_kwh=np.bincount(arrival_day, short_kwh * site.efficiency, days),
         short_share=int(is_short(timeline, schedule).sum()) / max(len(stays.id), 1),
         pauses_per_stay=_pauses(schedule) / max(len(stays.id), 1),
@@ -88,8 +88,8 @@ def _vehicles_bill(timeline: Timeline, schedule: Schedule) -> Bill:
     )
 
 
-def _over_the_days(timeline: Timeline, month_cost: np.ndarray) -> np.ndarray:
-    """(days,) an equal part of each bill's cost for each of its used days."""
+def over_the_days(timeline: Timeline, month_cost: np.ndarray) -> np.ndarray:
+    """Spread each month's cost equally over its used days. The result has the shape (days,)."""
     bills, day_cost = timeline.bill_of_used_day, np.zeros(len(timeline.used))
     day_cost[timeline.used] = month_cost[bills] / np.bincount(bills)[bills]
     return day_cost

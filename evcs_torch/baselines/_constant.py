@@ -51,8 +51,9 @@ class Constant(NamedTuple):
         """Play the action whose lesser saving, on the training or the validation days, is best.
 
         One season's prices can favour an action that is ruinous in another, and a baseline that
-        fell for it would flatter every learner. An action that breaks a promise is not taken.
-        A battery is kept as full as held peaks allow, and so shaves them. Otherwise it is idle.
+        chose it would make every learner look better than it is. An action that breaks a promise is
+        not taken. Under the peak limit, a battery is kept as full as that allows, and so shaves the
+        peaks. Otherwise it is idle.
         """
 
         def as_played(days: Timeline) -> Timeline:

@@ -20,14 +20,14 @@ class Choice(NamedTuple):
     """For each station, in one slot."""
 
     action: Tensor
-    is_outside: Tensor  # whether the schedule's total lay below the floor or above the ceiling
+    is_outside: Tensor  # whether the schedule's total lay outside the bounds
 
 
 class Imitator:
     """Asks in each slot for what a schedule offered there or, if that is not known, delivered.
 
-    A total beyond the floor or the ceiling becomes that bound, and the difference is not made up
-    later. The action `per-vehicle` asks for each vehicle's own energy.
+    A total beyond the lower or the upper bound becomes that bound, and the difference is not made
+    up later. The action `per-vehicle` asks for each vehicle's own energy.
     """
 
     def __init__(self, schedule: Schedule, batch: Batch) -> None:

@@ -1,4 +1,4 @@
-"""Billing a schedule beside charging on arrival and perfect foresight."""
+"""Evaluating a schedule against charging on arrival and against perfect foresight."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
@@ -42,7 +42,7 @@ class Evaluation:
     peak_kw: float
     demand_cost: float  # the part of `cost` that is the demand charge
     requested_kwh: float
-    optimal_unmet_kwh: float  # what the cap makes impossible or, at a real site, what does not pay
+    optimal_unmet_kwh: float  # what the cap prevents or, in the extended model, what does not pay
     cut_kwh: float  # requested beyond what the stays could hold, and so not in `requested_kwh`
     turned_away: int
     turned_away_kwh: float
@@ -112,7 +112,7 @@ class Judge:
         self.timeline = timeline
         self.immediate = bill(timeline, immediate_schedule(timeline))
         self.penalty_per_kwh = penalty_per_kwh(timeline)
-        # At a plain site the optimum delivers all that it can, even where that does not pay.
+        # In the basic model the optimum delivers all that it can, even where that does not pay.
         penalty = self.penalty_per_kwh if timeline.is_real else None
         self.optimal_schedule = optimal_schedule(timeline, penalty)
         self.optimal = self.net_optimal = bill(timeline, self.optimal_schedule)
@@ -150,9 +150,9 @@ class Judge:
         if self.reference is self.immediate or self.net_captured(self.net_optimal) is None:
             return []
         return [
-            "The limits make even the optimum dearer than charging on arrival without them. So "
-            "net captured counts from charging on arrival within the limits, whose net cost is "
-            f"{self.net_cost(self.reference):,.2f}."
+            "With the site's limits, even the optimum costs more than charging on arrival "
+            "without them. So net captured counts from charging on arrival within the limits, "
+            f"whose net cost is {self.net_cost(self.reference):,.2f}."
         ]
 
     def _penalty_notes(self, own: Bill) -> list[str]:
@@ -160,8 +160,9 @@ class Judge:
         if site.drivers == "exact" or site.unmet_penalty_per_kwh is not None or not own.unmet_kwh:
             return []
         return [
-            f"Each kWh unmet counts {self.penalty_per_kwh:.3g}, more than any could cost. Some "
-            "drivers will always leave early, so set site.unmet_penalty_per_kwh to its worth."
+            f"Each kWh unmet counts {self.penalty_per_kwh:.3g}, which is more than any kWh could "
+            "cost to deliver. Some drivers will always leave early, so set "
+            "site.unmet_penalty_per_kwh to what a kWh is worth to you."
         ]
 
     def __call__(

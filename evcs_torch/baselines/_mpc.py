@@ -38,7 +38,7 @@ _NEED_MARGIN = 1.5
 # Under circuits, room that goes unused may be missed later by vehicles that no forecast shows.
 _HASTE_UNDER_CIRCUITS = 0.2
 # A battery's charge meets what no forecast shows. So for each kWh and hour below a share of its
-# capacity, a plan pays a share of a kWh's worth. Where the held peaks already keep a reserve for
+# capacity, a plan pays a share of a kWh's worth. Where the peak limit already keeps a reserve for
 # the building, a plan only leans towards a full battery.
 _RESERVE_SHARE, _RESERVE_PRICE = 0.5, 0.2
 _FULL_SHARE, _FULL_PRICE = 1.0, 0.003
@@ -52,7 +52,7 @@ def plan_by_rule(site: Site, waiting: Waiting, prospect: Prospect) -> np.ndarray
 
 def plan_by_programme(site: Site, waiting: Waiting, prospect: Prospect) -> np.ndarray:
     """Return the kWh of each waiting vehicle in this slot, and then any battery's flow."""
-    if site.has_circuits:  # there the floor yields to a policy's own wishes
+    if site.has_circuits:  # there a policy's own wishes come before the lower bound
         waiting = waiting._replace(forced=0 * waiting.forced)
     if site.drivers != "exact":  # one that is not yet full may take a whole slot's energy
         waiting = waiting._replace(need=np.maximum(_NEED_MARGIN * waiting.need, waiting.rate))
@@ -117,7 +117,7 @@ def _connection(site: Site, prospect: Prospect, edges: np.ndarray, waiting: Wait
 
 
 def _worth_of_a_kwh(site: Site, grid: Connection, usual_price: float) -> float:
-    """The site's penalty or, if it has none or can keep exact deadlines, more than any cost."""
+    """Return the site's penalty or, if it has none or deadlines are exact, more than any cost."""
     keeps_deadlines = site.enforce_floor and site.drivers == "exact" and not site.has_circuits
     if site.unmet_penalty_per_kwh is not None and not keeps_deadlines:
         return site.unmet_penalty_per_kwh * site.efficiency
@@ -174,7 +174,7 @@ def _with_taper(
 def _wires(
     site: Site, waiting: Waiting, parts: Parts, grid: Connection, vehicles: int
 ) -> Wires | None:
-    """Those who are yet to arrive are spread over all the chargers alike."""
+    """Return the circuits' weights. Expected arrivals are spread evenly over all chargers."""
     wiring = site.wiring
     usual = wiring.weights.sum(1, keepdims=True) / max(len(wiring.chargers), 1)
     weights = np.hstack([parts.weights, usual.repeat(vehicles - len(waiting.need), 1)])
@@ -188,7 +188,7 @@ def _wires(
 
 
 def _store(site: Site, parts: Parts, grid: Connection) -> Store | None:
-    """What it holds at the end is worth the mean price."""
+    """Describe the battery. Its charge at the end of the plan is worth the mean price."""
     if site.battery is None:
         return None
     mean_price = float(np.average(grid.price, weights=grid.slots))

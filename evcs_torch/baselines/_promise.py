@@ -1,9 +1,9 @@
 """Keeping a promise to drivers: that at most `max_short_share` of them leave short.
 
-There is one mechanism. A Lagrange multiplier raises what a shortfall costs. A policy is tried
-without exploration on the training and the validation days, and the multiplier is moved until the
-share of drivers left short is at its aim. A learner moves it as it trains, and a rule is fitted
-again for each value.
+A Lagrange multiplier raises the cost of unmet energy. In an evaluation rollout (`Rehearsal` in the
+code), a policy is played without exploration on the training and the validation days. The
+multiplier is then moved until the share of drivers left short is at the target share (`aim` in the
+code). A learner moves it as it trains, and a rule is fitted again for each value.
 """
 
 import math
@@ -25,20 +25,23 @@ from evcs_torch.envs._task import Task
 from evcs_torch.reading._notes import warning
 from evcs_torch.sim._episodes import stretch_episodes
 
-AIM_SHARE = 0.75  # of the promise, since other days leave more drivers short than those fitted to
+# The target share, as a part of the promise, since new days leave more drivers short than the
+# fitted days.
+AIM_SHARE = 0.75
 _LEARNED_PEAKS_AIM_SHARE = 0.65  # a learner fits its limit more closely to one year than a rule
 HIGHEST_MULTIPLIER = 255.0
 _HIGHEST_LOG = math.log1p(HIGHEST_MULTIPLIER)
 _PROPORTIONAL_GAIN, _INTEGRAL_GAIN = 0.8, 0.25
-# Of the range of the multiplier's logarithm, in a rule's search. A year takes long to rehearse.
+# How often a rule's search halves the range of the multiplier's logarithm. It does so less often
+# with a year of days, whose evaluation rollout takes long.
 _HALVINGS, _HALVINGS_OF_A_YEAR = 8, 5
-# The latest days are rehearsed. Drivers come and go, so recent days say the most, unless the
-# seasons set a demand charge's peaks.
+# An evaluation rollout plays the latest days. Drivers come and go, so recent days say the most,
+# unless the seasons set a demand charge's peaks.
 _RECENT_DAYS, _YEAR_DAYS = 90, 366
 
 
 class Rehearsal:
-    """The days on which a policy is tried, cut into stretches that are played side by side."""
+    """The days of an evaluation rollout, cut into stretches that are played side by side."""
 
     def __init__(self, train: Timeline, validation: Timeline | None) -> None:
         days = train.followed_by(validation) if validation else train
@@ -55,7 +58,7 @@ class Rehearsal:
         return Replay(self.timeline, task, scaling, episodes=episodes)
 
     def short_share(self, schedule: Schedule) -> float:
-        """That of all the days or, if it is higher, that of the validation days.
+        """Return the share left short on all days or, if higher, on the validation days.
 
         A stay that was shortened is never counted as short, since it had time left.
         """
@@ -65,7 +68,7 @@ class Rehearsal:
 
 
 def learners_aim(site: Site) -> float | None:
-    """The share of drivers left short that a learner is steered to, if there is a promise."""
+    """Return a learner's target share of drivers left short, if there is a promise."""
     share = _LEARNED_PEAKS_AIM_SHARE if site.charges else AIM_SHARE
     return site.max_short_share and share * site.max_short_share
 
@@ -73,13 +76,13 @@ def learners_aim(site: Site) -> float | None:
 class Multiplier(Section):
     """A learner's multiplier, moved by a proportional and an integral term.
 
-    A policy follows slowly, so dual ascent alone, which is the integral, would swing about the aim.
-    Both terms work on logarithms, and so suit any site and currency.
+    A policy follows slowly, so dual ascent alone, which is the integral, would swing about the
+    target share. Both terms work on logarithms, and so suit any site and currency.
     """
 
     integral: float = Field(0.0, ge=0, le=_HIGHEST_LOG)
-    error: float = Field(0.0, ge=-1, le=1)  # the logarithm of the latest share over the aim
-    short_share: float = Field(0.0, ge=0, le=1)  # in the latest rehearsal
+    error: float = Field(0.0, ge=-1, le=1)  # the logarithm of the latest share over the target
+    short_share: float = Field(0.0, ge=0, le=1)  # in the latest evaluation rollout
     steps: int = Field(0, ge=0)  # of training, when it was last moved
 
     @property
@@ -87,14 +90,14 @@ class Multiplier(Section):
         return math.expm1(np.clip(self.integral + _PROPORTIONAL_GAIN * self.error, 0, _HIGHEST_LOG))
 
     def moved(self, short_share: float, aim: float, steps: int) -> "Multiplier":
-        """After a rehearsal that left `short_share` of the drivers short."""
+        """Return the multiplier after a rollout that left `short_share` of the drivers short."""
         error = np.clip(math.log(max(short_share / aim, 1 / math.e)), -1, 1)
         integral = np.clip(self.integral + _INTEGRAL_GAIN * error, 0, _HIGHEST_LOG)
         return Multiplier(integral=integral, error=error, short_share=short_share, steps=steps)
 
 
 def least_multiplier(short_share: Callable[[float], float], site: Site) -> float:
-    """About the least at which a rule's `short_share` is within the aim, or else the highest."""
+    """Find about the least multiplier that meets the target share, or else the highest."""
     aim = AIM_SHARE * (site.max_short_share or math.inf)
     halvings = _HALVINGS_OF_A_YEAR if site.charges else _HALVINGS
 
@@ -112,7 +115,7 @@ def least_multiplier(short_share: Callable[[float], float], site: Site) -> float
 
 
 def forfeit(saving: float, short_share: float, aim: float) -> float:
-    """The part of a checkpoint's saving that does not count, because its share is above the aim."""
+    """Return the part of a checkpoint's saving that is lost by missing the target share."""
     return max(saving, 0) * (1 - aim / max(short_share, aim))
 
 

@@ -22,7 +22,7 @@ from evcs_torch.envs._scaling import fit_scaling
 from evcs_torch.envs._task import Task
 
 _EACH_VEHICLE = Task(representation="totals", action="per-vehicle")
-_AT_A_REAL_SITE = _EACH_VEHICLE.model_copy(update={"context": "site"})  # at any site
+_AT_A_REAL_SITE = _EACH_VEHICLE.model_copy(update={"context": "site"})  # in either model
 
 
 def _replay(
@@ -32,7 +32,7 @@ def _replay(
     in_one: bool = False,
     habits: bool = False,
 ) -> Replay:
-    """What stands in for a missing statement comes from earlier days, never from those billed."""
+    """Make a replay. Missing statements are guessed from earlier days, not the evaluated ones."""
     usual = usual_stays(history, habits)
     scaling = fit_scaling(timeline, task).model_copy(update={"usual_stays": usual})
     return Replay(timeline, task, scaling, in_one=in_one)
@@ -51,8 +51,8 @@ def _thresholded(timeline: Timeline, priority: str, history: Timeline | None) ->
     if history is None or not len(history.stays.id):
         raise InputError(
             "The threshold rule is fitted to earlier days. Give --train-sessions, with "
-            "--train-load and --train-solar if the site has those; or --days test to bill only the "
-            "last of these days."
+            "--train-load and --train-solar if the site has those. Or give --days test to "
+            "evaluate only the last of these days."
         )
     rule = threshold_rule(surroundings_of(timeline, usual_stays(history)), fit_rule(history))
     return _replay(timeline, _EACH_VEHICLE, history).with_state(rule)
@@ -77,7 +77,7 @@ def _optimal(timeline: Timeline, priority: str, history: Timeline | None) -> Sch
 
 
 def _optimal_totals(timeline: Timeline, priority: str, history: Timeline | None) -> Schedule:
-    """The optimum's power in each slot, held and handed out as a learner's total is."""
+    """Play the optimum's total power, clipped and shared out as a learner's total is."""
     task = Task(representation="totals", action="total", priority=priority)
     replay = _replay(timeline, task, history)
     return replay.with_state(Imitator(timeline.once(Judge).optimal_schedule, replay.batch))
@@ -86,7 +86,7 @@ def _optimal_totals(timeline: Timeline, priority: str, history: Timeline | None)
 def history_for(
     policy: str, train: Timeline | None, validation: Timeline | None
 ) -> Timeline | None:
-    """What is fitted to peaks and drivers gets the validation days too, as a run does."""
+    """Return the days to fit a rule on. For peaks and drivers they include validation days."""
     fits_peaks = policy in ("threshold", "mpc") or (policy == "planner" and train and train.is_real)
     if train and validation and fits_peaks:
         return train.followed_by(validation)

@@ -13,7 +13,7 @@ from evcs_torch.peaks._hold import Aims, aim_table
 
 
 class Surroundings(NamedTuple):
-    """A rule must read no price or load that is later than the slot that it decides."""
+    """What a rule may know. It must read no price or load later than the slot that it decides."""
 
     site: Site
     times: pd.DatetimeIndex

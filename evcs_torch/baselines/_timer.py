@@ -40,7 +40,7 @@ class Timer(Section):
 
 
 def timer_rule(around: Surroundings, timer: Timer) -> Decide:
-    """Under a cap, the least lax go first."""
+    """Return the timer's policy. Under a cap, vehicles with the least laxity go first."""
     waits = torch.from_numpy(_waiting_slots(around, timer))
     whole_need = torch.from_numpy(np.rint(around.told.reshape(-1, 2)[:, 1] * UNITS_PER_KWH))
 
@@ -74,7 +74,7 @@ def _waiting_slots(around: Surroundings, timer: Timer) -> np.ndarray:
 
 
 class Timers:
-    """Every setting that is tried, with what it cost on the days of a rehearsal."""
+    """Every setting that is tried, with what it cost in an evaluation rollout."""
 
     def __init__(self, rehearsal: Rehearsal, task: Task, scaling: Scaling) -> None:
         days = rehearsal.timeline

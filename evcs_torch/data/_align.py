@@ -162,7 +162,7 @@ def build_timeline(
 def _statements(
     table: pd.DataFrame, placed: Pairing, served: np.ndarray, first_slot_us: np.ndarray, site: Site
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The stated slots and kWh of the stays that are served. The truth does not trim them."""
+    """Return the stated slots and kWh of the served stays. They are not cut to fit the truth."""
     if "stated_kwh" not in table:
         return None, None
     stated_us = (table["stated_departure"] - table["arrival"]) / pd.Timedelta(microseconds=1)
@@ -276,7 +276,7 @@ def _unpriced_notes(calendar: _Calendar, lost_kwh: np.ndarray) -> list[str]:
 
 
 def _delay_notes(prices: Prices, site: Site) -> list[str]:
-    """A delay counts from the start of a slot, so a longer interval shows before it is over."""
+    """Return a note if the price delay ends before the interval of a price does."""
     minutes = interval_us(prices.series) // MINUTE_US
     delay_minutes = site.price_delay_slots * site.slot_minutes
     if not 0 < delay_minutes < minutes:
@@ -298,7 +298,7 @@ def _carried_notes(tables: dict[str, Any]) -> list[str]:
 
 
 def _require_whole_tapers(table: pd.DataFrame, site: Site) -> None:
-    """Half of a taper is a slip, unless the site's own supplies the other half."""
+    """Refuse stays with only one of the two figures of a taper, unless the site has a taper."""
     if site.tail_kw is not None or TAILS[0] not in table:
         return
     halves = table["id"][table[list(TAILS)].count(axis=1) == 1]

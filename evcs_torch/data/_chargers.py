@@ -33,7 +33,7 @@ def plug_in(
 
 
 def _unlisted_notes(named: np.ndarray, site: Site) -> list[str]:
-    """A charger that the site does not list is on no circuit, unless that must be a slip."""
+    """Warn of chargers that the site does not list, or refuse them if that must be a mistake."""
     names, listed = set(named.tolist()) - {""}, site.wiring.chargers
     unlisted = sorted(names - listed.keys())
     if not unlisted:

@@ -161,7 +161,7 @@ def _line_weights(used: set[int]) -> list[tuple[int, np.ndarray]]:
 
 
 def _without_needless(rows: list[_Row]) -> list[_Row]:
-    """A row is needless if every charger takes at least as large a share of another row's limit."""
+    """Drop a row if every charger takes at least as large a share of another row's limit."""
     if not rows:
         return rows
     shares = np.unique([row.weights / row.limit_kw for row in rows], axis=1)

@@ -17,7 +17,7 @@ _LEAST_STAYS = 10
 
 
 class UsualStays(Section):
-    """By the local hour of arrival. The defaults serve where there are no earlier days at all."""
+    """The usual stay for each local hour of arrival. The defaults apply with no earlier days."""
 
     hours: _ByHour = (6.0,) * 24
     energy_kwh: _ByHour = (12.0,) * 24  # from the grid

@@ -133,7 +133,7 @@ def _cure(
     departure_us: np.ndarray,
     site: Site,
 ) -> str:
-    """Why so much is cut, and the flags that cut little."""
+    """Say why so much energy is cut, and which flags would cut less."""
 
     def cut(rate_kw: float, minutes: int | None) -> float:
         hours = (departure_us - arrival_us) / HOUR_US

@@ -209,7 +209,10 @@ class Site(Section):
         tail_kw: np.ndarray | None = None,
         tail_per_hour: np.ndarray | None = None,
     ) -> Taper | None:
-        """That of vehicles with these figures. The site's own stand in for any that are NaN."""
+        """Return the taper of vehicles with these figures.
+
+        The site's own figures replace any NaN.
+        """
 
         def filled(own: np.ndarray | None, usual: float | None) -> np.ndarray:
             otherwise = np.full(len(max_kw), usual or np.nan)
@@ -228,7 +231,7 @@ class Site(Section):
 
     @property
     def is_real(self) -> bool:
-        """Whether it has anything that the paper's station and its plain extensions have not."""
+        """Whether the site's settings call for the extended model."""
         chargers = self.min_kw or not self.pausing
         grid = self.connection_kw or self.demand_charges
         return bool(self.drivers != "exact" or chargers or grid or self.extra_parts)
@@ -262,12 +265,12 @@ class Site(Section):
         return self.has_energy_tiers or any(each.steps.rises.min() < 0 for each in self.charges)
 
     def at_least_free(self, aims_kw: np.ndarray) -> np.ndarray:
-        """(slots, charges) aims for the peaks, raised to any peak that costs nothing."""
+        """Raise (slots, charges) peak targets to any peak that costs nothing."""
         free_kw = np.array([charge.free_kw or -np.inf for charge in self.charges], aims_kw.dtype)
         return np.maximum(aims_kw, free_kw)
 
     def clock_of(self, times: pd.DatetimeIndex, month: np.ndarray | int | None = None) -> Clock:
-        """As its tariff reads them."""
+        """Return these times as the site's tariff reads them, with holidays as Sundays."""
         return clock_of(times, month, self.holidays)
 
     def in_charges(

@@ -73,6 +73,6 @@ def dearest_kwh(timeline: Timeline) -> float:
 
 
 def _most_per_kw(charge: DemandCharge) -> float:
-    """A ratchet can bill one peak again in many months."""
+    """Return the most that one kW of peak can cost. A ratchet can bill it again in later months."""
     again = charge.ratchet.share * charge.ratchet.months_back if charge.ratchet else 0
     return charge.top_per_kw * (1 + again)

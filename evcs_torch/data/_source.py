@@ -200,7 +200,7 @@ def load_timeline(
 
 
 def _dated_period(prices: Prices | None, meters: Iterable[Meter]) -> tuple[range, Zone] | None:
-    """That of the prices or else of the first meter, which also gives the clock."""
+    """Return the days and the time zone of the prices, or else of the first dated meter."""
     for table in (prices, *(meter for meter in meters if not meter.typical_year)):
         if table is not None:
             zone = table.series.index.tz
@@ -246,7 +246,7 @@ def _arrival_rates(
 
 
 def _no_prices(days: range, zone: Zone) -> Prices:
-    """For a site that pays only its tariff: they give the calendar its span and its clock."""
+    """Return zero prices, which give a site that pays only its tariff a period and a time zone."""
     return Prices(pd.Series(0.0, in_zone(slot_starts_us(days, zone, 15), zone)))
 
 

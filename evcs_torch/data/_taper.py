@@ -15,7 +15,10 @@ NO_OFFSET_KWH, NO_DECAY = TAIL_KW_RANGE[1] / TAIL_PER_HOUR_RANGE[0], TAIL_PER_HO
 
 
 class Taper(NamedTuple):
-    """Of some vehicles. The fields are all arrays or all tensors, with energy in any one unit."""
+    """The taper of some vehicles.
+
+    All fields are arrays or all are tensors, in one unit of energy.
+    """
 
     rate: Any  # the most energy in one slot
     offset: Any  # the energy `tail_kw / tail_per_hour`
@@ -56,7 +59,7 @@ class Taper(NamedTuple):
 def taper_of(
     max_kw: np.ndarray, tail_kw: np.ndarray, tail_per_hour: np.ndarray, slot_hours: float
 ) -> Taper | None:
-    """In kWh. A vehicle whose figures are NaN has no taper, and if none has, there is none."""
+    """Return the vehicles' taper in kWh, or None if none has one. NaN figures mean no taper."""
     is_plain = np.isnan(tail_kw) | np.isnan(tail_per_hour)
     if is_plain.all():
         return None

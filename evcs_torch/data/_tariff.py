@@ -47,7 +47,7 @@ def clock_of(
 
 @lru_cache(maxsize=64)
 def _days_off(holidays: tuple[str, ...], years: range) -> np.ndarray:
-    """Counted from 1970."""
+    """Return the holidays of these years, as days since 1970."""
     dates = [day for name in holidays for day in _dates_of(name, years)]
     return np.array(dates, "datetime64[D]").astype(np.int64)
 
@@ -170,13 +170,13 @@ class TariffPeriod(Period):
 
     @property
     def steps(self) -> Steps:
-        """From kWh to prices per MWh."""
+        """The tiers, as starts in kWh and prices per MWh."""
         rows = [(0, self.price_per_mwh), *((t.above_kwh, t.price_per_mwh) for t in self.tiers)]
         return Steps(*np.array(rows, float).T)
 
     @property
     def price_to_plan_with(self) -> float:
-        """Per MWh. A policy does not know in which tier the month will end."""
+        """The price per MWh for policies, which do not know in which tier the month will end."""
         if not self.tiers:
             return self.price_per_mwh
         return (
@@ -238,7 +238,7 @@ class DemandCharge(Period):
 
     @property
     def steps(self) -> Steps:
-        """From billed kW to prices per kW."""
+        """The tiers, as starts in billed kW and prices per kW."""
         rows = [(0, self.per_kw), *((tier.above_kw, tier.per_kw) for tier in self.tiers)]
         return Steps(*np.array(rows, float).T)
 

@@ -10,7 +10,10 @@ _LEAST_WHOLE_PRICE, _LEAST_ADDED_PRICE = 10.0, 1.0
 
 
 def tariff_warnings(timeline: Timeline, prices_are_generated: bool) -> list[str]:
-    """They are no errors, since a free hour or a tiny price can be meant."""
+    """Return warnings of likely mistakes.
+
+    A free hour or a tiny price may be meant, so none raises.
+    """
     site, found = timeline.site, [*_uncovered_hours(timeline), *_prices_per_kwh(timeline)]
     if site.tariff and prices_are_generated and site.market_share == 1:
         found.append(

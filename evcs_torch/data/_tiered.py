@@ -25,7 +25,7 @@ class DemandTerms(NamedTuple):
 
 
 def demand_terms(timeline: Timeline) -> DemandTerms:
-    """Use it through `Timeline.once`."""
+    """Work out a calendar's `DemandTerms`. Call it through `Timeline.once`, which caches it."""
     site, starts = timeline.site, timeline.bill_start
     watched = timeline.in_billed_charges.copy()
     month = timeline.times[starts].month.to_numpy()
@@ -93,7 +93,7 @@ def last_price(timeline: Timeline, period: TariffPeriod, usage: Usage) -> np.nda
 
 
 def _in_units_of_tiers(timeline: Timeline, period: TariffPeriod, usage: Usage) -> np.ndarray:
-    """A month of which only some days are billed has that share of each tier."""
+    """Express usage in a tier's units. A partly billed month gets that share of each tier."""
     first = timeline.times[timeline.bill_start]
     days = np.bincount(timeline.bill_of_used_day, minlength=len(first)).clip(min=1)
     size = (
@@ -105,7 +105,7 @@ def _in_units_of_tiers(timeline: Timeline, period: TariffPeriod, usage: Usage) -
 
 
 def _tiered_periods(timeline: Timeline) -> list[tuple[TariffPeriod, np.ndarray]]:
-    """Each with the billed slots in which it holds."""
+    """Return each period that has tiers, with a mask of the billed slots in which it applies."""
     clock, is_billed = timeline.site.clock_of(timeline.times), timeline.is_billed()
     return [(each, each.holds(clock) & is_billed) for each in timeline.site.tariff if each.tiers]
 

@@ -69,17 +69,19 @@ class Timeline:
 
     @property
     def is_real(self) -> bool:
-        """Whether it is more than chargers on a connection of their own, with exact drivers."""
+        """Whether these days need the extended model, for the site's settings, a building or
+        taper.
+        """
         return self.site.is_real or self.net_load_kw is not None or self.taper is not None
 
     @cached_property
     def taper(self) -> Taper | None:
-        """Each stay's, in kWh, if any stay has one."""
+        """The taper of each stay, in kWh, or None if no stay has one."""
         return self.site.taper(self.stays.max_kw, self.stays.tail_kw, self.stays.tail_per_hour)
 
     @property
     def extra_parts(self) -> list[str]:
-        """The site's, and the taper if only its stays have one."""
+        """The site's extra parts, with the taper added if only its stays have one."""
         return list(dict.fromkeys(self.site.extra_parts + ["taper"] * (self.taper is not None)))
 
     @cached_property
@@ -177,7 +179,10 @@ class Timeline:
         return {}
 
     def once(self, work: "Callable[[Timeline], _Result]") -> _Result:
-        """`work(self)`, remembered. It goes along to a study's workers, so no run repeats it."""
+        """Return `work(self)`, cached.
+
+        The cache is sent to a study's workers, so no run repeats it.
+        """
         if work not in self._results:
             self._results[work] = work(self)
         return self._results[work]
@@ -236,7 +241,7 @@ class Timeline:
 
 
 def without_battery(timeline: Timeline) -> Timeline:
-    """For a policy that leaves the battery empty. Its days can then be played side by side."""
+    """Remove the battery, for a policy that leaves it empty. Days can then run side by side."""
     return timeline.at_site(battery=None) if timeline.site.battery else timeline
 
 

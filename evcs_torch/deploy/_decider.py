@@ -62,8 +62,9 @@ def open_memoryless(folder: str | Path) -> Run:
     if is_stacked or getattr(run.manifest.actor, "memory", None):
         memory = "stacked frames" if is_stacked else "an LSTM"
         raise InputError(
-            f"The policy in {folder} has {memory}, whose memory of earlier slots cannot leave the "
-            "simulator. Train one without; context = 'rich' shows it the past."
+            f"The policy in {folder} has {memory}, so it remembers earlier slots, and that works "
+            "only in the simulator. Train one without. With context = 'rich', a policy sees the "
+            "recent prices."
         )
     return run
 
@@ -93,7 +94,7 @@ class Decider:
         return self.answer(doubted(self.manifest, request, warnings), warnings).answer
 
     def answer(self, request: Request, warnings: list[str]) -> Decision:
-        """The steps of `decide` that follow once a request is beyond doubt."""
+        """Run the steps of `decide` that follow once doubtful input has been corrected."""
         manifest = self.manifest
         request = with_measured_rates(request, self.site.max_kw)
         chargers = chargers_of(request, self.site.max_kw, warnings)
@@ -151,7 +152,10 @@ class Decider:
             each[:count].numpy() * kw_per_unit for each in (energy, station.state.forced[0])
         )
         if site.has_circuits:
-            message = "Due now, but their circuits have no room for all that they need"
+            message = (
+                "These vehicles must charge now, but their circuits have no room for all that "
+                "they need"
+            )
             is_cut = kw < forced_kw - _NOTABLE_KWH / site.slot_hours
             warnings += about_vehicles(message, np.array(waiting.ids, object)[is_cut])
         return Offer(kw, forced_kw, battery_kw, station.free_kw)

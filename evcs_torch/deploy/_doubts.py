@@ -42,18 +42,27 @@ def doubted(manifest: Manifest, request: Request, warnings: list[str]) -> Reques
         changes, doubts = _rates(vehicle, site.max_kw, rate_kw)
         if vehicle.arrival_us is not None and vehicle.arrival_us > now_us + CLOCK_ERROR_US:
             changes["arrival_us"] = now_us
-            doubts.append("An arrival in the future, so taken to have just arrived")
+            doubts.append(
+                "The arrival is in the future, so these vehicles are taken to have just arrived"
+            )
         if not _has_a_plausible_tail(vehicle):
             changes |= {"tail_kw": None, "tail_per_hour": None}
-            doubts.append("A tail_kw or tail_per_hour that is out of range, so ignored")
+            doubts.append(
+                "A tail_kw or tail_per_hour is out of range, so it is ignored for these vehicles"
+            )
         elif site.tail_kw is None and (vehicle.tail_kw is None) != (vehicle.tail_per_hour is None):
-            doubts.append("Only one of tail_kw and tail_per_hour, so ignored")
+            doubts.append(
+                "Only one of tail_kw and tail_per_hour is given, so it is ignored for these "
+                "vehicles"
+            )
         if vehicle.max_pauses and vehicle.pauses is None:
-            doubts.append("No count of pauses, so max_pauses cannot be kept")
+            doubts.append(
+                "No count of pauses is given, so max_pauses cannot be kept for these vehicles"
+            )
         amounts_kwh = (vehicle.energy_kwh or 0, vehicle.delivered_kwh or 0)
         # Taken as given: too much is charged at once, while too little would strand a driver.
         if _is_thousandfold(max(amounts_kwh), max(scaling.usual_stays.energy_kwh)):
-            doubts.append("An energy_kwh or delivered_kwh that seems to be in Wh")
+            doubts.append("An energy_kwh or delivered_kwh seems to be in Wh for these vehicles")
         for doubt in doubts:
             found[doubt].append(vehicle.id)
         vehicles.append(vehicle._replace(**changes) if changes else vehicle)
@@ -100,7 +109,7 @@ def _in_watts(name: str, value: float) -> str:
 
 
 def _high_cap_warnings(site: Site, cap_kw: float | None, chargers_kw: float) -> list[str]:
-    """Such a cap is kept, since the site may have grown."""
+    """Warn of a cap that is far too high. It is still obeyed, since the site may have grown."""
     if limit_kw := site.cap_kw or site.connection_kw:
         far_kw, usual = _FAR_ABOVE_LIMIT * limit_kw, f"the run's limit of {limit_kw:g} kW"
     else:
@@ -111,7 +120,7 @@ def _high_cap_warnings(site: Site, cap_kw: float | None, chargers_kw: float) -> 
 
 
 def _plausible(name: str, readings: Series, whole_kw: float, warnings: list[str]) -> Series:
-    """In kW, and without those that no such site could give. `whole_kw` is its usual most."""
+    """Return the readings in kW, without impossible ones. `whole_kw` is the site's usual most."""
     is_code = np.isin(np.abs(readings.values), _ERROR_CODES)
     readings = _without(name, readings, is_code, "are a meter's code for an error", warnings)
     # By the median of the different sizes, so that no glitch or stuck meter shrinks all readings.
@@ -126,7 +135,7 @@ def _plausible(name: str, readings: Series, whole_kw: float, warnings: list[str]
 def _within_the_connection(
     manifest: Manifest, load: Series, solar: Series, warnings: list[str]
 ) -> tuple[Series, Series]:
-    """Without readings that would open the connection by an export that cannot be."""
+    """Drop readings of an impossible export, which would leave too much room on the connection."""
     connection_kw = manifest.settings.site.connection_kw
     if connection_kw is None:
         return load, solar
@@ -158,12 +167,14 @@ def _is_thousandfold(value: float, usual: float) -> bool:
 
 
 def _rates(vehicle: Car, default_kw: float, usual_kw: float) -> tuple[dict[str, Any], list[str]]:
-    """Any changes to its top and its least rate, and why."""
+    """Return any corrections to a vehicle's top and least rates, and the reasons for them."""
     doubts = []
 
     def in_kw(name: str, value: float) -> float:
         if _is_thousandfold(value, usual_kw):
-            doubts.append(f"A {name} that is plainly in watts, so read as such")
+            doubts.append(
+                f"A {name} is plainly in watts, so it is read as watts for these vehicles"
+            )
             return value / _KILO
         return value
 
@@ -178,18 +189,21 @@ def _rates(vehicle: Car, default_kw: float, usual_kw: float) -> tuple[dict[str, 
             continue
         number = number_if_any(value)
         if meant == _CIRCUIT:
-            doubts.append(f"'{name}' is ignored. A circuit goes by a vehicle's charger or phase")
+            doubts.append(
+                f"'{name}' is ignored, because a vehicle's circuit follows from its charger or "
+                "phase"
+            )
         elif name == meant:
-            doubts.append(f"A {name} that is no number, so ignored")
+            doubts.append(f"A {name} is not a number, so it is ignored for these vehicles")
         elif per_kw and number is not None and number >= 0:
-            doubts.append(f"'{name}' is no field, but is kept to as if it were {meant}")
+            doubts.append(f"'{name}' is not a known field, but it is obeyed as if it were {meant}")
             kw = in_kw(name, number / per_kw)
             max_kw = min(max_kw, kw) if meant == "max_kw" else max_kw
             min_kw = max(min_kw, kw) if meant == "min_kw" else min_kw
         elif meant in _BOUNDS or getattr(vehicle, _IN_A_CAR.get(meant, meant)) is None:
-            doubts.append(f"'{name}' is no field, and is ignored. Give {meant}")
+            doubts.append(f"'{name}' is not a known field, and is ignored. Give {meant}")
     if min_kw > max_kw > 0:
-        doubts.append("A min_kw above max_kw, so either off or at max_kw")
+        doubts.append("A min_kw is above max_kw, so these vehicles are either off or at max_kw")
     changes: dict[str, Any] = {"max_kw": max_kw} if max_kw != given_kw else {}
     for name in _OTHER_RATES:
         value = getattr(vehicle, name)

@@ -114,7 +114,7 @@ class _VehiclePolicy(nn.Module):
 
 
 class _RiskPolicy(nn.Module):
-    """Its second output is the limit, which is huge in a slot that no demand charge watches."""
+    """Its second output is the limit, which is huge in a slot with no demand charge."""
 
     def __init__(self, scaler: _Scaler, actor: RiskNetwork, site: Site) -> None:
         super().__init__()
@@ -232,13 +232,14 @@ def _to_onnx(policy: nn.Module, inputs: dict[str, tuple[Tensor, str]], *more_out
 def _metadata(manifest: Manifest) -> dict[str, str]:
     task, site, scaling = manifest.settings.task, manifest.settings.site, manifest.scaling
     meanings = {
-        "fraction": "the station's power, from -1 for its floor to 1 for its ceiling",
-        "levels": f"the station's power, from 0 for its floor to {task.levels - 1} for its ceiling",
-        "total": f"the station's power in units of {scaling.rate_kw:g} kW, still to be held "
-        "between its floor and its ceiling",
+        "fraction": "the station's power, from -1 for its lower bound to 1 for its upper bound",
+        "levels": "the station's power, from 0 for its lower bound "
+        f"to {task.levels - 1} for its upper bound",
+        "total": f"the station's power in units of {scaling.rate_kw:g} kW, still to be clipped "
+        "to its lower and upper bounds",
         "scaled-total": "the station's power, from -1 for none, through 1 for "
-        f"{scaling.vehicles * scaling.rate_kw:.8g} kW, still to be held between its floor and its "
-        "ceiling",
+        f"{scaling.vehicles * scaling.rate_kw:.8g} kW, still to be clipped to its lower and "
+        "upper bounds",
         "laxity-level": "the laxity below which vehicles charge: one slot, plus 4 hours times "
         "(1 + action) / (1 - action)",
         "per-vehicle": "each vehicle's power, from -1 for none to 1 for its max_kw, and a score, "
@@ -258,10 +259,10 @@ def _metadata(manifest: Manifest) -> dict[str, str]:
     if getattr(manifest.actor, "limit", None):
         metadata["action_meaning"] += ", and up to the station's limit_kw"
     if scaling.aims:
-        metadata["action_meaning"] += ". The ceiling is the limit that holds the peaks"
+        metadata["action_meaning"] += ". The upper bound is the peak limit"
         metadata["aims"] = scaling.aims.model_dump_json()
     if site.has_circuits:
-        metadata["action_meaning"] += ". The circuits must still be held"
+        metadata["action_meaning"] += ". The circuits' limits must still be applied"
     if scaling.battery:
         metadata["action_meaning"] += ". " + _battery_meaning(task)
     return metadata

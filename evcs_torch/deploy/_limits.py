@@ -102,7 +102,7 @@ def _lifted(
     least_kw: np.ndarray,
     warnings: list[str],
 ) -> np.ndarray:
-    """The policy's offer, with nobody between nothing and a minimum."""
+    """Return the policy's offer, with no vehicle between 0 and its minimum."""
     site, wished_kw = room.site, offer.kw
     if site.enforce_floor and least_kw.any():
         wished_kw = hurried(waiting, wished_kw, least_kw, room.now_kw, site.headroom)
@@ -116,7 +116,7 @@ def _lifted(
         weights, order = room.circuits.of(waiting.ids), waiting.by_urgency
         lifted_kw = on_circuits(weights, room.circuits.now_kw, stages, lowest_kw, order)
     is_left_out = (offer.kw > 0) & (offer.forced_kw > 0) & (lifted_kw == 0)
-    message = "Due now, but the cap has no room for their minimum"
+    message = "These vehicles must charge now, but the cap has no room for their minimum"
     warnings += about_vehicles(message, np.array(waiting.ids, object)[is_left_out])
     return lifted_kw
 
@@ -205,7 +205,7 @@ def _fallback_warnings(
     free_connectors: int,
 ) -> list[str]:
     warnings = about_vehicles(
-        "The cap has no room for a fallback, so they stop if no more limits come",
+        "The cap has no room for a fallback, so these vehicles stop if no more limits come",
         [name for name in waiting.ids if not both_kw[name].later_kw],
     )
     warnings += about_vehicles(

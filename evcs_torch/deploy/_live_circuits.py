@@ -153,9 +153,14 @@ class _Places:
         weights = np.where(self._is_fuse, on_fuses, others)
 
         if phase is None and (weights * self._is_fuse).any():
-            return weights, "No phase that the site knows, so counted on every phase"
+            return (
+                weights,
+                "No phase that the site knows is given, so these vehicles count on every phase",
+            )
         if not is_known and wiring.chargers and not is_main.all():
-            return weights, "No charger that the site lists, so counted on every circuit"
+            return weights, (
+                "No charger that the site lists is given, so these vehicles count on every circuit"
+            )
         return weights, None
 
     def _more_amps(self, vehicle: Car, charger: Charger | None, phase: Phase | None) -> float:

@@ -34,7 +34,7 @@ def live_habits(
     """The habits of each vehicle's driver. One with no past stays gets the site's usual ones."""
     if usual.names_drivers and all(vehicle.past_stays is None for vehicle in vehicles):
         warnings.append(
-            "The policy goes by each driver's past_stays, and no vehicle has any, so it may save "
+            "The policy uses each driver's past_stays, and no vehicle has any, so it may save "
             "less. Send [] for a driver who is new."
         )
     log, present = _log(site, vehicles, clock, warnings), np.arange(len(vehicles))

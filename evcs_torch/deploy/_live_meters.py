@@ -56,14 +56,17 @@ def building_of(
 
     if load is None and trained_kw is not None and (has_load or not has_solar):
         warnings.append(
-            f"No load is known; the highest net load of training, {trained_kw:g} kW, stands in."
+            f"No load is known, so the highest net load of training, {trained_kw:g} kW, is used "
+            "instead."
         )
         return Building.steady(window, trained_kw)
     if load is None and len(request.load.values) and settings.site.connection_kw:
         warnings.append("No load reading can be used, so the connection is taken to be full.")
         return Building.steady(window, settings.site.connection_kw)
     if solar is None and has_solar:
-        warnings.append("No solar power is known; 0 stands in. Give solar=0 if load is net of it.")
+        warnings.append(
+            "No solar power is known, so 0 is used instead. Give solar=0 if load is net of it."
+        )
 
     slot_solar_kw, present_solar_kw = _solar_to_count_on(solar, window, warnings)
     # Clouds and the night take the solar power away, so the future cannot count on any.
@@ -94,7 +97,7 @@ def _solar_to_count_on(
 
 def _stale_load_warning(load: _Meter, present_kw: float, connection_kw: float | None) -> str:
     if connection_kw is None:
-        return f"{_age_of('load', load)}; its {load.newest_kw[0]:g} kW is held."
+        return f"{_age_of('load', load)}, so its {load.newest_kw[0]:g} kW is still used."
     return (
         f"{_age_of('load', load)}, so the connection keeps room for the highest net load seen, "
         f"{present_kw:g} kW."

@@ -51,8 +51,8 @@ def price_window(manifest: Manifest, request: Request, warnings: list[str]) -> P
     elif np.isnan(price).all():
         price[:] = manifest.scaling.usual_price_per_mwh
         warnings.append(
-            f"No price is known for {times[newest].isoformat()} or before; the usual price in "
-            f"training, {price[0]:g}, stands in."
+            f"No price is known for {times[newest].isoformat()} or before, so the usual price in "
+            f"training, {price[0]:g}, is used instead."
         )
     else:
         warnings += _history_warnings(known[newest - looks_back :], times[newest], price[-1])
@@ -65,12 +65,15 @@ def price_window(manifest: Manifest, request: Request, warnings: list[str]) -> P
     expected = min(hours * day // 24 + 1, published_slots(site, times[now : now + 1])[0])
     if np.isnan(forecast).all():
         forecast = price
-        warnings.append("The policy uses day_ahead prices; without any, the price stands in.")
+        warnings.append(
+            "The policy uses day_ahead prices, and none are given, so the present price is used "
+            "instead."
+        )
     elif not known[now : now + expected].all():
         reach = "all that are published" if forecasts else f"the {hours} hours after it"
         warnings.append(
-            f"The day_ahead prices do not cover this slot and {reach}; the last one before each "
-            "gap is held."
+            f"The day_ahead prices do not cover this slot and {reach}, so each gap is filled with "
+            "the price before it."
         )
     elif forecasts and days_back and not known[now - day : now].all():
         warnings.append(
@@ -89,14 +92,19 @@ def _history_warnings(known: np.ndarray, newest: pd.Timestamp, held: float) -> l
     """`known` covers the slots that the policy looks at, the newest last."""
     warnings, present = [], np.flatnonzero(known)
     if not known[-1]:
-        warnings.append(f"No price for {newest.isoformat()}; the last known, {held:g}, is held.")
+        warnings.append(
+            f"No price for {newest.isoformat()} is given, so the last known price, {held:g}, is "
+            "used."
+        )
     if len(present) and present[0]:
         warnings.append(
             f"The policy looks at {len(known):,} slots of prices and got "
-            f"{len(known) - present[0]:,}; the oldest stands in for the rest."
+            f"{len(known) - present[0]:,}, so the oldest price is used for the rest."
         )
     if gaps := int((np.diff(present) - 1).sum()):
-        warnings.append(f"{gaps:,} earlier slot(s) have no price; the one before each is held.")
+        warnings.append(
+            f"{gaps:,} earlier slot(s) have no price, so the price before each is used."
+        )
     return warnings
 
 

@@ -1,4 +1,4 @@
-"""A real site as it reports itself: its peaks, and what its drivers have said."""
+"""The peaks and the drivers' statements that a live site reports, in the extended model."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -24,9 +24,12 @@ def month_peaks_kw(site: Site, request: Request, warnings: list[str]) -> np.ndar
             f"month_peaks_kw has {len(given)} entries, and the site {count} demand charge(s)."
         )
     if count == 1 and not given:
-        warnings.append("The policy uses month_peak_kw; without it, 0 stands in.")
+        warnings.append("The policy uses month_peak_kw, which is not given, so 0 is used instead.")
     elif count and (not given or None in given):
-        warnings.append("The policy uses month_peaks_kw, one for each demand charge; 0 stands in.")
+        warnings.append(
+            "The policy uses month_peaks_kw, one for each demand charge. 0 is used for any that "
+            "is missing."
+        )
     return np.array([peak or 0.0 for peak in given or [None] * count], float)
 
 

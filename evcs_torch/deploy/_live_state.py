@@ -1,4 +1,4 @@
-"""What a live station reports, checked for form. What is merely untidy passes."""
+"""What a live station reports, checked for form. Values that are only doubtful pass."""
 
 import json
 from collections.abc import Mapping
@@ -37,7 +37,7 @@ Format = Literal["ocpp16", "ocpp201"]
 FORMATS = get_args(Format)
 _WATCHED = ("id", "energy_kwh", "departure", "max_kw", "arrival")  # for misspellings
 _NO_LIMIT = {"cap_kw": ("None", "inf"), "reserved_kw": ("None",), "fuse_amps": ("None",)}
-# A slip in one of these must not pass in silence, so it is kept among the vehicle's `others`.
+# A mistake in one of these needs a warning, so it is kept among the vehicle's `others`.
 _NUMBERS_TO_WARN_OF = ("min_kw", "priority", "max_pauses")
 _TIME_FORM, _KWH_FORM = {"type": "string", "format": "date-time"}, {"type": "number"}
 _PAST_STAY = dict.fromkeys(("arrival", "departure", "stated_departure"), _TIME_FORM)
@@ -48,7 +48,11 @@ _PAST_STAYS_FORM = WithJsonSchema(
 
 
 class Vehicle(BaseModel):
-    """Other systems' fields are ignored, unless one looks like a slip for one of ours."""
+    """One vehicle that is plugged in.
+
+    Energy is in kWh, power in kW and `soc` in percent. An unknown field is ignored, unless it looks
+    like a misspelling of a known one.
+    """
 
     id: Id
     energy_kwh: Number
@@ -101,7 +105,7 @@ _VEHICLE_FIELDS = Vehicle.model_fields.keys() - {"others"}
 
 
 def _foreign(names: tuple[Any, ...]) -> list[Any]:
-    """Those of a vehicle's fields that are not ours. One that looks like a slip is refused."""
+    """Return a vehicle's unknown fields. One that looks like a misspelling is refused."""
     absent = tuple(name for name in _WATCHED if name not in names)
     foreign = [name for name in names if name not in _VEHICLE_FIELDS]
     for name in foreign if absent else ():
@@ -132,7 +136,7 @@ def _vehicle_rows(value: Any) -> Any:
 
 
 class LiveState(BaseModel):
-    """The arguments of `Controller.dispatch`."""
+    """The present state of the station. Its fields are the arguments of `Controller.dispatch`."""
 
     time: Annotated[datetime, BeforeValidator(as_time)]
     prices: Prices = Field(default_factory=Quotes)

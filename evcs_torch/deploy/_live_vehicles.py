@@ -58,7 +58,7 @@ class Waiting(NamedTuple):
         return order[np.argsort(~has_a_right[order], kind="stable")]
 
     def missing_kwh(self, cap_kw: float) -> float:
-        """What a lasting cap must cost them, at best, beyond what their own rates do.
+        """Return the least energy that a lasting cap makes them miss, beyond their own rates.
 
         If all charge as late as they can, it is the most by which their draw gets ahead of the cap.
         """
@@ -100,15 +100,21 @@ def waiting_vehicles(
     is_due = unknown | np.isnan(departure) | overdue
     slots_left = np.where(is_due, 1, np.floor(departure)).clip(1, MAX_STAY_SLOTS).astype(np.int64)
     room_kwh = slot_kwh * (np.minimum(departure, MAX_STAY_SLOTS) - 1 + clock.share_left)
-    warn(unknown | np.isnan(departure), "No energy_kwh or departure, so taken as due now")
-    warn(overdue, "Past their departure, so taken as due now")
+    warn(
+        unknown | np.isnan(departure),
+        "No energy_kwh or departure is given, so these vehicles charge at once",
+    )
+    warn(overdue, "These vehicles are past their departure, so they charge at once")
     is_exact = site.drivers == "exact"  # otherwise a request that cannot be met is ordinary
     warn(
         ~is_due & (need_kwh > room_kwh + _ROUNDING_KWH) & is_exact,
-        "Cannot be full by their departure",
+        "These vehicles cannot be full by their departure",
     )
     delivered_kwh = np.array([vehicle.delivered_kwh for vehicle in vehicles], float)
-    warn(np.isnan(delivered_kwh) & (not site.pausing), "No delivered_kwh, so they may be paused")
+    warn(
+        np.isnan(delivered_kwh) & (not site.pausing),
+        "No delivered_kwh is given, so these vehicles may be paused",
+    )
     share_left = clock.share_left - np.where(is_due, 0, 1 - np.minimum(departure, 1))
     need_kwh, max_kw, slot_kwh = need_kwh[waits], max_kw[waits], slot_kwh[waits]
     slots_left, share_left = slots_left[waits], share_left[waits]
@@ -128,8 +134,8 @@ def waiting_vehicles(
     row_kw = np.full_like(max_kw, site.max_kw) if site.whole_slots else max_kw
     if site.whole_slots:
         need_kwh = np.ceil((need_kwh - _ROUNDING_KWH) / slot_kwh) * row_kw * site.slot_hours
-    # As in training, a request is cut to its whole stay, and one that has fallen behind since
-    # keeps the negative laxity that puts it first. With a floor and no cap, none falls behind.
+    # As in training, a request is cut to its whole stay, and one that has fallen behind since keeps
+    # the negative laxity that puts it first. With `enforce_floor` and no cap, none falls behind.
     elapsed = slots_since_arrival(vehicles, clock)[waits]
     stayed = np.where(np.isnan(arrival), site.slots_per_day, elapsed)
     can_lag = site.is_limited or not site.enforce_floor

@@ -35,9 +35,13 @@ class Metrics:
         self._warnings = Counter("warnings", "Warnings in answers", **own)
         self._late = Counter("late_calls", "Calls that a newer one had overtaken", **own)
         self._sent = Counter("profiles_to_send", "Profiles that answers listed to send", **own)
-        self._time = Gauge("last_decision_timestamp_seconds", "When it last decided", **own)
+        self._time = Gauge(
+            "last_decision_timestamp_seconds", "The time of the last decision", **own
+        )
         self._vehicles = Gauge("vehicles", "Vehicles in the last decision", **own)
-        self._silent = Gauge("silent_vehicles", "Those of them that were marked silent", **own)
+        self._silent = Gauge(
+            "silent_vehicles", "Vehicles in the last decision that were marked silent", **own
+        )
         self._total = Gauge("granted_kilowatts", "total_kw of the last decision", **own)
         self._battery = Gauge("battery_kilowatts", "battery_kw of the last decision", **own)
 

@@ -18,7 +18,7 @@ def hurried(
 ) -> np.ndarray:
     """The policy's `kw` or, if later slots might not hold everyone's minimum, all of the cap.
 
-    The floor counts only energy, but a last remainder takes up a whole minimum for its slot.
+    The lower bound counts only energy, but a last remainder takes up a whole minimum for its slot.
     """
     if least_kw.sum() <= cap_kw:
         return kw

@@ -40,9 +40,13 @@ def _kw_per_amp(volts: float | None, phases: float | None) -> float:
 class Charger(BaseModel):
     """The fields that a vehicle needs for a profile."""
 
-    connector: int = Field(ge=1, le=10**6, description="OCPP's connectorId or evseId")
+    connector: int = Field(
+        ge=1, le=10**6, description="The connector's number: OCPP's connectorId or evseId"
+    )
     transaction: Annotated[int | str | None, BeforeValidator(_whole_number_or_text)] = None
-    volts: float | None = Field(None, ge=50, le=1500, description="From a phase to neutral")
+    volts: float | None = Field(
+        None, ge=50, le=1500, description="The voltage from a phase to neutral, in volts"
+    )
     phases: int | None = Field(None, ge=1, le=_MOST_PHASES)
     unit: Annotated[Literal["A", "W"], BeforeValidator(lambda text: str(text).upper())] = "A"
     stack_level: int = Field(0, ge=0, le=10**6)
@@ -50,7 +54,7 @@ class Charger(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _no_truth_value(cls, value: Any) -> Any:
-        """Python would take True for 1."""
+        """Refuse true and false, which Python would take for 1 and 0."""
         if isinstance(value, (bool, np.bool_)):
             raise ValueError("cannot be true or false")
         return value
@@ -128,18 +132,19 @@ def chargers_of(request: Request, usual_kw: float, warnings: list[str]) -> dict[
         chargers[vehicle.id] = charger
     in_amps = {name: each for name, each in chargers.items() if each.unit == "A"}
     warnings += about_vehicles(
-        "No phases, and too slow for three, so one phase stands in", single_phase
+        "No phases are given, and max_kw is too low for three, so one phase is assumed",
+        single_phase,
     )
     warnings += about_vehicles(
-        f"No phases, so the lowest limit is that of {_MOST_PHASES} phases",
+        f"No phases are given, so the lowest limit is that of {_MOST_PHASES} phases",
         [name for name, each in chargers.items() if each.unit == "W" and each.phases is None],
     )
     warnings += about_vehicles(
-        "No transaction, so the profile is the connector's default",
+        "No transaction is given, so the profile is the connector's default",
         [name for name, each in chargers.items() if each.outlives_the_stay],
     )
     warnings += about_vehicles(
-        f"No volts or phases, so {_USUAL_VOLTS} V and {_MOST_PHASES} phases stand in",
+        f"No volts or phases are given, so {_USUAL_VOLTS} V and {_MOST_PHASES} phases are assumed",
         [name for name, each in in_amps.items() if None in (each.volts, each.phases)],
     )
     warnings += about_vehicles(
@@ -150,7 +155,7 @@ def chargers_of(request: Request, usual_kw: float, warnings: list[str]) -> dict[
 
 
 def _must_be_single_phase(charger: Charger, max_kw: float) -> bool:
-    """Only for a limit in watts: in amps, a wrong guess would let three times the power flow."""
+    """Whether to assume one phase. Only for watts: in amps, a wrong guess triples the power."""
     least_kw = LEAST_AMPS * _MOST_PHASES * (charger.volts or _LOWEST_THREE_PHASE_VOLTS) / 1000
     return charger.unit == "W" and charger.phases is None and max_kw < least_kw
 
@@ -172,7 +177,10 @@ def _transaction(given: int | str, version: Format, place: int) -> int | str:
 
 
 def profile(charger: Charger, version: Format, slot: Slot, steps: list[int]) -> dict[str, Any]:
-    """One limit for the slot, then the fallback for good: an expired profile limits nothing."""
+    """Return a profile with the slot's limit and then the fallback, which never expires.
+
+    An expired profile would limit nothing.
+    """
     now, fallback = steps
     schedule = {
         "startSchedule": slot.start,

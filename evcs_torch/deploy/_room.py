@@ -46,7 +46,7 @@ class Room(NamedTuple):
 
 
 def room_for(site: Site, request: Request, building: Building, warnings: list[str]) -> Room:
-    """The reserve comes off the cap and off the connection alike."""
+    """Return the room for the vehicles. The reserve comes off both the cap and the connection."""
     reserved_kw = (request.reserved_kw or 0.0) + sum(request.silent_kw(site.max_kw).values())
     cap_kw = site.cap_kw if request.cap_kw is None else request.cap_kw
     if cap_kw is not None:

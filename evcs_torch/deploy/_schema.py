@@ -22,26 +22,38 @@ class Command(BaseModel):
 
 
 class Decision(BaseModel):
-    kw: dict[str, float] = Field(description="The power for each vehicle's id")
-    total_kw: float
+    kw: dict[str, float] = Field(description="The power for each vehicle's id, in kW")
+    total_kw: float = Field(description="The power of all the vehicles together, in kW")
     profiles: dict[str, dict[str, Any]] | None = Field(
-        None, description="With a format: the payload of SetChargingProfile for each id"
+        None,
+        description="The payload of OCPP's SetChargingProfile for each id. "
+        "It is present if the call gives a format.",
     )
     reserve_kw: dict[str, float] | None = Field(
-        None, description="With a format: the most that each id's profile lets its charger draw"
+        None,
+        description="The most that each id's profile lets its charger draw, in kW. "
+        "It is present if the call gives a format.",
     )
     battery_kw: float | None = Field(
-        None, description="With a battery: positive if it is to charge"
+        None,
+        description="The power of the site's battery in kW, if it has one. Charging is positive.",
     )
     measured_top_kw: dict[str, float | None] | None = Field(
-        None, description="For each id with a power_kw: the most that it draws, if that is known"
+        None,
+        description="The highest rate in kW of each vehicle that reports a power_kw, "
+        "or null while that is unknown. Send it back in the next call.",
     )
     send: list[Command] | None = Field(
-        None, description="With a state file and a format: what must be sent, in this order"
+        None,
+        description="The commands to send, in this order. "
+        "It is present if the service has a state file and the call gives a format.",
     )
-    late: bool | None = Field(None, description="True if a newer call has overtaken this one")
-    until: datetime = Field(description="The end of the slot")
-    warnings: list[str]
+    late: bool | None = Field(
+        None,
+        description="True if a call for a later time has already been answered. Send nothing then.",
+    )
+    until: datetime = Field(description="The end of the slot, until which the decision holds")
+    warnings: list[str] = Field(description="A sentence for each doubtful part of the input")
 
 
 class Health(BaseModel):
@@ -66,7 +78,7 @@ class Refusal(BaseModel):
 
 
 def describe_requests(openapi: dict[str, Any], form: type[LiveState], has_token: bool) -> None:
-    """A body is read as `evcs dispatch` reads a file, so FastAPI knows nothing of it."""
+    """Add the request bodies to the schema. FastAPI cannot, since we parse each body ourselves."""
     state = form.model_json_schema(ref_template=_SCHEMAS + "{model}")
     schemas = state.pop("$defs") | {"State": state | {"additionalProperties": False}}
     schemas["Vehicle"]["properties"] |= Charger.model_json_schema()["properties"]

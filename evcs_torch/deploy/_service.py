@@ -43,8 +43,8 @@ _OBJECTS_PER_COLLECTION = (
 _NO_TOKEN = "Give the header Authorization: Bearer TOKEN."
 _REFUSALS: dict[int | str, dict[str, Any]] = {
     401: {"model": Refusal, "description": "The token is missing or wrong"},
-    413: {"model": Refusal, "description": f"Over {MAX_REQUEST_BYTES:,} bytes"},
-    422: {"model": Refusal, "description": "Malformed; the message names the field"},
+    413: {"model": Refusal, "description": f"The request is over {MAX_REQUEST_BYTES:,} bytes"},
+    422: {"model": Refusal, "description": "The request is malformed. The message names the field"},
     503: {"model": Refusal, "description": "The state file cannot be written"},
 }
 
@@ -61,7 +61,11 @@ def service(
     keeper = file and Keeper(decider, file)
     form = NewState if keeper else LiveState
     metrics, log = Metrics(), DecisionLog()
-    metrics.watch("dropped_log_lines", "Lines lost to a log that is not read", lambda: log.dropped)
+    metrics.watch(
+        "dropped_log_lines",
+        "Lines of the log that were lost because nothing read them",
+        lambda: log.dropped,
+    )
 
     def decide(request: Request, body: bytes) -> dict[str, Any]:
         started = perf_counter()
@@ -137,7 +141,7 @@ def _driver_in(body: bytes) -> str:
 
 
 def _warm_up(decider: Decider) -> None:
-    """So that the first caller does not wait for anything to be compiled."""
+    """Make a first decision, so that the first caller does not wait for compilation."""
     # Once glibc has freed a block this large, it stops handing each call's arrays back to the
     # system, to fault them in again on the next.
     bytes(_LARGE_BLOCK_BYTES)
@@ -156,7 +160,7 @@ def _may_call(request: Request, token: str | None) -> bool:
 
 
 async def _body(request: Request) -> bytes | None:
-    """None if it is too long, which is known without reading it all."""
+    """Return the body, or None if it is too long, which is known without reading it all."""
     if int(request.headers.get("content-length", 0)) > MAX_REQUEST_BYTES:
         return None
     body = bytearray()
@@ -168,9 +172,12 @@ async def _body(request: Request) -> bytes | None:
 
 
 def _format(request: Request) -> str | None:
-    """Any other parameter is refused, since a `cap_kw` that was ignored would be no cap."""
+    """Return `format`, and refuse other parameters, since an ignored `cap_kw` would be unsafe."""
     for name in request.query_params.keys() - {"format"}:
-        raise InputError(f"Unknown parameter '{name:.40}'. All but format go in the body.")
+        raise InputError(
+            f"Unknown parameter '{name:.40}'. Only format goes in the address, and all else in "
+            "the body."
+        )
     return request.query_params.get("format")
 
 

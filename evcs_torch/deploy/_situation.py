@@ -93,11 +93,13 @@ def situation_of(
     if reach_of(manifest).reads_progress and not habits:  # with habits, that is said already
         unsure = [each.id for each in listed if None in (each.arrival_us, each.delivered_kwh)]
         warnings += about_vehicles(
-            "No arrival or delivered_kwh, so taken to have just come", unsure
+            "No arrival or delivered_kwh is given, so these vehicles are taken to have just "
+            "arrived",
+            unsure,
         )
     waiting = waiting_vehicles(room.site, listed, request.clock, warnings)
     if scaling.demand_charge and request.month_peak_kw is None:
-        warnings.append("The policy uses month_peak_kw; without it, 0 stands in.")
+        warnings.append("The policy uses month_peak_kw, which is not given, so 0 is used instead.")
     stays = np.array([told[name] for name in waiting.ids if told])
     place = {vehicle.id: number for number, vehicle in enumerate(listed)}
     habits = habits and habits.take([place[name] for name in waiting.ids])
@@ -171,7 +173,7 @@ def simulated(manifest: Manifest, task: Task, situation: Situation) -> Simulated
 
 
 def _unused_meter_warnings(manifest: Manifest, request: Request) -> list[str]:
-    """A caller who sends a meter's readings may believe that the cap allows for them."""
+    """Warn of unused meter readings, since the caller may believe that the cap allows for them."""
     is_sent = any(np.nan_to_num(each.values).any() for each in (request.load, request.solar))
     site = manifest.settings.site
     knows_building = manifest.scaling.highest_net_load_kw is not None

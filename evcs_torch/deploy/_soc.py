@@ -31,12 +31,14 @@ def _need_kwh(
     """The need, or None if the figures cannot give one; and any doubt about them."""
     target, doubt = _FULL_PERCENT if target_soc is None else target_soc, None
     if capacity_kwh is None or capacity_kwh <= 0:
-        return None, "A soc without a positive capacity_kwh, so ignored"
+        return None, "A soc has no positive capacity_kwh, so it is ignored for these vehicles"
     if not (0 <= soc <= _FULL_PERCENT and 0 < target <= _FULL_PERCENT):
-        return None, "A soc or target_soc that is not from 0 to 100 percent, so ignored"
+        return None, (
+            "A soc or target_soc is not from 0 to 100 percent, so it is ignored for these vehicles"
+        )
     if target <= 1:  # nobody wants a battery that is one percent full
         soc, target = soc * _FULL_PERCENT if soc <= 1 else soc, target * _FULL_PERCENT
-        doubt = "A target_soc of 1 or less, so read as a fraction and not in percent"
+        doubt = "A target_soc is 1 or less, so it is read as a fraction and not in percent"
     elif 0 < soc < 1:
-        doubt = "A soc below 1, which is read in percent and not as a fraction"
+        doubt = "A soc is below 1, but it is read in percent and not as a fraction"
     return max(target - soc, 0.0) / _FULL_PERCENT * capacity_kwh, doubt

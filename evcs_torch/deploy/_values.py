@@ -40,18 +40,18 @@ def number_if_any(value: Any) -> float | None:
 
 
 def _is_yes(value: Any) -> bool:
-    """A table with a gap turns True into 1.0."""
+    """Read a flag. It accepts 1.0, since a table with a gap turns True into that."""
     return str(value).strip().lower() in ("true", "yes", "1", "1.0")
 
 
 def name_if_any(value: Any) -> str | None:
-    """A table with a gap turns the charger 7 into 7.0."""
+    """Read a name. It accepts 7.0 as 7, since a table with a gap turns integers into floats."""
     is_whole = isinstance(value, float) and value.is_integer()
     return None if is_blank(value) else str(int(value) if is_whole else value).strip()
 
 
 def driver_if_any(value: Any) -> str | None:
-    """As in a log, a name such as `guest` is nobody's."""
+    """Read a driver's id. As in a log, a name such as `guest` means an unknown driver."""
     name = name_if_any(value)
     return None if name is None or name.lower() in NOBODY else name
 
@@ -145,8 +145,8 @@ def _quotes_form(name: str) -> WithJsonSchema:
     number = {"type": ["number", "null"]}
     row = {"time": {"type": "string", "format": "date-time"}, name: number}
     forms: dict[str, dict[str, Any]] = {
-        "The present one": number,
-        "One for each slot": {"type": "array", "items": number},
+        "The value for the present slot": number,
+        "One value for each slot": {"type": "array", "items": number},
         "Rows": {"type": "array", "items": {"type": "object", "properties": row}},
         "By time": {"type": "object", "additionalProperties": number},
     }

@@ -13,7 +13,7 @@ from evcs_torch.sim._units import slot_energy
 
 
 def action_space(task: Task, scaling: Scaling, ports: int) -> spaces.Space:
-    """That of one station. A battery adds a number, a row or more levels at the end."""
+    """Return one station's action space. A battery adds a number, a row or more levels."""
     if task.action == "levels":
         return spaces.Discrete(level_count(task, scaling))
     if task.action == "per-vehicle":

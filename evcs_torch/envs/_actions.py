@@ -31,7 +31,7 @@ class Controls:
         habits: HabitTables | None = None,
         takes_battery: bool = False,
     ) -> None:
-        """With `takes_battery`, an action may speak to a battery that the site does not have."""
+        """With `takes_battery`, an action may have a part for a battery that the site lacks."""
         self._slot_hours, self._rules, self._stays = site.slot_hours, rules, stays
         self._habits, self._is_level = habits, task.action == "laxity-level"
         self._levels = task.levels if task.action == "levels" else None
@@ -45,7 +45,7 @@ class Controls:
         return Moment(state, self._rules, self._slot_hours, self._stays, self.offers, self._habits)
 
     def own_priority(self, state: State) -> Tensor | None:
-        """That of a user's rule. It is apart from `split`, so that it need not be compiled."""
+        """Return the priorities of a user's rule. Unlike `split`, this is never compiled."""
         if self._own_rule is None:
             return None
         return rank_priority(self._own_rule.scores(Vehicles(self.moment(state))))
@@ -103,7 +103,7 @@ class Controls:
         return action.reshape(num_envs)
 
     def _with_battery(self, action: Tensor, num_envs: int, ports: int) -> Tensor:
-        """With the battery's number last. An action that has none leaves the battery idle."""
+        """Put the battery's number last. An action that has none leaves the battery idle."""
         shape = (num_envs, ports + 1, 2) if self._is_per_vehicle else (num_envs, 2)
         if self._levels and action.numel() == num_envs:
             level = action.reshape(num_envs).nan_to_num(self._levels - 1)

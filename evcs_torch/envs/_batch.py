@@ -160,7 +160,7 @@ class Batch:
 
     @property
     def vehicles(self) -> Vehicles:
-        """A view that goes on showing this slot. That costs a copy only if it outlives the slot."""
+        """A view that keeps showing this slot. The state is copied only if the view outlives it."""
         return Vehicles(self._lend())
 
     def start(
@@ -184,7 +184,7 @@ class Batch:
         return self.observer.observe(self.context, self._controls.moment(self.state))
 
     def advance(self, action: Tensor, record: bool = False) -> Outcome:
-        """Play one slot. To `record` it is to get each vehicle's energy and the `Step` as well."""
+        """Play one slot. With `record`, also return each vehicle's energy and the `Step`."""
         state = self.state
         action, own_priority = (
             self._controls.shaped(state, action),
@@ -216,7 +216,7 @@ class Batch:
         return Outcome(*parts)
 
     def advance_arrays(self, action: np.ndarray) -> Output | None:
-        """`advance`, if the kernel can do all of it. A small step costs less than its tensors."""
+        """Do `advance` on arrays if the kernel can. In a small batch, tensors cost too much."""
         if not (self._needs_no_tensors and self.started and action.size == self.num_envs):
             return None
         if not (threads := self._kernel_threads()):
@@ -286,7 +286,7 @@ class Batch:
         return Outcome(obs, flow, final_obs, energy, step)
 
     def _kernel_threads(self) -> int:
-        """0 if the kernel is not to be used."""
+        """Return the number of threads for the kernel, or 0 if it is not to be used."""
         if self.backend != "fused":
             return 0
         threads = self._fused.threads()

@@ -24,7 +24,7 @@ from evcs_torch.sim._world import build_world, highest_cap
 
 
 class Calendar(NamedTuple):
-    """Slots and stays are numbered through all its stations, and so are episodes."""
+    """The days of one or more stations. Slots, stays and episodes are numbered across them all."""
 
     world: World
     rules: Rules
@@ -45,7 +45,7 @@ def build_calendar(
     """Put the days of some stations on `device`. `episodes` replace those of training."""
     if len({timeline.taper is None for timeline in timelines}) > 1:
         raise InputError("In one batch, either all stations have a taper or none has.")
-    # Only a real site has a cap for each slot, and so for each station.
+    # Only the extended model has a cap for each slot, and so for each station.
     is_real = len({highest_cap(each.site) for each in timelines}) > 1
     is_real |= any(scaling.is_real(each.site, task, each.is_real) for each in timelines)
     parts = [_of_one(each, task, scaling, device, is_real, episodes) for each in timelines]
@@ -81,7 +81,7 @@ def _of_one(
 def _joined(
     parts: Sequence[Calendar], timelines: Sequence[Timeline], device: torch.device
 ) -> Calendar:
-    """Each station takes one slot more than it has, for what follows its last."""
+    """Join calendars end to end. Each has one extra slot, for what follows its last slot."""
     worlds = [part.world for part in parts]
     first_slot = np.cumsum([0, *(len(part.context) for part in parts)])[:-1]
     first_stay = np.cumsum([0, *(len(each.stays.id) for each in timelines)]).tolist()
@@ -131,7 +131,7 @@ def _joined(
 
 
 def _widest_rules(parts: Sequence[Calendar], timelines: Sequence[Timeline]) -> Rules:
-    """The first station's, with room for the highest cap and the longest stay of any."""
+    """Return the first station's rules, with room for the highest cap and longest stay of any."""
     rules = parts[0].rules._replace(
         look_ahead_slots=max(part.rules.look_ahead_slots for part in parts)
     )

@@ -33,7 +33,7 @@ class Feature(NamedTuple):
 
 
 class Extras(NamedTuple):
-    """What the training days settle: the optional features, and the scale of prices."""
+    """The optional features and the scale of prices, both of which the training days decide."""
 
     day_ahead: bool
     tariff: bool
@@ -114,7 +114,7 @@ def context_features(
 
 
 def squash(features: list[Feature], price_scale: float) -> np.ndarray:
-    """(slots, features), with prices as levels."""
+    """Return (slots, features), with each price compressed to `asinh(price / price_scale)`."""
     columns = [np.arcsinh(f.values / price_scale) if f.is_price else f.values for f in features]
     return np.stack(columns).T
 

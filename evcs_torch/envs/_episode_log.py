@@ -57,7 +57,7 @@ class EpisodeLog:
         return infos
 
     def take_means(self) -> dict[str, float]:
-        """Over all episodes that ended since the last call, where SB3 keeps only the last 100."""
+        """Return means over all episodes that ended since the last call. SB3 keeps only 100."""
         count, sums = self._ended_count, self._ended_sums
         self._ended_count, self._ended_sums = 0, np.zeros(2)
         return {"ep_rew_mean": sums[0] / count, "ep_cost_mean": sums[1] / count} if count else {}

@@ -35,7 +35,7 @@ _TOLERANCE = 1e-4  # processors round differently
 
 
 def fingerprints(task: Task, scaling: Scaling) -> Fingerprints:
-    """Of the functions that `task` names. They must have been imported."""
+    """Return a fingerprint of each function that `task` names. They must have been imported."""
     found = {}
     for setting, reference in task.own_code.items():
         function = OwnFunction(setting, reference)
@@ -65,7 +65,7 @@ def _result(setting: str, function: OwnFunction, step: Step) -> Tensor:
 
 
 def _summary(result: Tensor) -> tuple[float, ...]:
-    """Its size, and three sums with unlike weights. Large values do not drown small ones."""
+    """Return the size and three differently weighted sums, in which small values count too."""
     values = np.arcsinh(result.double().nan_to_num(0, 1e30, -1e30).flatten().numpy())
     weights = np.cos(np.outer([1, 2, 3], np.arange(len(values))))
     return (float(np.linalg.norm(values)), *(weights @ values).tolist())

@@ -10,7 +10,7 @@ _SETTINGS = {key.rpartition(".")[2] for key in setting_keys(Station)}
 
 
 class FixedSettings:
-    """It warns and does not refuse, since programs may keep notes of their own in this way."""
+    """Warns when a setting is assigned. Programs may keep notes this way, so it is no error."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in _SETTINGS:

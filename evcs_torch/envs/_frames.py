@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 
 def stacked_names(names: Sequence[str], frames: int) -> tuple[str, ...]:
-    """The present features keep their names and their places."""
+    """Return the names of stacked features. The present frame keeps its names and comes first."""
     earlier = (f"earlier_{slots}_{name}" for slots in range(1, frames) for name in names)
     return (*names, *earlier)
 

@@ -154,7 +154,7 @@ def _step_limit(max_episode_steps: int | None) -> float:
 
 
 def _vehicles_shown(batch: StationEnv, ended: np.ndarray) -> Vehicles:
-    """An episode ends with its station empty, though the batch has begun the next."""
+    """Return the vehicles, but none where an episode has `ended` and the next is not shown yet."""
     if not ended.any():
         return batch.vehicles
     state = batch.state
@@ -164,12 +164,12 @@ def _vehicles_shown(batch: StationEnv, ended: np.ndarray) -> Vehicles:
 
 
 def _is_none(choice: Any) -> np.ndarray:
-    """For one choice, or for each of a list."""
+    """Return whether a choice is None, or for a list of choices, whether each one is."""
     return np.array([each is None for each in (choice if np.ndim(choice) else [choice])])
 
 
 def _masked(values: dict[str, np.ndarray], mask: np.ndarray) -> dict[str, Any]:
-    """As Gymnasium gives infos: zeros where there is none, and a mask beside each."""
+    """Lay infos out as Gymnasium does, with zeros where there is none and a mask beside each."""
     infos = {name: each * mask for name, each in values.items()}
     return infos | {f"_{name}": mask.copy() for name in values}
 

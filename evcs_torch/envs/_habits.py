@@ -13,7 +13,7 @@ from evcs_torch.sim._state import look_up
 
 
 class HabitTables(NamedTuple):
-    """Those fields of `Habits`, on a device. A vehicle's number is its row."""
+    """The fields of `Habits` as tensors on a device, with a row for each stay."""
 
     hours: Tensor
     energy_kwh: Tensor

@@ -39,7 +39,7 @@ _STEPS = 26  # a day of hours, and into the next episode
 
 @cache
 def kernel_is_right(batch_class: Callable[..., Any], threaded: bool, real: bool) -> bool:
-    """Whether the kernel, or its form for threads or real sites, agrees with the tensor path."""
+    """Whether the kernel agrees with the tensor path. `real` checks the extended model's loop."""
     cases = _REAL_CASES if real else _CASES
     cases, num_envs = (cases[1:2], 2 * STATIONS_PER_THREAD) if threaded else (cases, 4)
     with cpu_threads(2 if threaded else 1):
@@ -60,7 +60,7 @@ def _agrees(
 ) -> bool:
     timeline, task = example_timeline(Site(slot_minutes=60, **site), 100), Task(**settings)
     scaling = fit_scaling(timeline, task.built_in("hold_peaks"))
-    if task.hold_peaks:  # any aim will do, and fitting one would compile more code
+    if task.hold_peaks:  # any peak target will do, and fitting compiles more code
         scaling = scaling.model_copy(update={"aims": Margins(margins_kw=[50], reserve=0.3)})
     arguments = timeline, task, scaling, num_envs, "cpu"
     kernel, tensor = (

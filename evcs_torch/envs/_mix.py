@@ -35,7 +35,7 @@ class Member(NamedTuple):
 
 
 def members_of(station: Station) -> list[Member]:
-    """A station with no mix is its own only member."""
+    """Return the stations that episodes are drawn from. Without a mix, that is only `station`."""
     places, axes = [station, *station.mix.stations], axes_of(station.mix.draw, "draw")
     count = len(places) * count_combinations(axes)
     if count > MAX_MIXED:

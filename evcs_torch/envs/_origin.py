@@ -72,7 +72,7 @@ def cannot_change(key: str, value: Any) -> InputError:
 
 
 def origin_of(source: Any) -> Origin:
-    """From a run folder, any of this package's environments, or an SB3 model trained on one."""
+    """Return the origin of a run folder, an environment of ours, or an SB3 model trained on one."""
     if isinstance(source, str | Path):
         path = Path(source).expanduser() / MANIFEST
         if not path.is_file():
@@ -87,7 +87,7 @@ def origin_of(source: Any) -> Origin:
 
 
 def carried_origin(source: Any) -> Origin | None:
-    """That of an environment or a model, with any functions that its environment still holds."""
+    """Return the origin of an environment or a model, with any functions that it still holds."""
     space = getattr(source, "single_observation_space", None)
     space = getattr(source, "observation_space", None) if space is None else space
     if not hasattr(space, ATTRIBUTE):

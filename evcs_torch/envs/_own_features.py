@@ -51,7 +51,7 @@ def own_features(function: OwnFunction, vehicles: Vehicles, names: tuple[str, ..
 
 
 def fit_own_scaling(timeline: Timeline, task: Task, usual: UsualStays) -> OwnScaling:
-    """From the training days, played at every pace from as late as possible to at once."""
+    """Fit the scaling to the training days, played at every pace from latest to immediate."""
     function = OwnFunction("representation", task.representation)
     site, episodes, price = timeline.site, training_episodes(timeline, days=1), timeline.price
     real = usual if timeline.is_real else None

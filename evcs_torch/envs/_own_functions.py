@@ -14,7 +14,7 @@ from evcs_torch.envs._vehicles import Vehicles
 
 
 class OwnFunction:
-    """Every fault in a call is an `InputError` that names the function."""
+    """A user's function. Any fault in a call becomes an `InputError` that names the function."""
 
     def __init__(self, setting: str, reference: str, keeps_gradients: bool = False) -> None:
         self._keeps_gradients = keeps_gradients

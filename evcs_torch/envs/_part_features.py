@@ -13,7 +13,7 @@ _HIGHEST_SHOWN = 4.0  # a building that fills a fuse would make a load infinite
 
 
 class PartFeatures:
-    """They need no scaling, and their number does not depend on the wiring."""
+    """The features of a site's parts. They need no scaling, and any wiring gives as many."""
 
     def __init__(self, task: Task, scaling: Scaling) -> None:
         self._circuits, self._battery = bool(scaling.circuits), scaling.battery

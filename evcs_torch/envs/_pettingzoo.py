@@ -95,7 +95,7 @@ class ChargersEnv(ParallelEnv):
         return self.tensor_env.render() if self.render_mode else None
 
     def _plug_in(self) -> None:
-        """A vehicle keeps its charger. A new one takes its own, if known, or the first free one."""
+        """Give each new vehicle its own charger, if that is known, or else the first free one."""
         state, site = self.tensor_env.state, self.tensor_env.site
         rows = state.vehicles[0, :, : int(state.count)].cpu()
         stays, listed = rows[STAY].tolist(), len(site.wiring.chargers)
@@ -121,7 +121,7 @@ class ChargersEnv(ParallelEnv):
         }
 
     def _station_action(self, actions: Mapping[str, Any]) -> torch.Tensor:
-        """A vehicle whose agent is silent, or that has none, charges at once."""
+        """Join the agents' actions. A vehicle that gets no action charges at once."""
         if strangers := actions.keys() - set(self.possible_agents):
             raise InputError(f"There is no agent {min(map(str, strangers))!r}.")
         ports = self.tensor_env.ports
@@ -146,7 +146,7 @@ class ChargersEnv(ParallelEnv):
 
 
 def _charger_names(station: StationEnv) -> list[str]:
-    """Those that the site lists, and as many more as its other vehicles may need."""
+    """Name the chargers that the site lists, and as many more as its other vehicles may need."""
     site = station.site
     names = [f"charger_{name}" for name in site.wiring.chargers]
     is_mix = len(station.stations) > 1  # then `site` is only that of the first station

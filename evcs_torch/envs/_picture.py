@@ -85,7 +85,10 @@ def fullest_circuit(step: Step) -> Tensor:
 
 
 class Diary:
-    """Each station's power so far. An episode that has ended stays until the next has a slot."""
+    """Each station's power so far.
+
+    An ended episode is kept until the next one has played a slot.
+    """
 
     def __init__(self, timelines: Sequence[Timeline], calendar: Calendar, num_envs: int) -> None:
         self._timelines, self._calendar = timelines, calendar
@@ -101,14 +104,14 @@ class Diary:
         self._played[stations] = slot - self._episodes[episode, START]
 
     def add(self, *kw: Tensor) -> None:
-        """Note the next slot's power, ceiling, floor, battery power and fullest circuit."""
+        """Record a slot's power, its upper and lower bounds, battery power and fullest circuit."""
         self._kw[np.arange(len(self._kw)), :, self._played] = torch.stack(kw, 1).cpu().numpy()
         self._played += 1
 
     def draw(self, station: int) -> np.ndarray:
         episode = self._episodes[self._episode[station]]
         *rows, battery_kw, circuit_share = self._kw[station, :, : self._played[station]]
-        power_kw = dict(zip(("power", "ceiling", "floor"), rows, strict=True))
+        power_kw = dict(zip(("power", "upper bound", "lower bound"), rows, strict=True))
         place = self._calendar.station[self._episode[station]]
         slots = range(*(episode[[START, END]] - self._calendar.first_slot[place]))
         return draw_day(self._timelines[place], slots, power_kw, battery_kw, circuit_share)

@@ -28,7 +28,7 @@ _KEEPS_OFFERS = ContextVar("keeps_offers", default=False)
 
 @contextmanager
 def keeping_offers() -> Iterator[None]:
-    """Have the replays inside fill in `Schedule.offered_kwh`, which takes time."""
+    """Make replays within this context fill in `Schedule.offered_kwh`, which takes time."""
     token = _KEEPS_OFFERS.set(True)
     try:
         yield
@@ -102,7 +102,7 @@ class Replay:
         return pushed(shown[: len(obs)], obs, torch.from_numpy(~begins))
 
     def _begins_an_episode(self, slot: np.ndarray) -> np.ndarray:
-        """Training never lets a memory grow older than an episode, but a stretch can be a month."""
+        """Whether a memory is due to be cleared, as it would be at a training episode's start."""
         timeline = self.batch.timeline
         day = timeline.day_of_slot[slot]
         first_day = timeline.day_of_slot[self.batch.episodes[: len(slot), START]]

@@ -24,7 +24,9 @@ _MOST_SUMS = 16
 
 
 class Sizes(NamedTuple):
-    """What is usual at the station, and so counts as 1 in a scaled feature; and how many groups."""
+    """The station's usual amounts, which count as 1 in scaled features, and the number of
+    groups.
+    """
 
     group_vehicles: float  # a power of two, so that scaled counts are exact
     stay_slots: float
@@ -106,7 +108,7 @@ def _vehicles(sizes: Sizes, device: torch.device) -> Representation:
 
 
 def _totals(sizes: Sizes, device: torch.device) -> Representation:
-    """Only what must flow now and what can."""
+    """Only the lower and the upper bound of the total power."""
 
     def describe(vehicles: Vehicles) -> Tensor:
         return torch.stack([vehicles.floor_kw, vehicles.ceiling_kw], 1)

@@ -152,7 +152,7 @@ def _unsigned(seeds: list[Any]) -> np.ndarray:
 
 
 def _mix(seeds: np.ndarray) -> np.ndarray:
-    """Unrelated generator states from consecutive seeds, by SplitMix64's finaliser."""
+    """Turn consecutive seeds into unrelated generator states, with SplitMix64's finaliser."""
     seeds = seeds + np.uint64(0x9E3779B97F4A7C15)
     seeds = (seeds ^ seeds >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     seeds = (seeds ^ seeds >> 27) * np.uint64(0x94D049BB133111EB)

@@ -16,7 +16,10 @@ _SHORTFALL_LINEAR_SHARE = 1 / 3
 
 
 def reward_price(timeline: Timeline, task: Task, scaling: Scaling) -> np.ndarray:
-    """(slots,) per MWh. A tamed spike still costs more, but a few cannot outweigh all else."""
+    """Return (slots,) prices per MWh.
+
+    Tamed spikes still cost more, but cannot outweigh all else.
+    """
     if not task.tame_spikes:
         return timeline.price
     low, high = scaling.price_limits_per_mwh
@@ -29,7 +32,8 @@ def charge_share(timeline: Timeline, task: Task) -> np.ndarray:
     """(slots,) the part of a demand charge that an episode pays for raising the month's peak.
 
     A higher peak serves every day that is left of the month, so an episode pays for its share.
-    Where peaks are held only a rare day raises one, and the chance is even that it stands.
+    Under the peak limit only a rare day raises a peak, and there is an even chance that it stays
+    the month's highest. So the episode then pays at least half.
     """
     days_left = (timeline.times.days_in_month - timeline.times.day + 1).to_numpy()
     share = 1.0 if task.episode_days >= 28 else np.minimum(task.episode_days / days_left, 1)
@@ -37,7 +41,7 @@ def charge_share(timeline: Timeline, task: Task) -> np.ndarray:
 
 
 def unmet_penalty_per_kwh(site: Site, scaling: Scaling) -> float:
-    """By default, twice what a kWh costs in a price spike that also sets the month's peak."""
+    """Return the penalty. The default is twice the cost of a kWh in a spike that sets the peak."""
     if site.unmet_penalty_per_kwh is not None:
         return site.unmet_penalty_per_kwh
     spike_per_kwh = max(map(abs, scaling.price_limits_per_mwh)) / 1000

@@ -22,7 +22,7 @@ _SPIKE_QUANTILE = 0.99
 
 
 class Scaling(Section):
-    """Stored with a run, so that a policy sees new days as it saw its training days."""
+    """Statistics of the training days. A run stores them, to scale new days in the same way."""
 
     price_per_mwh: _Positive  # prices enter as asinh(price / this), which tames spikes
     context_mean: tuple[float, ...]
@@ -42,7 +42,7 @@ class Scaling(Section):
     usual_stays: UsualStays = UsualStays()  # in place of statements that are missing
     highest_net_load_kw: float | None = None  # None if there was neither a building nor solar
     price_model: PriceModel | None = None  # for the forecast
-    aims: Annotated[Aims, Field(discriminator="kind")] | None = None  # if peaks are held
+    aims: Annotated[Aims, Field(discriminator="kind")] | None = None  # the peak targets
     circuits: int = Field(0, ge=0, le=1000)  # how many rows they had; observations then show them
     battery: bool = False  # whether observations show one, and actions control it
     taper: bool = False  # whether any stay had one
@@ -54,7 +54,7 @@ class Scaling(Section):
         return Extras._make(getattr(self, name) for name in Extras._fields)
 
     def is_real(self, site: Site, task: Task, has_building: bool) -> bool:
-        """Whether a policy with this scaling and `task` is run as at a real site."""
+        """Whether a policy with this scaling and `task` runs in the extended model."""
         watches_peaks = task.context == "site" or self.aims is not None
         return site.is_real or has_building or watches_peaks or self.taper
 

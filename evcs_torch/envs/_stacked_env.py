@@ -23,7 +23,7 @@ class StackedState(namedtuple("StackedState", [*State._fields, "stack"])):  # ty
 
 
 class StackedEnv(StationEnv):
-    """The stack is part of its state, so it works with every learner, compiled or not."""
+    """Stacks frames. The stack is part of the state, so it suits every learner, compiled or not."""
 
     _stack: Tensor | None = None
 

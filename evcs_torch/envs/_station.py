@@ -143,7 +143,7 @@ def anchored(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _with_stations(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """With the tables of each station that `[mix]` names in place of its name."""
+    """Replace each station's name in `[mix]` by that station's tables."""
     mix = tables.get("mix")
     if not isinstance(mix, Mapping) or "stations" not in mix:
         return tables
@@ -161,7 +161,7 @@ def _with_stations(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _near(name: str | Path, folder: Path) -> str | Path:
-    """A path from `folder`. What cannot be one stays a name, to be refused as such."""
+    """Return `name` as a path from `folder`. If it cannot be a path, it stays a name."""
     path = Path(name).expanduser()
     return folder / path if path.suffix or (folder / path).is_file() else name
 
@@ -177,11 +177,11 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[
 
 
 def first_and_others(env: Any, settings: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """A list of stations means the first, with the others mixed in."""
+    """Return the first station of a list, and settings that mix the others in."""
     if not isinstance(env, list | tuple):
         return env, dict(settings)
     if not env or any(key.rpartition(".")[2] == "stations" for key in settings):
-        raise InputError("Give one station or a list of some, and with a list no `stations`.")
+        raise InputError("Give one station or a list of them. A list excludes `stations`.")
     return env[0], {**settings, "mix.stations": list(env[1:])}
 
 
@@ -217,7 +217,7 @@ def read_days(station: Place) -> tuple[Timeline, Timeline | None]:
 
 
 def usable_days(timeline: Timeline) -> np.ndarray:
-    """Days before the first arrival or after the last would make a part with nothing to bill."""
+    """Return the used days from the first arrival to the last, so that no part is empty."""
     arrival_day = timeline.day_of_slot[timeline.stays.arrival]
     days = np.flatnonzero(timeline.used)
     days = days[(days >= arrival_day.min(initial=len(timeline.used)))]

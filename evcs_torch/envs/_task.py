@@ -130,7 +130,7 @@ class Task(Section):
         return self.priority == SMOOTHED_LAXITY and self.action != "per-vehicle"
 
     def built_in(self, *settings: str) -> "Task":
-        """With these settings at their defaults, for work that needs none of the user's code."""
+        """Reset these settings to their defaults, for work that needs none of the user's code."""
         return self.model_copy(update={key: Task.model_fields[key].default for key in settings})
 
     @property
@@ -143,7 +143,7 @@ class Task(Section):
 
 
 def label(choice: str) -> str:
-    """What tables call a representation or a rule. No function takes a built-in one's name."""
+    """Return the name of a representation or a rule in tables. It never hides a built-in name."""
     name = name_of(choice)
     is_taken = is_reference(choice) and any(name in names for names in BUILT_IN.values())
     return f"own-{name}" if is_taken else name

@@ -30,7 +30,7 @@ _RESULTS = ("obs", "reward", "terminated", "truncated")
 
 
 class StationEnv(FixedSettings):
-    """A batch of stations, each of which plays episodes drawn from the same days.
+    """The environment is a batch of stations, each of which plays its own episodes.
 
     Build it with `make`. A station whose episode ends starts its next episode in the same step.
     Every tensor that a step returns is new, and stays on `device`. The settings are fixed:
@@ -44,7 +44,7 @@ class StationEnv(FixedSettings):
         single_action_space: The Gymnasium space of one station's action.
         task: The settings of `[task]`, as attributes.
         scaling: The statistics of the training days, under the names that they have in `run.json`.
-        longest_episode_slots: The most steps that an episode takes.
+        longest_episode_slots: The length of the longest episode, in slots.
         render_mode: Either `rgb_array` or None.
         differentiable: Whether rewards and observations carry gradients back to the actions.
         figures: The names of the numbers that each step's info has for every station. Under a

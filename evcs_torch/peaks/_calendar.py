@@ -1,4 +1,4 @@
-"""The days of a calendar, since aims are set anew at each midnight."""
+"""The days of a calendar, since peak targets are set anew at each midnight."""
 
 from functools import cache
 from typing import NamedTuple

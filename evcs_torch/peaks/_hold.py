@@ -1,4 +1,4 @@
-"""Fitting a site's aims, and putting them into the simulator's terms."""
+"""Fitting a site's peak targets, and putting them into the simulator's terms."""
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,13 @@ from evcs_torch.sim._world import highest_cap
 Aims = Margins | Shaving | TradeOff
 ALL = slice(None)
 _FITTED_DAYS = 366  # the latest
-# Of the limit in later slots, the floor counts on no more: a peak is paid for all month.
+# The lower bound counts on only this share of the limit in later slots, because a peak that is too
+# high once is paid for all month.
 _FUTURE_SHARE = 0.5
 
 
 def fit_aims(timeline: Timeline) -> Aims:
-    """Fit the kind of aims that suits the site, on the latest year of its days."""
+    """Fit the kind of peak targets that suits the site, on the latest year of its days."""
     site, days = timeline.site, timeline.latest(_FITTED_DAYS)
     if site.battery:
         return fit_shaving(days)
@@ -36,7 +37,10 @@ def aim_table(
     net_load_kw: np.ndarray,
     slots: np.ndarray | slice = ALL,
 ) -> np.ndarray:
-    """(slots, charges), in units of energy. Each comes from its slot and the two weeks before."""
+    """Return the peak targets as (slots, charges), in units of energy.
+
+    Each depends only on its own slot and the two weeks before it.
+    """
     if aims is None or not site.charges:
         return np.zeros((len(times), len(site.charges)), np.int64)[slots]
     if len(site.charges) != aims.charges:
@@ -55,7 +59,7 @@ def outlook_tables(
     net_load_kw: np.ndarray,
     slots: np.ndarray | slice = ALL,
 ) -> dict[str, np.ndarray]:
-    """The fields of a `Grid` by which a battery looks ahead, if it does so under these aims."""
+    """Return the fields of a `Grid` by which a battery looks ahead, if it does so here."""
     if not (isinstance(aims, Shaving) and site.battery and site.charges):
         return {}
     load_kw, in_charge = outlook_of(site, times, net_load_kw, slots)
@@ -63,8 +67,8 @@ def outlook_tables(
 
 
 def spending_in_units(site: Site, aims: Aims) -> Spending:
-    """The terms on which a battery spends its charge under these aims."""
-    terms = Spending(lent_share=0.0)  # aims that were fitted with no battery borrow nothing
+    """Return how a battery spends its charge under these peak targets."""
+    terms = Spending(lent_share=0.0)  # targets fitted with no battery borrow nothing
     if isinstance(aims, Shaving):
         terms = aims.spending(site)
     elif isinstance(aims, Margins) and aims.lending:
@@ -75,7 +79,7 @@ def spending_in_units(site: Site, aims: Aims) -> Spending:
 
 
 def with_held_peaks(rules: Rules, site: Site, aims: Aims | None) -> Rules:
-    """Make the rules hold the peaks, if there are `aims`."""
+    """Turn the peak limit on in the rules, if there are peak targets (`aims`)."""
     if aims is None:
         return rules
     if rules.battery:

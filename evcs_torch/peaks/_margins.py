@@ -1,4 +1,4 @@
-"""Aims for a site with deadlines: fitted margins above the building's usual load."""
+"""Peak targets for a site with deadlines: fitted margins above the building's usual load."""
 
 from typing import Literal
 
@@ -36,7 +36,7 @@ class Margins(Section):
         net_load_kw: np.ndarray,
         slots: np.ndarray | slice,
     ) -> np.ndarray:
-        """(slots, charges) the aim for each peak."""
+        """Return the peak targets in kW, as (slots, charges)."""
         return usual_load_kw(site, net_load_kw)[slots] + self.margins_kw
 
 

@@ -16,7 +16,7 @@ _LEAST_KW = 0.1
 
 
 class PastDays:
-    """The used days of a calendar, billed as an evaluation bills them."""
+    """The used days of a calendar, with their cost worked out as in an evaluation."""
 
     def __init__(self, history: Timeline, outlook: Outlook | None = None) -> None:
         """A battery that looks ahead needs the `outlook` of every slot."""
@@ -42,7 +42,7 @@ class PastDays:
                 coming_load=outlook.load_kw[span] * hours, coming_in_charge=outlook.in_charge[span]
             )
         unlimited = np.full(self._trial.in_charge.shape, np.inf)
-        # Of charging at once; a connection that the building fills would make it 0.
+        # The peak of charging at once. It would be 0 if the building filled the connection.
         self.highest_kw = max(self._trial.play(unlimited).drawn.max() / hours, _LEAST_KW)
 
     def net_cost(
@@ -52,7 +52,7 @@ class PastDays:
         pace: np.ndarray = NO_PACE,
         spending: Spending | None = None,
     ) -> float:
-        """The whole site's, with (slots, charges) thresholds.
+        """Return the whole site's net cost under (slots, charges) thresholds.
 
         Without `spending`, a battery is idle. The rest is as for `Trial.play`.
         """
@@ -69,7 +69,7 @@ class PastDays:
         return bill + wear + self._penalty * played.unmet
 
     def unmet_kwh(self, limit_kw: np.ndarray) -> float:
-        """Under a (slots,) limit on the net import, in place of any thresholds."""
+        """Return the unmet energy under a (slots,) limit on the net import, with no thresholds."""
         room_kwh = limit_kw[self._span] * self._history.site.slot_hours - self._trial.net_load
         limited = self._trial._replace(cap=np.minimum(self._trial.cap, room_kwh.clip(min=0)))
         return limited.play(np.full(limited.in_charge.shape, np.inf)).unmet

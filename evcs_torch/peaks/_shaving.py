@@ -1,7 +1,8 @@
-"""Aims for a site with a battery, which lie above the peaks that it could lately have held.
+"""Peak targets for a site with a battery. They lie above the lowest peaks it could lately reach.
 
-What a battery can hold depends on the shape of the load: it cuts a short peak by far more than a
-long one. Margins above that level therefore carry over from one season or year to another.
+How far a battery can lower a peak depends on the shape of the load: it cuts a short peak by far
+more than a long one. Margins above that level therefore carry over from one season or year to
+another.
 """
 
 from typing import Literal
@@ -28,8 +29,8 @@ _RESERVE_SCALE = 4  # the search counts so much of `Shaving.reserve` as that pow
 class Shaving(Section):
     kind: Literal["shaving"] = "shaving"
     margins_kw: tuple[float, ...]  # (charges,)
-    # A higher peak serves fewer days as the month runs out. So each aim moves by this much, times
-    # the logarithm of the share of the month that is left.
+    # A higher peak serves fewer days as the month runs out. So each target moves by this much,
+    # times the logarithm of the share of the month that is left.
     fall_kw: float = Field(0.0, ge=0)
     # The battery keeps the charge that the building would need at a load so far above its forecast.
     load_margin_kw: float = Field(0.0, ge=0)
@@ -48,7 +49,7 @@ class Shaving(Section):
         net_load_kw: np.ndarray,
         slots: np.ndarray | slice,
     ) -> np.ndarray:
-        """(slots, charges) the aim for each peak."""
+        """Return the peak targets in kW, as (slots, charges)."""
         calendar = calendar_of(times)
         level_kw = recent_level_kw(site, calendar, net_load_kw)
         # Until a whole day is known, the present load stands in.
@@ -56,7 +57,7 @@ class Shaving(Section):
         return self.above(level_kw, calendar)[slots]
 
     def above(self, level_kw: np.ndarray, calendar: Calendar) -> np.ndarray:
-        """(slots, charges) the aims, given the `recent_level_kw`."""
+        """Return the peak targets as (slots, charges), given the `recent_level_kw`."""
         # The logarithm is about -1 on average, so the margins are those of an average day.
         by_day_kw = self.fall_kw * (1 + np.log(calendar.days_left / calendar.month_days))
         return level_kw + self.margins_kw + by_day_kw[calendar.day, None]
@@ -71,7 +72,7 @@ class Shaving(Section):
 
 
 class ShavingTrial:
-    """Bills a `Shaving` on the used days of a calendar, with vehicles that charge at once."""
+    """Evaluates a `Shaving` on the used days of a calendar, with vehicles that charge at once."""
 
     def __init__(self, history: Timeline, paced: bool) -> None:
         """With `paced`, any deadlines lift the limit as they do under `hold_peaks`."""
@@ -88,7 +89,7 @@ class ShavingTrial:
         self._scale_kw = max(self._past.highest_kw, site.battery.max_kw if site.battery else 0)
 
     def net_cost(self, shaving: Shaving, doubts: np.ndarray = NO_DOUBTS) -> float:
-        """The whole site's. `doubts` are those of `slack`."""
+        """Return the whole site's net cost. `doubts` are those of `slack`."""
         aims_kw = shaving.above(self._level_kw, self._calendar)
         pace = pace_of(self._site, shaving.reserve) if self._paced else NO_PACE
         return self._past.net_cost(aims_kw, doubts, pace, shaving.spending(self._site))
@@ -122,7 +123,7 @@ class ShavingTrial:
 
 
 def fit_shaving(timeline: Timeline) -> Shaving:
-    """Find the aims that cost least when vehicles charge at once under them."""
+    """Find the peak targets that cost least when vehicles charge at once under them."""
     return ShavingTrial(timeline, paced=True).best()
 
 

@@ -1,8 +1,9 @@
-"""Aims for a site that may leave drivers short: the peaks worth paying for, chosen each midnight.
+"""Peak targets for a site that may leave drivers short. They are chosen again each midnight.
 
-A higher peak costs its charge, unless the building is going to set one anyway, and spares some
-shortfall on every day that is left of the month. The training days say how much a day falls short
-with so much room above its load. The last two weeks say what the load and its peaks are like.
+A higher peak costs its demand charge, unless the building is going to set one anyway. In return it
+avoids some unmet energy on every day that is left of the month. The training days show how much
+energy is unmet in a day with a given room above its load. The last two weeks show what the load and
+its peaks are like.
 """
 
 from typing import Annotated, Literal, NamedTuple, Self
@@ -21,7 +22,8 @@ from evcs_torch.peaks._past_days import PastDays
 
 _RECENT_DAYS, _LEAST_DAYS = 14, 4  # with fewer, the usual day of training makes up the number
 _ROOMS, _CANDIDATES = 25, 256
-# Of the expected shortfall: a peak cannot be lowered again, while an aim can be raised tomorrow.
+# Only this share of the expected shortfall counts, because a peak cannot be lowered again, while a
+# target can be raised tomorrow.
 _SHORTFALL_SHARE = 0.5
 _WEEK_HOURS = 7 * 24
 _TINY = 1e-9
@@ -67,7 +69,7 @@ class TradeOff(Section):
         net_load_kw: np.ndarray,
         slots: np.ndarray | slice,
     ) -> np.ndarray:
-        """(slots, charges) the aim for each peak."""
+        """Return the peak targets in kW, as (slots, charges)."""
         presence, calendar = np.array(self.presence), calendar_of(times)
         columns = [
             _aims_kw(charge, each, _days(presence, charge, calendar, net_load_kw), calendar, slots)
@@ -77,7 +79,7 @@ class TradeOff(Section):
 
 
 def fit_trade_off(timeline: Timeline) -> TradeOff:
-    """Charges are taken from the longest period to the shortest, each under the earlier aims."""
+    """Fit the demand charges from the longest period to the shortest, under the earlier targets."""
     site, calendar, base_kw = timeline.site, calendar_of(timeline.times), timeline.base_kw
     past, presence = PastDays(timeline), _presence(timeline)
     price_per_kwh = np.abs(timeline.price[timeline.used[timeline.day_of_slot]]).mean() / 1000
@@ -113,7 +115,7 @@ def _aims_kw(
     calendar: Calendar,
     slots: np.ndarray | slice = slice(None),
 ) -> np.ndarray:
-    """(slots,) each day's aim, from the days before it."""
+    """Return each day's peak target as (slots,), from the days before it."""
     day, aims_kw = calendar.day, np.zeros(len(days.known))
     for today in np.intersect1d(day[charge.holds(calendar.clock)], day[slots]):
         recent = np.arange(max(today - _RECENT_DAYS, 0), today)

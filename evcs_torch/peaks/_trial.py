@@ -1,7 +1,7 @@
 """Trying out limits on a site's peaks, on days that are over.
 
 This is a forecasting model, not the simulator: it knows no `min_kw`, circuits or taper, nor the
-floor under a cap, and in return plays a month in a millisecond.
+lower bound under a cap, and in return plays a month in a millisecond.
 """
 
 from collections.abc import Callable
@@ -98,11 +98,11 @@ class Trial(NamedTuple):
     def play(
         self, aims: np.ndarray, doubts: np.ndarray = NO_DOUBTS, pace: np.ndarray = NO_PACE
     ) -> Played:
-        """Least `slack` first, up to each period's peak so far or, if higher, `aims`.
+        """Serve the least `slack` first, up to each period's peak so far or, if higher, `aims`.
 
-        `aims` is (slots, charges). With `pace`, a reserve and the slots over which it builds up,
-        deadlines lift that limit as they do under `hold_peaks`. A battery makes up the difference
-        to the limit.
+        `aims` has the peak targets, as (slots, charges). `pace` is a reserve and the slots over
+        which it builds up. With it, deadlines raise that limit as they do under `hold_peaks`. A
+        battery makes up the difference to the limit.
         """
         return Played(*_play(*self, np.ascontiguousarray(aims, np.float64), doubts, pace))
 
@@ -126,10 +126,11 @@ def descend(cost: Callable[[np.ndarray], float], start: np.ndarray, step: float)
 
 @njit(cache=True)
 def slack(slots_left: Any, work: Any, done: Any, doubts: np.ndarray) -> Any:
-    """Who can wait, from the slots of charging that are to come and done. For numbers or arrays.
+    """Return how long each vehicle can wait, from its slots of charging to come and done.
 
-    Without `doubts` it is the laxity. Three of them allow for drivers' errors: that they stay
-    longer, that they need more, and that one who has had much will soon be full.
+    It takes numbers or arrays. Without `doubts` it is the laxity. The three `doubts` allow for
+    drivers' errors: that they stay longer, that they need more, and that a vehicle which has had
+    much will soon be full.
     """
     if not len(doubts):
         return slots_left - work

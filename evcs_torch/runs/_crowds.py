@@ -13,14 +13,14 @@ _FULL_WITHIN_KWH = 1e-3
 
 
 def reads_only_the_observation(actor: Actor) -> bool:
-    """The others read the view of the vehicles, which always holds them all."""
+    """Whether the actor sees only the observation. Other actors see every vehicle."""
     return isinstance(actor, ModelActor) or (
         isinstance(actor, NetworkActor) and not actor.spec.pool
     )
 
 
 def crowd_notes(timeline: Timeline, schedule: Schedule, task: Task, ports: int) -> tuple[str, ...]:
-    """For a policy that reads only its observation, which describes up to `ports` vehicles."""
+    """Return a note if more vehicles wait than the `ports` that the observation describes."""
     if task.representation not in _ONE_BY_ONE:
         return ()
     waiting = _waiting(timeline, schedule)

@@ -1,4 +1,4 @@
-"""Choosing the days to bill, and saying truly which they are."""
+"""Choosing the days to evaluate, and telling the user which they are."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -21,13 +21,13 @@ class Chosen(NamedTuple):
 def choose_days(
     station: Station, days: Part | None, on_files: bool, origin: Origin | None
 ) -> Chosen:
-    """`origin` is where the policy was trained, and `on_files` whether the user named the data."""
+    """Choose the days. `origin` is where the policy trained, and `on_files` if data was named."""
     trained = origin.settings if origin else None
     is_home = trained and (station.data, station.generator) == (trained.data, trained.generator)
     if trained and station.data == trained.data and not on_files:
         _require_files(station)
     if days == "all" or (days is None and on_files):
-        notes = ("Every day is billed, those that the policy was trained on too.",)
+        notes = ("Every day is evaluated, including those that the policy was trained on.",)
         if station.data.has_test_files:
             notes = ("These are the training and validation days. The test days are kept apart.",)
         chosen = Chosen(whole_timeline(station), None, notes if is_home and days else ())
@@ -64,7 +64,7 @@ def _part(parts: Days, days: Part | None, whose: str) -> Chosen:
 
 
 def _part_at_home(station: Station, days: Part | None, origin: Origin) -> Chosen:
-    """Training and validation days are those that the policy had, whatever split is asked for."""
+    """Choose days of the policy's own station, keeping the split that it was trained with."""
     own = asked = split_days(station)
     if station.split != origin.settings.split:
         own = split_days(station.model_copy(update={"split": origin.settings.split}))
@@ -78,5 +78,8 @@ def _part_at_home(station: Station, days: Part | None, origin: Origin) -> Chosen
             origin.days
         ]
         seen = chosen.timeline.used & np.any([part.used for part in fitted if part], 0)
-    note = f"The policy was trained or chosen on {seen.sum():,} of these days, so it is flattered."
+    note = (
+        f"The policy was trained or chosen on {seen.sum():,} of these days, so the result is too "
+        "optimistic."
+    )
     return chosen._replace(notes=(note,)) if seen.any() else chosen

@@ -47,7 +47,8 @@ class Demonstrations:
         outside: `(steps,)`: Whether the teacher's total power lay outside those bounds.
         day: `(steps,)`: The day on which the episode began, as in 20240305.
         feature_names: The name of each column of an observation.
-        observation_space, action_space: The Gymnasium spaces of one station.
+        observation_space: The Gymnasium space of one station's observation.
+        action_space: The Gymnasium space of one station's action.
     """
 
     observations: Tensor

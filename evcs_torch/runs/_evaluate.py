@@ -61,9 +61,11 @@ def evaluate(
             with any `VecNormalize` or `VecFrameStack` around it. A model usually carries this
             itself.
         trust: Whether to import the Python code that the run, the model or `scaling` names.
-        train_sessions, train_prices, train_load, train_solar: Files of earlier data. A baseline
-            learns from them, and a function's observations are scaled by them. Drivers' habits rest
-            on the earlier stays too.
+        train_sessions: An earlier charging log. A baseline learns from the earlier data, and a
+            function's observations are scaled by it. Drivers' habits rest on these stays too.
+        train_prices: The market prices of that earlier period.
+        train_load: The building's load in that earlier period.
+        train_solar: The solar power in that earlier period.
         **settings: Any setting of a station file, such as `sessions`, `prices` or `cap_kw`. You can
             also pass code that a run names, under the name of its setting.
 
@@ -101,7 +103,7 @@ def play(
     settings: Mapping[str, Any],
     as_teacher: bool = False,
 ) -> Played:
-    """`evaluate` without the bill. `earlier` holds its `train_` files, by their kinds.
+    """Play a policy as `evaluate` does, with no costs. `earlier` holds the `train_` files by kind.
 
     `as_teacher` is for demonstrations. A rule with no earlier days is then fitted to those that it
     plays, and a trained policy keeps its own task, whatever `settings` say of the station's.
@@ -119,7 +121,7 @@ def play(
     remembers = {"sessions"} if origin and origin.settings.task.habits else set()
     if origin and any(paths for name, paths in earlier.items() if name not in remembers):
         raise InputError(
-            "--train-sessions and its like are for the planner, the other baselines and functions. "
+            "The --train- flags are for the planner, the other baselines and functions. "
             "A trained policy has its own training days, and takes --train-sessions only if it "
             "was trained with habits."
         )
@@ -157,12 +159,12 @@ def play(
         schedule, own_notes = own.schedule(timeline, task, history or timeline)
         notes += own_notes
         if not origin and history is None:
-            notes += ("The observations are scaled by the days that are billed.",)
+            notes += ("The observations are scaled by the days that are evaluated.",)
     elif as_teacher and history is None and (rule := fitted_rule_named(str(baseline))):
         schedule = fitted_player(rule, task.priority, task.habits, timeline, None)(timeline)
     else:
         if baseline == "optimal" and (station.site.min_kw or not station.site.pausing):
-            notes += ("The optimum ignores min_kw and pausing, so it is a lower bound.",)
+            notes += ("The optimum ignores min_kw and pausing, so its cost is a lower bound.",)
         earlier_days = history, validation
         schedule = baseline_schedule(
             str(baseline), timeline, task.priority, *earlier_days, task.habits
@@ -182,7 +184,7 @@ def _habit_notes(timeline: Timeline, starts_afresh: bool) -> tuple[str, ...]:
 
 
 def _names_a_folder(policy: Any) -> bool:
-    """Unless it is `ideas.py:f` or `module:f`. A Windows path has a colon too."""
+    """Whether `policy` is a path, and not `ideas.py:f`. Note that a Windows path has a colon."""
     if not isinstance(policy, str):
         return isinstance(policy, PathLike)
     place, _, name = policy.rpartition(":")
@@ -232,8 +234,8 @@ def _require_another_load(history: Timeline, billed: Timeline) -> None:
     earlier, later = (each.times[each.used[each.day_of_slot]] for each in (history, billed))
     if earlier.isin(later).mean() > 0.5:
         raise InputError(
-            "The earlier days would have the very load that is billed. Give --train-load and "
-            "--train-solar from before it."
+            "The earlier days would have the same load as the days that are evaluated. Give "
+            "--train-load and --train-solar from an earlier period."
         )
 
 
@@ -250,7 +252,7 @@ def _remarks(run: Run, station: Station, on_files: bool) -> tuple[str, ...]:
     if on_files:
         prices = data_hashes(station.data).get("prices")
         if prices and prices == manifest.data_sha256.get("prices"):
-            remarks.append("These are the prices that the run was trained on, so it is flattered.")
+            remarks.append("The run was trained on these prices, so the result is too optimistic.")
     elif (
         station.data == manifest.settings.data and data_hashes(station.data) != manifest.data_sha256
     ):

@@ -39,7 +39,7 @@ def restore_learner(model: BaseAlgorithm, checkpoint: Checkpoint) -> None:
 
 
 def lost_steps(model: BaseAlgorithm) -> int:
-    """Those that a restored model's replay buffer held. A checkpoint does not store them."""
+    """Return how many steps a restored model's replay buffer held. Checkpoints omit them."""
     if not isinstance(model, OffPolicyAlgorithm):
         return 0
     return min(model.num_timesteps, model.buffer_size) // model.n_envs * model.n_envs

@@ -94,7 +94,7 @@ def _episodes(steps: dict[str, np.ndarray]) -> list[Any]:
 
 
 def _keywords(origin: Origin) -> dict[str, Any]:
-    """Every setting of the station, so that no station file is needed to make it again."""
+    """Return every setting of the station, so that it can be made again with no station file."""
     keywords: dict[str, Any] = {"days": origin.days}
     tables = origin.settings.model_dump(mode="json")
     for key in setting_keys(Station):

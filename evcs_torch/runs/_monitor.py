@@ -160,7 +160,7 @@ class Monitor(BaseCallback):
             self._kept = actor
 
     def _picture(self, own: Bill, schedule: Schedule) -> np.ndarray:
-        """Always the same day: of those on which there is something to save, the median."""
+        """Draw the day with the median attainable saving, of those days that have any."""
         judge, timeline = self._judge, self._judge.timeline
         saving = judge.immediate.day_cost - judge.optimal.day_cost
         days = np.flatnonzero(saving > 0 if (saving > 0).any() else timeline.used)

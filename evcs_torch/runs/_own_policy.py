@@ -32,7 +32,7 @@ from evcs_torch.runs._wrappers import Wrappers
 
 
 class OwnPolicy:
-    """Shown each day as it was shown its training days, as far as those are known.
+    """A user's function or model, which sees each day scaled as in training, if that is known.
 
     Attributes:
         origin: Where it was trained, if it or `scaling` says.
@@ -56,7 +56,9 @@ class OwnPolicy:
             )
 
     def task(self, station_task: Task, changes: Mapping[str, Any]) -> Task:
-        """Its own if that is known, and otherwise the station's, which has `changes` already."""
+        """Return the policy's own task if it is known, or else the station's, which has
+        `changes`.
+        """
         if self.origin:
             return self.origin.task_for({**changes, "reward": "cost"}, self._trust)
         space = getattr(self._model, "action_space", None)
@@ -121,7 +123,7 @@ class OwnPolicy:
         return WithMemory(predictor, predictor.forget)
 
     def _remedy(self, expected: tuple[int, ...] | None, features: int) -> str:
-        """For a model that takes observations of another shape."""
+        """Say what to do about a model that takes observations of another shape."""
         other_wrappers = "Repeat any other wrapper in a function of (obs, vehicles)."
         if expected and len(expected) == 1 and expected[0] % features == 0:
             frames = expected[0] // features * self._wrappers.frames
@@ -130,7 +132,7 @@ class OwnPolicy:
                 f"where env is like the one that it was trained on. {other_wrappers}"
             )
         if self._has_scaling:
-            return f"So scaling is not what it was trained on. {other_wrappers}"
+            return f"So `scaling` is not the environment it was trained on. {other_wrappers}"
         return "Give its environment as scaling=, or the same representation and context."
 
 
@@ -144,7 +146,7 @@ def _amounts(origin: Origin | None) -> list[int]:
 
 
 def _for_ports(action: Tensor, ports: int) -> Tensor:
-    """Vehicles beyond those that a model has an action for charge at once, after the others."""
+    """Fit an action to `ports`. Vehicles that it does not cover charge at once, after the rest."""
     fitted = torch.tensor([1.0, -1.0]).repeat(len(action), ports, 1)
     fitted[:, : action.shape[1]] = action[:, :ports]
     return fitted

@@ -32,7 +32,7 @@ def origin_of_run(run: Run) -> Origin:
 
 
 def take_classes(run: Run, settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those of `settings` that give a class of the run's recipe again, and the rest."""
+    """Split `settings` into those that supply a class of the run's recipe, and the rest."""
     named, classes, rest = code_in(run.manifest.settings.agent.model_dump()), {}, {}
     for key, value in settings.items():
         name = key.rpartition(".")[2]
@@ -46,7 +46,7 @@ def take_classes(run: Run, settings: Mapping[str, Any]) -> tuple[dict[str, Any],
 def run_policy(
     run: Run, task_changes: Mapping[str, Any], classes: Mapping[str, Any], trust: bool
 ) -> RunPolicy:
-    """Only the priority rule may differ from the run's. Its reward is never needed."""
+    """Return the run's task and actor. Only the priority rule may change. No reward is needed."""
     manifest, actor = run.manifest, run.checkpoint.actor
     fixed = [key for key in Task.model_fields if key not in ("priority", "reward")]
     try:

@@ -40,7 +40,7 @@ _ALGORITHM = "rule"
 
 
 def resolve_rule(env: str | Path | Station, rule: Rule, overrides: Mapping[str, Any]) -> Settings:
-    """`env` may be a station that is already loaded, as a stored run's is."""
+    """Return the settings of a rule's run. `env` may be a station that is already loaded."""
     known, changes = [*setting_keys(Recipe), *setting_keys(Station)], {}
     for key, value in overrides.items():
         full = full_key(key, known)
@@ -61,7 +61,7 @@ def rule_settings(station: Station, rule: Rule) -> Settings:
 
 
 def rule_task(rule: Rule, site: Site, priority: str, habits: bool) -> Task:
-    """The timer and the threshold rule have no use for `habits`."""
+    """Return the task in which a rule acts. The timer and the threshold rule ignore `habits`."""
     if rule == "threshold":
         require_charges(site)
     if not sets_each_vehicle(rule):
@@ -114,7 +114,7 @@ def rule_of(settings: Settings) -> Rule | None:
 def fit_rule_run(
     settings: Settings, rule: Rule, days: Days, data_sha256: dict[str, tuple[str, ...]]
 ) -> tuple[Manifest, Checkpoint]:
-    """Fitted on `days.train` and billed on `days.validation`, as a learner is."""
+    """Fit a rule on `days.train` and evaluate it on `days.validation`, as for a learner."""
     started, site, task = time.perf_counter(), settings.site, settings.task
     actor, scaling = fit_to_days(rule, task, days.train, days.validation)
     judge = days.validation.once(Judge)

@@ -84,7 +84,7 @@ class Manifest(Section):
 
     @property
     def is_real(self) -> bool:
-        """Whether its policy was trained as at a real site."""
+        """Whether its policy was trained in the extended model."""
         has_building = self.scaling.highest_net_load_kw is not None
         return self.scaling.is_real(self.settings.site, self.settings.task, has_building)
 
@@ -237,12 +237,12 @@ def _manifest_tables(folder: Path) -> dict[str, Any]:
 
 
 def _manifest_sha256(folder: Path) -> str:
-    """Of the content, so that it outlasts a change of line endings or indentation."""
+    """Hash the parsed content, so that line endings and indentation do not matter."""
     return hashlib.sha256(json.dumps(_manifest_tables(folder), sort_keys=True).encode()).hexdigest()
 
 
 def _check_parts_agree(manifest: Manifest) -> None:
-    """Whoever wrote the file, what it describes must be able to run."""
+    """Raise a `ValueError` unless the manifest's settings, scaling and actor fit together."""
     site, task, spec = manifest.settings.site, manifest.settings.task, manifest.actor
     zone_named(manifest.timezone)
     if manifest.scaling.vehicles > manifest.scaling.ports or manifest.scaling.rate_kw > 1e6:
@@ -277,7 +277,7 @@ def _check_parts_agree(manifest: Manifest) -> None:
 
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
-    """One file, replaced whole, so that its parts always belong together."""
+    """Write the checkpoint as one file, replaced whole, so that its parts always match."""
     tensors = {f"actor.{name}": tensor for name, tensor in checkpoint.actor.tensors().items()}
     learner = _take_tensors(checkpoint.learner, tensors)
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}

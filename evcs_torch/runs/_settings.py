@@ -109,11 +109,12 @@ def resolve(env: str | Path, agent: str | Path, overrides: Mapping[str, Any]) ->
         return in_a_file or any(each.endswith(key) for each in overrides)
 
     site, task = settings.site, settings.task
-    # A recipe's `rich` asks for all that there is to see, which at a real site is more.
+    # A recipe's `rich` asks for all that there is to see, and a site with a building has more.
     has_more = settings.has_building or (task.recent_load and site.charges)
     if task.context == "rich" and has_more and not is_chosen("context", station):
         task = task.model_copy(update={"context": "site"})
-    # With no floor, a share of the ceiling cannot say "only those who are believed unable to wait".
+    # With no lower bound, a fraction of the upper bound cannot express "charge only the vehicles
+    # that are believed unable to wait".
     needs_a_level = task.habits and site.drivers != "exact" and not site.enforce_floor
     if task.action == "fraction" and needs_a_level and not is_chosen("action", recipe, station):
         task = task.model_copy(update={"action": "laxity-level"})
@@ -129,7 +130,7 @@ def resolve(env: str | Path, agent: str | Path, overrides: Mapping[str, Any]) ->
 
 
 def with_imports(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """`anchored`, and with the classes of the agent imported too. Only for what the user trusts."""
+    """Do as `anchored` does, and import the agent's classes too. Use it only on trusted tables."""
     tables = anchored(tables, folder)
     if isinstance(tables.get("agent"), Mapping):
         tables["agent"] = map_code(tables["agent"], partial(bind, folder=folder))
@@ -176,7 +177,7 @@ def flatten(tables: Mapping[str, Any], depth: int = 9) -> dict[str, Any]:
 
 
 def comparable(settings: Settings) -> dict[str, Any]:
-    """As dotted keys, with the user's code known by its name alone, since its file may move."""
+    """Return the settings by dotted key. The user's code goes by name, since its file may move."""
     tables = settings.model_dump(mode="json")
     tables["agent"] = map_code(tables["agent"], lambda reference, _: f"…:{name_of(reference)}")
     tables["task"] |= {key: f"…:{name_of(each)}" for key, each in settings.task.own_code.items()}

@@ -64,7 +64,7 @@ def as_table(values: Mapping[str, Any], title: str) -> str:
 
 @contextmanager
 def tensorboard_logger(folder: Path) -> Iterator[Logger]:
-    """TensorBoard writes in a thread, and raises its errors again in ours: once is enough."""
+    """Yield a logger that reports a failed write once, and not also from TensorBoard's thread."""
     others, report = set(threading.enumerate()), threading.excepthook
     writers: set[threading.Thread] = set()
 

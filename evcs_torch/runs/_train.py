@@ -236,7 +236,7 @@ def fit(
 
 
 def _training_days(settings: Settings, days: Days) -> list[Timeline]:
-    """Those of each station that episodes are drawn from."""
+    """Return the training days of each station that episodes are drawn from."""
     return [
         days.train if member.place is settings else split_days(member.place).train
         for member in in_turn(members_of(settings))
@@ -295,7 +295,7 @@ def _claimed(
 
 
 def _prepare(folder: Path, manifest: Manifest, resume: bool) -> Checkpoint | None:
-    """The checkpoint to go on from or, having made `folder` a new run, None."""
+    """Return the checkpoint to continue from, or start a new run in `folder` and return None."""
     if resume and holds_run(folder):
         stored = _run.read_manifest(folder)
         if difference := first_difference(stored, manifest.settings, manifest.data_sha256):
@@ -319,7 +319,10 @@ def _prepare(folder: Path, manifest: Manifest, resume: bool) -> Checkpoint | Non
 
 
 def _same_inputs(old: Manifest, new: Manifest) -> bool:
-    """Training goes on with the new scaling, but the policy will be used with the old."""
+    """Whether features and scaling agree.
+
+    Training uses the new ones, and the stored run the old.
+    """
 
     def moments(scaling: Scaling) -> tuple[float, ...]:
         own = scaling.own.mean + scaling.own.std if scaling.own else ()
@@ -331,7 +334,10 @@ def _same_inputs(old: Manifest, new: Manifest) -> bool:
 
 
 def _together(monitor: Monitor, callback: MaybeCallback) -> BaseCallback:
-    """The monitor goes first, so that the others find each validation already in the history."""
+    """Join the callbacks.
+
+    The monitor is first, so the others find each validation in the history.
+    """
     if not callback:
         return monitor
     own = callback if isinstance(callback, list | tuple) else [callback]

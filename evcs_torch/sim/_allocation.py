@@ -14,7 +14,10 @@ _HIGHEST_SCORE = 500  # which keeps a priority within ±2^29
 
 
 def queue(priority: Tensor, need: Tensor) -> Tensor:
-    """The ports, lowest `priority` first. Ties go to the larger `need`, then the earlier port."""
+    """Return the ports in the order in which they are served, lowest `priority` first.
+
+    Ties go to the larger `need`, and then to the earlier port.
+    """
     key = (priority.round() if priority.is_floating_point() else priority).long()
     return key.mul_(2**32).sub_(need.int()).argsort(dim=1, stable=True)
 

@@ -1,10 +1,10 @@
 """Arithmetic on amounts of energy, which are integers or, for gradients, floats.
 
-These are the only functions of a step that ask which. On integers they round, so that every result
-is exact. On floats they do not, since rounding has no gradient.
+These are the only functions of a step that depend on the type. On integers they round, so that
+every result is exact. On floats they do not, since rounding has no gradient.
 
-A float that becomes an integer must have the same last digit on every device. Compiled for a GPU,
-a float32 division is approximate, and a product is not rounded before a sum. A division by a plain
+A float that becomes an integer must have the same last digit on every device. Compiled for a GPU, a
+float32 division is approximate, and a product is not rounded before a sum. A division by a plain
 number becomes a product there even when it is not compiled. `quotient`, `product` and `settled`
 guard against those, and `.ci/check-gpu` finds any place that lacks one.
 """
@@ -45,7 +45,7 @@ def product(value: Tensor, by: Tensor | float) -> Tensor:
 
 
 def _kept(value: Tensor) -> Tensor:
-    """The same value, behind a step that no compiler merges with its neighbours."""
+    """Return the same value through an operation that no compiler merges with its neighbours."""
     return value.clamp(max=_HUGE) if torch.compiler.is_compiling() else value
 
 

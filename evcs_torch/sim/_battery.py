@@ -38,17 +38,17 @@ _NO_PEAK = 2**50  # the limit in a slot that counts towards no demand charge
 
 
 def most_in(charge: Any, rate: Any, capacity: float, efficiency: float) -> Any:
-    """The most that it can take in this slot."""
+    """Return the most energy that the battery can take in this slot."""
     return at_most((capacity - charge) / efficiency, rate)
 
 
 def most_out(charge: Any, rate: Any, efficiency: float, lasting: float = 1.0) -> Any:
-    """The most that it can give in this slot, if it is to keep that up for `lasting` slots."""
+    """Return the most energy that the battery can give in each of the next `lasting` slots."""
     return at_most(charge * efficiency / lasting, rate)
 
 
 def stored(flow: Any, efficiency: float) -> Any:
-    """What a `flow` adds to its charge."""
+    """Return the energy that a `flow` adds to the battery's charge."""
     return at_least(flow, 0.0) * efficiency + at_most(flow, 0.0) / efficiency
 
 
@@ -70,9 +70,9 @@ def rationed(charge: Any, efficiency: float, room: Any, later: Any, later_slots:
 
 
 def lent(charge: Any, reserve: Any, share: float, most: Any) -> Any:
-    """What a battery adds to the vehicles' room: a `share` of its charge above a `reserve`.
+    """Return what a battery adds to the vehicles' room: a `share` of its charge above `reserve`.
 
-    Under the reserve it is negative, so the battery is refilled ahead of the vehicles.
+    The result is negative under the reserve, so the battery is refilled before the vehicles charge.
     """
     return at_most((charge - reserve) * share, most)
 
@@ -86,7 +86,7 @@ class Excess(NamedTuple):
 
 
 class UnderPeaks(NamedTuple):
-    """What holding the peaks means for one slot."""
+    """The energy that the peak limit allows in one slot."""
 
     room: Tensor  # for the vehicles and the battery together; negative if the building is over
     most_given: Tensor
@@ -94,7 +94,7 @@ class UnderPeaks(NamedTuple):
 
 
 def foreseen(battery: Storage, grid: Grid, peaks: Tensor) -> Excess:
-    """The excess in the coming hours, by the forecast in the `grid`."""
+    """Return the building's excess in the coming hours, from the forecast in `grid`."""
     assert grid.coming_load is not None and grid.coming_in_charge is not None
     paid = torch.where(grid.coming_in_charge, peaks.maximum(grid.aim)[:, None], _NO_PEAK)
     over, terms = (grid.coming_load - paid.amin(2)).double(), battery.spending
@@ -135,10 +135,11 @@ def with_battery(rules: Rules, state: State, grid: Grid) -> tuple[State, Grid]:
 
 
 def flow(rules: Rules, state: State, share: Tensor | None, offered: Tensor) -> Tensor:
-    """Its flow when an action asks for a `share` of its rate. None or a NaN asks for nothing.
+    """Return the battery's flow when an action asks for a `share` of its rate.
 
-    It takes no more than the vehicles' `offered` energy leaves under the connection, the main fuses
-    and any held peaks. Where they leave less than nothing, it makes up the difference.
+    None or a NaN asks for nothing. The battery takes no more than the vehicles' `offered` energy
+    leaves under the connection, the main fuses and any peak limit. If the vehicles go over one of
+    those, the battery supplies the difference.
     """
     battery, charge, rate = rules.battery, state.charge.double(), state.battery[:, BATTERY_RATE]
     assert battery
@@ -165,7 +166,7 @@ def with_charge(state: State, charge: Tensor) -> State:
 
 
 def start_charge(battery: Storage, state: State) -> Tensor:
-    """Its charge when a station is reset, drawn by chance."""
+    """Draw the battery's charge at random, for a station that is reset."""
     highest = torch.full_like(state.random, battery.capacity >> _COARSE_BITS)
     drawn = uniform_below(highest, next_random(next_random(state.random))) << _COARSE_BITS
     return drawn.to(state.peak.dtype)

@@ -1,4 +1,4 @@
-"""The floor and the ceiling between which every action is held, from the limits of the parts."""
+"""The lower and upper bounds of the total power, from the limits of the site's parts."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from evcs_torch.sim._state import BATTERY_COLUMNS, NEED, Rules, State
 
 
 def with_bounds(rules: Rules, state: State, grid: Grid | None = None) -> State:
-    """Fill in all that follows from the vehicles, the peaks and, at a real site, the `grid`."""
+    """Fill in the laxities and the bounds, from the vehicles, the peaks and any `grid`."""
     work = _vehicles.work(rules, state)
     forced = _vehicles.forced(rules, state, work)
     floor, ceiling = station_sum(forced), station_sum(_vehicles.most(rules, state))

@@ -27,11 +27,12 @@ def left_by(circuits: Circuits, state: State, energy: Tensor) -> Tensor:
 
 
 def carried(circuits: Circuits, state: State, taken: Tensor, wish: Tensor, order: Tensor) -> Tensor:
-    """(num_envs, ports) what each has, once each in `order` takes what its circuits have left.
+    """Return each vehicle's energy, once each in `order` has taken what its circuits have left.
 
-    Each has `taken` already, and wants `wish` in all. A round serves every vehicle whose circuits
-    hold its want and the wants of all who are ahead of it. That fills at least one circuit, whose
-    other vehicles then want nothing in the next round. No round can overload a circuit.
+    The result is (num_envs, ports). Each vehicle has `taken` already, and wants `wish` in all. One
+    round serves every vehicle whose circuits can carry its wish and the wishes of all who are ahead
+    of it. That fills at least one circuit, whose other vehicles then get nothing more in the next
+    round. No round can overload a circuit.
     """
     weight = circuits.weights[:, state.vehicles[:, WIRING].long().gather(1, order)]
     divisor = weight.masked_fill(weight == 0, torch.inf)  # a circuit limits only its own vehicles

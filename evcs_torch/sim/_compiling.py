@@ -38,7 +38,7 @@ def compiled(
     slots: int = 1,
     has_gradients: bool = False,
 ) -> Callable[..., Any]:
-    """`function`, which plays so many `slots`, as one graph whose results are new tensors."""
+    """Compile `function`, which plays `slots` slots, as one graph that returns new tensors."""
     options: dict[str, Any] = {
         "triton.cudagraphs": backend == "cuda-graphs",
         "assert_indirect_indexing": False,  # every index is made by the step itself

@@ -14,7 +14,7 @@ from evcs_torch.sim._state import HIGHEST_START_PEAK, PACE_UNIT, START, Rules, S
 
 
 class Grid(NamedTuple):
-    """A real site's connection in one slot. Each field is a row of that of `SiteTables`."""
+    """The extended model's connection in one slot. Each field is a row from `SiteTables`."""
 
     cap: Tensor
     net_load: Tensor
@@ -28,7 +28,7 @@ class Grid(NamedTuple):
 
 
 def grid_at(world: World, slot: Tensor) -> Grid | None:
-    """The connection in each station's slot, or None at a site that is not a real one."""
+    """Return the connection in each station's slot, or None in the basic model."""
     if world.site is None:
         return None
     tables = (getattr(world.site, name) for name in Grid._fields)
@@ -36,9 +36,10 @@ def grid_at(world: World, slot: Tensor) -> Grid | None:
 
 
 def room_under_peaks(grid: Grid, peaks: Tensor) -> Tensor:
-    """What the vehicles can take within the cap, and without raising a peak that is not paid for.
+    """Return what the vehicles can take within the cap, without raising an unpaid peak.
 
-    A peak is paid for up to `peaks`, the highest so far, or up to its aim if that is higher.
+    A peak counts as paid for up to `peaks`, the highest so far, or up to its peak target if that is
+    higher.
     """
     return unclamped_room(grid, peaks).clamp(min=0)
 
@@ -51,19 +52,19 @@ def unclamped_room(grid: Grid, peaks: Tensor) -> Tensor:
 
 
 def room_under_own_peak(state: State, is_billed: bool) -> Tensor:
-    """As much of the ceiling as raises no peak, where the vehicles have a meter to themselves."""
+    """Return the part of the upper bound that raises no peak, if vehicles have their own meter."""
     return state.ceiling.minimum(state.peak) if is_billed else state.ceiling
 
 
 def held_limit(
     rules: Rules, grid: Grid, room: Tensor, forced: Tensor, latest: Tensor | None
 ) -> Tensor:
-    """The limit under `hold_peaks`: the `room`, lifted as far as the deadlines ask.
+    """Return the peak limit, which is the `room`, raised as far as the deadlines need.
 
     Args:
         forced: What the vehicles must take now, together.
-        latest: (num_envs, coming slots) their draw if each charged as late as it can, if
-            deadlines are enforced.
+        latest: (num_envs, coming slots) their draw if each charged as late as it can, if deadlines
+            are enforced.
     """
     needed = forced
     if latest is not None:
@@ -75,10 +76,10 @@ def held_limit(
 
 
 def capped_floor(rules: Rules, latest: Tensor, cap: Tensor | None) -> Tensor:
-    """What must flow now so that the rest fits under the cap later. `cap` is given if it varies.
+    """Return the lower bound: what must flow now so that the rest fits under the cap later.
 
-    By the end of each coming slot, whatever the `latest` draw has taken beyond the capacity of the
-    slots after this one is due now.
+    `cap` is given if it varies. By the end of each coming slot, the `latest` draw may have taken
+    more than the slots after this one can carry. The largest such excess must flow now.
     """
     later: Tensor | int = rules.future_cap
     if cap is not None:
@@ -117,16 +118,16 @@ def with_raised_peaks(world: World, rules: Rules, state: State, total: Tensor) -
 
 
 def start_peak(world: World, random: Tensor, episode: Tensor) -> Tensor:
-    """The vehicles' own peak when an episode joins its month part-way, drawn by chance."""
+    """Draw the vehicles' own peak at random, for an episode that begins within a month."""
     return uniform_below(world.episodes[:, HIGHEST_START_PEAK][episode], random)
 
 
 def start_peaks(world: World, random: Tensor, episode: Tensor) -> Tensor:
-    """(num_envs, charges) a real site's peaks when an episode begins.
+    """Return the extended model's peaks when an episode begins, as (num_envs, charges).
 
-    They are the building's so far, each with a draw for what vehicles have added, which is mostly
-    little. Where there is such a draw, the vehicles have already taken the peaks to any aims,
-    and a battery has shaved some of the building's.
+    They are the building's peaks so far, each with a random and usually small amount for what
+    vehicles have added. Where there is such an amount, the vehicles are taken to have reached any
+    peak targets, and a battery to have shaved some of the building's peaks.
     """
     site = world.site
     assert site is not None

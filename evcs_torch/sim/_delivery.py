@@ -8,7 +8,7 @@ from evcs_torch.sim._allocation import allocate, allocate_smoothly, queue
 from evcs_torch.sim._amounts import down_to, product, quotient, reaches, rounded, station_sum
 from evcs_torch.sim._state import Circuits, Rules, State
 
-_HUGE = 1e30  # an action beyond every ceiling
+_HUGE = 1e30  # an action beyond every upper bound
 
 
 def deliver(rules: Rules, state: State, action: Tensor, priority: Tensor) -> Tensor:
@@ -22,9 +22,10 @@ def deliver(rules: Rules, state: State, action: Tensor, priority: Tensor) -> Ten
         state, most = _total_on_circuits(rules, rules.circuits, state, most, priority)
     least = state.forced
     if rules.cap and (rules.enforce_floor or not rules.pausing):
-        # Whatever the priorities, the floor goes to the least lax: it exists for their sake.
+        # The energy of the lower bound goes to the vehicles with the least laxity, whatever the
+        # priorities, because the bound exists to meet their deadlines.
         below, above = _under_the_floor(rules, state, most)
-        if is_total and priority is state.laxity:  # then one pass hands out the floor and the rest
+        if is_total and priority is state.laxity:  # then one pass hands out the whole total
             least, most = below, above
         else:
             least = allocate(below, above, state.laxity, state.need, state.floor)
@@ -43,9 +44,9 @@ def deliver(rules: Rules, state: State, action: Tensor, priority: Tensor) -> Ten
 
 
 def reachable(rules: Rules, state: State, priority: Tensor) -> State:
-    """`state` with the floor and the ceiling that a total is really held between.
+    """Return `state` with the lower and upper bounds that a total can actually reach.
 
-    Under circuits they depend on who is served first.
+    Under circuits they depend on which vehicles are served first.
     """
     if not rules.circuits:
         return state
@@ -69,7 +70,7 @@ def _total_on_circuits(
 def _wishes_on_circuits(
     rules: Rules, circuits: Circuits, state: State, wish: Tensor, priority: Tensor, least: Tensor
 ) -> Tensor:
-    """Serve a policy's own wishes first, and then the floor's `least` from what they leave.
+    """Serve a policy's own wishes first, and then the lower bound's `least` from the rest.
 
     Urgent vehicles that share a phase would otherwise fill it, and so shut the other phases too.
     """
@@ -80,7 +81,7 @@ def _wishes_on_circuits(
 
 
 def _running(rules: Rules, circuits: Circuits, state: State) -> Tensor:
-    """What the vehicles that cannot pause go on taking. They come before all others."""
+    """Return the energy of the vehicles that cannot pause. They are served before all others."""
     nothing = torch.zeros_like(state.need)
     if rules.pausing:
         return nothing
@@ -91,13 +92,16 @@ def _running(rules: Rules, circuits: Circuits, state: State) -> Tensor:
 def _carried(
     rules: Rules, circuits: Circuits, state: State, taken: Tensor, wish: Tensor, priority: Tensor
 ) -> Tensor:
-    """`_circuits.carried`, in amounts that a charger can give."""
+    """Call `_circuits.carried`, and round to amounts that a charger can give."""
     given = _circuits.carried(circuits, state, taken, wish, queue(priority, state.need))
     return _vehicles.signalled(rules, state, down_to(given, rules.quantum))
 
 
 def _under_the_floor(rules: Rules, state: State, most: Tensor) -> tuple[Tensor, Tensor]:
-    """The least and the most that each gets. A floor short of what is forced is the ceiling too."""
+    """Return the least and the most that each vehicle gets.
+
+    If the lower bound is less than the energy that is forced, it is the upper bound too.
+    """
     covers = reaches(state.floor, station_sum(state.forced))[:, None]
     below, above = state.forced * covers, torch.where(covers, most, state.forced)
     if rules.pausing:
@@ -108,7 +112,7 @@ def _under_the_floor(rules: Rules, state: State, most: Tensor) -> tuple[Tensor, 
 
 
 def _total(rules: Rules, state: State, action: Tensor) -> Tensor:
-    """(num_envs,) the energy that `action` asks for, held between the floor and the ceiling."""
+    """Return the energy that `action` asks for, clipped to the bounds, as (num_envs,)."""
     span = state.ceiling - state.floor
     amount = product(action.double().nan_to_num(_HUGE, _HUGE, -_HUGE), rules.action_scale)
     amount = amount + rules.action_offset

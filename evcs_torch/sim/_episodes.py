@@ -11,11 +11,11 @@ _HELD_SHARE = 1 / 8
 
 
 def training_episodes(timeline: Timeline, days: int, holds_peaks: bool = False) -> np.ndarray:
-    """Every run of `days` used days, lasting until the vehicles that it brought have left.
+    """Return every run of `days` used days, lasting until the vehicles that it brought have left.
 
     Under a demand charge an episode joins its month part-way, so it starts from a peak drawn
-    between zero and what all the vehicles of a busy day would draw together. Where peaks are
-    held they never get that far.
+    between zero and what all the vehicles of a busy day would draw together. Under the peak limit,
+    peaks never get that high.
     """
     site, stays, day_start = timeline.site, timeline.stays, timeline.day_start
     used_before = np.append(0, timeline.used.cumsum())

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from evcs_torch.sim._kernel._allocation import SCRATCH_ROWS
+from evcs_torch.sim._kernel._extended import step_extended, step_extended_in_parallel
 from evcs_torch.sim._kernel._observation import Layout
-from evcs_torch.sim._kernel._real_sites import step_real_sites, step_real_sites_in_parallel
 from evcs_torch.sim._kernel._stations import Output, step_in_parallel, step_stations
 from evcs_torch.sim._state import Flow, Rules, State, World
 
@@ -56,7 +56,7 @@ class FusedStep:
     def __call__(
         self, action: Tensor, priority: Tensor, threads: int, record: bool = False
     ) -> tuple[Tensor, Flow, Tensor, Tensor]:
-        """Returns new tensors: observation, flow, final observation and, to `record`, energies."""
+        """Return new tensors: observation, flow, final observation and, if `record`, energies."""
         rows, ports = self._num_envs, self._ports
         if action.shape not in ((rows,), (rows, ports)) or priority.shape != (rows, ports):
             raise ValueError(f"Expected actions and priorities for {rows} stations.")
@@ -74,7 +74,7 @@ class FusedStep:
         order: np.ndarray | None = None,
         record: bool = False,
     ) -> Output:
-        """The same in contiguous arrays, which are not checked. The usual order is by laxity."""
+        """Do the same in contiguous arrays, which are not checked. The usual order is by laxity."""
         rows = self._num_envs
         output = Output(
             np.empty((rows, self._features), np.float32),
@@ -87,7 +87,7 @@ class FusedStep:
         inputs = [*self._constants, actions, priority, output]
         kernels: tuple[Any, Any] = step_stations, step_in_parallel
         if self._site:
-            kernels, inputs = (step_real_sites, step_real_sites_in_parallel), [self._site, *inputs]
+            kernels, inputs = (step_extended, step_extended_in_parallel), [self._site, *inputs]
         alone, in_parallel = kernels
         if threads > 1:
             _start_threads()
@@ -103,14 +103,14 @@ class FusedStep:
 
 
 def _run(kernel: Any, *arguments: Any) -> None:
-    """The types never change, and working them out anew takes longer than a small step."""
+    """Call the kernel with cached types, since finding them takes longer than a small step."""
     if kernel not in _COMPILED:
         _COMPILED[kernel] = kernel.compile(tuple(map(numba.typeof, arguments)))
     _COMPILED[kernel](*arguments)
 
 
 def _as_declared(fields: Any) -> Any:
-    """With each scalar of the type that it is declared with, so that one kernel serves all."""
+    """Give each scalar its declared type, so that one compiled kernel serves every site."""
     types = type(fields).__annotations__.values()
     pairs = zip(types, fields, strict=True)
     return fields._make(

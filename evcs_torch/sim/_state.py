@@ -18,7 +18,8 @@ PACE_UNIT = 1 << 14  # a factor of one, on the energy that is due
 
 # The rows of `State.vehicles`, and the columns of `World.stays`.
 NEED, RATE, SLOTS_LEFT, STAY = range(4)
-# A real site has two more. There the need and the slots left are beliefs, which follow from these.
+# The extended model has two more. There, the need and the slots left are beliefs, which follow from
+# these two.
 DELIVERED, ELAPSED = 4, 5
 REAL_ROWS = 6
 # With circuits or a taper there are three more: the vehicle's column of `Circuits.weights`, and the
@@ -45,7 +46,8 @@ class State(NamedTuple):
     """A batch of stations at the start of a slot, once its arrivals have plugged in.
 
     The vehicles that still need energy come first, in order of arrival; zeros pad the rest. It
-    holds no true need or departure that the site has not been told.
+    holds no true need or departure that the site has not been told. `floor` and `ceiling` are the
+    lower and upper bounds of the station's total energy in this slot.
     """
 
     vehicles: Tensor  # (num_envs, 4, 6 or 9, ports) int32; a rate is the most energy in a slot
@@ -58,9 +60,10 @@ class State(NamedTuple):
     slot: Tensor
     episode: Tensor
     random: Tensor
-    # Only at a real site:
+    # Only in the extended model:
     peaks: Tensor  # (num_envs, charges), the month's highest net import under each demand charge
-    # How much of the ceiling would raise none of those. Where peaks are held, the whole limit.
+    # The part of the upper bound that raises none of those peaks. If the peak limit is on, this is
+    # that whole limit.
     room: Tensor
     circuit_limits: Tensor  # (num_envs, circuits), what each has left for the vehicles in this slot
     battery: Tensor  # (num_envs, 5), or (num_envs, 0) with no battery
@@ -87,7 +90,7 @@ class State(NamedTuple):
 
     @property
     def is_real(self) -> bool:
-        """Whether it has the rows of a real site."""
+        """Whether it has the rows of the extended model."""
         return self.vehicles.shape[1] >= REAL_ROWS
 
     def clone(self) -> "State":
@@ -112,7 +115,7 @@ class State(NamedTuple):
 
 
 class SiteTables(NamedTuple):
-    """What a real site adds to the calendar. Those by slot have a row more than there are slots."""
+    """What the extended model adds to the calendar. Tables by slot have one extra row."""
 
     truth: Tensor  # (stays + 1, 2) int32: each stay's true need, and its true number of slots
     net_load: Tensor  # int64: the building's, less the solar power
@@ -122,11 +125,11 @@ class SiteTables(NamedTuple):
     charge_price: Tensor  # the same, float64: per unit by which its peak rises; 0 out of its period
     base_peak: Tensor  # the same, int64: the building's own peak this month, before the slot
     in_month: Tensor  # the same, bool: whether the charge is billed in that month
-    aim: Tensor  # the same, int64: a peak up to this counts as paid for; 0 unless peaks are held
+    aim: Tensor  # the same, int64: the peak targets, which are 0 unless the peak limit is on
     circuit_limits: Tensor | None = None  # (slots + 1, circuits) int64, less the building's load
     # Only with a battery, and int64:
     spare: Tensor | None = None  # what the connection has left beside the building
-    battery_rate: Tensor | None = None  # 0 in the slots that are not billed
+    battery_rate: Tensor | None = None  # 0 in the slots that are not evaluated
     # Only if it looks ahead, the forecast at some points of the coming hours:
     coming_load: Tensor | None = None  # (slots + 1, points) int64, the net load of a slot
     coming_in_charge: Tensor | None = None  # (slots + 1, points, charges) bool
@@ -155,7 +158,7 @@ class Circuits(NamedTuple):
 
 
 class Spending(NamedTuple):
-    """The terms on which a battery spends its charge, where peaks are held."""
+    """How a battery spends its charge under the peak limit."""
 
     reserve: float = 0.0  # that it keeps for the building, unless it looks ahead
     lent_share: float = 1.0  # of the charge above the reserve, that vehicles may borrow in a slot
@@ -179,13 +182,13 @@ class Storage(NamedTuple):
 class Rules(NamedTuple):
     """The constants that shape a step. Energies are per slot."""
 
-    cap: int = 0  # 0 for none; at a real site, the most that the cap of any slot can be
-    future_cap: int = 0  # what the floor expects the waiting vehicles to get in later slots
+    cap: int = 0  # 0 for none; in the extended model, the highest cap of any slot
+    future_cap: int = 0  # what the lower bound expects the vehicles to get in later slots
     look_ahead_slots: int = 1
     enforce_floor: bool = True
     quantum: int = 1  # totals are multiples of it: one vehicle's rate in the whole-slot model
-    # An action times `action_scale`, plus `action_offset`, is a share of the way from the floor
-    # to the ceiling or, with `raw_total`, an energy.
+    # An action times `action_scale`, plus `action_offset`, is a share of the way from the lower to
+    # the upper bound or, with `raw_total`, an energy.
     action_scale: float = 0.5
     action_offset: float = 0.5
     raw_total: bool = False
@@ -194,13 +197,14 @@ class Rules(NamedTuple):
     reward_saving: bool = False
     reward_scale: float = 1.0
     kw_per_unit: float = 4 / UNITS_PER_KWH
-    # Only at a real site:
+    # Only in the extended model:
     future_share: float = 1.0  # of the present slot's cap, in place of `future_cap`
     least: int = 0  # a vehicle takes nothing or this much, unless it needs or can take less
     pausing: bool = True
     exact: bool = True  # whether the stays are as they were told
-    # Whether the peaks limit the ceiling. Deadlines lift that limit to the steady power that meets
-    # them, with what is due counted higher by `pace_growth` a slot, for `pace_slots`.
+    # Whether the peak limit is on, which lowers the upper bound. Deadlines raise that limit to the
+    # steady power that meets them. For that, energy that is due later counts `pace_growth` more for
+    # each slot, for up to `pace_slots` slots.
     holds_peaks: bool = False
     pace_growth: int = 0  # of `PACE_UNIT`
     pace_slots: int = 0
@@ -212,12 +216,12 @@ class Rules(NamedTuple):
 
     @property
     def vehicle_rows(self) -> int:
-        """How many rows a real site's `State.vehicles` has."""
+        """How many rows `State.vehicles` has in the extended model."""
         return PART_ROWS if self.circuits or self.tapers else REAL_ROWS
 
 
 class Flow(NamedTuple):
-    """What one slot brought about. Each is (num_envs,), and float32 up to `terminated`."""
+    """The results of one slot. Each is (num_envs,). Those before `terminated` are float32."""
 
     reward: Tensor
     cost: Tensor

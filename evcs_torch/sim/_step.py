@@ -1,9 +1,14 @@
 """One slot of a batch of stations, as pure tensor functions that never wait for the host.
 
-In order: the action is held between the floor and the ceiling; the total is allocated; any
-battery takes or gives its share; all that is paid for; vehicles that are full or due leave; a
-station whose episode is over draws another, and keeps its battery's charge; and the next slot's
-arrivals plug in.
+A step does these things, in this order:
+
+1. It clips the action to the lower and upper bounds of the total power.
+2. It shares the total among the vehicles.
+3. Any battery charges or discharges.
+4. It works out the cost.
+5. Vehicles that are full or have reached their departure leave.
+6. A station whose episode is over draws another, and keeps its battery's charge.
+7. The next slot's arrivals plug in.
 """
 
 import torch

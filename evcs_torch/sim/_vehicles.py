@@ -69,7 +69,7 @@ def most(rules: Rules, state: State) -> Tensor:
 
 
 def truly_most(rules: Rules, state: State, need: Tensor) -> Tensor:
-    """Of an offer within its rate, the most that each takes if this is its real `need`."""
+    """Return what each vehicle can take of an offer within its rate, given its true `need`."""
     if not rules.tapers:
         return need
     tapered = taper_of_rows(state.vehicles.double()).most(need.double())
@@ -133,7 +133,8 @@ def asked_for(rules: Rules, state: State, share: Tensor) -> Tensor:
     if not rules.least:
         return wish
     smallest = least(rules, state)
-    return wish.maximum(smallest) * (wish >= smallest - wish)  # the nearer of nothing and that
+    # Round to 0 or to the minimum, whichever is nearer.
+    return wish.maximum(smallest) * (wish >= smallest - wish)
 
 
 def signalled(rules: Rules, state: State, energy: Tensor) -> Tensor:
@@ -159,7 +160,7 @@ def latest_draw(rules: Rules, state: State) -> Tensor:
 
 
 def true_stays(world: World, state: State) -> tuple[Tensor, Tensor]:
-    """Each vehicle's real need and slots left. They end its stay, and no policy sees them."""
+    """Return each vehicle's true need and slots left. They end its stay. No policy sees them."""
     if world.site is None:
         return state.need, state.slots_left
     present = state.rate > 0
@@ -168,7 +169,7 @@ def true_stays(world: World, state: State) -> tuple[Tensor, Tensor]:
 
 
 def missing_share(world: World, state: State, energy: Tensor) -> Tensor:
-    """The share of its whole need that each lacks, if it leaves after taking `energy`. Else 0."""
+    """Return the share of its need that each leaving vehicle lacks after `energy`, or else 0."""
     need, slots_left = true_stays(world, state)
     table = world.stays if world.site is None else world.site.truth
     whole_need = look_up(table[:, NEED], state.stay).clamp(min=1)

@@ -100,8 +100,8 @@ def build_world(
 
     Args:
         charge_share: (slots,) the part of a demand charge that an episode pays to raise its peak.
-        usual: Makes it a real site, at which these stand in for missing statements.
-        aim: At a real site, `SiteTables.aim`.
+        usual: Selects the extended model, in which these replace missing statements.
+        aim: In the extended model, the peak targets of `SiteTables.aim`.
         outlook: The fields of `SiteTables` by which a battery looks ahead.
     """
     site, stays, slots = timeline.site, timeline.stays, len(timeline.times)

@@ -79,7 +79,7 @@ def drive(controller, timeline):
             month_peak_kw=kw[month == month[slot]].sum(1).max(),
         )
         # A forecast would look further back than this calendar goes.
-        doubts = [text for text in decision["warnings"] if "the oldest stands in" not in text]
+        doubts = [text for text in decision["warnings"] if "the oldest price is used" not in text]
         assert not [text for text in doubts if "price" in text and "day_" not in text]
         kw[slot, list(decision["kw"])] = list(decision["kw"].values())
         need_kwh = need_kwh - kw[slot] * site.slot_hours * site.efficiency
@@ -151,9 +151,9 @@ def test_the_decision_is_a_plain_dict(lazy):
 @pytest.mark.parametrize(
     ("vehicle", "kw", "warning"),
     [
-        (car(leaves="09:00"), 8, "Past their departure"),
-        (car(energy_kwh=0.5, leaves="10:00"), 2, "Past their departure"),
-        (car(energy_kwh=900, leaves="11:00"), 8, "Cannot be full"),
+        (car(leaves="09:00"), 8, "These vehicles are past their departure"),
+        (car(energy_kwh=0.5, leaves="10:00"), 2, "These vehicles are past their departure"),
+        (car(energy_kwh=900, leaves="11:00"), 8, "These vehicles cannot be full"),
         (car(energy_kwh=float("nan")), 8, "No energy_kwh or departure"),
         (car(leaves=None), 8, "No energy_kwh or departure"),
     ],
@@ -248,11 +248,11 @@ def stamped(first, minutes, prices):
         (
             [1, 2, 3, None],
             [1, 2, 3, 3],
-            "No price for 2024-01-02T10:00:00+00:00; the last known, 3",
+            "No price for 2024-01-02T10:00:00+00:00 is given, so the last known price, 3",
         ),
-        ([1, 2, 1e300, float("inf")], [1, 2, 2, 2], "the last known, 2, is held"),
-        (stamped("09:30", 15, [1, 2]), [1, 1, 2, 2], "the last known, 2, is held"),
-        ({"2020-01-01T00:00Z": 9}, [9] * 4, "the last known, 9, is held"),
+        ([1, 2, 1e300, float("inf")], [1, 2, 2, 2], "the last known price, 2, is used"),
+        (stamped("09:30", 15, [1, 2]), [1, 1, 2, 2], "the last known price, 2, is used"),
+        ({"2020-01-01T00:00Z": 9}, [9] * 4, "the last known price, 9, is used"),
     ],
 )
 def test_prices_in_any_form(lazy, prices, expected, warning):
@@ -273,7 +273,7 @@ def test_each_missing_input_is_named(rich):
     assert decision["kw"] == {"A": 8}
     parts = ("and got 3;", "1 earlier slot(s)", "do not cover", "month_peak_kw")
     assert all(part in text for part, text in zip(parts, decision["warnings"], strict=True))
-    assert "without any" in seen(rich, [1, 2, 3])[1]
+    assert "none are given" in seen(rich, [1, 2, 3])[1]
 
 
 def test_the_sites_clock(rich):

@@ -24,15 +24,25 @@ def eager(tmp_path_factory):
 @pytest.mark.parametrize(
     ("vehicle", "more", "kw", "warning"),
     [
-        (car(max_kw=11000), {}, 11, "A max_kw that is plainly in watts"),
+        (car(max_kw=11000), {}, 11, "A max_kw is plainly in watts"),
         (car(), {"cap_kw": 7400}, 7.4, "cap_kw is 7,400, which is plainly in watts"),
-        (car(max_power_kw=3.7), {}, 3.7, "'max_power_kw' is no field, but is kept to"),
-        (car(maxPowerW=3700), {}, 3.7, "'maxPowerW' is no field"),
-        (car(power_limit=50), {}, 8, "'power_limit' is no field"),  # it never raises a rate
-        (car(max_kw=None, max_current=16), {}, 6.6, "'max_current' is no field, and is ignored"),
+        (car(max_power_kw=3.7), {}, 3.7, "'max_power_kw' is not a known field, but it is obeyed"),
+        (car(maxPowerW=3700), {}, 3.7, "'maxPowerW' is not a known field"),
+        (
+            car(power_limit=50),
+            {},
+            8,
+            "'power_limit' is not a known field",
+        ),  # it never raises a rate
+        (
+            car(max_kw=None, max_current=16),
+            {},
+            6.6,
+            "'max_current' is not a known field, and is ignored",
+        ),
         (car(arrival_timestamp_utc=NOW), {}, 8, "Give arrival"),
-        (car(arrival="2024-01-02T12:00Z"), {}, 8, "An arrival in the future"),
-        (car(min_kw=9), {}, 8, "A min_kw above max_kw"),
+        (car(arrival="2024-01-02T12:00Z"), {}, 8, "The arrival is in the future"),
+        (car(min_kw=9), {}, 8, "A min_kw is above max_kw"),
         (car(energy_kwh=12500), {}, 8, "seems to be in Wh"),
         (car(energy_kwh=1e300), {}, 8, "seems to be in Wh"),
     ],

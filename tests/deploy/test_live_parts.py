@@ -58,8 +58,8 @@ def test_three_vehicles_on_one_phase_share_its_32_amps(plain):
         ({"charger": "d"}, 8 + 3 * 1.2, None),
         ({"charger": "d", "phases": 1}, 9.2, None),
         ({"charger": "d", "phase": "L3"}, 16, None),
-        ({}, 9.2, "counted on every phase"),
-        ({"charger": "C", "phase": 2}, 9.2, "counted on every phase"),
+        ({}, 9.2, "count on every phase"),
+        ({"charger": "C", "phase": 2}, 9.2, "count on every phase"),
     ],
 )
 def test_a_vehicle_is_placed_by_its_charger_or_its_phase(fused, second, total_kw, warning):

@@ -231,4 +231,4 @@ def test_no_field_that_bears_on_a_limit_is_dropped_in_silence(plain, field, vers
 def test_a_blank_phase_in_a_table_is_no_phase(plain):
     state = case("phase_overload", {"phase": float("nan")})
     decision = plain.dispatch(**state | {"vehicles": pd.DataFrame(state["vehicles"])})
-    assert warns(decision, "counted on every phase: A.")
+    assert warns(decision, "count on every phase: A.")

@@ -100,8 +100,11 @@ def spoil(path, statement):
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
-        (lambda path: path.write_text("time,price\n" * 20), "damaged, or no state file"),
-        (lambda path: path.write_bytes(path.read_bytes()[:6000]), "damaged, or no state file"),
+        (lambda path: path.write_text("time,price\n" * 20), "damaged, or is not a state file"),
+        (
+            lambda path: path.write_bytes(path.read_bytes()[:6000]),
+            "damaged, or is not a state file",
+        ),
         (lambda path: spoil(path, "PRAGMA user_version = 2"), "format 2"),
         (lambda path: spoil(path, "PRAGMA application_id = 0"), "another program's"),
         (lambda path: spoil(path, "INSERT INTO calls VALUES (1, '{')"), "newest call"),

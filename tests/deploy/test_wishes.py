@@ -99,7 +99,7 @@ def test_a_rate_is_tested_once_and_only_with_room_that_is_free(lazy, tmp_path):
         ({"soc": 85, "target_soc": 80}, 0, ""),
         ({"soc": 10, "energy_kwh": 1.2}, 1.2, ""),
         ({"soc": 140}, 2, "not from 0 to 100"),  # with no need, it is due now
-        ({"soc": 50, "capacity_kwh": None}, 2, "without a positive capacity_kwh"),
+        ({"soc": 50, "capacity_kwh": None}, 2, "has no positive capacity_kwh"),
     ],
 )
 def test_a_state_of_charge_gives_the_need(eager, fields, need_kwh, warning):
@@ -130,7 +130,7 @@ def test_a_priority_charges_at_once_and_before_a_deadline(lazy):
         "in spite of their priority: A" in lazy.dispatch(NOW, 30, three, cap_kw=8)["warnings"][-1]
     )
     assert kw(lazy, car(priority=0), car("B", priority=-1)) == [0, 0]
-    assert "no number" in lazy.dispatch(NOW, 30, [car(priority="high")])["warnings"][0]
+    assert "not a number" in lazy.dispatch(NOW, 30, [car(priority="high")])["warnings"][0]
 
 
 def test_a_car_that_has_had_its_pauses_keeps_its_minimum(lazy):

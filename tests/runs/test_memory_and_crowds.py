@@ -108,7 +108,7 @@ def test_a_stacked_model_without_its_wrapper_is_told_what_to_give(tmp_path):
     for given in ({"env": "paper", **MONTHLY}, {"scaling": station("train")}):
         with pytest.raises(InputError, match=r"give scaling=VecFrameStack\(env, 3\)"):
             evaluate(loaded, **given)
-    with pytest.raises(InputError, match="scaling is not what it was trained on"):
+    with pytest.raises(InputError, match="is not the environment it was trained on"):
         evaluate(loaded, scaling=make_sb3(num_envs=1, max_laxity=3))
 
 

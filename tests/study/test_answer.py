@@ -62,8 +62,8 @@ def test_the_sides_of_another_axis_are_put_in_words():
     sides = {"context": "rich", "action": "fraction"}, {"cap_kw": 90, "action": "scaled-total"}
     (difference,) = differences([UP])
     assert who_saves_more([difference._replace(axis="context+action", sides=sides)]) == (
-        "Yes: a learner that sees the price, its trends and the clock and chooses a point between "
-        "the least and the most power that can flow saves more than one with cap_kw=90 that "
+        "Yes: a learner that sees the price, its trends and the clock and chooses a total power "
+        "between the lower and upper bounds saves more than one with cap_kw=90 that "
         "chooses the station's total power, scaled by its usual size."
     )
 

@@ -7,9 +7,9 @@ from evcs_torch.baselines._programme._connection import peak_prices
 from evcs_torch.data._site import Site
 from evcs_torch.peaks._trial import Column, Lending, Trial, TrialBattery, descend
 
-# A peak cannot be lowered again, while an aim can be raised tomorrow; and the days left will not
-# be quite like those seen. So only these shares count: of the expected shortfall, and of the days
-# on which the building may set a peak anyway.
+# A peak cannot be lowered again, while a peak target can be raised tomorrow; and the days left will
+# not be quite like those seen. So only these shares count: of the expected shortfall, and of the
+# days on which the building may set a peak anyway.
 SHORTFALL_SHARE, PEAK_DAYS_SHARE = 0.5, 0.25
 FEW_DAYS = 3  # with so many to go by, the shortfall counts half as much
 
@@ -17,7 +17,7 @@ FEW_DAYS = 3  # with so many to go by, the shortfall counts half as much
 def best_aims(
     site: Site, days: list[Day], month: int, days_left: int, peaks: np.ndarray, worth: float
 ) -> np.ndarray:
-    """(charges,) net import a slot, as `peaks` is. A kWh that is delivered is `worth` so much."""
+    """Return the peak targets, as (charges,) net import a slot. A kWh delivered is `worth`."""
     if not any(day.stays for day in days):
         return peaks
     lengths = [len(day.times) for day in days]

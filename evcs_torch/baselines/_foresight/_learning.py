@@ -1,4 +1,4 @@
-"""The foresight of `planner` and `mpc` when they are billed by name, which grows day by day."""
+"""The forecasts of `planner` and `mpc` when evaluated by name. They improve day by day."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""What a planner at a real site has seen: earlier days' load, and stays that are over."""
+"""What a planner in the extended model has seen: earlier days' load, and stays that are over."""
 
 from dataclasses import dataclass, field
 

@@ -1,7 +1,7 @@
 """The foresight of `planner` and `mpc` as a run stores it.
 
-A controller keeps nothing between calls, so this one does not learn as it goes. It has the stays
-of its training days, and the price forecast and the aims for peaks that a learner has.
+A controller keeps nothing between calls, so this one does not learn as it goes. It has the stays of
+its training days, and the price forecast and the peak targets that a learner has.
 """
 
 from collections.abc import Iterator

@@ -70,7 +70,7 @@ class Prospect(NamedTuple):
     net_load: np.ndarray  # kWh a slot
     price: np.ndarray  # per MWh
     in_charge: np.ndarray  # (slots, charges)
-    aims: np.ndarray  # (charges,) the net import a slot that counts as paid for
+    aims: np.ndarray  # (charges,) peak targets, as net import a slot
     arrivals: np.ndarray  # (4, vehicles) arrival and departure in slots from now, need and rate
     worth: float  # of a kWh that is delivered
     later_share: float = LATER_SHARE

@@ -1,4 +1,4 @@
-"""Planning one slot at a real site, from what is expected of the coming ones."""
+"""Planning one slot in the extended model, from what is expected of the coming ones."""
 
 import numpy as np
 
@@ -62,7 +62,7 @@ def _limits_and_prices(
 
 
 def _raised(limit: np.ndarray, cap: np.ndarray, order: np.ndarray, table: np.ndarray) -> float:
-    """This slot's limit, were all raised just so far that every deadline holds."""
+    """Return this slot's limit, if all limits were raised just enough to meet every deadline."""
     first, last = table[:2].astype(np.int64)
     while (limit < cap).any():
         load = fill_slots(order, limit, first, last, table[2], table[3]).sum(1)
@@ -81,7 +81,10 @@ def _low_quantile(slots: np.ndarray, share: float) -> np.ndarray:
 
 
 def _chance_short(work: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """That each leaves within `work` slots, softened. It is what one more kWh for it is worth."""
+    """Return the smoothed chance that each leaves within `work` slots.
+
+    That is what one more kWh for the vehicle is worth.
+    """
     possible = slots > 0
     is_short = 1 / (1 + (slots / work[:, None]) ** 4)
     return ((is_short * possible).sum(1) + 1) / (possible.sum(1) + 1)

@@ -3,7 +3,7 @@
 Each threshold is a fitted margin above the building's usual load, so that it still holds in a year
 in which the building draws more or less. Without a building it is the margin itself. Where drivers
 are not exact, the order in which they are served is fitted too. With a battery the thresholds are
-the aims of `Shaving`, and the battery makes up the difference to the limit.
+the peak targets of `Shaving`, and the battery makes up the difference to the limit.
 """
 
 from collections.abc import Callable, Iterator
@@ -56,8 +56,8 @@ def require_charges(site: Site) -> None:
     """Refuse a site with no demand charge."""
     if not site.charges:
         raise InputError(
-            "The threshold rule holds down the peaks of demand charges, and this site has none. "
-            "Give --demand-charge, or demand_charges in the station file."
+            "The threshold rule limits the peaks of demand charges, and this site has none. Give "
+            "--demand-charge, or demand_charges in the station file."
         )
 
 
@@ -102,7 +102,7 @@ def threshold_rule(around: Surroundings, fitted: Fitted) -> Decide:
 
 
 def _grids(around: Surroundings, fitted: Fitted) -> Callable[[State], Grid]:
-    """A function for the connection in each station's slot, with the thresholds as its aims."""
+    """Return a function that gives each station's connection, with thresholds as peak targets."""
     site, times, load_kw = around.site, around.times, around.net_load_kw
     slots = slice(around.decided.min(initial=len(times) - 1), None)
     if fitted.aims:
@@ -122,7 +122,7 @@ def _grids(around: Surroundings, fitted: Fitted) -> Callable[[State], Grid]:
         rows = {name: torch.from_numpy(table[row]) for name, table in tables.items()}
         if state.battery.shape[1]:
             rows["battery_rate"] = state.battery[:, BATTERY_RATE]
-        # A cap that cannot bind leaves only the peaks, which a battery must hold too.
+        # A cap that cannot bind leaves only the peaks, which a battery must keep to as well.
         return Grid(torch.full_like(state.ceiling, _NO_CAP), **rows)
 
     return grid_at

@@ -50,7 +50,7 @@ def _files_under(place: Path) -> Iterator[Path]:
 
 
 def _find(source: Source, place: Path) -> Path | None:
-    """Only files of the right size are read, so a large folder takes little time."""
+    """Look for a source in a folder. Only files of the right size are read, which saves time."""
     for path in _files_under(place):
         is_candidate = path.stat().st_size == source.size_bytes and os.access(path, os.R_OK)
         if is_candidate and sha256_of(path) == source.sha256:

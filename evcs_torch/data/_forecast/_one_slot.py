@@ -90,7 +90,10 @@ class OneSlot:
         return np.stack(self._series.take(slice(first, end)), 1, dtype=float)
 
     def _keys(self, days: range) -> dict[int, Hashable]:
-        """A day whose price has not moved since the day before adds nothing, and has none."""
+        """Return each day's cache key.
+
+        A day with no recent change in price adds nothing, and has none.
+        """
         starts, price = self._starts, self._series.price
         parts = np.split(self._rows(0, starts[self._today]), starts[1 : self._today])
         digests = [_digest(part) for part in parts]

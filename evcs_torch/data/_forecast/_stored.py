@@ -157,14 +157,16 @@ def _predict_one(
 
 
 def _of_season(by_season: _Weights, year: float) -> np.ndarray:
-    """A blend of the two nearest."""
+    """Blend the weights of the two seasons that are nearest to this point of the year."""
     before, share = divmod(year * len(by_season), 1)
     nearest = np.array([by_season[(int(before) + step) % len(by_season)] for step in (0, 1)])
     return (1 - share) * nearest[0] + share * nearest[1]
 
 
 def _corrected(weights: np.ndarray, recent: np.ndarray) -> np.ndarray:
-    """With a cautious fit to the errors that they made on the `recent` moments."""
+    """Correct the weights by a cautious fit to the errors that they made on the `recent`
+    moments.
+    """
     if weights.shape != recent[:, 1:, 0].shape:
         raise InputError("The stored price model does not fit these settings.")
     gram, cross = recent[:, :-1, :-1], recent[:, :-1, -1:]
@@ -180,7 +182,7 @@ def _series(
     day_ahead: np.ndarray | None,
     usable: np.ndarray,
 ) -> PriceSeries:
-    """It goes on past `times`, since a target's weekday and clock are known."""
+    """Return the series, extended past `times`, since a target's weekday and time are known."""
     wall = followed_by_days(site, times, FORECAST_DAYS).tz_localize(None)
     minutes = wall.to_numpy().astype("datetime64[m]").astype(np.int64)
     later = (0, len(wall) - len(times))

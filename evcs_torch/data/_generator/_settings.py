@@ -246,5 +246,5 @@ class GeneratorSettings(Section):
         return range(first, first + self.days)
 
     def streams(self) -> list[np.random.Generator]:
-        """For stays, prices, statements, load and solar, so that changing one leaves the rest."""
+        """Return separate random streams for stays, prices, statements, load and solar."""
         return np.random.default_rng(self.seed).spawn(5)

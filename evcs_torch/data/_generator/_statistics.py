@@ -68,5 +68,5 @@ def price_statistics(series: pd.Series) -> dict[str, float]:
 
 
 def _correlation(series: pd.Series, lag: int) -> float:
-    """NaN, and no warning, where the series is too short or flat to have one."""
+    """Return the correlation, or NaN with no warning if the series is too short or constant."""
     return pd.concat([series, series.shift(lag)], axis=1).corr().iloc[0, 1]

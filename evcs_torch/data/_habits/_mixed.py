@@ -39,7 +39,8 @@ class Habits(NamedTuple):
     def beliefs(self, site: Site) -> tuple[np.ndarray, np.ndarray]:
         """Each stay's slots and kWh, as laxity and its counts take them.
 
-        A floor guarantees what a driver has stated, so under one no belief is bolder than that.
+        With `enforce_floor`, the lower bound guarantees what a driver has stated. So no belief then
+        has a later departure or a smaller need than the statement.
         """
         hours = quantiles(HOURS, self.hours, [_BELIEVED_HOURS_SHARE])[:, 0]
         energy_kwh = quantiles(KWH, self.energy_kwh, [_BELIEVED_KWH_SHARE])[:, 0]

@@ -85,7 +85,9 @@ def nearness(apart: np.ndarray, deviation: float) -> np.ndarray:
 
 
 def leaving_alike(hours: np.ndarray, later_by: np.ndarray) -> np.ndarray:
-    """The length of a stay, had one that lasted `hours` and came `later_by` hours come instead."""
+    """Return how long an earlier stay, which lasted `hours` and began `later_by` hours later in the
+    day, suggests that this one lasts.
+    """
     by_the_clock = (hours / _ERRAND_HOURS - 1).clip(0, 1)
     return (hours + by_the_clock * later_by).clip(min=0)
 

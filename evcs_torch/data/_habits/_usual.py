@@ -102,7 +102,7 @@ def _by_hour(clock: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _class_of(measure: _Measure, stated: np.ndarray) -> np.ndarray:
-    """A live statement comes as a sum, whose last digits must not choose its class."""
+    """Return each statement's class. It is rounded first, since a live one comes as a float sum."""
     return np.where(stated > 0, 1 + np.searchsorted(measure.edges, stated.round(3)), 0)
 
 

@@ -120,7 +120,7 @@ class StateFile:
         if not self._database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
             return True
         if self._pragma("application_id") != _APPLICATION_ID:
-            raise InputError(f"{self.path} is another program's database, and no state file.")
+            raise InputError(f"{self.path} is another program's database, and not a state file.")
         if (found := self._pragma("user_version")) != FORMAT:
             raise InputError(
                 f"{self.path} is a state file of format {found}, and this release reads format "
@@ -138,7 +138,9 @@ class StateFile:
         except sqlite3.OperationalError as error:
             raise StateFileError(f"Cannot use the state file {self.path}: {error}.") from None
         except sqlite3.DatabaseError as error:
-            raise StateFileError(f"{self.path} is damaged, or no state file: {error}.") from None
+            raise StateFileError(
+                f"{self.path} is damaged, or is not a state file: {error}."
+            ) from None
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -258,7 +260,7 @@ class StateFile:
 
 @contextmanager
 def served_file(path: Path) -> Iterator[StateFile]:
-    """Open a state file for a service. Two would each take the other's profiles for sent."""
+    """Open a state file for one service only. A second would take the first's profiles as sent."""
     with StateFile(path) as file:
         lock = FileLock(f"{file.path.resolve()}.lock")
         try:

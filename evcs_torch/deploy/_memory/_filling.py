@@ -33,7 +33,7 @@ def read_tables(files: Mapping[str, Sequence[Path]], options: ReadOptions) -> di
         elif name in ("load", "solar"):
             tables[name] = meter = read_meter(paths, options)
             if meter.typical_year:
-                raise InputError(f"The file of --{name} is a typical year, and no real readings.")
+                raise InputError(f"The file of --{name} is a typical year, and not real readings.")
         else:
             tables[name] = read_prices(paths, options)
     return tables

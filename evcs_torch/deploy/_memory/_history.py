@@ -76,7 +76,7 @@ def _tidy(given: Series | None, clock: Clock, what: str, keeps_blanks: bool) -> 
 
 
 def _series(whole: Readings, clock: Clock, is_plain: bool) -> Series:
-    """The last value of a plain list is the present one, so such a call is never stale."""
+    """Return the series. A plain list ends with the present value, so it is never stale."""
     interval_us = usual_interval_us(whole.stamps_us)
     if is_plain:
         interval_us = max(interval_us, clock.slot_us) if len(whole.stamps_us) > 1 else clock.slot_us

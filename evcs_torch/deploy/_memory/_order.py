@@ -36,7 +36,7 @@ def last_two(file: StateFile, clock: Clock) -> tuple[Call, Call]:
 
 
 def _set_back(last: Call, now_us: int) -> Call:
-    """A call whose time was wrong must not make all later ones late."""
+    """Correct the stored times, so that one wrong time does not make all later calls late."""
     stays = {
         name: replace(stay, counted_us=now_us, rose_us=0, holding=Holding())
         for name, stay in last.stays.items()
@@ -46,7 +46,7 @@ def _set_back(last: Call, now_us: int) -> Call:
 
 
 def _after_any_break(last: Call, clock: Clock) -> Call:
-    """A file that was out of use when the month began knows as little of it as a new one."""
+    """Treat a file that was out of use when the month began as a new one for that month."""
     if last.time_us < min(month_start_us(clock), clock.now_us - _LONGEST_LEAP_US):
         return replace(last, first_us=clock.now_us, given_peaks_kw=())
     return last

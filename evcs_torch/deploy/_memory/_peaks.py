@@ -92,7 +92,7 @@ def _seen_peaks_kw(
 
 
 def _net_load_kw(site: Site, request: Request, edges_us: np.ndarray) -> np.ndarray:
-    """The least that it can have been, since a peak that is too high would grant too much."""
+    """Return the lowest possible net load, since a peak that is too high would grant too much."""
     zone, load = request.clock.zone, request.load
     load = load._replace(values=np.where(is_overload(site, request), np.nan, load.values))
     load_kw, is_known = on_slots(load, edges_us, zone, "load readings")

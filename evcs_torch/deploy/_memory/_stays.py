@@ -102,7 +102,7 @@ def _transaction(car: Car, hash_of: Hash) -> str | None:
 
 
 def _begun(car: Car, last: Call, clock: Clock) -> Stay:
-    """One that came since the last call has drawn all of its energy since it came."""
+    """Start a stay. A vehicle that came since the last call has drawn all its energy since then."""
     arrival_us = clock.now_us if car.arrival_us is None else min(car.arrival_us, clock.now_us)
     if arrival_us >= last.time_us:
         return Stay(arrival_us, counted_us=arrival_us, top_kw=0.0, delivered_kwh=0.0)

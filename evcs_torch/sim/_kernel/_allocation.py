@@ -31,9 +31,9 @@ def _project(rules: Any, floor: int, ceiling: int, action: float) -> int:
 
 @inlined
 def deliver(
-    rules: Any, state: Any, env: int, action: Any, priority: Any, scratch: Any, real: bool
+    rules: Any, state: Any, env: int, action: Any, priority: Any, scratch: Any, extended: bool
 ) -> None:
-    """`real` is a constant where this is inlined, so a plain site pays nothing for the other."""
+    """`extended` is a constant where this is inlined, so the basic model is not slowed."""
     need, rate, forced = state.vehicles[env, NEED], state.vehicles[env, RATE], state.forced[env]
     energy, room, count, floor = (
         scratch[ENERGY],
@@ -51,10 +51,10 @@ def deliver(
     given, all_most = floor, ceiling
     if rules.cap:
         given, all_most = lanes.total(leasts), lanes.total(mosts)
-        # By laxity, one pass hands out the floor and the rest.
+        # In the order of laxity, one pass hands out the whole total.
         is_by_laxity = action.shape[1] == 1 and priority.ctypes.data == state.laxity.ctypes.data
         if given > floor or (given < floor and not is_by_laxity):
-            _give_floor(rules, state, env, scratch, floor - given, real)
+            _give_floor(rules, state, env, scratch, floor - given, extended)
             given = floor
     if action.shape[1] == 1:
         total = _project(rules, floor, ceiling, action[env, 0])
@@ -66,21 +66,23 @@ def deliver(
             wish = int(share * np.float32(rate[port]) + np.float32(0.5))
             if rules.quantum > 1:
                 wish = rate[port] if share >= 0.5 else 0
-            if real:
+            if extended:
                 smallest = min(rules.least, need[port], rate[port])
                 wish = max(wish, smallest) if 2 * wish >= smallest else 0
             room[port] = max(min(wish - energy[port], room[port]), 0)
     all_room = all_most - given if action.shape[1] == 1 else _sum(room, count)
     _spend(scratch, priority[env], need, count, total - given, all_room)
-    if real and rules.least:
+    if extended and rules.least:
         for at in range(0, count, WIDTH):
             is_enough = load(energy, at) >= least_energy(rules, state.vehicles[env], at)
             store(energy, at, where(is_enough, load(energy, at), 0))
 
 
 @inlined
-def _give_floor(rules: Any, state: Any, env: int, scratch: Any, budget: int, real: bool) -> None:
-    """Hand out by laxity the `budget` by which the floor exceeds what is forced, or falls short."""
+def _give_floor(
+    rules: Any, state: Any, env: int, scratch: Any, budget: int, extended: bool
+) -> None:
+    """Hand out by laxity the `budget`, which is the lower bound minus what is forced."""
     vehicles, count, floor = state.vehicles[env], state.count[env], state.floor[env]
     need, energy, room = vehicles[NEED], scratch[ENERGY], scratch[ROOM]
     if budget < 0:
@@ -88,7 +90,7 @@ def _give_floor(rules: Any, state: Any, env: int, scratch: Any, budget: int, rea
         for at in range(0, count, WIDTH):
             store(energy, at, lanes.full(0))
             store(room, at, load(state.forced[env], at))
-        if real and not rules.pausing:
+        if extended and not rules.pausing:
             budget = _hold(rules, vehicles, count, scratch, floor)
     _spend(scratch, state.laxity[env], need, count, budget, _sum(room, count))
     for at in range(0, count, WIDTH):

@@ -38,8 +38,8 @@ class Layout(NamedTuple):
     context: np.ndarray  # (slots + 1, context features) float32
     width: int
     peak_scale: float  # 0 when there is no such column
-    site_scale: float  # of a real site's peaks and its room under them; 0 when those are not shown
-    limit_scale: float  # of the limit that takes their place where peaks are held
+    site_scale: float  # of the extended model's peaks and room; 0 if those are not shown
+    limit_scale: float  # of the peak limit, which is shown in their place if it is on
     # The fields of `Columns`: numba's threads cannot be handed nested tuples.
     kind: int
     scale: float

@@ -52,7 +52,7 @@ class Output(NamedTuple):
 
 @inlined
 def saving(world: Any, rules: Any, slot: int, count: int, truth: Any, energy: Any) -> float:
-    """`truth` has the rows of `State.vehicles`, with each true need and slots left."""
+    """Return the slot's saving. `truth` is as `State.vehicles`, with true needs and slots left."""
     total, price, so_far = 0.0, world.price[slot], world.price_sum[slot + 1]
     for port in range(count):
         need, slots_left = truth[NEED, port], truth[SLOTS_LEFT, port]
@@ -64,7 +64,7 @@ def saving(world: Any, rules: Any, slot: int, count: int, truth: Any, energy: An
 
 @inlined
 def wide_total(values: Any) -> int:
-    """Several large needs can add up beyond int32, so their halves are summed apart."""
+    """Sum each half of the bits apart, since several large needs can add up beyond int32."""
     return (np.int64(lanes.total(values >> 16)) << 16) + lanes.total(values & 0xFFFF)
 
 
@@ -78,7 +78,7 @@ def _clear(row: Any, at: int) -> None:
 
 
 @inlined
-def charge(state: Any, env: int, energy: Any, truth: Any, real: bool) -> tuple[int, int]:
+def charge(state: Any, env: int, energy: Any, truth: Any, extended: bool) -> tuple[int, int]:
     """Apply `energy` and close up the vehicles that stay. Returns the total and what is unmet."""
     vehicles, count, kept = state.vehicles[env], state.count[env], 0
     totals, unmet = lanes.full(0), 0
@@ -89,7 +89,7 @@ def charge(state: Any, env: int, energy: Any, truth: Any, real: bool) -> tuple[i
         if lanes.count((need > 0) & (slots_left == 0)):
             unmet += wide_total(where(slots_left == 0, need, 0))
         staying = (need > 0) & (slots_left > 0)
-        if real:
+        if extended:
             need, slots_left = load(vehicles[NEED], at) - taken, load(vehicles[SLOTS_LEFT], at) - 1
             delivered, elapsed = load(vehicles[DELIVERED], at) + taken, load(vehicles[ELAPSED], at)
             store(vehicles[DELIVERED], kept, lanes.pack(delivered, staying))
@@ -99,7 +99,7 @@ def charge(state: Any, env: int, energy: Any, truth: Any, real: bool) -> tuple[i
             store(vehicles[row], kept, lanes.pack(values, staying))
         kept += lanes.count(staying)
     for at in range(kept, count, WIDTH):
-        for row in range(REAL_ROWS if real else 4):
+        for row in range(REAL_ROWS if extended else 4):
             _clear(vehicles[row], at)
         _clear(state.laxity[env], at)
         _clear(state.forced[env], at)
@@ -211,7 +211,7 @@ def set_laxities(rules: Any, state: Any, env: int) -> tuple[Any, Any]:
 def set_bounds(
     rules: Any, state: Any, env: int, draws: Any, sums: tuple[Any, Any], cap: int, future_cap: int
 ) -> None:
-    """Set the floor and the ceiling from those two `sums` and the cap."""
+    """Set the lower and upper bounds from the two `sums` of `set_laxities` and the cap."""
     floor, ceiling = sums
     if rules.cap:
         may_not_fit = rules.enforce_floor and ceiling > future_cap
@@ -223,7 +223,7 @@ def set_bounds(
 
 @inlined
 def prefetch_ahead(world: Any, rules: Any, layout: Any, state: Any, env: int, end: int) -> None:
-    """Stations are at unrelated slots, so the CPU cannot guess what the next ones will read."""
+    """Prefetch the next stations' rows. They are at unrelated slots, so a CPU cannot guess them."""
     if env + 4 < end:
         for column in range(0, layout.context.shape[1] + WIDTH, WIDTH):
             prefetch(layout.context[state.slot[env + 4] + 1], column)

@@ -1,4 +1,4 @@
-"""Before a backend is timed, its results are held against the CPU kernel's."""
+"""Before a backend is timed, its results are compared with the CPU kernel's."""
 
 import torch
 
@@ -16,6 +16,6 @@ def check_against_the_cpu(batch: Batch, what: str) -> None:
     if not steps_alike(kernel, batch, _SLOTS):
         raise InputError(
             f"The backend '{batch.backend}' on {batch.device} gives other results than the CPU "
-            f"for {what}, so nothing was timed. Please report it, with the output of "
-            "`python -m torch.utils.collect_env`."
+            f"for {what}, so nothing was timed. Please report it, with the output of `python -m "
+            "torch.utils.collect_env`."
         )

@@ -102,14 +102,14 @@ def bench(station: Station, device_name: str, num_envs: int, repeats: int) -> di
             *_speed_ratios(rate),
             Figure(
                 "days_memory",
-                "10 x the days: memory",
+                "Memory with 10 x the stations",
                 _bytes(more_days) / _bytes(plain),
                 "x",
                 "<= 12",
             ),
             Figure(
                 "ports_memory",
-                "10 x the ports: memory",
+                "Memory with 10 x the ports",
                 _bytes(more_ports) / _bytes(full),
                 "x",
                 "<= 12",
@@ -155,7 +155,7 @@ def _tensor_backends(
         batches["cuda-graphs"] = env(backend="cuda-graphs")
     return batches, [
         Figure("kernels", "Kernels in a compiled step", kernels, "", "<= 20"),
-        Figure("kernel_kb", "What they read and write", size / 1000, "kB a station"),
+        Figure("kernel_kb", "Memory traffic of those kernels", size / 1000, "kB a station"),
     ]
 
 
@@ -192,7 +192,7 @@ def _speed_ratios(rate: dict[str, float]) -> list[Figure]:
     rows = [
         ("step", "baseline", "env.step", ">= 20"),
         ("rich", "baseline", "env.step, rich context", ""),
-        ("capped", "baseline", "env.step, 150 kW cap, rich, saving", ">= 12"),
+        ("capped", "baseline", "env.step, 150 kW cap, as in training", ">= 12"),
         ("campus", "baseline", "env.step, the campus site", ">= 8"),
         ("full", "baseline", "env.step, 64 ports always full", ">= 10"),
         ("tensor", "baseline", "env.step, tensor path", ">= 0.8"),
@@ -220,8 +220,8 @@ def _speed_ratios(rate: dict[str, float]) -> list[Figure]:
             Figure(key, "Station-v0", rate[key] / 1000, "thousand steps/s", ">= 50")
             for key in rate.keys() & {"one_station"}
         ),
-        Figure("days_time", "10 x the days: time", days_time, "x", "<= 12"),
-        Figure("ports_time", "10 x the ports: time", ports_time, "x", "<= 12"),
+        Figure("days_time", "Step time with 10 x the stations", days_time, "x", "<= 12"),
+        Figure("ports_time", "Step time with 10 x the ports", ports_time, "x", "<= 12"),
     ]
 
 
@@ -246,7 +246,7 @@ def _bytes(batch: Batch) -> int:
 
 
 def _evaluation_seconds(timeline: Timeline, task: Task) -> float:
-    """A linear policy on the rich context, with both reference bills; scaled to 365 days."""
+    """Time the evaluation of a linear policy and both references, scaled to 365 days."""
     task = task.model_copy(update={"context": "rich"})
     scaling = fit_scaling(timeline, task)
 

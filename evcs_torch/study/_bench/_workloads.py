@@ -21,7 +21,7 @@ DAY_SLOTS = 96
 
 
 def plain_eager(num_envs: int, device: torch.device, ports: int = 64) -> Work:
-    """The baseline: LLF as one would first write it, with no prices, rewards or resets.
+    """Return the baseline: plain least laxity first, with no prices, rewards or resets.
 
     Every port always holds a vehicle of 1 to 11 slots' demand and 0 to 12 slots' laxity.
     """

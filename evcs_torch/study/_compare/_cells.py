@@ -142,7 +142,8 @@ def baselines_of(
         priorities = (cell.settings.task.priority for cell in own)
         *others, optimum = baselines_for(priorities, bool(own[0].settings.site.charges), site)
         settings = own[0].settings.site
-        is_timed = settings.max_short_share and not settings.charges  # it would hold no peak
+        # The timer would not limit any peak.
+        is_timed = settings.max_short_share and not settings.charges
         wanted = [*requested, "timer"] if is_timed else requested
         others += [_baseline(policy, "", site) for policy in ON_REQUEST if policy in wanted]
         if (
@@ -174,6 +175,6 @@ def _with_habits(baseline: Baseline) -> Baseline:
 
 
 def _full_name(name: str, priority: str, variant: Variant) -> str:
-    """A name does not depend on what else is studied, so that more can be added."""
+    """Return a name that does not depend on the rest of the study, so that more can be added."""
     rule = "" if priority == DEFAULT_PRIORITY else file_stem(label(priority))
     return "_".join(filter(None, [name, rule, variant.name]))

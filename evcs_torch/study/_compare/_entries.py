@@ -54,7 +54,7 @@ def entries(
 
 
 def _entry(env: str | Path, agent: str | Path, recipe: Path, share: _Share) -> Entry:
-    """A choice that changes nothing is left out of names, so a plain study can be given axes."""
+    """Make an entry. Its name leaves out choices that change nothing, so axes can be added."""
     resolved = resolve(env, recipe, share.changes)
 
     def matters(choice: Choice) -> bool:

@@ -198,7 +198,7 @@ def _joined(stored: Record, wanted: Record) -> Record:
 
 
 def _spare_strangers(folder: Path, stored: Record, wanted: Record) -> None:
-    """An earlier release wrote fewer tables, so a file by the name of a new one is the user's."""
+    """Refuse to replace a user's file that has the name of a table added in a later release."""
     for name in wanted.outputs:
         if name not in stored.outputs and (folder / name).exists():
             raise InputError(f"The study would replace {folder / name}, which is yours. Move it.")

@@ -1,4 +1,4 @@
-"""Policies that the user brings to a study ready-made. They are billed anew by every command."""
+"""Ready-made policies that the user adds to a study. Every command evaluates them again."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -63,6 +63,6 @@ def bill_guest(name: str, entrant: Entrant, variant: Variant, site: StudySite) -
     saw_all = policy.origin and policy.origin.days == "all"
     note = (
         f"'{name}' was trained on all the days of its station. If the test days are among them, "
-        "it is flattered."
+        "its result is too optimistic."
     )
     return Guest(name, task, variant, result, (note,) if saw_all else ())

@@ -11,7 +11,7 @@ from evcs_torch._config import validate
 from evcs_torch._errors import InputError
 from evcs_torch._output import write_atomically
 from evcs_torch._schema import Section
-from evcs_torch.baselines._bill import Bill, bill
+from evcs_torch.baselines._bill import Bill, bill, over_the_days
 from evcs_torch.baselines._judge import Judge
 from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
@@ -119,10 +119,9 @@ def result_of(
 
 
 def by_day(timeline: Timeline, whole: Bill, penalty_per_kwh: float = 0) -> tuple[float, ...]:
-    """A month's demand charge belongs to no one day, so each of its days bears an equal part."""
-    bills = timeline.bill_of_used_day
+    """Return the net cost of each used day, with an equal part of its month's demand charge."""
     own = whole.day_cost + penalty_per_kwh * whole.day_unmet_kwh
-    return tuple(own[timeline.used] + whole.month_demand_cost[bills] / np.bincount(bills)[bills])
+    return tuple((own + over_the_days(timeline, whole.month_demand_cost))[timeline.used])
 
 
 def write_stored(path: Path, content: BaseModel, indent: int | None = None) -> None:

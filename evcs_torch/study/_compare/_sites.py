@@ -47,8 +47,8 @@ def dates_of(timeline: Timeline) -> pd.DatetimeIndex:
 def study_site(settings: Station, days: Days) -> StudySite:
     if days.test is None or not len(days.test.stays.id):
         raise InputError(
-            "There are no test days with a stay to bill. Give --test-sessions and --test-prices, "
-            "or raise split.test_share."
+            "There are no test days with a stay to evaluate on. Give --test-sessions and "
+            "--test-prices, or raise split.test_share."
         )
     station = Station(**settings.model_dump(include=set(SITE_TABLES)))
     return StudySite(station, days, days.test, data_hashes(settings.data))

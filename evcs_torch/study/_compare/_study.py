@@ -124,9 +124,10 @@ def run_study(
 
 
 def _rehearse(cells: Sequence[Cell], sites: Sites) -> None:
-    """Build each variant of an agent, once with each piece of the user's code, and send it.
+    """Build and pickle each variant of an agent, once with each piece of the user's code.
 
-    Only an algorithm can say that a value is wrong, and only a call that a function is.
+    This finds mistakes before any training. Only the algorithm itself can check its
+    hyperparameters, and only a call can check a user's function.
     """
     trials = {}
     for cell in cells:
@@ -141,7 +142,7 @@ def _rehearse(cells: Sequence[Cell], sites: Sites) -> None:
 
 
 def _find_optima(jobs: Sequence[Job], sites: Sites) -> None:
-    """Here, so that no worker has to."""
+    """Solve the optima once here, so that no worker has to."""
     for job in jobs:
         sites[job.site].test.once(Judge)
         if isinstance(job, Cell):

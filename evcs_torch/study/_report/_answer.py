@@ -54,7 +54,7 @@ def answer(findings: Findings) -> list[str]:
 
 
 def who_saves_more(headline: Sequence[Difference]) -> str:
-    """One word, and then how often each verdict came."""
+    """Return a short answer, followed by the number of cases with each verdict."""
     verdicts = [_verdict(each.captured) for each in headline if each.captured]
     found = [verdict for verdict in _CLAUSES if verdict in verdicts]
     first, second = _sides(headline[0])
@@ -89,7 +89,7 @@ def _sides(difference: Difference) -> list[str]:
 
 
 def _best_learner(findings: Findings, row: Row, pool: Pool) -> str:
-    """It is described only by what sets it apart from the study's other learners."""
+    """Describe the best learner, by what sets it apart from the study's other learners."""
     assert pool.captured
     column = next(column for column, own in row.pools.items() if own is pool)
     has_rivals = len(row.pools) > 1 and row.kind != "feature-q"
@@ -98,13 +98,13 @@ def _best_learner(findings: Findings, row: Row, pool: Pool) -> str:
     apart |= {key: value for key, value in row.place.items() if key not in unsaid}
     text = f"The learner that did best in validation, {row.agent}, {_saves(pool)}"
     text += " of what perfect foresight would save" if pool.captured.mean >= 0 else ""
-    return f"{text}; it is the one {learner_with(apart.items())}." if apart else f"{text}."
+    return f"{text}. It is the one {learner_with(apart.items())}." if apart else f"{text}."
 
 
 def _without_learning(findings: Findings, row: Row) -> str:
     rivals = {
         "the best constant action": findings.matrix.without_learning(row),
-        "a planner that follows a forecast": findings.matrix.baseline("planner", row),
+        "a planner that follows a price forecast": findings.matrix.baseline("planner", row),
     }
     clauses = [f"{name} {_saves(pool)}" for name, pool in rivals.items() if pool and pool.captured]
     return f"With no learning, {_joined(clauses)}." if clauses else ""
@@ -128,19 +128,26 @@ def what_would_settle_it(headline: Sequence[Difference]) -> str:
     """How to decide the cases that the answer leaves open, or nothing if there are none."""
     estimates = [each.captured for each in headline if each.captured]
     if any(each.verdict == "one seed" for each in estimates):
-        return "One seed says nothing of the luck of training. Run the study again with more seeds."
+        return (
+            "One seed cannot show how much the results vary between trainings. Run the study "
+            "again with more seeds."
+        )
     undecided = [each.seeds_to_settle for each in estimates if each.verdict == "open"]
     needed = [seeds for seeds in undecided if seeds]
     if not undecided:
         return ""
     if not needed:
-        return "More seeds would not settle what is open; that takes more test days."
-    which = "what is open" if len(needed) == len(undecided) else f"{len(needed)} of the open cases"
+        return "More seeds would not settle the unclear cases. That would take more test days."
+    which = (
+        "the unclear cases"
+        if len(needed) == len(undecided)
+        else f"{len(needed)} of the unclear cases"
+    )
     return f"About {max(needed)} seeds would settle {which}."
 
 
 def who_learns_sooner(headline: Sequence[Difference]) -> str:
-    """By the area under the learning curves, and by the time that training takes."""
+    """Say which side learns sooner, by the area under the learning curves and by the time."""
     verdicts = [each.area.verdict for each in headline if each.area and each.area.seeds > 1]
     ratios = [each.seconds_ratio for each in headline if each.seconds_ratio]
     if not (verdicts and ratios):

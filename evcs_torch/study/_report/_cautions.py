@@ -13,7 +13,7 @@ _MOST_ARMS = 4
 
 
 def cautions(findings: Findings) -> list[str]:
-    """Each is a sentence or two."""
+    """Return the cautions, each as a sentence or two."""
     texts = [
         *findings.warnings,
         _trivial_arms(findings),
@@ -29,7 +29,7 @@ def _note_of_a_run(findings: Findings) -> str:
     if not noted:
         return ""
     others = f", and likewise {len(noted) - 1} more" if noted[1:] else ""
-    return f"Of {noted[0].label}{others}: {' '.join(noted[0].first.notes)}"
+    return f"About {noted[0].label}{others}: {' '.join(noted[0].first.notes)}"
 
 
 def _trivial_arms(findings: Findings) -> str:
@@ -48,14 +48,15 @@ def _trivial_arms(findings: Findings) -> str:
     if more := len(arms[_MOST_ARMS:]):
         clauses.append(f"seeds of {more} more cases are as trivial")
     return (
-        f"Some runs act like a trivial rule, and move under {ALIKE_SHARE:.0%} of the energy to "
-        f"other times than it does: {_listed(clauses)}. A difference from such runs shows that "
-        "they learned next to nothing, and not what their representation can do."
+        f"Some runs act like a trivial rule, which means that they move under {ALIKE_SHARE:.0%} "
+        f"of the energy to other times than that rule does: {_listed(clauses)}. These runs "
+        "learned almost nothing, so a difference from them does not show what their "
+        "representation can do."
     )
 
 
 def _good_before_training(findings: Findings) -> str:
-    """Some networks start as a planner, so a constant action understates what they get for free."""
+    """Say if a network starts as a planner, since it then saves much before any learning."""
     for pool in findings.matrix.finished:
         first = fmean(each.progress.history[0].net_captured or 0 for each in pool.trained)
         kept = fmean(each.progress.kept.net_captured or 0 for each in pool.trained)
@@ -74,7 +75,7 @@ def _nothing_learned(findings: Findings) -> str:
         return ""
     return (
         f"In {len(idle)} of {len(pools)} cases (such as {idle[0].label}), most seeds kept their "
-        "first weights, since training never beat them on the validation days."
+        "first weights, because training never improved on them on the validation days."
     )
 
 
@@ -83,20 +84,21 @@ def _unmet_energy(findings: Findings) -> str:
     if worst is None or (share := worst.unmet_share) <= _NOTABLE_UNMET:
         return ""
     return (
-        f"Up to {share:.1%} of the energy is left unmet ({worst.label}). Each share is net of a "
-        f"penalty of {worst.mean('unmet_penalty_per_kwh'):.3g} for each such kWh."
+        f"Up to {share:.1%} of the energy is left unmet ({worst.label}). The captured shares "
+        f"already include a penalty of {worst.mean('unmet_penalty_per_kwh'):.3g} for each unmet "
+        "kWh."
     )
 
 
 def _promise(findings: Findings) -> str:
-    """A policy can keep it on the validation days, and still break it on others."""
+    """Say if the promise is broken on the test days, although it was kept in validation."""
     matrix = findings.matrix
     sites = dict.fromkeys(row.site for row in matrix.rows)
     rules = [
         pool for site in sites for pool in matrix.baselines(site) if pool.label in FITTED_RULES
     ]
     broken = [
-        f"{pool.label} leaves {pool.mean('short_share'):.2%} short"
+        f"{pool.label} leaves {pool.mean('short_share'):.2%} of drivers short"
         for pool in matrix.finished + rules
         if pool.runs and pool.promise and pool.mean("short_share") > pool.promise
     ]
@@ -104,5 +106,5 @@ def _promise(findings: Findings) -> str:
 
 
 def _listed(clauses: Sequence[str]) -> str:
-    """With semicolons, since the names of cases hold commas."""
+    """Join the clauses with semicolons, since the names of cases hold commas."""
     return in_a_row(clauses, "; ", "; and ")

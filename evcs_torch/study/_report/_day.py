@@ -19,7 +19,7 @@ def day_profiles(pools: Sequence[Pool], optimum: Pool | None) -> list[str]:
     by_saving = by_saving[has_arrivals] if has_arrivals.any() else by_saving
     chosen = {
         by_saving[(len(by_saving) - 1) // 2]: "a median day",
-        by_saving[-1]: "the most to gain",
+        by_saving[-1]: "the day with the most to save",
     }
     return [_day(pools, optimum, day, why) for day, why in chosen.items()]
 
@@ -31,7 +31,7 @@ def _day(pools: Sequence[Pool], optimum: Pool | None, day: int, why: str) -> Fig
     test, used = site.test, site.test.used[site.test.day_of_slot]
     slots = np.unique(test.day_of_slot[used], return_inverse=True)[1] == day
     hours = np.arange(slots.sum() + 1) * test.site.slot_hours
-    given = {"price per MWh": test.price, "building less solar, kW": test.net_load_kw}
+    given = {"price per MWh": test.price, "building load minus solar, kW": test.net_load_kw}
     conditions = {name: each[used][slots] for name, each in given.items() if each is not None}
 
     count = len(conditions) + len(pools)

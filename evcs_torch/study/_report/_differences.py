@@ -14,7 +14,7 @@ _TELLING = ("laxity", "vehicles", "totals", "laxity-demand", "set", "laxity-shar
 
 
 class Difference(NamedTuple):
-    """Of `first` less `second`."""
+    """The difference `first` minus `second`."""
 
     axis: str
     first: str

@@ -45,7 +45,7 @@ def intervals(groups: Mapping[str, Mapping[str, Estimate]], are_differences: boo
     axes.axvline(0, color="black", linewidth=0.8, zorder=1)
     if are_differences:
         axes.axvspan(-NEGLIGIBLE, NEGLIGIBLE, color="#eee", zorder=0)
-    measure = "net share of the attainable saving"
+    measure = "captured share"
     axes.set(ylim=(line + 0.3, 0), yticks=[])
     axes.set_xlabel(f"difference in {measure}" if are_differences else measure)
     axes.spines["left"].set_visible(False)
@@ -68,7 +68,7 @@ def learning_curves(row: Row, target: float | None) -> Figure:
         if target is not None:
             axes.axhline(target, color="black", linestyle=":", linewidth=0.8)
         axes.set_xlabel(clock)
-    panels[0].set_ylabel("validation net captured" if measure == "share" else "validation loss")
+    panels[0].set_ylabel("captured share (validation)" if measure == "share" else "validation loss")
     low, high = panels[0].get_ylim()
     if measure == "share" and high > 0:
         top = max(at.share or 0 for run in runs for at in run.progress.history)

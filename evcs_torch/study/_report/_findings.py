@@ -53,7 +53,7 @@ class Findings:
 
     @property
     def best(self) -> tuple[Row, Pool] | None:
-        """On the validation days of the first site at which a run finished."""
+        """The best learner on the validation days of the first site at which a run finished."""
         rows = [row for row in self.matrix.rows if row.kind]
         rows = [row for row in rows if row.site == rows[0].site]
         pool = best_of([pool for row in rows for pool in row.pools.values()])

@@ -1,4 +1,4 @@
-"""95% intervals that allow for the luck of the test days and of the training seeds."""
+"""95% intervals that allow for the variation between test days and between training seeds."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -53,7 +53,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(*terms: tuple[float, Savings]) -> Estimate | None:
-    """Of a weighted sum of captured shares, paired by date and over the seeds that all have."""
+    """Estimate a weighted sum of captured shares, paired by date and by the seeds that all have."""
     trained = [set(savings.saved) for _, savings in terms if savings.is_trained]
     seeds = sorted(set.intersection(*trained)) if trained else []
     if trained and not seeds:
@@ -66,12 +66,12 @@ def estimate(*terms: tuple[float, Savings]) -> Estimate | None:
 
 
 def over_seeds(values: Sequence[float]) -> Estimate:
-    """Of a figure that each seed gives on the same days."""
+    """Estimate a figure that each seed gives on the same days."""
     return _combine(np.array(values), len(values), 0.0 if len(values) > 1 else None)
 
 
 def block_unit(dates: pd.DatetimeIndex, has_peaks: bool) -> str:
-    """Neighbouring days share their weather and prices, and a month's share its peak."""
+    """Choose the jackknife's blocks. Nearby days share prices, and a month's days share a peak."""
     if has_peaks and dates.month.nunique() >= _LEAST_BLOCKS:
         return "month"
     return "week" if len(dates) >= 7 * _LEAST_BLOCKS else "third"

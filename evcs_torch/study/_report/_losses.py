@@ -8,15 +8,15 @@ from evcs_torch.study._report._pool import best_of
 
 
 class Losses(NamedTuple):
-    """They add up to all that is not captured. Any but the first can be negative."""
+    """The three losses. With the captured share they add up to 1. The last two can be negative."""
 
-    action: Estimate  # the optimum, less its totals handed out by the row's rule
-    state: Estimate  # the learner's best representation, less this one
-    rest: Estimate  # those totals, less that best: foresight, and what learning misses
+    action: Estimate  # the optimum minus its totals, shared out by the row's rule
+    state: Estimate  # the learner's best representation minus this one
+    rest: Estimate  # those totals minus that best: lack of foresight and imperfect learning
 
 
 def losses_of(matrix: Matrix, row: Row) -> dict[str, Losses]:
-    """By representation. Empty for a learner that chooses more than a total."""
+    """Return the losses by representation. A learner that chooses more than a total has none."""
     optimum, totals = matrix.baseline("optimal", row), matrix.baseline("optimal-totals", row)
     best = best_of(list(row.pools.values()))
     if not (optimum and totals and best) or row.kind == "per-vehicle":

@@ -66,13 +66,13 @@ class Pool:
 
     @property
     def seconds(self) -> float:
-        """Of training, from the first validation on, which pays for loading the kernel."""
+        """The seconds of training after the first validation, which includes loading the kernel."""
         spans = (each.progress.seconds - each.progress.history[0].seconds for each in self.trained)
         return float(np.mean(list(spans)))
 
     @property
     def worst(self) -> Figures:
-        """Of the seed with the worst day."""
+        """The figures of the seed with the worst day."""
         figures = (run.figures for run in self.runs.values())
         return max(figures, key=lambda each: each.worst_day_extra_cost)
 
@@ -93,14 +93,14 @@ class Pool:
 
 
 def contrast(added: Sequence[Pool], subtracted: Sequence[Pool]) -> Estimate | None:
-    """Of captured shares. None if any of the pools has none."""
+    """Estimate a difference of captured shares. It is None if any of the pools has no share."""
     signed = [(1.0, pool) for pool in added] + [(-1.0, pool) for pool in subtracted]
     terms = [(sign, pool.savings) for sign, pool in signed if pool.savings]
     return estimate(*terms) if len(terms) == len(signed) else None
 
 
 def best_of(pools: Sequence[Pool]) -> Pool | None:
-    """Of one site, by validation days: the best on the test days would owe that to their luck."""
+    """Choose the best pool of a site by validation days, since test days would reward luck."""
     finished = [pool for pool in pools if pool.runs]
     return min(finished, key=lambda p: (p.validation_excess, p.validation_cost), default=None)
 

@@ -16,6 +16,9 @@ from evcs_torch.study._report._words import legend
 
 _WIDTH = 100
 _LONGEST_TITLE = 30
+_BASELINE_LEGEND = (
+    "immediate charges on arrival, and optimal has perfect foresight. The report explains the rest."
+)
 
 
 def summary_text(study: Study, findings: Findings) -> str:
@@ -25,8 +28,16 @@ def summary_text(study: Study, findings: Findings) -> str:
     counts = sorted({len(site.test_dates) for site in study.sites.values()})
     kind = "generated " if any(site.generated for site in study.sites.values()) else ""
     days = f"{' or '.join(f'{count:,}' for count in counts)} {kind}test days"
-    lines += ["", f"Net share of the attainable saving on {days}, mean of seeds", _table(findings)]
-    lines += ["  Each row is one case. 0 is charging on arrival, and 1 is perfect foresight."]
+    lines += [
+        "",
+        f"Share of the attainable saving captured on {days}, mean of seeds",
+        _table(findings),
+    ]
+    lines += [
+        "  Each row is one case. A share of 0 is charging on arrival, and 1 is perfect foresight."
+    ]
+    if any(" ± " in line for line in lines):
+        lines += ["  The figure after ± gives the 95% interval of the difference."]
     lines += [
         _wrapped(f"{name}: a learner that {does}.") for name, does in legend(findings).items()
     ]
@@ -35,6 +46,7 @@ def summary_text(study: Study, findings: Findings) -> str:
         pools = findings.matrix.guests[site] + findings.matrix.baselines(site)
         shares = ", ".join(f"{pool.label} {_cell(pool)}" for pool in pools)
         lines.append(_wrapped(f"{site.label}: {shares}" if site.choices else shares))
+    lines.append(_wrapped(_BASELINE_LEGEND))
     if notes := list(filter(None, [what_would_settle_it(findings.headline), *cautions(findings)])):
         lines += ["", "Keep in mind", *map(_wrapped, notes)]
     return "\n".join(lines)

@@ -9,7 +9,7 @@ _SEEN = {
     "laxity-shares": "the share of vehicles at each laxity",
     "laxity-demand": "the count of vehicles at each laxity and remaining need",
     "vehicles": "a list of every vehicle",
-    "totals": "just the least and the most power that can flow",
+    "totals": "only the lower and upper bounds of the total power",
     "set": "a summary of the vehicles that it learns itself",
 }
 _CONTEXTS = {
@@ -18,8 +18,8 @@ _CONTEXTS = {
     "site": "the price, the clock and the building's load",
 }
 _CHOSEN = {
-    "fraction": "a point between the least and the most power that can flow",
-    "levels": "one of a few steps between the least and the most power that can flow",
+    "fraction": "a total power between the lower and upper bounds",
+    "levels": "one of a few levels of total power between the lower and upper bounds",
     "total": "the station's total power as a number of vehicles",
     "scaled-total": "the station's total power, scaled by its usual size",
     "laxity-level": "the laxity below which vehicles charge",

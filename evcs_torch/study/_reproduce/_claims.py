@@ -14,7 +14,9 @@ _PAPER_SAVING_PERCENT = 4.26
 _FALLING = -0.7  # a rank correlation with laxity
 _LITTLE_LOSS = 0.05  # of captured share
 _MERGED = [laxity for laxity in SWEPT_LAXITIES if 4 <= laxity < MAX_LAXITY]
-_BY_SEEDS = "Held if so in every seed, and partly if in some."
+_BY_SEEDS = (
+    "The claim holds if this is true for every seed, and partly holds if it is true for some."
+)
 
 Finding = tuple[str, str]  # a verdict, and what was measured
 _NO_RUNS = ("untested", "the runs that it needs failed")
@@ -30,8 +32,8 @@ class Claim(NamedTuple):
 
 def judge_claims(measured: Measured) -> list[Claim]:
     saving_rule = (
-        f"Held if the five test days cost at least {_PAPER_SAVING_PERCENT}% less, and partly if "
-        "they cost less by a smaller margin that is beyond noise."
+        f"The claim holds if the five test days cost at least {_PAPER_SAVING_PERCENT}% less. It "
+        "partly holds if they cost less by a smaller margin that is still beyond noise."
     )
     rules = {
         f"Algorithm 2 costs {_PAPER_SAVING_PERCENT}% less than QE (binary)": saving_rule,
@@ -42,8 +44,9 @@ def judge_claims(measured: Measured) -> list[Claim]:
             f"Their rank correlation with laxity is {_FALLING} or below. {_BY_SEEDS}"
         ),
         "Merging high-laxity groups loses little": (
-            f"Held if merging from laxity {' or '.join(map(str, _MERGED))} up loses at most "
-            f"{_LITTLE_LOSS} of captured share. Untested if there is no saving to lose."
+            f"The claim holds if merging the laxities from {' or '.join(map(str, _MERGED))} up "
+            f"loses at most {_LITTLE_LOSS} of the captured share. It is untested if there is no "
+            "saving to lose."
         ),
     }
     findings = {}
@@ -105,10 +108,15 @@ def little_loss(whole: Pool, merged: Sequence[Pool]) -> Finding:
     if not all(pool.runs for pool in (whole, *merged)):
         return _NO_RUNS
     if not whole.captured or whole.captured.mean <= 0:
-        return "untested", f"at L = {MAX_LAXITY} it saves nothing against charging on arrival"
+        return (
+            "untested",
+            f"with max_laxity {MAX_LAXITY} it saves nothing against charging on arrival",
+        )
     shares = [pool.captured.mean for pool in merged if pool.captured]
     pairs = zip([*shares, whole.captured.mean], [*_MERGED, MAX_LAXITY], strict=True)
-    text = "captures " + ", ".join(f"{share:.3f} at L = {laxity}" for share, laxity in pairs)
+    text = "captures " + ", ".join(
+        f"{share:.3f} with max_laxity {laxity}" for share, laxity in pairs
+    )
     return "held" if whole.captured.mean - min(shares) <= _LITTLE_LOSS else "not held", text
 
 

@@ -52,7 +52,7 @@ class Measured:
         return means.rename_axis(index="hour", columns=None).reset_index()
 
     def weight_summary(self) -> pd.DataFrame:
-        """By feature: the mean and range over seeds, for each method."""
+        """Return the mean and the range over seeds of each feature's weight, for each method."""
         by_feature = self.weights.groupby(["method", "feature"], sort=False)
         return by_feature.agg(
             paper=("paper", "first"),

@@ -15,10 +15,11 @@ _COMMON = {
     "generator.days": DAYS,
     "train.validations": 10,
 }
-# The total is in vehicles and starts at 0, below a floor of some 50: with little noise,
-# no action would differ from the floor, and nothing would be learned.
+# The total is in vehicles and starts at 0, below a lower bound of about 50. With little noise,
+# every action would be clipped to that bound, and nothing would be learned.
 _ALGORITHM_2 = {"task.action": "total", "sigma": 60, "agent.steps": 1_000_000}
-# A step of QE takes about thirty times as long, and it has only five weights to learn.
+# A step of QE (the paper's Q-function estimate) takes about thirty times as long, and it has only
+# five weights to learn.
 _QE = {"agent.steps": 80_000, "agent.num_envs": 16}
 _QE_RATES = (0.0002, 0.002, 0.02, 0.2)
 

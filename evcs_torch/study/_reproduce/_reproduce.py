@@ -78,7 +78,7 @@ def _laxities(method: Method) -> tuple[int, ...]:
 
 
 def _tuning_table(study: Study, trials: Mapping[tuple[str, float], Cell]) -> pd.DataFrame:
-    """A rate at which training diverges is an answer, so it counts as no failure of the study."""
+    """Return each learning rate's validation cost. One that diverges does not fail the study."""
     rows = []
     for (method, rate), cell in trials.items():
         result = study.results.get(cell.name)

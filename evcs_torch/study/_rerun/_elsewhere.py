@@ -1,4 +1,4 @@
-"""Billing a study's runs at a station that they were neither trained nor chosen on."""
+"""Evaluating a study's runs at a station that they were neither trained nor chosen on."""
 
 from collections.abc import Mapping
 from dataclasses import replace

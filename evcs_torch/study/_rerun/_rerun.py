@@ -95,7 +95,7 @@ def _run(plan: Plan, folder: Path, options: Options) -> tuple[Figures, dict[str,
     )
     figures = figures_of(findings)
     for name, changes in plan.elsewhere.items():
-        print_notes([f"Billing the runs with {spelled(changes)}."], True)
+        print_notes([f"Evaluating the runs with {spelled(changes)}."], True)
         figures[name] = figures_elsewhere(study, changes)
     return figures, study.errors
 

@@ -6,7 +6,8 @@ from typing import Any
 
 FULL_SEEDS, QUICK_SEEDS = 3, 1
 _PROMISE, _DEMAND = {"max_short_share": 0.02}, {"demand_charge_per_kw": 15}
-# The quick form trains briefly, on the last weeks of the training days. It bills every test day.
+# The quick form trains briefly, on the last weeks of the training days. It evaluates on every test
+# day.
 _QUICK = {"steps": 100_000, "validations": 2, "train_days": 60}
 
 
@@ -21,7 +22,7 @@ class Plan:
     vary: Mapping[str, list[Any]] = field(default_factory=dict)
     seeds: int | None = None  # if it is fixed
     folder: str | None = None  # that of another study, whose baselines this one shares
-    # Further stations to bill each run at, by name, as the settings that differ there.
+    # Further stations to evaluate each run at, by name, as the settings that differ there.
     elsewhere: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def quick(self) -> "Plan":
@@ -32,14 +33,14 @@ class Plan:
 
 
 def _with_untrained(name: str, plan: Plan) -> dict[str, Plan]:
-    """A study, and before it one that bills `per-vehicle` with the weights that it starts from."""
+    """Return a study, after one that evaluates `per-vehicle` with its untrained weights."""
     no_training = {"steps+learning_rate": [(1, 1e-12)]}
     untrained = replace(plan, agents=("per-vehicle",), vary=no_training, seeds=1, folder=name)
     return {f"{name}_untrained": untrained, name: plan}
 
 
 def _across_sizes(agent: str, **settings: Any) -> Plan:
-    """Train at the workplace's own size and at drawn ones, and bill at ten times its size too."""
+    """Train at the workplace's own size and at random ones. Also evaluate at ten times its size."""
     return Plan(
         "workplace-v1",
         (agent,),

@@ -1,4 +1,4 @@
-"""The loop over the stations of a real site. It is compiled only where one is used."""
+"""The loop over stations in the extended model. It is compiled only when it is needed."""
 
 from typing import Any
 
@@ -212,7 +212,7 @@ def _advance(
 
 
 @njit(cache=True, **OPTIONS)
-def step_real_sites(
+def step_extended(
     first: int,
     end: int,
     site: Any,
@@ -241,7 +241,7 @@ def step_real_sites(
 
 
 @njit(cache=True, parallel=True)
-def step_real_sites_in_parallel(
+def step_extended_in_parallel(
     site: Any,
     world: Any,
     rules: Any,
@@ -256,6 +256,4 @@ def step_real_sites_in_parallel(
     for thread in prange(len(scratch)):
         first, end = run_of(thread, len(scratch), len(action))
         own = scratch[thread]
-        step_real_sites(
-            first, end, site, world, rules, layout, state, action, priority, output, own
-        )
+        step_extended(first, end, site, world, rules, layout, state, action, priority, output, own)
