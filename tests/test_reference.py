@@ -5,6 +5,7 @@ import inspect
 import re
 import sys
 
+import griffe
 import pytest
 import write_reference
 from generate import commands, python, settings
@@ -65,9 +66,7 @@ def test_every_public_name_has_its_part_of_the_page():
     assert sorted(blocks) == sorted(NAMES)
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_a_public_name_and_its_methods_describe_each_argument(name):
-    found = python.find(name)
+def check_docstrings(found):
     for each in [found, *(python.methods(found) if found.is_class else ())]:
         assert is_sentences(python.docstring(each).split("\n\n")[0]), each.path
         if each.is_class and python.is_built_by_users(each) and "__init__" not in each.members:
@@ -77,6 +76,44 @@ def test_a_public_name_and_its_methods_describe_each_argument(name):
             assert sorted(described) == sorted(python.parameters(each)), each.path
             assert [n for n, text in described.items() if not is_sentences(text)] == [], each.path
             assert [n for n, text in described.items() if lacks_unit(n, text)] == [], each.path
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_public_name_and_its_methods_describe_each_argument(name):
+    check_docstrings(python.find(name))
+
+
+WELL_DESCRIBED = '''
+class Site:
+    """A site has chargers."""
+
+    def limit(self, cap_kw):
+        """Limit the power.
+
+        Args:
+            cap_kw: The most power, in kW.
+        """
+'''
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        ('"""A site has chargers."""', ""),
+        ("Limit the power.", "the limit"),
+        ("self, cap_kw", "self, cap_kw, ports"),
+        ("self, cap_kw", "self"),
+        ("The most power, in kW.", "in kW"),
+        (", in kW", ""),
+        ("in kW", "in kWh"),
+    ],
+)
+def test_the_check_of_docstrings_finds_each_kind_of_fault(right, wrong):
+    with griffe.temporary_visited_module(WELL_DESCRIBED) as module:
+        check_docstrings(module["Site"])
+    damaged = WELL_DESCRIBED.replace(right, wrong)
+    with griffe.temporary_visited_module(damaged) as module, pytest.raises(AssertionError):
+        check_docstrings(module["Site"])
 
 
 def members_at_run_time(name):

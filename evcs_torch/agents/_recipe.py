@@ -31,17 +31,33 @@ _BYTES_PER_WEIGHT = 64  # with its gradient and moments, in an actor, critics an
 
 
 class Agent(Section):
-    """The `[agent]` table of a recipe."""
+    """Which algorithm learns, which kind of policy it trains, and for how long."""
 
-    name: str = ""  # the recipe file's, unless it is given
+    name: str = ""
+    """The agent's name in reports. By default it is the name of the recipe's file."""
     description: str = ""
-    algorithm: Annotated[str, MayHoldCode]  # such as stable_baselines3.PPO, or ideas.py:Mine
+    """A line of text that says what the agent is."""
+    algorithm: Annotated[str, MayHoldCode]
+    """The algorithm's class, as an import path such as `stable_baselines3.PPO` or as
+    `ideas.py:Mine`. An algorithm of the library SBX is refused, because a run cannot store JAX's
+    weights. Train it on `make_sb3`, and give the model to `evaluate`."""
     policy: Annotated[str, MayHoldCode] = "MlpPolicy"
-    steps: int = Field(1_000_000, ge=1, le=10**15)  # station-steps, over all stations
+    """The kind of policy. Give one of the algorithm's own names for a policy,
+    `LinearGaussianPolicy`, or the import path of a class."""
+    steps: int = Field(1_000_000, ge=1, le=10**15)
+    """The number of steps to train for, summed over all stations."""
     num_envs: int = Field(64, ge=1, le=10**12)
+    """The number of stations that are simulated at once."""
     learning_rate_decay: Literal["none", "linear"] = "none"
-    augment: int = Field(0, ge=0, le=64)  # varied copies of the training prices
+    """With `linear`, the learning rate falls steadily from `learning_rate` to 0 during training."""
+    augment: int = Field(0, ge=0, le=64)
+    """The number of varied copies of the training days to train on too. In a copy, each day's stays
+    meet another day's prices. Those prices are scaled up or down by a factor of up to 2, and moved
+    in time by up to an hour. At a site with circuits the default is 8, and prices move by up to 12
+    hours, so that a learner also meets falling prices in the rush hour."""
     hyperparameters: Annotated[dict[str, JsonValue], MayHoldCode] = Field(default_factory=dict)
+    """The keyword arguments of the algorithm's class, such as `learning_rate`. Give `action_noise`
+    as a standard deviation, and the `activation_fn` in `policy_kwargs` as a name."""
 
 
 def algorithm_class(path: str) -> type[BaseAlgorithm]:
@@ -169,7 +185,10 @@ def model_keywords(agent: Agent) -> dict[str, Any]:
             raise InputError(f"Unknown hyperparameter '{name}'. Did you mean '{elsewhere[0]}'?")
     keywords = checked(keywords, algorithm)
     if isinstance(keywords.get("train_freq"), tuple) and keywords["train_freq"][1] == "episode":
-        raise InputError("train_freq must count steps: the stations' episodes do not end together.")
+        raise InputError(
+            "train_freq must count steps and not episodes, because the stations' episodes do not "
+            "end together."
+        )
     if policy_kwargs := dict(keywords.get("policy_kwargs") or {}):
         if "activation_fn" in policy_kwargs and not callable(policy_kwargs["activation_fn"]):
             name = str(policy_kwargs["activation_fn"])

@@ -28,50 +28,90 @@ _LEAST_SAVING = 1e-6  # of the immediate bill; with less to gain, a share of it 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What a policy cost over a calendar, in the currency of the prices."""
+    """The figures that say what a policy cost on the days that were evaluated.
 
-    net_captured: float | None  # `captured`, with the penalty on unmet energy counted in
+    Costs are in the currency of the prices. [The model](model.md#evaluation) gives the formulas of
+    the two shares.
+
+    Attributes:
+        net_captured: The captured share, which is the score of the manual. It is 0 for charging on
+            arrival and 1 for the optimum, by net costs. It is `None` if the optimum saves nothing.
+        net_cost: The `cost`, plus `unmet_penalty_per_kwh` for each kWh of `unmet_kwh`.
+        optimal_net_cost: The least net cost that is possible with perfect foresight.
+        short_share: The share of drivers who got less than 90% of their energy.
+        cost: What the vehicles and any battery add to the site's bill.
+        immediate_cost: The cost of charging on arrival, with no limits and an idle battery.
+        optimal_cost: The cost of the optimum, which has perfect foresight.
+        captured: The same share as `net_captured`, but with no penalty on unmet energy. It is
+            `None` if the optimum saves nothing.
+        unmet_kwh: The part of `requested_kwh` that the policy did not deliver, in kWh.
+        peak_kw: The highest total power of the vehicles, in kW.
+        demand_cost: The part of `cost` that comes from demand charges.
+        requested_kwh: The energy that the drivers wanted, in kWh.
+        optimal_unmet_kwh: The energy that even the optimum did not deliver, in kWh. The site's
+            limits prevented it or, in the extended model, it would have cost more than its penalty.
+        cut_kwh: The energy that was requested beyond what the stays could hold, in kWh. It is not
+            part of `requested_kwh`.
+        turned_away: The number of vehicles that found no free port.
+        turned_away_kwh: The energy that those vehicles wanted, in kWh.
+        pauses_per_stay: How often a vehicle stopped charging and later started again, on average.
+        unmet_penalty_per_kwh: The cost that `net_cost` counts for each kWh of unmet energy. If the
+            site sets no penalty, it is 1% above the most that a kWh could cost on these days.
+        building_cost: The site's bill without the vehicles.
+        days: The number of days that were evaluated.
+        worst_day: The day whose arrivals cost the most beyond charging on arrival, as YYYY-MM-DD.
+        worst_day_extra_cost: How much more that day cost than charging on arrival.
+        generated: Whether any of the data of these days is generated.
+        notes: The remarks and warnings about the data and the result, as sentences.
+        reference_net_cost: The net cost at which `net_captured` is 0. It is `immediate_cost`,
+            unless the site's limits make even the optimum dearer than that. Then it is the net cost
+            of charging on arrival within those limits.
+        battery_saving: How much more the same charging would cost with
+            [the site's battery](parts.md#the-battery) idle.
+        charging_saving: The rest of the saving. With `battery_saving`, it adds up to
+            `reference_net_cost` less `net_cost`.
+    """
+
+    net_captured: float | None
     net_cost: float
-    optimal_net_cost: float  # the least in hindsight
-    short_share: float  # of the drivers, left over 10% short
-    cost: float  # what the vehicles and any battery add to the site's bill
-    immediate_cost: float  # charging on arrival, with no limits and an idle battery
-    optimal_cost: float  # with perfect foresight
-    captured: float | None  # the share of the difference that was saved; None if there is none
+    optimal_net_cost: float
+    short_share: float
+    cost: float
+    immediate_cost: float
+    optimal_cost: float
+    captured: float | None
     unmet_kwh: float
     peak_kw: float
-    demand_cost: float  # the part of `cost` that is the demand charge
+    demand_cost: float
     requested_kwh: float
-    optimal_unmet_kwh: float  # what the cap prevents or, in the extended model, what does not pay
-    cut_kwh: float  # requested beyond what the stays could hold, and so not in `requested_kwh`
+    optimal_unmet_kwh: float
+    cut_kwh: float
     turned_away: int
     turned_away_kwh: float
     pauses_per_stay: float
     unmet_penalty_per_kwh: float
-    building_cost: float  # the site's bill with no vehicles
+    building_cost: float
     days: int
-    worst_day: str  # whose arrivals cost the most beyond charging them at once
+    worst_day: str
     worst_day_extra_cost: float
     generated: bool
     notes: tuple[str, ...]
-    # What `net_captured` counts from: `immediate_cost` or, if the limits make even the optimum
-    # dearer than that, the net cost of charging on arrival within them.
     reference_net_cost: float
-    # Together these are `reference_net_cost` less `net_cost`:
-    battery_saving: float  # how much more the same charging would cost with the battery idle
+    battery_saving: float
     charging_saving: float
     _timeline: Timeline = field(repr=False, compare=False)
     _schedule: Schedule = field(repr=False, compare=False)
     _inputs: tuple[str, ...] = field(default=(), repr=False, compare=False)  # beyond the timeline's
 
     def figures(self) -> dict[str, Any]:
-        """Every public field, ready for JSON."""
+        """Return all the attributes as a dict that can be written as JSON."""
         return {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
 
     def schedule(self) -> pd.DataFrame:
-        """A row of `time`, `id` and `kw` for each vehicle in each slot in which it charges.
+        """Return a table with a row for each vehicle in each slot in which it charges.
 
-        The site's battery has the id `battery`, and a negative power while it discharges.
+        Its columns are the slot's `time`, the stay's `id`, and the power in `kw`. The site's
+        battery has the id `battery`, and a negative power while it discharges.
         """
         timeline, (slot, stay, energy_kwh, battery_kwh) = self._timeline, self._schedule[:4]
         ids = timeline.stays.id
@@ -90,12 +130,25 @@ class Evaluation:
         )
 
     def monthly_bill(self) -> pd.DataFrame:
-        """The whole site's bill by month: `energy`, `export`, any `wear` and each demand charge."""
+        """Return a table of the whole site's bill, with a row for each month.
+
+        The costs are `energy`, `export`, any `wear` of the battery, `demand_1` and so on for each
+        demand charge, and their `total`. `peak_1_kw` and so on are the peaks of those charges, in
+        kW. A charge with a contracted kW or a ratchet also has the kW that is billed, as in
+        `billed_1_kw`.
+        """
         own = bill(self._timeline, self._schedule)
         return monthly(self._timeline, own.power_kw, own.battery_kw)
 
     def write_schedule(self, path: str | Path) -> None:
-        """Write `schedule()` as a tidy CSV file, but never over an input, a run or a study."""
+        """Write the table of `schedule()` as a CSV file.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            InputError: The file is one of the inputs, or a part of a run or a study.
+        """
         protect(path, (*self._timeline.sources, *self._inputs))
         table = self.schedule()
         for column, as_text in (("time", pd.Timestamp.isoformat), ("id", inert)):
@@ -151,8 +204,8 @@ class Judge:
             return []
         return [
             "With the site's limits, even the optimum costs more than charging on arrival "
-            "without them. So net captured counts from charging on arrival within the limits, "
-            f"whose net cost is {self.net_cost(self.reference):,.2f}."
+            "without them. So the captured share is measured from charging on arrival within the "
+            f"limits, whose net cost is {self.net_cost(self.reference):,.2f}."
         ]
 
     def _penalty_notes(self, own: Bill) -> list[str]:
@@ -160,9 +213,9 @@ class Judge:
         if site.drivers == "exact" or site.unmet_penalty_per_kwh is not None or not own.unmet_kwh:
             return []
         return [
-            f"Each kWh unmet counts {self.penalty_per_kwh:.3g}, which is more than any kWh could "
-            "cost to deliver. Some drivers will always leave early, so set "
-            "site.unmet_penalty_per_kwh to what a kWh is worth to you."
+            f"Each kWh that is not delivered counts as a cost of {self.penalty_per_kwh:.3g}, "
+            "which is more than any kWh could cost to deliver. Some drivers will always leave "
+            "early, so set site.unmet_penalty_per_kwh to what a kWh is worth to you."
         ]
 
     def __call__(

@@ -90,7 +90,8 @@ class Site(Section):
     """
     unmet_penalty_per_kwh: float | None = Field(None, ge=0)
     """The cost of each kWh that a driver does not get. It counts in [rewards](model.md#rewards) and
-    in [the net cost](model.md#evaluation). By default it is worked out from the prices.
+    in [the net cost](python.md#the-result-of-an-evaluation). By default it is worked out from the
+    prices.
     """
     max_short_share: Promise | None = None
     """[A promise](drivers.md#the-promise) that at most this share of the drivers leave with over
