@@ -35,7 +35,10 @@ def _axis(key: Any, values: Any, verb: str) -> Axis:
     for value in values:
         point = [value] if len(keys) == 1 else value
         if not isinstance(point, list | tuple) or len(point) != len(keys):
-            raise InputError(f"Each value of {title} needs {len(keys)} parts: {value!r:.80}.")
+            raise InputError(
+                f"Each value of {title} needs {len(keys)} parts, one for each setting, but one "
+                f"value is {value!r:.80}."
+            )
         points.append(tuple(p.item() if isinstance(p, np.generic) else p for p in point))
     if not points:
         raise InputError(f"To {verb} {title}, give at least one value.")

@@ -73,7 +73,8 @@ def bind(value: Any, setting: str, folder: Path = Path()) -> Code:
     place, _, name = value.rpartition(":" if ":" in value else ".")
     if not (place and name):
         raise InputError(
-            f"The {setting} '{value}' needs its package, or its file as in ideas.py:f."
+            f"The {setting} '{value}' does not say where its code is. Name its package, as in "
+            "package.f, or its file, as in ideas.py:f."
         )
     if "<" in name:
         raise _out_of_reach(value, setting)

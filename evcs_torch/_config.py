@@ -77,12 +77,14 @@ def read_toml(path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise syntax_error(path, "TOML", text, error) from None
     if not text.strip():
-        raise InputError(f"{path} is empty. For the defaults, write: format = {TOML_FORMAT}")
+        raise InputError(
+            f"{path} is empty. To use the defaults, write this line in it: format = {TOML_FORMAT}"
+        )
     version = tables.pop("format", TOML_FORMAT)
     if str(version) not in (f"{TOML_FORMAT}", f"{TOML_FORMAT}.0"):
         raise InputError(
-            f"{path} has format {version!r}; this release reads format {TOML_FORMAT}. "
-            "If a newer evcs-torch wrote it, upgrade."
+            f"{path} has format {version!r}, but this release reads format {TOML_FORMAT}. If a "
+            "newer evcs-torch wrote the file, upgrade evcs-torch."
         )
     return tables
 
@@ -174,7 +176,7 @@ def _misspelt(model: type[BaseModel], location: tuple[int | str, ...]) -> InputE
             model = inner_model(model.model_fields[table].annotation) or model
     error = unknown_name("setting", str(name), model.model_fields)
     if "hyperparameters" in model.model_fields:
-        return InputError(f"{error} The algorithm's own go under [agent.hyperparameters].")
+        return InputError(f"{error} The algorithm's own settings go under [agent.hyperparameters].")
     return error
 
 

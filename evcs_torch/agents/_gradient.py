@@ -216,11 +216,13 @@ class _GradientPlayer(Player):
 def _check_task(env: StationEnv, is_per_vehicle: bool, policy_kwargs: Any) -> None:
     if is_per_vehicle != (env.task.action == "per-vehicle"):
         raise ValueError(
-            f"{VEHICLE_POLICY} needs the action form 'per-vehicle', and any other policy one that "
-            "gives a total."
+            f"{VEHICLE_POLICY} needs the action form 'per-vehicle'. Any other policy needs an "
+            "action form that gives a total, such as 'fraction'."
         )
     if is_per_vehicle and policy_kwargs:
-        raise ValueError(f"{VEHICLE_POLICY} takes no policy_kwargs. Its size is vehicle_width.")
+        raise ValueError(
+            f"{VEHICLE_POLICY} takes no policy_kwargs. Set its size with vehicle_width."
+        )
 
 
 def _risk_spec(env: StationEnv, width: int) -> RiskSpec:

@@ -133,7 +133,7 @@ def broken_promise(short_share: float | None, promise: float | None, days: str) 
         return []
     return [
         warning(
-            f"The promise is broken on {days}: {short_share:.2%} of drivers leave over 10% short, "
-            f"and max_short_share allows {promise:.2%}."
+            f"The promise is broken on {days}: {short_share:.2%} of drivers leave with over 10% "
+            f"of their energy missing, and max_short_share allows {promise:.2%}."
         )
     ]

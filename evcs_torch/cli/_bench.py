@@ -9,7 +9,9 @@ from evcs_torch.cli._flags import add_command, add_setting_flags, settings_from
 
 
 def register(commands: Any) -> None:
-    parser = add_command(commands, "bench", "Time the simulator against plain eager PyTorch code.")
+    parser = add_command(
+        commands, "bench", "Time the simulator against a plain PyTorch version of its step."
+    )
     text = "Run on this device: `cpu`, `auto`, `cuda` or `cuda:N`. The default is `cpu`."
     parser.add_argument("--device", default="cpu", help=text)
     text = "Simulate this many days at once. It must be a multiple of 8, and the default is 4096."

@@ -72,29 +72,31 @@ def _summary(policy: str, result: "Evaluation") -> str:
         bool(result.unmet_kwh or result.optimal_unmet_kwh) or result.net_captured != result.captured
     )
     rows = {
-        "net captured": _share(result.net_captured, result.optimal_unmet_kwh),
+        "captured share": _share(result.net_captured, result.optimal_unmet_kwh),
         "net cost": is_short
-        and f"{result.net_cost:,.2f}, with {result.unmet_penalty_per_kwh:.3g} for each kWh unmet",
-        "least net cost": is_short and f"{result.optimal_net_cost:,.2f}",
+        and f"{result.net_cost:,.2f}, which counts {result.unmet_penalty_per_kwh:.3g} "
+        "for each kWh unmet",
+        "net cost of the optimum": is_short and f"{result.optimal_net_cost:,.2f}",
         "drivers over 10% short": is_short and f"{result.short_share:.1%}",
         "cost": f"{result.cost:,.2f}",
         "of which demand charge": result.demand_cost and f"{result.demand_cost:,.2f}",
         "saved by charging": result.battery_saving and f"{result.charging_saving:,.2f}",
         "saved by the battery": result.battery_saving and f"{result.battery_saving:,.2f}",
-        "immediate": f"{result.immediate_cost:,.2f}",
-        "optimal": f"{result.optimal_cost:,.2f}",
-        "without the vehicles": result.building_cost and f"{result.building_cost:,.2f}",
-        "unmet": f"{result.unmet_kwh:,.1f} of {result.requested_kwh:,.1f} kWh",
+        "cost of charging on arrival": f"{result.immediate_cost:,.2f}",
+        "cost of the optimum": f"{result.optimal_cost:,.2f}",
+        "bill without the vehicles": result.building_cost and f"{result.building_cost:,.2f}",
+        "unmet energy": f"{result.unmet_kwh:,.1f} of {result.requested_kwh:,.1f} kWh",
         "unmet by the optimum": result.optimal_unmet_kwh and f"{result.optimal_unmet_kwh:,.1f} kWh",
         "cut to fit the stays": result.cut_kwh and f"{result.cut_kwh:,.1f} kWh",
         "turned away": result.turned_away
         and f"{result.turned_away:,} arrivals, {result.turned_away_kwh:,.1f} kWh",
-        "peak": f"{result.peak_kw:,.1f} kW",
-        "pauses a stay": f"{result.pauses_per_stay:.2f}",
-        "worst day": f"{result.worst_day}, {result.worst_day_extra_cost:+,.2f} against immediate",
+        "peak of the vehicles": f"{result.peak_kw:,.1f} kW",
+        "pauses per stay": f"{result.pauses_per_stay:.2f}",
+        "worst day": f"{result.worst_day}, {result.worst_day_extra_cost:+,.2f} "
+        "against charging on arrival",
     }
     title = f"{policy} over {result.days:,} {'generated ' * result.generated}days"
-    return "\n".join([title, *(f"  {name:<24}{text}" for name, text in rows.items() if text)])
+    return "\n".join([title, *(f"  {name:<29}{text}" for name, text in rows.items() if text)])
 
 
 def _share(net_captured: float | None, optimal_unmet_kwh: float) -> str:

@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return args.run(args) or 0
     except (InputError, OSError) as error:
-        print(f"evcs: error: {error}", file=sys.stderr)
+        print(f"evcs: error: {_in_words(error)}", file=sys.stderr)
         return 2
     except UnicodeEncodeError as error:
         print(
@@ -60,3 +60,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("evcs: interrupted", file=sys.stderr)
         return 130
+
+
+def _in_words(error: Exception) -> str:
+    """Return an error's message. For a file, leave out the system's error number."""
+    if isinstance(error, OSError) and error.filename and error.strerror and not error.filename2:
+        return f"Cannot use {error.filename}: {error.strerror}."
+    return str(error)

@@ -49,7 +49,10 @@ def _run(args: argparse.Namespace) -> None:
     if not 0 <= args.port <= 65535:
         raise InputError(f"--port must be from 0 to 65535, not {args.port}.")
     if not (find_spec("fastapi") and find_spec("uvicorn")):
-        raise InputError('Serving needs the serve extra: pip install ".[serve]" in a checkout')
+        raise InputError(
+            "Serving needs the serve extra, which is not installed. In the project's folder, "
+            'run: pip install ".[serve]"'
+        )
 
     with _bound(args.host, args.port) as listener:  # first, so that a taken port fails at once
         _serve(args, token, listener)

@@ -23,7 +23,9 @@ _HISTORY = {
 
 
 def register(commands: Any) -> None:
-    about = "Fill, show or erase from the state file of a service, even while the service runs."
+    about = (
+        "Manage the state file in which a service keeps its history, even while the service runs."
+    )
     state = add_command(commands, "state", about)
     actions = state.add_subparsers(title="actions", metavar="ACTION", required=True)
     parsers = {}

@@ -12,7 +12,7 @@ from evcs_torch.cli._reading_flags import add_reading_flags, reading_options
 
 
 def register(commands: Any) -> None:
-    about = "Fit the generator to a charging log and prices, and write a station file."
+    about = "Write a station file that generates stays and prices like those in your files."
     fit = add_command(commands, "fit", about)
     fit.add_argument("--sessions", required=True, help="Fit to this charging log.", **FILES)
     fit.add_argument("--prices", required=True, help="Fit to these market prices.", **FILES)

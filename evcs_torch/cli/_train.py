@@ -46,5 +46,5 @@ def _run(args: argparse.Namespace) -> None:
         print(f"Fitted in {progress.seconds:.0f} s: {figures}.\nEvaluate:  evcs evaluate {folder}")
         return
     print(f"Trained for {progress.steps:,} steps in {progress.seconds:.0f} s.")
-    print(f"Kept step {kept.steps:,}: {figures}.")
+    print(f"Kept the policy of step {kept.steps:,}: {figures}.")
     print(f"Evaluate:  evcs evaluate {folder}\nWatch:     tensorboard --logdir {folder}")

@@ -282,9 +282,10 @@ def _delay_notes(prices: Prices, site: Site) -> list[str]:
     if not 0 < delay_minutes < minutes:
         return []
     return [
-        f"Each price holds for {minutes} minutes, and with a delay of {site.price_delay_slots} "
-        f"slot(s) a policy sees it {delay_minutes} minutes in, before its interval is over. If it "
-        f"is published only afterwards, give --price-delay {-(-minutes // site.slot_minutes)}."
+        f"Each price holds for {minutes} minutes. With a delay of {site.price_delay_slots} "
+        f"slot(s), a policy sees a price after {delay_minutes} minutes, which is before its "
+        "interval is over. If a price is published only after its interval, give --price-delay "
+        f"{-(-minutes // site.slot_minutes)}."
     ]
 
 

@@ -43,8 +43,10 @@ def _unlisted_notes(named: np.ndarray, site: Site) -> list[str]:
     if len(unlisted) == len(names):
         raise InputError(f"{text} Use the same names in both, or give --charger-column.")
     if any(not fuse.chargers for fuse in site.fuses):
-        raise InputError(f"{text} The main fuse carries them all, so add them to [site.phases].")
-    return [warning(f"{text} They are taken to be on no circuit.")]
+        raise InputError(
+            f"{text} The main fuse carries every charger, so add the missing ones to [site.phases]."
+        )
+    return [warning(f"{text} The chargers that are not listed are taken to be on no circuit.")]
 
 
 def _some(names: list[str]) -> str:

@@ -83,8 +83,9 @@ def pair(table: pd.DataFrame, span_us: tuple[int, int], price_zone: Zone) -> Pai
     notes = _missing_note(days.clip(priced.start - 1, priced.stop))
     if zone is not price_zone:
         notes.append(
-            f"The stays ({zone}) and the prices ({price_zone}) are paired by true time, "
-            "and days follow the stays' clock."
+            f"The stays ({zone}) and the prices ({price_zone}) are in different time zones. They "
+            "are paired by true time, and not by what their clocks show. Days follow the stays' "
+            "clock."
         )
     order = np.argsort(arrival, kind="stable")
     ids = table["id"].to_numpy(object)[order]
@@ -120,8 +121,8 @@ def _pair_by_weekday(table: pd.DataFrame, span_us: tuple[int, int], zone: Zone) 
     note = (
         f"Stays from {date_of(logged[0])} to {date_of(logged[-1])} ({log_zone}) are paired with "
         f"prices from {date_of(priced[0])} to {date_of(priced[-1])} ({zone}) by {by}local time, "
-        f"in the same season where possible: {len(np.unique(source)):,} of the log's "
-        f"{len(logged):,} days fill {len(days):,}."
+        f"in the same season where possible. {len(np.unique(source)):,} of the log's "
+        f"{len(logged):,} days are used to fill {len(days):,} days of prices."
     )
     order = np.argsort(arrival, kind="stable")
     row, arrival = row[order], arrival[order]
@@ -170,8 +171,9 @@ def _missing_note(logged: np.ndarray) -> list[str]:
         return []
     longest = silence.argmax()
     return [
-        f"The log is silent for {silence.sum():,} days, taken as missing rather than quiet "
-        f"(longest: {date_of(logged[longest] + 1)} to {date_of(logged[longest + 1] - 1)})."
+        f"The log is silent for {silence.sum():,} days. They are taken as missing data, and not "
+        f"as days without vehicles. The longest gap is from {date_of(logged[longest] + 1)} to "
+        f"{date_of(logged[longest + 1] - 1)}."
     ]
 
 

@@ -121,7 +121,11 @@ def _within_the_taper(requests: Requests, taper: Taper, slots: np.ndarray, site:
     count, notes = int((lost_kwh > _TOLERANCE_SLOTS * taper.rate).sum()), requests.notes
     if count:
         total_kwh = lost_kwh.sum() * site.efficiency
-        notes = [*notes, f"Cut {total_kwh:,.1f} kWh from {count:,} requests for their taper."]
+        notes = [
+            *notes,
+            f"Cut {total_kwh:,.1f} kWh from {count:,} requests for their taper: the vehicles "
+            "charge more slowly when they are nearly full, so their stays are too short.",
+        ]
     cut_kwh = requests.cut_kwh + lost_kwh * site.efficiency
     return Requests(requests.energy_kwh - lost_kwh, requests.max_kw, cut_kwh, notes)
 
@@ -161,6 +165,6 @@ def _cure(
         causes.append(f"they are short, and only whole slots of {site.slot_minutes} minutes count")
         flags.append(f"--slot-minutes {minutes}")
     return (
-        f"The cause: {', and '.join(causes)}. "
-        f"With {' '.join(flags)}, {cut(rate_kw, minutes):.1%} is cut."
+        f"The cause is that {', and '.join(causes)}. With {' '.join(flags)}, "
+        f"{cut(rate_kw, minutes):.1%} is cut."
     )

@@ -48,7 +48,8 @@ def acn_scheduler(
             from acnportal.algorithms import SortedSchedulingAlgo, least_laxity_first
     except ImportError as error:
         raise InputError(
-            f'ACN-Sim needs the acnportal extra ({error}): pip install ".[acnportal]" in a checkout'
+            f"ACN-Sim needs the acnportal extra ({error}). In the project's folder, run: "
+            'pip install ".[acnportal]"'
         ) from None
     policy = _Policy(Decider(*deployable(run, trust, code)), prices, day_ahead)
 

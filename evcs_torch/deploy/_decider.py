@@ -50,7 +50,8 @@ def deployable(folder: str | Path, trust: bool, code: Mapping[str, Any]) -> tupl
     task_changes = changes.pop("task", {})
     if any(changes.values()) or task_changes.keys() - BUILT_IN.keys():
         raise InputError(
-            f"Only the code that a run names can be given here, not {', '.join(rest)}."
+            f"Only the code that a run names can be given here, not {', '.join(rest)}. A run's "
+            "other settings are fixed when it is trained."
         )
     return run, run_policy(run, task_changes, classes, trust)
 
@@ -63,8 +64,8 @@ def open_memoryless(folder: str | Path) -> Run:
         memory = "stacked frames" if is_stacked else "an LSTM"
         raise InputError(
             f"The policy in {folder} has {memory}, so it remembers earlier slots, and that works "
-            "only in the simulator. Train one without. With context = 'rich', a policy sees the "
-            "recent prices."
+            "only in the simulator. Train a policy without such a memory. With context = 'rich', "
+            "it still sees the recent prices."
         )
     return run
 

@@ -163,7 +163,10 @@ def export(
             "Use `evcs dispatch` or evcs_torch.load() instead."
         )
     if not (find_spec("onnx") and find_spec("onnxscript")):
-        raise InputError('Exporting needs the onnx extra: pip install ".[onnx]" in a checkout')
+        raise InputError(
+            "Exporting needs the onnx extra, which is not installed. In the project's folder, "
+            'run: pip install ".[onnx]"'
+        )
 
     site = manifest.settings.site
     scaler = _Scaler(Observer(site, manifest.settings.task, manifest.scaling).transform)

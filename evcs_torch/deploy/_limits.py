@@ -124,8 +124,12 @@ def _lifted(
 def _broken_wish_warnings(waiting: Waiting, kw: np.ndarray) -> list[str]:
     ids, wishes = np.array(waiting.ids, object), waiting.wishes
     problems = {
-        "The limits leave no room for them, in spite of their priority": wishes.priority > 0,
-        "The limits leave no room for their minimum, so they are paused again": wishes.stays_on,
+        "The limits leave no room for these vehicles, in spite of their priority": wishes.priority
+        > 0,
+        (
+            "The limits leave no room for the minimum power of these vehicles, so they are paused "
+            "again"
+        ): wishes.stays_on,
     }
     return [
         warning

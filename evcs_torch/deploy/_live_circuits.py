@@ -113,7 +113,9 @@ def _building_kw(
     whole_kw, is_main = max(building.present_kw, 0.0), wiring.main_line != NO_LINE
     if not request.phase_amps:
         if whole_kw and is_main.any():
-            warnings.append("No phase_amps, so the building is taken to load each phase alike.")
+            warnings.append(
+                "No phase_amps are given, so the building is taken to load each phase alike."
+            )
         return whole_kw * wiring.site_share
     line_kw = np.abs(np.array(request.phase_amps, float)) * site.volts / 1000
     if np.isnan(line_kw).any() and is_main.any():

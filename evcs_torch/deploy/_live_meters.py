@@ -131,7 +131,8 @@ def _read_meter(
         return None
     if slot_kw.any() and (missing := int((~is_known[now - looks_back : now]).sum())):
         warnings.append(
-            f"The policy looks at {looks_back:,} earlier slots of {name}; {missing:,} have none."
+            f"The policy looks at {looks_back:,} earlier slots of {name}, and {missing:,} of them "
+            "have no reading."
         )
 
     is_good = is_due & series.is_usable

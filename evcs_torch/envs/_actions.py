@@ -95,7 +95,9 @@ class Controls:
         if self._is_per_vehicle:
             if action.shape != (num_envs, ports, 2):
                 expected = (num_envs, ports, 2)
-                raise ValueError(f"Expected actions of shape {expected}: {action.shape}.")
+                raise ValueError(
+                    f"Expected actions of shape {expected}, not {tuple(action.shape)}."
+                )
             return action
         if action.numel() != num_envs:
             expected_shape, shape = (num_envs, 1), tuple(action.shape)

@@ -360,7 +360,10 @@ def _choose_backend(
     if backend not in get_args(Backend):
         raise unknown_name("backend", backend, get_args(Backend))
     if backend == "cuda-graphs" and differentiable:
-        raise InputError("CUDA graphs keep no gradients here. Use backend = 'compiled'.")
+        raise InputError(
+            "The backend 'cuda-graphs' keeps no gradients, so it cannot be used with "
+            "differentiable=True. Use backend = 'compiled'."
+        )
     if device.type != "cpu":
         limit = f"runs on the CPU only, not on {device}"
     if backend == "fused" and limit:

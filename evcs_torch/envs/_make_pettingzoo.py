@@ -21,11 +21,15 @@ def make_pettingzoo(env: str | Path | Sequence[str | Path] = "workplace", **sett
             `action`.
     """
     if find_spec("pettingzoo") is None:
-        raise InputError("This environment needs the extra: pip install '.[pettingzoo]'")
+        raise InputError(
+            "This environment needs the pettingzoo extra, which is not installed. In the "
+            'project\'s folder, run: pip install ".[pettingzoo]"'
+        )
     from evcs_torch.envs._pettingzoo import ChargersEnv
 
     if any(key.rpartition(".")[2] in ("action", "num_envs") for key in settings):
         raise InputError(
-            "It is one station with an action for each charger. Leave out `action` and `num_envs`."
+            "The PettingZoo environment is one station with an action for each charger. Leave "
+            "out `action` and `num_envs`."
         )
     return ChargersEnv(make(env, 1, **{"device": "cpu", **settings}, action="per-vehicle"))

@@ -74,7 +74,7 @@ def _with_drawn(place: Place, drawn: dict[str, Any]) -> Place:
     if "arrival_scale" in changes.get("data", {}) and place.data.has("sessions"):
         raise InputError(
             "arrival_scale cannot be drawn at a station with real stays, where it does nothing. "
-            "Draw overlaid_weeks for its size."
+            "To vary the size of such a station, draw overlaid_weeks."
         )
     return validate(Place, merge(tables, changes))
 
@@ -95,8 +95,9 @@ def _require_alike(first: Member, other: Member) -> None:
     ]
     if differences:
         raise InputError(
-            f"One batch follows one set of rules, but {first.label} and {other.label} differ in "
-            f"{', '.join(differences)}. Give each of these as a setting too, so that they agree."
+            f"All stations of a batch must follow one set of rules, but {first.label} and "
+            f"{other.label} differ in {', '.join(differences)}. Give each of these as a setting "
+            "too, so that they agree."
         )
 
 

@@ -25,7 +25,10 @@ from evcs_torch.sim._state import UNITS_PER_KWH
 
 _COLUMNS_AT_ONCE = 16  # years of a hundred features in float64 would take gigabytes
 CPU = torch.device("cpu")
-_OTHER_FEATURES = "The scaling was fitted for other features than these settings give."
+_OTHER_FEATURES = (
+    "The scaling was fitted for other features than these settings give. Use the representation "
+    "and the context that it was fitted with."
+)
 
 
 class Transform(NamedTuple):

@@ -105,8 +105,9 @@ class Resets:
                 known = self.days[self._station == place] if is_chosen else self.days
                 raise InputError(
                     f"No episode starts on the day {each!r}{f' at station {place}' * is_chosen}. "
-                    "A day is a date, text such as '2024-03-05' or a number such as 20240305; "
-                    f"env.days lists those there are, from {known.min()} to {known.max()}."
+                    "A day is a date, text such as '2024-03-05' or a number such as 20240305. "
+                    f"env.days lists the days that you can choose, from {known.min()} to "
+                    f"{known.max()}."
                 )
             episode[row] = found[place]
         return episode

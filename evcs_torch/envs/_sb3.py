@@ -118,14 +118,20 @@ class StationVecEnv(FixedSettings, VecEnv):
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         if self._count(indices) != self.num_envs:
-            raise ValueError("The stations of a batch share their attributes: set them for all.")
+            raise ValueError(
+                "The stations of a batch share their attributes, so an attribute must be set for "
+                "all of them."
+            )
         setattr(self, attr_name, value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
         if method_name in ("reset", "step"):
-            raise ValueError(f"The stations of a batch {method_name} together: call it directly.")
+            raise ValueError(
+                f"The stations of a batch {method_name} together. Call {method_name}() on the "
+                "environment itself, and not through env_method()."
+            )
         return [getattr(self, method_name)(*args, **kwargs)] * self._count(indices)
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:

@@ -181,7 +181,10 @@ def first_and_others(env: Any, settings: Mapping[str, Any]) -> tuple[Any, dict[s
     if not isinstance(env, list | tuple):
         return env, dict(settings)
     if not env or any(key.rpartition(".")[2] == "stations" for key in settings):
-        raise InputError("Give one station or a list of them. A list excludes `stations`.")
+        raise InputError(
+            "Give one station or a list of them. A list cannot be empty, and cannot be combined "
+            "with the setting `stations`."
+        )
     return env[0], {**settings, "mix.stations": list(env[1:])}
 
 
@@ -231,8 +234,9 @@ def split_timeline(timeline: Timeline, test: Timeline | None, split: Split) -> D
     validated = max(1, round((len(days) - tested) * split.validation_share))
     if len(days) <= tested + validated:
         raise InputError(
-            f"The data holds {len(days)} usable day(s): too few to split into training, validation "
-            "and test days. Give more, or fit a station to it with `evcs fit`."
+            f"The data holds {len(days)} usable day(s), which is too few to split into training, "
+            "validation and test days. Give more days, or use `evcs fit` to make a station that "
+            "generates similar days."
         )
     end = int(days[-tested]) if tested else len(timeline.used)
     middle = int(days[-tested - validated])

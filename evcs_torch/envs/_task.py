@@ -112,7 +112,7 @@ class Task(Section):
         if name not in BUILT_IN[setting] and not is_reference(name):
             kind = "priority rule" if setting == "priority" else setting
             error = unknown_name(kind, name, BUILT_IN[setting])
-            raise ValueError(f"{error} Your own function goes by ideas.py:name.")
+            raise ValueError(f"{error} To use your own function, give it as ideas.py:name.")
         return name
 
     @property

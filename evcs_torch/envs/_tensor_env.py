@@ -239,7 +239,8 @@ class StationEnv(FixedSettings):
     def multiplier(self, value: float) -> None:
         if not 0 <= value < math.inf or (value and not self._batch.has_promise):
             raise InputError(
-                f"The multiplier must be 0 or more, and 0 without max_short_share, not {value!r}."
+                f"The multiplier must be 0 or more, not {value!r}. Without max_short_share, it "
+                "must be 0."
             )
         self._multiplier = float(value)
         self._batch.multiplier.fill_(value)

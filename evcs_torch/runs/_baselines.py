@@ -49,7 +49,8 @@ def baseline_player(
             why = "The timer" if rule == "timer" else "A rule that keeps to max_short_share"
             raise InputError(
                 f"{why} is fitted to earlier days. Give --train-sessions, with the other --train "
-                "files that the site needs; or --days test to evaluate only the last of these days."
+                "files that the site needs. Or give --days test to evaluate only the last of "
+                "these days."
             )
         return fitted_player(rule, priority, habits, train, validation)
     has_habits = habits and name in ON_HABITS and site.drivers != "exact"

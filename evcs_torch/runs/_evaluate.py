@@ -117,7 +117,10 @@ def play(
     own = None if baseline or run else OwnPolicy(policy, scaling, trust)
     origin = origin_of_run(run) if run else own.origin if own else None
     if scaling is not None and not own:
-        raise InputError("scaling is for a function or a model. A run has its own.")
+        raise InputError(
+            "The argument scaling is for a function or a model. A run has its own scaling, and a "
+            "baseline needs none."
+        )
     remembers = {"sessions"} if origin and origin.settings.task.habits else set()
     if origin and any(paths for name, paths in earlier.items() if name not in remembers):
         raise InputError(
@@ -179,7 +182,10 @@ def play(
 def _habit_notes(timeline: Timeline, starts_afresh: bool) -> tuple[str, ...]:
     if timeline.log is None:
         return ("The log names no drivers, so each has the site's usual habits.",)
-    note = "Habits rest only on the stays of this log. Give earlier ones with --train-sessions."
+    note = (
+        "The drivers' habits are estimated only from the stays of this log. Give earlier ones "
+        "with --train-sessions."
+    )
     return (note,) * starts_afresh
 
 
@@ -196,8 +202,9 @@ def _open(policy: str | Path) -> Run:
     folder = Path(policy).expanduser()
     if folder.suffix == ".zip" and folder.is_file():
         raise InputError(
-            f"Loading {folder} could run any code, so it is left to you. Pass the loaded model, or "
-            f"write model = PPO.load({str(policy)!r}) in ideas.py and evaluate ideas.py:model."
+            f"Loading {folder} could run any code, so evcs-torch does not load it for you. Pass "
+            f"the loaded model, or write model = PPO.load({str(policy)!r}) in ideas.py and "
+            "evaluate ideas.py:model."
         )
     if not holds_run(folder) and not folder.exists() and len(folder.parts) == 1:
         error = unknown_name("baseline", str(policy), BASELINE_NAMES)
@@ -248,7 +255,10 @@ def _earlier_days(station: Station, given: Mapping[str, Paths]) -> Timeline:
 def _remarks(run: Run, station: Station, on_files: bool) -> tuple[str, ...]:
     remarks, progress, manifest = run.broken_promise, run.checkpoint.progress, run.manifest
     if progress.status != "finished":
-        remarks.append(f"The run is not finished ({progress.status}); this is its best so far.")
+        remarks.append(
+            f"The run is not finished ({progress.status}), so its best checkpoint so far is "
+            "evaluated."
+        )
     if on_files:
         prices = data_hashes(station.data).get("prices")
         if prices and prices == manifest.data_sha256.get("prices"):

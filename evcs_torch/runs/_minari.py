@@ -29,7 +29,10 @@ def minari_dataset(
         from minari.dataset.minari_dataset import parse_dataset_id
         from minari.storage import get_dataset_path
     except ImportError:
-        raise InputError("A Minari dataset needs the extra: pip install '.[minari]'") from None
+        raise InputError(
+            "A Minari dataset needs the minari extra, which is not installed. In the project's "
+            'folder, run: pip install ".[minari]"'
+        ) from None
     try:
         parse_dataset_id(dataset_id)
     except (ValueError, TypeError):

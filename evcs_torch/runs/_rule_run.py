@@ -49,7 +49,10 @@ def resolve_rule(env: str | Path | Station, rule: Rule, overrides: Mapping[str, 
             continue
         if table in ("agent", "task", "mix") and full not in ("task.priority", "task.habits"):
             name = full.rpartition(".")[2]
-            raise InputError(f"'{rule}' observes and learns nothing, so it has no {name}.")
+            raise InputError(
+                f"The baseline '{rule}' observes and learns nothing, so it has no {name}. Leave "
+                "that setting out."
+            )
         changes[full] = value
     return rule_settings(load_station(env, changes), rule)
 

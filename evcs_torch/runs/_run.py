@@ -117,7 +117,7 @@ class Validation(Section):
     def summary(self) -> str:
         if self.net_cost is None:
             return f"cost {self.cost:,.2f}"
-        share = "" if self.net_captured is None else f"net captured {self.net_captured:.3f}, "
+        share = "" if self.net_captured is None else f"captured share {self.net_captured:.3f}, "
         short = "" if self.multiplier is None else f", {self.short_share:.1%} short"
         return f"{share}net cost {self.net_cost:,.2f}{short}"
 

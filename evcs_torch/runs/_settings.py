@@ -159,7 +159,7 @@ def change(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
     if action == "per-vehicle" and settings.task.representation == "set":
         raise InputError(
             f"'{agent.name}' judges each vehicle itself, and has no use for the representation "
-            "'set'. Give it another."
+            "'set'. Give it another representation."
         )
     task = settings.task.model_copy(update={"action": action or asked})
     return settings.model_copy(update={"task": task})

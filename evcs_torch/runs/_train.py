@@ -307,7 +307,8 @@ def _prepare(folder: Path, manifest: Manifest, resume: bool) -> Checkpoint | Non
         if checkpoint.progress.status == "training" and not _same_inputs(stored, manifest):
             raise InputError(
                 f"Cannot resume the run in {folder}: its data now give other features. It began "
-                f"with evcs-torch {stored.versions.get('evcs-torch')}; resume it with that."
+                f"with evcs-torch {stored.versions.get('evcs-torch')}, so resume it with that "
+                "version."
             )
         return checkpoint
     replacing = holds_run(folder)
@@ -382,6 +383,6 @@ def _learn(model: BaseAlgorithm, callback: BaseCallback, manifest: Manifest, fol
         _run.write_checkpoint(folder, replace(last, progress=diverged))
     except OSError as error:
         raise InputError(
-            f"Cannot write to {folder}: {error}. Its last checkpoint is whole; put that right and "
-            "go on with --resume."
+            f"Cannot write to {folder}: {error}. Its last checkpoint is whole. Remove the cause, "
+            "and then go on with --resume."
         ) from None

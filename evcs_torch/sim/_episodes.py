@@ -21,7 +21,10 @@ def training_episodes(timeline: Timeline, days: int, holds_peaks: bool = False) 
     used_before = np.append(0, timeline.used.cumsum())
     first = np.flatnonzero(used_before[days:] - used_before[:-days] == days)
     if not len(first):
-        raise InputError(f"The data holds no {days} usable day(s) in a row to make an episode of.")
+        raise InputError(
+            f"An episode needs {days} usable day(s) in a row, and the data has no such stretch. "
+            "Give more data, or a lower episode_days."
+        )
     last_departure = day_start[1:].copy()
     np.maximum.at(last_departure, timeline.day_of_slot[stays.arrival], stays.departure)
     end = np.lib.stride_tricks.sliding_window_view(last_departure, days).max(1)[first]

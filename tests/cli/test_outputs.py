@@ -79,3 +79,9 @@ def test_a_schedule_may_lie_beside_a_run_and_replace_an_earlier_one(unchanged):
         assert main(["evaluate", RUN, "--schedule", f"{RUN}/schedule.csv"]) == 0
     assert Path(RUN, "schedule.csv").read_text().startswith("time,id,kw\n")
     assert unchanged()
+
+
+def test_a_file_that_cannot_be_opened_is_named_without_an_error_number(tmp_path, capsys):
+    missing = tmp_path / "state.json"
+    message = refusal(capsys, "dispatch", tmp_path / "run", missing)
+    assert message.startswith(f"Cannot use {missing}: ") and "Errno" not in message

@@ -52,7 +52,7 @@ def test_a_day_on_which_the_clocks_change_is_published_whole():
 @pytest.mark.parametrize(("delay", "noted"), [(0, False), (1, True), (4, False)])
 def test_a_delay_shorter_than_a_price_interval_is_noted(delay, noted):
     notes = evaluate("latest", "paper", price_delay_slots=delay, **{"generator.days": 5}).notes
-    assert any("15 minutes in" in note and "--price-delay 4" in note for note in notes) == noted
+    assert any("after 15 minutes" in note and "--price-delay 4" in note for note in notes) == noted
 
 
 def test_rounding_generated_requests_to_long_slots_is_noted():

@@ -22,7 +22,7 @@ TABLE = RECIPE + "[agent.hyperparameters]\n"
         ("linear", "backend=fussed", "Did you mean 'fused'?"),
         ("linear", "policy=MlpPolcy", "Did you mean 'MlpPolicy'?"),
         ("linear", "algorithm=stable_baselines3.PP0", "Did you mean 'stable_baselines3.PPO'?"),
-        ("linear", "algorithm=PPO", "needs its package"),
+        ("linear", "algorithm=PPO", "Name its package"),
         ("linear", "algorithm=5", "algorithm = 5"),
         ("linear", "update=papr", "'same-day' or 'paper'"),
         ("linear", "sigma=0", "sigma must be positive"),

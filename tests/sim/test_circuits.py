@@ -136,7 +136,7 @@ def test_a_charger_that_the_site_does_not_list_is_named(tmp_path):
     )
     with pytest.raises(InputError, match="Use the same names"):
         billed(tmp_path, ["A", "B"])
-    with pytest.raises(InputError, match="main fuse carries them all"):
+    with pytest.raises(InputError, match="main fuse carries every charger"):
         billed(tmp_path, ["a", "x"], circuits=[], phases=DELTA, fuses=[{"amps": 63}])
 
 

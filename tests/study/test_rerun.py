@@ -77,7 +77,7 @@ def test_a_file_of_the_users_is_not_replaced(toy, tmp_path, name, capsys):
     own.parent.mkdir(parents=True)
     own.write_text("[1]")
     assert toy() == (2, []) and own.read_text() == "[1]"
-    assert "Move it" in capsys.readouterr().err
+    assert "Move that file" in capsys.readouterr().err
     assert main(["rerun", "promis", "--out", str(tmp_path)]) == 2
     assert "Did you mean 'promise'" in capsys.readouterr().err
 

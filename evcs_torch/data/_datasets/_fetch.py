@@ -91,7 +91,9 @@ def _download(source: Source, kept: Path) -> Path:
         problem = f"{source.name} could not be downloaded: {error!s:.300}."
         raise InputError(problem) from None
     except ValueError:
-        problem = f"{source.name} has changed: what came does not have the published sha256."
+        problem = (
+            f"{source.name} has changed: the downloaded file does not have the published sha256."
+        )
         raise InputError(problem) from None
     finally:
         logger.setLevel(level)

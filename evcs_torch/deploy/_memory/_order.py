@@ -26,8 +26,9 @@ def last_two(file: StateFile, clock: Clock) -> tuple[Call, Call]:
     newest_us = last.time_us if file.calls() else file.newest_us() or clock.now_us
     if clock.now_us > max(newest_us + _LONGEST_LEAP_US, machine_us + DAY_US):
         raise InputError(
-            "time lies in the future, and over a week after all that the state file holds. It is "
-            "refused, since it would make the history too old to keep. Check the back end's clock."
+            "The call's time lies in the future, and over a week after everything in the state "
+            "file. The call is refused, since the stored history would then be dropped as too "
+            "old. Check the back end's clock."
         )
     is_now = abs(clock.now_us - machine_us) <= _SAME_TIME_US
     if is_now and last.time_us > machine_us + clock.slot_us + _SAME_TIME_US:

@@ -106,7 +106,9 @@ def refuse_twins(names: Sequence[str], kind: str) -> None:
 
 def check_seeds(seeds: int, cells_per_seed: int) -> None:
     if not isinstance(seeds, int) or seeds < 1:
-        raise InputError(f"seeds is how many to run, so it must be 1 or more, not {seeds!r}.")
+        raise InputError(
+            f"seeds is the number of seeds to run, so it must be 1 or more, not {seeds!r}."
+        )
     if seeds * cells_per_seed > _MAX_CELLS:
         raise InputError(
             f"{seeds:,} seeds of {cells_per_seed:,} cases make more than {_MAX_CELLS:,} runs. "

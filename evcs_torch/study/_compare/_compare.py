@@ -164,7 +164,10 @@ def _sort_axes(axes: Mapping[str, Any]) -> tuple[dict[str, Any], list[Axis]]:
         if name is None:
             varied.append(axis)
         elif name in lists or len(axis.keys) > 1:
-            raise InputError(f"Give the {name} in one list of their own, with --{name}.")
+            raise InputError(
+                f"Give the {name} in one list of their own, with --{name}, and leave them out of "
+                "--vary."
+            )
         else:
             lists[name] = [value for (value,) in axis.points]
     return lists, varied

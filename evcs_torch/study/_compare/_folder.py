@@ -201,7 +201,10 @@ def _spare_strangers(folder: Path, stored: Record, wanted: Record) -> None:
     """Refuse to replace a user's file that has the name of a table added in a later release."""
     for name in wanted.outputs:
         if name not in stored.outputs and (folder / name).exists():
-            raise InputError(f"The study would replace {folder / name}, which is yours. Move it.")
+            raise InputError(
+                f"The study would replace {folder / name}, which is yours and not the study's. "
+                "Move that file, and run the command again."
+            )
 
 
 def _difference(stored: Record, wanted: Record) -> str | None:

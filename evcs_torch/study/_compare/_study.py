@@ -162,7 +162,7 @@ def _finish(
         for job, error in endings:
             if error is None and _collect(study, job):
                 captured = study.results[job.name].figures.net_captured
-                remark = "finished" if captured is None else f"net captured {captured:.3f}"
+                remark = "finished" if captured is None else f"captured share {captured:.3f}"
             else:
                 study.errors[job.name], remark = error or "It left no result.", "failed"
                 print_notes([f"{job.name} failed: {study.errors[job.name]}"], progress)

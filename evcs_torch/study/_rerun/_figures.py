@@ -84,7 +84,7 @@ def read_figures(path: Path) -> Figures:
         is_ours = False
     if not is_ours:
         raise InputError(
-            f"{path} is damaged, or was not written by this release of `evcs rerun`. Move it, or "
-            "choose another --out."
+            f"{path} is damaged, or was not written by this release of `evcs rerun`. Move that "
+            "file, or choose another --out."
         )
     return content

@@ -75,7 +75,10 @@ def _earlier_figures(folder: Path) -> Figures:
     if (folder / FIGURES_JSON).exists():
         return read_figures(folder / FIGURES_JSON)["studies"]
     if (folder / TABLES_MD).exists():
-        raise InputError(f"{folder / TABLES_MD} would be replaced, and is yours. Move it.")
+        raise InputError(
+            f"{folder / TABLES_MD} would be replaced, but `evcs rerun` did not write it. Move "
+            "that file, or choose another --out."
+        )
     return {}
 
 
