@@ -24,10 +24,17 @@ theme:
 extra_css:
   - site.css
 
+extra_javascript:
+  - site.js
+
+hooks:
+  - docs/site_hooks.py
+
 plugins:
   - search:
       # Dots and punctuation also end a word, so that `cap_kw` finds `site.cap_kw=150`.
-      separator: '[\s\-.,:;=()\[\]"/]+'
+      # A single hyphen does not, so that a flag such as `--cap-kw` stays one word.
+      separator: '[\s.,:;=()\[\]"/]+|--'
 
 validation:
   omitted_files: warn
@@ -56,10 +63,10 @@ nav:
       - For operators: deployment.md
   - Findings:
       - Results: results.md
-      - When aggregation helps: aggregation.md
+      - When the laxity counts help: aggregation.md
       - The paper's claims: paper.md
       - Benchmarks: benchmarks.md
-      - Speed: performance.md
+      - Performance: performance.md
       - Limitations: limitations.md
   - Reference:
       - Commands: reference/commands.md
@@ -69,11 +76,11 @@ nav:
       - Tariffs: reference/tariffs.md
       - Circuits, battery and taper: reference/parts.md
       - Data files: reference/data.md
-      - Policies: reference/policies.md
+      - Agents and baselines: reference/policies.md
       - Drivers: reference/drivers.md
       - Studies: reference/studies.md
       - The controller: reference/controller.md
       - The service: reference/service.md
-      - Folders: reference/folders.md
+      - Stored formats: reference/folders.md
   - For contributors:
       - Architecture: architecture.md
