@@ -6,40 +6,42 @@ from pathlib import Path
 
 from evcs_torch._output import printable, write_atomically
 from evcs_torch._protect import protect, refuse_existing
+from evcs_torch.cli._flags import add_command
 from evcs_torch.cli._reading_flags import add_reading_flags, reading_options
 
 
 def register(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
-    about = "convert a price export, a charging log, a meter's file or a tariff to our own form"
-    data = commands.add_parser("data", help=about, description=about)
+    about = "Check how a file is read, or convert it to the simple form that evcs-torch uses."
+    data = add_command(commands, "data", about)
     kinds = data.add_subparsers(title="kinds of file", metavar="KIND", required=True)
     for kind, text, run in (
-        ("prices", "a market's price export, to time,price", _convert_prices),
-        ("sessions", "a charging log, to id,arrival,departure,energy_kwh,max_kw", _convert_log),
-        ("meter", "a meter of load or solar output, to time,kw", _convert_meter),
+        ("prices", "Convert a market's prices to a table of times and prices.", _convert_prices),
+        ("sessions", "Convert a charging log to a table with a row for each stay.", _convert_log),
+        ("meter", "Convert a meter's readings to a table of times and kW.", _convert_meter),
     ):
-        parser = kinds.add_parser(kind, help=text, description=f"Convert {text}.")
+        parser = add_command(kinds, kind, text)
+        own_formats = ", Green Button XML, NEM12" * (kind == "meter")
         parser.add_argument(
             "files",
             nargs="+",
             type=Path,
             metavar="FILE",
-            help=f"CSV, TSV, Excel, JSON{', Green Button XML' * (kind == 'meter')} or Parquet; "
-            "plain, gzipped, zipped or in a folder",
+            help=f"Read these files of CSV, TSV, Excel, JSON{own_formats} or Parquet. They may be "
+            "compressed, or in a folder.",
         )
-        parser.add_argument(
-            "--out", type=Path, metavar="OUT.csv", help="without it, only report what was read"
-        )
+        text = "Write the table here. Without this flag, the command only reports what it read."
+        parser.add_argument("--out", type=Path, metavar="OUT.csv", help=text)
         add_reading_flags(
             parser, prices=kind == "prices", sessions=kind == "sessions", meters=kind == "meter"
         )
         parser.set_defaults(run=run)
-    text = "a record of OpenEI's Utility Rate Database, to a station file"
-    parser = kinds.add_parser("tariff", help=text, description=f"Convert {text}.")
-    parser.add_argument("file", type=Path, metavar="URDB.json")
-    parser.add_argument("--out", type=Path, metavar="STATION.toml", help="without it, print it")
-    parser.add_argument("--label", help="the record to take, if the file has several")
-    parser.add_argument("--overwrite", action="store_true", help="replace the station file")
+    text = "Convert a record of OpenEI's Utility Rate Database to a station file."
+    parser = add_command(kinds, "tariff", text)
+    parser.add_argument("file", type=Path, metavar="URDB.json", help="Read the record from here.")
+    text = "Write the station file here. Without this flag, it is printed."
+    parser.add_argument("--out", type=Path, metavar="STATION.toml", help=text)
+    parser.add_argument("--label", help="Take the record with this label or name, of several.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace the station file.")
     parser.set_defaults(run=_convert_tariff)
 
 

@@ -3,50 +3,80 @@
 import argparse
 from typing import Any
 
+from evcs_torch._config import flag_of
+
 # name: (placeholder or choices, help)
 _Flags = dict[str, tuple[str | tuple[str, ...], str]]
 
+_TWO_COLUMNS = "If the date and the time stand apart, write DATE+TIME."
 _ANY_FILE: _Flags = {
-    "timezone": ("ZONE", "local time zone, such as America/Chicago"),
-    "date_order": (("dmy", "mdy", "ymd"), "how to read a date such as 01/02/24"),
-    "swapped_dates": (("repair", "keep"), "for dates whose day and month look swapped"),
-    "decimal": ("MARK", "decimal mark (. or ,) for a number such as 1,234"),
-    "encoding": ("NAME", "code page of text that is not Unicode, such as cp1252"),
+    "timezone": ("ZONE", "Give the site's time zone, such as America/Chicago."),
+    "date_order": (("dmy", "mdy", "ymd"), "Say how to read a date such as 01/02/24."),
+    "swapped_dates": (
+        ("repair", "keep"),
+        "Say what to do with dates whose day and month a spreadsheet seems to have swapped.",
+    ),
+    "decimal": ("MARK", "Give the decimal mark, . or , for a number such as 1,234."),
+    "encoding": ("NAME", "Name the code page of text that is not Unicode, such as cp1252."),
 }
 _PRICES: _Flags = {
-    "node": ("NAME", "the hub, zone or column to read from a file with several"),
-    "market": ("NAME", "use this market's conventions, such as ercot or aemo"),
-    "price_timezone": ("ZONE", "time zone of the prices, whatever their market implies"),
-    "price_unit": ("UNIT", "MWh, kWh or cents/kWh"),
-    "stamps": (("start", "end"), "which end of its interval a price's time marks"),
-    "skipped_hour": (("drop", "shift"), "for 24 hours of prices on a day that has 23"),
-    "repeated_prices": (("first", "last", "mean"), "for an interval with different prices"),
-    "time_column": ("NAME", "column of times, or DATE+TIME for two"),
-    "price_column": ("NAME", "column of prices"),
+    "node": ("NAME", "Choose the hub, zone or column to read, if a file has several."),
+    "market": ("NAME", "Read the prices by the conventions of this market, such as ercot."),
+    "price_timezone": ("ZONE", "Give the time zone of the prices, in place of their market's."),
+    "price_unit": ("UNIT", "Say what the prices are per: MWh, kWh or cents/kWh."),
+    "stamps": (("start", "end"), "Say which end of its interval a price's time marks."),
+    "skipped_hour": (
+        ("drop", "shift"),
+        "Say how to read 24 hours of prices on the spring day that has 23: drop the hour that "
+        "the clocks skip, or take hours 1 to 23 as the whole day.",
+    ),
+    "repeated_prices": (
+        ("first", "last", "mean"),
+        "Say which price to take for an interval that has several.",
+    ),
+    "time_column": ("NAME", f"Name the column of the prices' times. {_TWO_COLUMNS}"),
+    "price_column": ("NAME", "Name the column of prices."),
 }
 _SESSIONS: _Flags = {
-    "site": ("NAME", "keep one site, station or garage of a log; * matches any text"),
-    "energy_unit": ("UNIT", "Wh, kWh or MWh"),
-    "duration_unit": (("s", "min", "h"), "unit of a duration that is a bare number"),
-    "arrival_column": ("NAME", "column of plug-in times, or DATE+TIME for two"),
-    "departure_column": ("NAME", "column of unplug times, or DATE+TIME for two"),
-    "duration_column": ("NAME", "column of time plugged in, in place of a departure"),
-    "energy_column": ("NAME", "column of energy delivered"),
-    "power_column": ("NAME", "column of each stay's top rate"),
-    "driver_column": ("NAME", "column that names each stay's user, card or vehicle"),
-    "charger_column": ("NAME", "column that names each stay's charger, for a site with circuits"),
-    "stated_departure_column": ("NAME", "column of the departures that drivers stated"),
-    "stated_energy_column": ("NAME", "column of the energy that drivers asked for"),
+    "site": ("NAME", "Keep only this site, station or garage of a log. A * matches any text."),
+    "log_timezone": ("ZONE", "Give the time zone of a log's times, if it is not the site's."),
+    "energy_unit": ("UNIT", "Give the unit of a log's energies: Wh, kWh or MWh."),
+    "duration_unit": (("s", "min", "h"), "Give the unit of a duration that is only a number."),
+    "arrival_column": ("NAME", f"Name the column of plug-in times. {_TWO_COLUMNS}"),
+    "departure_column": ("NAME", f"Name the column of unplug times. {_TWO_COLUMNS}"),
+    "duration_column": ("NAME", "Name the column of the time plugged in, to use for departures."),
+    "energy_column": ("NAME", "Name the column of the energy delivered."),
+    "power_column": ("NAME", "Name the column of the highest power that each vehicle can draw."),
+    "driver_column": ("NAME", "Name the column of each stay's driver, card or vehicle."),
+    "charger_column": ("NAME", "Name the column of each stay's charger."),
+    "stated_departure_column": ("NAME", "Name the column of the departures that drivers stated."),
+    "stated_energy_column": ("NAME", "Name the column of the energy that drivers asked for."),
 }
 _METERS: _Flags = {
-    "value_column": ("NAME", "a meter's column of power or energy"),
-    "meter_time_column": ("NAME", "a meter's column of times, or DATE+TIME for two"),
-    "meter_unit": ("UNIT", "W, kW, MW, Wh, kWh or MWh"),
-    "meter_values": (("interval", "counter"), "energy of each interval, or a running total"),
-    "meter_stamps": (("start", "end"), "which end of its interval a reading's time marks"),
-    "meter_timezone": ("ZONE", "a meter's clock where it is not the site's, such as UTC+01:00"),
-    "meter_skipped_hour": (("drop",), "for readings in the hour that the clocks skip"),
-    "year": ("YEAR", "the year to lay a typical year on, where nothing else gives one"),
+    "value_column": (
+        "NAME",
+        "Name a meter's column of power or energy, or a sum of columns such as 'T1 + T2 - Export'.",
+    ),
+    "meter_time_column": ("NAME", f"Name a meter's column of times. {_TWO_COLUMNS}"),
+    "meter_unit": ("UNIT", "Give the unit of a meter's readings: W, kW, MW, Wh, kWh or MWh."),
+    "meter_values": (
+        ("interval", "counter"),
+        "Say whether a meter gives the energy of each interval, or a running total.",
+    ),
+    "meter_stamps": (("start", "end"), "Say which end of its interval a reading's time marks."),
+    "meter_timezone": (
+        "ZONE",
+        "Give the time zone of a meter's times, such as UTC+01:00, if it is not the site's.",
+    ),
+    "meter_skipped_hour": (("drop",), "Drop a meter's readings in the hour that the clocks skip."),
+    "year": ("YEAR", "Lay a typical year of readings on this year, if nothing else gives one."),
+}
+_LOAD_BESIDE_SOLAR: _Flags = {
+    "load_meter": (
+        ("net", "gross"),
+        "Say whether the meter of --load has the power of --solar taken off already (net), or "
+        "measures the building alone (gross).",
+    ),
 }
 _PARTICULARS: dict[str, dict[str, Any]] = {
     "decimal": {"choices": (".", ",")},
@@ -68,16 +98,18 @@ def add_reading_flags(
     flags = dict(_ANY_FILE)
     for wanted, more in ((prices, _PRICES), (sessions, _SESSIONS), (meters, _METERS)):
         flags |= more if wanted else {}
+    flags |= _LOAD_BESIDE_SOLAR if meters and sessions else {}
     for name, (values, text) in flags.items():
         spellings = [name]
         if name.startswith("meter_") and name != "meter_timezone" and not (prices or sessions):
             spellings.append(name.removeprefix("meter_"))  # no other file can be meant
         shape: dict[str, Any] = {"choices" if isinstance(values, tuple) else "metavar": values}
-        names = ["--" + spelling.replace("_", "-") for spelling in spellings]
+        names = map(flag_of, spellings)
         group.add_argument(*names, help=text, **shape, **_PARTICULARS.get(name, {}))
 
 
 def reading_options(args: argparse.Namespace) -> dict[str, Any]:
     """The reading flags that were given, as keywords for `ReadOptions`."""
-    given = {name: getattr(args, name, None) for name in _ANY_FILE | _PRICES | _SESSIONS | _METERS}
+    names = _ANY_FILE | _PRICES | _SESSIONS | _METERS | _LOAD_BESIDE_SOLAR
+    given = {name: getattr(args, name, None) for name in names}
     return {name: value for name, value in given.items() if value is not None}

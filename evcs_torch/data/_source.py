@@ -20,6 +20,7 @@ from evcs_torch.data._generator._prices import generate_prices
 from evcs_torch.data._generator._regulars import with_regulars
 from evcs_torch.data._generator._site import generate_load, generate_solar, with_statements
 from evcs_torch.data._generator._stays import generate_stays, weekly_rates
+from evcs_torch.data._net_meter import gross_load
 from evcs_torch.data._overlay import overlay_weeks
 from evcs_torch.data._site import Site
 from evcs_torch.data._tariff_slips import tariff_warnings
@@ -109,6 +110,11 @@ class DataSettings(ReadOptions):
     def has_test_files(self) -> bool:
         return any(self.has(f"test_{name}") for name in BILLED_FILES)
 
+    def is_like(self, other: "DataSettings") -> bool:
+        """Whether both give the same tables, wherever neither leads to a question."""
+        mine, others = (without_answers(each.model_dump()) for each in (self, other))
+        return mine == others
+
     def has(self, setting: str) -> bool:
         """Whether there is a table for a setting such as `load`: the user's, or the dataset's."""
         return bool(getattr(self, setting)) or self.is_from_dataset(setting)
@@ -127,6 +133,11 @@ class DataSettings(ReadOptions):
         if not isinstance(paths, list | tuple):
             return value
         return tuple(os.fspath(p) if isinstance(p, os.PathLike) else p for p in paths)
+
+
+def without_answers(data: dict[str, Any]) -> dict[str, Any]:
+    """Return the keys of `[data]` without an answer that leaves the tables as they are."""
+    return data | {"load_meter": None} if data["load_meter"] == "gross" else data
 
 
 class _Files(NamedTuple):
@@ -152,7 +163,7 @@ def load_timeline(
             "as well; they may be the same file."
         )
     day_ahead = read_prices(*files["day_ahead"]) if "day_ahead" in files else None
-    meters = {name: read_meter(*files[name]) for name in _METERS if name in files}
+    meters = {name: _read_meter(name, files[name]) for name in _METERS if name in files}
     period = _dated_period(prices, meters.values())
     stay_rng, price_rng, statement_rng, *meter_rngs = generator.streams()
     made_up = []
@@ -185,10 +196,13 @@ def load_timeline(
     for (name, generate), rng in zip(_METERS.items(), meter_rngs, strict=True):
         if name in meters and meters[name].typical_year:
             first, last = (int(date_of(day)[:4]) for day in (days[0] - 1, days[-1] + 1))
-            meters[name] = read_meter(*files[name], range(first, last + 1))
+            meters[name] = _read_meter(name, files[name], range(first, last + 1))
         elif name not in meters and getattr(generator, name):
             meters[name] = generate(getattr(generator, name), days, zone, rng)
             made_up.append(f"{name} readings")
+    if {"load", "solar"} <= files.keys():
+        load_meter = files["load"].options.load_meter
+        meters["load"] = gross_load(meters["load"], meters["solar"], load_meter)
     if made_up:
         notes.insert(0, f"The {in_a_row(made_up)} are generated (seed {generator.seed}).")
     timeline = build_timeline(
@@ -197,6 +211,10 @@ def load_timeline(
     notes += tariff_warnings(timeline, "prices" in made_up)
     sources = (*data.paths, *(path for each in files.values() for path in each.paths))
     return replace(timeline, notes=in_order([*notes, *timeline.notes]), sources=sources)
+
+
+def _read_meter(name: str, files: _Files, years: range | None = None) -> Meter:
+    return read_meter(*files, years, is_solar=name == "solar")
 
 
 def _dated_period(prices: Prices | None, meters: Iterable[Meter]) -> tuple[range, Zone] | None:

@@ -1,6 +1,5 @@
 """A record of OpenEI's Utility Rate Database as a site's tariff, and what that leaves out."""
 
-import json
 from collections import defaultdict
 from itertools import groupby
 from pathlib import Path
@@ -9,36 +8,26 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field
 
-from evcs_torch._config import read_text, syntax_error, validate
+from evcs_torch._config import validate
 from evcs_torch._errors import InputError
 from evcs_torch._output import printable, toml_text
 from evcs_torch.data._site import Site
-from evcs_torch.data._urdb_extras import unbilled_terms
+from evcs_torch.data._urdb_extras import DAYS_A_MONTH, unbilled_terms
+from evcs_torch.data._urdb_files import STRUCTURES, find_record
 
-# The API and the bulk download name some fields differently.
-_ALIASES = {
-    "energyratestrux": "energyratestructure",
-    "energyweekdaysched": "energyweekdayschedule",
-    "energyweekendsched": "energyweekendschedule",
-    "demandratestrux": "demandratestructure",
-    "demandweekdaysched": "demandweekdayschedule",
-    "demandweekendsched": "demandweekendschedule",
-    "flatdemandstrux": "flatdemandstructure",
-    "ratename": "name",
-    "utilityname": "utility",
-}
-_STRUCTURES = {
-    "energyratestructure": "energy",
-    "demandratestructure": "demand by time of use",
-    "flatdemandstructure": "demand",
-}
 _TIERS_PER = {"kwh": "month", "kwh daily": "day", "kwh/kw": "kW", "kwh/kw daily": "kW and day"}
+# The field that gives the unit of a structure of demand, unless its tiers give their own.
+_DEMAND_UNIT_FIELDS = {
+    "flatdemandstructure": "flatdemandunit",
+    "demandratestructure": "demandrateunit",
+}
 _DAYS = {"weekday": (1, 2, 3, 4, 5), "weekend": (6, 7)}
 
 _Amount = Annotated[float, Field(allow_inf_nan=False, ge=-1e6, le=1e6)]
 _Twelve = Field(min_length=12, max_length=12)
 _Schedule = Annotated[list[Annotated[list[int], Field(min_length=24, max_length=24)]], _Twelve]
 _Share = Annotated[float, Field(ge=0, le=100)]  # above 1, it is in per cent
+_Unit = Annotated[str, AfterValidator(str.strip)]
 _Tiers = tuple[tuple[float, float], ...]  # where each starts, and its rate
 _Window = tuple[int, int, tuple[int, ...]]  # the first hour, the end, and the weekdays
 
@@ -48,7 +37,7 @@ class _Tier(BaseModel):
     adj: _Amount = 0
     sell: _Amount = 0
     max: Annotated[float, Field(allow_inf_nan=False, ge=0)] | None = None
-    unit: Annotated[str, AfterValidator(str.strip)] = "kWh"
+    unit: _Unit = "kWh"
 
 
 def _tiers(period: Any) -> Any:
@@ -69,6 +58,8 @@ class _Record(BaseModel):
     demandweekdayschedule: _Schedule | None = None
     demandweekendschedule: _Schedule | None = None
     flatdemandstructure: _Structure = []
+    flatdemandunit: _Unit = "kW"
+    demandrateunit: _Unit = "kW"
     flatdemandmonths: Annotated[list[int], _Twelve] | None = None
     lookbackpercent: _Share = 0
     lookbackrange: Annotated[int, Field(ge=0, le=120)] = 0
@@ -92,10 +83,8 @@ class Tariff(NamedTuple):
 
 def read_tariff(path: Path, label: str | None = None) -> Tariff:
     """`label` picks one of several records, by its label or its name."""
-    fields = _chosen(path, label)
+    fields = find_record(path, label)
     record = validate(_Record, fields, path)
-    if not any(getattr(record, name) for name in _STRUCTURES):
-        raise InputError(f"{path} has no rates of energy or demand: it is no record of the URDB.")
     try:
         site: dict[str, Any] = {
             "market_share": 0,
@@ -104,7 +93,7 @@ def read_tariff(path: Path, label: str | None = None) -> Tariff:
         }
     except LookupError as error:
         raise InputError(f"{path}: {error.args[0]}.") from None
-    unbilled = _left_out(record) + unbilled_terms(fields, site)
+    unbilled = _left_out(record) + unbilled_terms(fields, site, _demand_units(record))
     sells = {tiers[0].sell for tiers in record.energyratestructure}
     if len(sells) > 1:
         name = "export prices that differ by period; set site.export_price_per_mwh"
@@ -114,28 +103,6 @@ def read_tariff(path: Path, label: str | None = None) -> Tariff:
     site |= {"unbilled": unbilled} if unbilled else {}
     validate(Site, site, path)
     return Tariff(printable(": ".join(filter(None, (record.utility, record.name)))), site)
-
-
-def _chosen(path: Path, label: str | None) -> dict[str, Any]:
-    text = read_text(path)
-    try:
-        content = json.loads(text, object_hook=_in_lower_case)
-    except (ValueError, RecursionError) as error:
-        raise syntax_error(path, "JSON", text, error) from None
-    records = content.get("items", [content]) if isinstance(content, dict) else content
-    if not (isinstance(records, list) and records and all(isinstance(r, dict) for r in records)):
-        raise InputError(f"{path} holds no record of the Utility Rate Database.")
-    chosen = [r for r in records if label is None or label in (r.get("label"), r.get("name"))]
-    if len(chosen) != 1:
-        names = "; ".join(f"{r.get('label', '')} ({r.get('name')})" for r in records[:20])
-        problem = f"{len(chosen)} records" + (f" called '{label}'" if label else "")
-        raise InputError(f"{path} has {problem}. Give --label one of: {printable(names)}.")
-    return chosen[0]
-
-
-def _in_lower_case(fields: dict[str, Any]) -> dict[str, Any]:
-    named = {name.lower(): value for name, value in fields.items() if value not in (None, "", [])}
-    return {_ALIASES.get(name, name): value for name, value in named.items()}
 
 
 def _energy(record: _Record) -> list[dict[str, Any]]:
@@ -223,7 +190,8 @@ def _rates(record: _Record, structure: str, period: int) -> _Tiers:
         raise LookupError(f"a schedule names period {period}, which {structure} does not have")
     rates, start = list[tuple[float, float]](), 0.0
     for tier in periods[period]:
-        rate = round(tier.rate + tier.adj, 9)
+        is_daily = _demand_unit(record, structure, tier).lower().endswith("daily")
+        rate = round((tier.rate + tier.adj) * (DAYS_A_MONTH if is_daily else 1), 9)
         if not rates or rate != rates[-1][1]:
             rates.append((start, rate))
         if not tier.max or tier is periods[period][-1]:
@@ -232,6 +200,23 @@ def _rates(record: _Record, structure: str, period: int) -> _Tiers:
             raise LookupError(f"the tiers of period {period} of {structure} are not in order")
         start = tier.max
     return tuple(rates)
+
+
+def _demand_unit(record: _Record, structure: str, tier: _Tier) -> str:
+    """Return what a tier of demand is billed by, such as `kVA`. For energy it is blank."""
+    if structure not in _DEMAND_UNIT_FIELDS:
+        return ""
+    is_own = "kwh" not in tier.unit.lower()
+    return tier.unit if is_own else getattr(record, _DEMAND_UNIT_FIELDS[structure])
+
+
+def _demand_units(record: _Record) -> set[str]:
+    return {
+        _demand_unit(record, structure, tier)
+        for structure in _DEMAND_UNIT_FIELDS
+        for tiers in getattr(record, structure)
+        for tier in tiers
+    }
 
 
 def _period(window: _Window, months: list[int]) -> dict[str, Any]:
@@ -245,7 +230,7 @@ def _period(window: _Window, months: list[int]) -> dict[str, Any]:
 def _left_out(record: _Record) -> list[dict[str, Any]]:
     """What the rates themselves leave open. None of it can be estimated."""
     found = []
-    for structure, what in _STRUCTURES.items():
+    for structure, what in STRUCTURES.items():
         periods = getattr(record, structure)
         if any(not tier.max for tiers in periods for tier in tiers[:-1]):
             found.append(f"the tiers of {what} that follow one with no upper end")

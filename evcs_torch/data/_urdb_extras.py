@@ -9,12 +9,14 @@ from typing import Any
 from evcs_torch.data._site import Site
 
 _POWER_FACTOR = 0.95  # a usual one, at which kVA and kVAr are estimated
-_DAYS_A_MONTH = 365 / 12
-_TIMES_A_MONTH = {"$/day": _DAYS_A_MONTH, "$/year": 1 / 12}
+DAYS_A_MONTH = 365 / 12
+_TIMES_A_MONTH = {"$/day": DAYS_A_MONTH, "$/year": 1 / 12}
 _PER_KW = {"kva": 1 / _POWER_FACTOR, "hp": 1 / 0.7457, "kw": 1.0}
 
 
-def unbilled_terms(fields: Mapping[str, Any], site: Mapping[str, Any]) -> list[dict[str, Any]]:
+def unbilled_terms(
+    fields: Mapping[str, Any], site: Mapping[str, Any], demand_units: set[str]
+) -> list[dict[str, Any]]:
     """Rows of `site.unbilled`. `fields` has the record's names in lower case."""
     terms = {name: value for name, value in fields.items() if "unit" not in name and _counts(value)}
     found = []
@@ -39,17 +41,15 @@ def unbilled_terms(fields: Mapping[str, Any], site: Mapping[str, Any]) -> list[d
     usual_per_mwh = fmean([period["price_per_mwh"] for period in site["tariff"]] or [0])
     what = "the rules for exports; set site.export_price_per_mwh"
     add(what, ("dgrules", "usenetmetering"), "per_exported_mwh", -usual_per_mwh)
-    return found + _units_of_demand(fields) + _window(fields)
+    return found + _units_of_demand(demand_units) + _window(fields)
 
 
-def _units_of_demand(fields: Mapping[str, Any]) -> list[dict[str, Any]]:
-    names = [name for name in fields if name.startswith(("flatdemandunit", "demandrateunit"))]
+def _units_of_demand(units: set[str]) -> list[dict[str, Any]]:
     found = []
-    for unit in sorted({f"{fields[name]!s:.80}" for name in names}):
-        kind, _, when = unit.lower().partition(" ")
-        times = _PER_KW.get(kind, 0) * (_DAYS_A_MONTH if when == "daily" else 1)
-        if times != 1:
-            name = f"that demand is billed by the {unit}: it is taken as kW a month"
+    for unit in sorted(units):
+        kind = unit.lower().removesuffix("daily").strip()
+        if (times := _PER_KW.get(kind, 0)) != 1:
+            name = f"that demand is billed by the {unit:.80}: it is taken as kW"
             found.append({"name": name} | ({"demand_share": round(times - 1, 6)} if times else {}))
     return found
 

@@ -22,7 +22,8 @@ from evcs_torch.envs._scaling import Scaling
 from evcs_torch.envs._station import Station
 from evcs_torch.envs._task import BUILT_IN, OBSERVED, Task
 
-RUN_FORMAT = 8  # earlier formats lack some keys, whose defaults give their behaviour
+RUN_FORMAT = 9  # earlier formats lack some keys, whose defaults give their behaviour
+_FIRST_TO_ASK_OF_NET_METERS = 9
 ATTRIBUTE = "evcs_torch_origin"
 Part = Literal["all", "train", "validation", "test"]
 
@@ -67,6 +68,21 @@ class Origin(Section):
         return task
 
 
+def migrated(stored: Any) -> Any:
+    """Add to the tables of an earlier format what the present defaults would not give.
+
+    Up to format 8, a load beside a solar file was always taken as the building's own.
+    """
+    with suppress(LookupError, TypeError, AttributeError):  # validation names what is damaged
+        if stored["format"] < _FIRST_TO_ASK_OF_NET_METERS:
+            settings = stored["settings"]
+            for place in (settings, *settings.get("mix", {}).get("stations", ())):
+                named = {key.removeprefix("test_") for key, value in place["data"].items() if value}
+                if "load" in named and named & {"solar", "dataset"}:
+                    place["data"]["load_meter"] = "gross"
+    return stored
+
+
 def cannot_change(key: str, value: Any) -> InputError:
     return InputError(f"The policy was trained with {key} = {value!r}, which cannot change.")
 
@@ -101,7 +117,7 @@ def carried_origin(source: Any) -> Origin | None:
 
 def _parsed(text: str, source: object) -> Origin:
     try:
-        return validate(Origin, json.loads(text))
+        return validate(Origin, migrated(json.loads(text)))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source} is damaged, or from a newer evcs-torch: {error}") from None
 

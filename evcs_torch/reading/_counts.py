@@ -8,19 +8,16 @@ import pandas as pd
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading import _limits as limits
+from evcs_torch.reading._calendar import in_zone
 from evcs_torch.reading._options import ReadOptions
 from evcs_torch.reading.files._loading import read_each_layout
 from evcs_torch.reading.series._conventions import Conventions
 from evcs_torch.reading.series._row_labels import read_labels
-from evcs_torch.reading.tables._numbers import read_numbers, report_unreadable
+from evcs_torch.reading.tables._numbers import checked_numbers
 from evcs_torch.reading.tables._sheet import Column, NoTableError, Sheet, listing
 from evcs_torch.reading.tables._vocabulary import words
-from evcs_torch.reading.time._choose_zone import in_zone, read_clock, to_utc, zone_column_for
-from evcs_torch.reading.time._find_columns import (
-    When,
-    dated_columns,
-    interval_columns,
-)
+from evcs_torch.reading.time._choose_zone import read_clock, to_utc, zone_column_for
+from evcs_torch.reading.time._find_columns import When, interval_columns, number_columns
 from evcs_torch.reading.time._lone_dates import with_joined_date
 from evcs_torch.reading.time._zones import zone_from_flag
 
@@ -70,9 +67,8 @@ def _read_layout(sheet: Sheet, options: ReadOptions, notes: list[str]) -> pd.Dat
 def _classes(sheet: Sheet, when: When) -> list[Column]:
     numeric = [
         column
-        for column in sheet.holding("number")
-        if column not in (*when.columns, *dated_columns(sheet))
-        and not (column.meanings and column.meanings <= _CALENDAR)
+        for column in number_columns(sheet, when)
+        if not (column.meanings and column.meanings <= _CALENDAR)
         and not column.means("id", "gauge", "zone", "repeated")
     ]
     classes = [
@@ -85,8 +81,7 @@ def _classes(sheet: Sheet, when: When) -> list[Column]:
 
 
 def _read_column(sheet: Sheet, column: Column, options: ReadOptions) -> np.ndarray:
-    counts = read_numbers(sheet, column, options.decimal)
-    report_unreadable(sheet, column, np.isnan(counts), "a number", "a new header", [])
+    counts = checked_numbers(sheet, column, options.decimal, "a new header", [])
     if (counts < 0).any():
         raise InputError(
             f"A count cannot be negative: {sheet.quote(column, int(np.argmax(counts < 0)))}."

@@ -1,5 +1,7 @@
 """How much the readers accept. Each limit is checked before the work that it guards."""
 
+import numpy as np
+
 from evcs_torch._errors import InputError
 
 MAX_FILE_BYTES = 2**30
@@ -15,6 +17,7 @@ MAX_YEARS = 30
 MAX_INTERVALS = 6_000_000
 MAX_STAYS = 5_000_000
 MAX_VEHICLES_AT_ONCE = 100_000
+LONGEST_STAY = np.timedelta64(366, "D")
 
 
 def refuse_above(limit: float, amount: float, what: str, advice: str) -> None:

@@ -29,6 +29,7 @@ class ReadOptions(Section):
     price_column: str | None = None
 
     site: str | None = None
+    log_timezone: str | None = None
     energy_unit: str | None = None
     duration_unit: Literal["s", "min", "h"] | None = None
     arrival_column: str | None = None
@@ -48,4 +49,5 @@ class ReadOptions(Section):
     meter_stamps: Literal["start", "end"] | None = None
     meter_timezone: str | None = None
     meter_skipped_hour: Literal["drop"] | None = None
+    load_meter: Literal["net", "gross"] | None = None
     year: int | None = None  # for a typical year, where nothing else gives the period

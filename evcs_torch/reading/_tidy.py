@@ -47,3 +47,4 @@ class Meter:
     series: pd.Series
     notes: tuple[str, ...] = ()
     typical_year: bool = False  # the file names no year, so it stands for any
+    has_exports: bool = False  # it shows energy going to the grid, as a net meter does

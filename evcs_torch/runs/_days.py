@@ -23,8 +23,9 @@ def choose_days(
 ) -> Chosen:
     """Choose the days. `origin` is where the policy trained, and `on_files` if data was named."""
     trained = origin.settings if origin else None
-    is_home = trained and (station.data, station.generator) == (trained.data, trained.generator)
-    if trained and station.data == trained.data and not on_files:
+    has_its_data = trained is not None and station.data.is_like(trained.data)
+    is_home = trained and has_its_data and station.generator == trained.generator
+    if has_its_data and not on_files:
         _require_files(station)
     if days == "all" or (days is None and on_files):
         notes = ("Every day is evaluated, including those that the policy was trained on.",)

@@ -264,7 +264,8 @@ def _remarks(run: Run, station: Station, on_files: bool) -> tuple[str, ...]:
         if prices and prices == manifest.data_sha256.get("prices"):
             remarks.append("The run was trained on these prices, so the result is too optimistic.")
     elif (
-        station.data == manifest.settings.data and data_hashes(station.data) != manifest.data_sha256
+        station.data.is_like(manifest.settings.data)
+        and data_hashes(station.data) != manifest.data_sha256
     ):
         remarks.append("The run's data files have changed since it was trained.")
     return tuple(remarks)

@@ -41,7 +41,7 @@ from evcs_torch.envs._action_forms import level_count
 from evcs_torch.envs._fingerprints import Fingerprints
 from evcs_torch.envs._frames import stacked_names
 from evcs_torch.envs._observer import Observer
-from evcs_torch.envs._origin import RUN_FORMAT
+from evcs_torch.envs._origin import RUN_FORMAT, migrated
 from evcs_torch.envs._scaling import Scaling
 from evcs_torch.reading._calendar import zone_named
 from evcs_torch.runs._settings import Settings
@@ -216,7 +216,7 @@ def read_manifest(folder: Path) -> Manifest:
         if type(found) is not int or found < 1:
             raise ValueError(f"{found!r} is not a format")
         if found <= RUN_FORMAT:
-            manifest = validate(Manifest, tables)
+            manifest = validate(Manifest, migrated(tables))
             _check_parts_agree(manifest)
             return manifest
     except _SIGNS_OF_DAMAGE as error:

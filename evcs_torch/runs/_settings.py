@@ -19,6 +19,7 @@ from evcs_torch.agents._recipe import (
     required_action,
 )
 from evcs_torch.agents._recipe_code import map_code
+from evcs_torch.data._source import without_answers
 from evcs_torch.envs._station import Station, anchored, station_tables, with_changes
 from evcs_torch.envs._task import Task
 
@@ -181,4 +182,6 @@ def comparable(settings: Settings) -> dict[str, Any]:
     tables = settings.model_dump(mode="json")
     tables["agent"] = map_code(tables["agent"], lambda reference, _: f"…:{name_of(reference)}")
     tables["task"] |= {key: f"…:{name_of(each)}" for key, each in settings.task.own_code.items()}
+    for place in (tables, *tables["mix"]["stations"]):
+        place["data"] = without_answers(place["data"])
     return flatten(tables)

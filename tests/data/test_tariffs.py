@@ -1,6 +1,7 @@
 """`evcs data tariff`, against hand-computed bills and against NREL's PySAM."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -167,7 +168,7 @@ def test_the_bulk_downloads_form_reads_the_same(convert):
     [
         ({"items": []}, "no rates"),
         ("text", "holds no record"),
-        ([MADE_UP, MADE_UP], "has 2 records. Give --label"),
+        ([MADE_UP, MADE_UP | {"name": "Another"}], "has 2 records. Give --label"),
         (MADE_UP | {"energyweekendschedule": None}, "no energyweekendschedule"),
         (MADE_UP | {"flatdemandmonths": [2] * 12}, "period 2, which flatdemandstructure"),
         (MADE_UP | {"energyweekdayschedule": [[0] * 23] * 12}, "energyweekdayschedule"),
@@ -177,6 +178,45 @@ def test_the_bulk_downloads_form_reads_the_same(convert):
 def test_a_record_that_is_amiss_gets_a_message_and_no_file(convert, tmp_path, record, message):
     site, printed = convert(record)
     assert site is None and message in printed and not (tmp_path / "site.toml").exists()
+
+
+def case(name):
+    return json.loads(Path(__file__).with_name("cases").joinpath(name).read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("record", "january"),
+    [
+        (case("urdb_inside_reopt.json"), 25 * 0.09 + 100 * 15),
+        (case("urdb_as_json_string.json"), 25 * 0.09 + 100 * 15),
+        ({"in": case("urdb_inside_reopt.json"), "out": [case("urdb_inside_reopt.json")]}, 1502.25),
+        ({"body": case("urdb_as_json_string.json")}, 1502.25),
+        (case("urdb_first_tier_free.json"), 25 * 0.09 + 1200),
+        (case("urdb_daily.json"), 25 * 0.12 + 100 * 0.5 * 365 / 12),
+    ],
+)
+def test_a_record_is_found_and_billed_however_it_was_saved(convert, record, january):
+    site, printed = convert(record)
+    load_kw = np.zeros(len(YEAR))
+    load_kw[200] = 100  # for a quarter of an hour, so 25 kWh
+    assert bills(site, load_kw)[0] == pytest.approx(january)
+    assert "Left out" not in printed
+
+
+def test_the_unit_of_a_tier_of_demand_is_named(convert):
+    site, printed = convert(case("urdb_tierunit.json"))
+    assert "demand is billed by the kVA" in printed
+    assert site.unbilled[0].demand_share == pytest.approx(1 / 0.95 - 1, abs=1e-6)
+
+
+def test_a_unit_applies_only_to_its_own_kind_of_demand(convert):
+    site, _ = convert(MADE_UP | {"demandRateUnits": "kW daily"})
+    assert {round(charge.per_kw) for charge in site.demand_charges} == {4, 6, 304}
+
+
+def test_a_row_of_the_databases_table_says_how_to_get_the_record(capsys):
+    assert main(["data", "tariff", str(Path(__file__).with_name("cases") / "usurdb_row.csv")])
+    assert "needed as JSON" in (message := capsys.readouterr().err) and "getpage=LABEL" in message
 
 
 def test_a_station_file_is_not_replaced_unasked(convert):

@@ -73,12 +73,12 @@ def test_power_or_energy_is_asked_only_where_it_matters(meter, header):
 
 
 def test_the_zone_and_the_column_are_asked(meter):
-    lines = rows("Import (kW),Export (kW)", ["2,0", "1,5"])
-    with pytest.raises(InputError, match=r"'Import \(kW\)', 'Export \(kW\)'.*--value-column"):
+    lines = rows("Office (kW),Workshop (kW)", ["2,0", "1,5"])
+    with pytest.raises(InputError, match=r"'Office \(kW\)', 'Workshop \(kW\)'.*--value-column"):
         meter(lines)
     with pytest.raises(InputError, match="--timezone"):
-        meter(lines, value_column="Export")
-    check(meter(lines, value_column="Export", timezone=BERLIN), [0, 5])
+        meter(lines, value_column="Workshop")
+    check(meter(lines, value_column="Workshop", timezone=BERLIN), [0, 5])
 
 
 def test_stamps_at_the_end(meter):

@@ -261,3 +261,41 @@ def test_spellings_of_a_unit(sessions, unit, kwh):
 def test_stays_that_all_end_at_midnight(sessions):
     table = sessions([HEADER, "a,2024-01-15 08:00,2024-01-16 00:00,5"], timezone="UTC").table
     assert table["departure"][0] == pd.Timestamp("2024-01-16T00:00Z")
+
+
+def test_a_log_can_have_a_clock_of_its_own(sessions):
+    lines = ["Start,End,kWh", "2023-06-05 06:00,2023-06-05 14:00,10"]
+    table = sessions(lines, timezone="Europe/Oslo", log_timezone="UTC").table
+    assert table.arrival[0].isoformat() == "2023-06-05T08:00:00+02:00"
+    assert table.departure[0].isoformat() == "2023-06-05T16:00:00+02:00"
+
+
+@pytest.mark.parametrize(
+    ("place", "other", "stays"),
+    [
+        ("Charger", "A", 1),
+        ("Charger", "B", 2),
+        ("Station Name", "A", 1),
+        ("Comment", "A", 2),
+        ("Charger,Port", "A,2", 2),
+    ],
+)
+def test_equal_stays_under_other_ids_are_one_at_the_same_charger(sessions, place, other, stays):
+    stay = "2023-06-05 06:01:12,2023-06-05 14:20:47,10.123"
+    first = "A,1" if "," in place else "A"
+    lines = [f"Session ID,Start,End,kWh,{place}", f"7,{stay},{first}", f"8,{stay},{other}"]
+    assert len(sessions(lines, timezone="UTC").table) == stays
+
+
+@pytest.mark.parametrize(
+    ("column", "flag"),
+    [
+        ("Power (kW)", "--power-column"),
+        ("User e-mail", "--driver-column"),
+        ("Charge point", "--charger-column"),
+    ],
+)
+def test_a_likely_column_that_is_not_read_is_named(sessions, column, flag):
+    rows = [f"2023-06-0{day} 06:01,2023-06-0{day} 14:20,10,{day}" for day in (5, 6, 7)]
+    notes = sessions([f"Start,End,kWh,{column}", *rows], timezone="UTC").notes
+    assert any(f"{flag} '{column}'" in note for note in notes)

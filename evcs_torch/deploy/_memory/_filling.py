@@ -8,6 +8,7 @@ import pandas as pd
 
 from evcs_torch._errors import InputError
 from evcs_torch.data._log import stay_columns
+from evcs_torch.data._net_meter import gross_load
 from evcs_torch.deploy._memory._file import StateFile
 from evcs_torch.deploy._memory._readings import Readings
 from evcs_torch.deploy._past_stays import ARRIVAL, DEPARTURE, ENERGY, is_usable
@@ -31,11 +32,14 @@ def read_tables(files: Mapping[str, Sequence[Path]], options: ReadOptions) -> di
                     "column, give --driver-column."
                 )
         elif name in ("load", "solar"):
-            tables[name] = meter = read_meter(paths, options)
+            tables[name] = meter = read_meter(paths, options, is_solar=name == "solar")
             if meter.typical_year:
                 raise InputError(f"The file of --{name} is a typical year, and not real readings.")
         else:
             tables[name] = read_prices(paths, options)
+    load, solar = tables.get("load"), tables.get("solar")
+    if isinstance(load, Meter) and isinstance(solar, Meter):
+        tables["load"] = gross_load(load, solar, options.load_meter)
     return tables
 
 

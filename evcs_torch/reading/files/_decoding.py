@@ -1,30 +1,21 @@
 """Bytes in any encoding, as UTF-8."""
 
 import codecs
+import json
 import re
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading.tables._sheet import NoTableError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SAMPLE_BYTES = 2**16
 
 
 def to_utf8(name: str, content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """Unicode is recognised; `encoding`, or else a detected code page, serves for the rest."""
-    head = content[:1000]
-    wide = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
-    if wide is None and head[1::2].count(0) > len(head) / 3 and not head[::2].count(0):
-        wide = "utf-16-le"
-    if wide is None and head[::2].count(0) > len(head) / 3 and not head[1::2].count(0):
-        wide = "utf-16-be"
-    if wide:
-        return _recode(name, content, wide)
+    head, unicode = content[:1000], json.detect_encoding(content)
+    has_mark = unicode in ("utf-16", "utf-32")
+    if has_mark or (unicode.startswith("utf-16") and 1 / 3 < head.count(0) / len(head) <= 1 / 2):
+        return _recode(name, content, unicode)
     if head.count(0) > max(1, len(head) / 100) or head.startswith(b"%PDF"):
         raise NoTableError(f"{name} is not CSV, Excel, JSON or Parquet.")
     content = content.removeprefix(codecs.BOM_UTF8)

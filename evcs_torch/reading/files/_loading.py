@@ -10,21 +10,24 @@ import numpy as np
 import pyarrow as pa
 
 from evcs_torch._errors import InputError
+from evcs_torch.reading._notes import Caution
 from evcs_torch.reading._options import ReadOptions
 from evcs_torch.reading.files import _workbooks
 from evcs_torch.reading.files._containers import File, unpack
 from evcs_torch.reading.files._decoding import to_utf8
 from evcs_torch.reading.files._delimited import read_delimited
-from evcs_torch.reading.files._records import FIRST_ENTRY, read_json, read_parquet
+from evcs_torch.reading.files._records import FIRST_ENTRY, Prefer, read_json, read_parquet
 from evcs_torch.reading.tables import _patterns as patterns
-from evcs_torch.reading.tables._hours_across import stack_hours
+from evcs_torch.reading.tables._across import stack_hours
 from evcs_torch.reading.tables._sheet import NoTableError, Sheet
 from evcs_torch.reading.tables._units import meter_unit_in, price_unit_in
 from evcs_torch.reading.time._choose_zone import zone_in_title
-from evcs_torch.reading.time._lone_dates import with_title_date
+from evcs_torch.reading.time._lone_dates import stack_days, with_title_date
 
+# An object, a list, or either of them saved as a string.
+_JSON = re.compile(rb'\s*(\{|\[\s*[\[{\]"]|"[\[{]([\s\[{]|\\[nrt])*\\")')
 _Part = TypeVar("_Part")
-_ReadXml = Callable[[str, bytes], Sheet]
+_ReadOwn = Callable[[str, bytes], Sheet | None]  # a format that only one kind of file has
 
 
 class _Read(NamedTuple, Generic[_Part]):
@@ -38,19 +41,23 @@ def read_each_layout(
     options: ReadOptions,
     notes: list[str],
     read: Callable[[Sheet, ReadOptions, list[str]], _Part],
-    read_xml: _ReadXml | None = None,
+    read_own: _ReadOwn | None = None,
+    prefer: Prefer | None = None,
 ) -> list[_Part]:
     """Apply `read` to each layout. A notes sheet or a README that came along is skipped."""
     layouts: dict[object, list[Sheet]] = {}
     skipped: list[NoTableError] = []
     for file in unpack(paths):
-        found = [_in_rows(sheet, options) for sheet in _sheets(file, options, notes, read_xml)]
+        as_written = _sheets(file, options, notes, read_own, prefer)
+        found = [_in_rows(sheet, options) for sheet in as_written]
         sheets = [sheet for sheet in found if isinstance(sheet, Sheet)]
         reasons = [reason for reason in found if isinstance(reason, NoTableError)]
         if reasons and not sheets and not file.incidental:
             raise reasons[0]
         skipped += reasons
         for sheet in sheets:
+            if line := sheet.second_table:
+                notes.append(Caution(f"Left out a second table in {sheet.name}, from row {line}."))
             incidental = file.incidental or len(sheets) > 1
             layouts.setdefault(_layout(sheet), []).append(replace(sheet, incidental=incidental))
         del file  # its bytes need not outlive its cells
@@ -94,7 +101,7 @@ def _in_rows(sheet: Sheet | NoTableError, options: ReadOptions) -> Sheet | NoTab
         return sheet
     named = (options.time_column, options.arrival_column, options.meter_time_column)
     try:
-        return with_title_date(stack_hours(sheet), *named)
+        return with_title_date(stack_days(stack_hours(sheet)), *named)
     except NoTableError as reason:
         return reason
 
@@ -114,7 +121,11 @@ def _layout(sheet: Sheet) -> object:
 
 
 def _sheets(
-    file: File, options: ReadOptions, notes: list[str], read_xml: _ReadXml | None
+    file: File,
+    options: ReadOptions,
+    notes: list[str],
+    read_own: _ReadOwn | None,
+    prefer: Prefer | None,
 ) -> Iterator[Sheet | NoTableError]:
     try:
         if file.content.startswith(_workbooks.MAGIC):
@@ -123,11 +134,11 @@ def _sheets(
             yield read_parquet(file.name, file.content)
         else:
             text = to_utf8(file.name, file.content, options.encoding, notes)
-            is_json = re.match(rb'\s*(\{|\[\s*[\[{\]"])', text[:1000])
-            if read_xml and text[:1000].lstrip().startswith(b"<"):
-                yield read_xml(file.name, text)
+            if _JSON.match(text[:1000]):
+                yield read_json(file.name, text, prefer)
             else:
-                yield (read_json if is_json else read_delimited)(file.name, text)
+                own = read_own(file.name, text) if read_own else None
+                yield own or read_delimited(file.name, text)
     except NoTableError as reason:
         yield reason
 

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import datetime
 from email.utils import parsedate_to_datetime
@@ -25,8 +25,12 @@ from evcs_torch.reading.tables._sheet import Sheet, cell_kind
 from evcs_torch.reading.tables._vocabulary import is_statement, key
 
 FIRST_ENTRY = "[0]."  # in the name of a column that comes from a list within each record
+FIRST_INSTANT = f"{FIRST_ENTRY}updated"  # a time in UTC from such a list, which is no arrival
 _Columns = dict[str, list[Any]]
+Prefer = Callable[[Sheet], tuple[int, ...]]  # ranks the tables of a document, the best highest
 _MAX_DEPTH = 8
+_MOST_PAGES = 100  # a list that is shorter may be one of pages or series, each with its own rows
+_MOST_CANDIDATES = 20
 _WHEN_MADE = "modified|updated|created|timestamp"
 
 
@@ -60,23 +64,39 @@ def _parquet_cells(cells: pa.ChunkedArray) -> pa.ChunkedArray:
         return pa.chunked_array([pa.repeat("", len(cells))])
 
 
-def read_json(name: str, content: bytes) -> Sheet:
-    """The largest table in a document, with the plain values around it as its title."""
+def read_json(name: str, content: bytes, prefer: Prefer | None = None) -> Sheet:
+    """The table that is preferred, or else the largest, with the values around it as its title."""
     what = f"{name} is {{}} bytes of JSON"
     limits.refuse_above(limits.MAX_JSON_BYTES, len(content), what, "Convert it to CSV or Parquet.")
-    document = _parse(name, content)
-    tables = list(filter(None, _tables(name, document, 0)))
+    document = unquoted(_parse(name, content))
+    tables = list(filter(None, _tables(name, document, 0, lone=prefer is not None)))
+    tables.sort(key=lambda table: (_has_dates(table), sum(map(len, table.values()))), reverse=True)
+    alike: dict[frozenset[str], list[_Columns]] = {}  # such as today's and tomorrow's
+    for table in tables:
+        alike.setdefault(frozenset(table), []).append(table)
     if not tables:
         raise no_rows(name)
-    largest = max(tables, key=lambda table: (_has_dates(table), sum(map(len, table.values()))))
-    alike = [table for table in tables if table.keys() == largest.keys()]  # today and tomorrow
-    columns = [
-        pa.chunked_array([list(map(_text, table[label])) for table in alike], pa.string())
-        for label in largest
-    ]
     around = _flatten(document) if isinstance(document, dict) else {}
-    title = "\n".join(f"{label}: {value}" for label, value in list(around.items())[:50])
-    return build_sheet(name, Header(unique_names(largest), 0, title, 0), columns)
+    title = "\n".join(f"{label}: {value!s:.200}" for label, value in list(around.items())[:50])
+    groups = list(alike.values())[: _MOST_CANDIDATES if prefer else 1]
+    sheets = [_sheet(name, group, title) for group in groups]
+    return max(sheets, key=prefer) if prefer and len(sheets) > 1 else sheets[0]
+
+
+def unquoted(node: Any) -> Any:
+    """The JSON that was saved in a string; anything else as it is."""
+    if isinstance(node, str) and node.lstrip().startswith(("{", "[")):
+        with suppress(ValueError, RecursionError):
+            return json.loads(node)
+    return node
+
+
+def _sheet(name: str, tables: list[_Columns], title: str) -> Sheet:
+    columns = [
+        pa.chunked_array([list(map(_text, table[label])) for table in tables], pa.string())
+        for label in tables[0]
+    ]
+    return build_sheet(name, Header(unique_names(tables[0]), 0, title, 0), columns)
 
 
 def _has_dates(table: _Columns) -> bool:
@@ -99,16 +119,17 @@ def _parse(name: str, content: bytes) -> Any:
         raise InputError(f"{name} is not valid JSON ({error}). Was it cut short?") from error
 
 
-def _tables(name: str, node: Any, depth: int) -> Iterator[_Columns]:
-    """Every part of a document that has the shape of a table."""
+def _tables(name: str, node: Any, depth: int, lone: bool = False) -> Iterator[_Columns]:
+    """Every part of a document that has the shape of a table. With `lone`, a record is one too."""
+    node = unquoted(node)
     if depth > _MAX_DEPTH or not node or not isinstance(node, list | dict):
         return
     if isinstance(node, list):
         if isinstance(node[0], list):
             yield _from_rows(node, None)
-        elif isinstance(node[0], dict):
-            yield _from_records(name, node)
-            if len(node) < 100:  # a list of pages or series, each with its own rows
+        elif isinstance(unquoted(node[0]), dict):
+            yield _from_records(name, list(map(unquoted, node)))
+            if len(node) < _MOST_PAGES:
                 for item in node:
                     yield from _tables(name, item, depth + 1)
         return
@@ -121,17 +142,34 @@ def _tables(name: str, node: Any, depth: int) -> Iterator[_Columns]:
     lists = {k: v for k, v in node.items() if isinstance(v, list) and v and _is_plain(v[0])}
     if len(lists) > 1 and len(set(map(len, lists.values()))) == 1:
         yield lists
-    first = next(iter(node))
-    if first[:1].isdigit():  # keyed by time
-        records = [v if isinstance(v, dict) else {"value": v} for v in node.values()]
+    first, children = next(iter(node)), list(node.values())
+    if first[:1].isdigit():  # keyed by time or by number
+        records = [v if isinstance(v, dict) else {"value": v} for v in children]
         yield {"time" if len(first) > 9 else "index": list(node)} | _from_records(name, records)
-    elif all(isinstance(v, dict) and next(iter(v), "")[:1].isdigit() for v in node.values()):
-        index_of = list(node[first])  # pandas' default: a mapping for each column
+    elif all(map(_is_a_column, children)):  # pandas' default
+        index_of = list(node[first])
         cells = {label: [column.get(at) for at in index_of] for label, column in node.items()}
         yield {"time" if len(index_of[0]) > 9 else "index": index_of} | cells
-    else:
-        for child in node.values():
-            yield from _tables(name, child, depth + 1)
+        return
+    elif _are_records(children):  # keyed by id
+        yield {"id": list(node)} | _from_records(name, children)
+    elif lone and _has_dates(record := _from_records(name, [node])):
+        yield record
+    is_keyed = first[:1].isdigit() or _are_records(children)
+    for child in children if len(node) < _MOST_PAGES or not is_keyed else ():
+        yield from _tables(name, child, depth + 1, lone and not is_keyed)
+
+
+def _is_a_column(node: Any) -> bool:
+    first = next(iter(node), "") if isinstance(node, dict) else ""
+    return first[:1].isdigit() and _is_plain(node[first])
+
+
+def _are_records(nodes: list[Any]) -> bool:
+    """Whether all are objects, and the first and the last have most fields in common."""
+    if len(nodes) < 2 or not all(isinstance(node, dict) for node in nodes):
+        return False
+    return len(nodes[0].keys() & nodes[-1].keys()) > len(nodes[0]) / 2
 
 
 def _from_records(name: str, records: list[Any]) -> _Columns:
@@ -152,12 +190,15 @@ def _from_rows(rows: list[Any], names: list[str] | None) -> _Columns:
 
 
 def _flatten_record(record: dict[str, Any]) -> dict[str, Any]:
-    """With a driver's first statement, out of a list such as ACN-Data's `userInputs`."""
+    """With a driver's first statement, and the first time, out of each list within the record."""
     flat = _flatten(record)
     if flat is record:
         return flat
     for label, entries in record.items():
         if isinstance(entries, list) and entries and all(isinstance(e, dict) for e in entries):
+            for value in entries[0].values():
+                if isinstance(value, str) and value.endswith(("Z", "+00:00")):
+                    flat.setdefault(FIRST_INSTANT, value)
             if not any(is_statement(field) for field in entries[0].keys() | entries[-1].keys()):
                 continue
             for field, value in _earliest(entries).items():

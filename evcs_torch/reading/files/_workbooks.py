@@ -11,14 +11,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading import _limits as limits
-from evcs_torch.reading.tables._header import (
-    HEAD_ROWS,
-    build_sheet,
-    check_width,
-    find_header,
-    gather,
-    no_rows,
-)
+from evcs_torch.reading.tables import _header as headers
 from evcs_torch.reading.tables._sheet import NoTableError, Sheet
 
 MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -43,14 +36,14 @@ def read_workbook(name: str, content: bytes) -> Iterator[Sheet | NoTableError]:
 def _read_worksheet(name: str, workbook: CalamineWorkbook, title: str) -> Sheet:
     worksheet = workbook.get_sheet_by_name(title)
     if worksheet.height < 2:
-        raise no_rows(name)
-    check_width(name, worksheet.width)
+        raise headers.no_rows(name)
+    headers.check_width(name, worksheet.width)
     rows = ([c if type(c) is str else _text(c) for c in row] for row in worksheet.iter_rows())
-    head = list(islice(rows, HEAD_ROWS))
-    if not (header := find_header(head)):
-        raise no_rows(name)
-    columns = gather(chain(head[header.first_row :], rows), len(header.names))
-    return build_sheet(name, header, columns)
+    head = list(islice(rows, headers.HEAD_ROWS))
+    if not (header := headers.find_header(head)):
+        raise headers.no_rows(name)
+    columns = headers.gather(chain(head[header.first_row :], rows), len(header.names))
+    return headers.build_sheet(name, header, columns)
 
 
 def _text(cell: object) -> str:

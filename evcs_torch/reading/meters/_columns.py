@@ -1,48 +1,70 @@
-"""Which column of a meter's file holds the readings, and in what unit."""
+"""Which columns of a meter's file hold the readings, and in what unit."""
 
 import re
 
 from evcs_torch._errors import InputError
+from evcs_torch.reading.meters._registers import Name, Register, summed_registers
 from evcs_torch.reading.tables._numbers import cell_suffixes
 from evcs_torch.reading.tables._sheet import Column, NoTableError, Sheet, listing
-from evcs_torch.reading.tables._units import MeterUnit, meter_unit_in
+from evcs_torch.reading.tables._units import Unit, meter_unit_in
 from evcs_torch.reading.tables._vocabulary import meanings, words
-from evcs_torch.reading.time._find_columns import When, dated_columns
+from evcs_torch.reading.time._find_columns import When, number_columns
 
-_NOT_A_READING = (
-    *("id", "kind", "zone", "repeated", "duration", "gauge"),
+_NOT_A_READING = {
+    *("id", "kind", "zone", "repeated", "duration", "gauge", "price", "money"),
     *("date", "time", "year", "month", "hour", "minute", "second", "weekday", "period"),
-)
+}
+# A letter in brackets is a unit, unless the name has another: `Energy Wh (A)` is of phase A.
 _OTHER_QUANTITY = re.compile(
-    r"(?i)/ ?(m|[km]?w)|[%°$€£]|(?<![a-z])[km]?va(r|rh|h)?(?![a-z])|[(\[](v|a|hz)[)\]]"
-    r"|temp(?!s)|volt|current|reactive|apparent|blind|irradia|factor"
+    r"(?i)/ ?(m|[km]?w)|[%°$€£]|(?<![a-z])[km]?va(r|rh|h)?(?![a-z])|^(?!.*\b[km]?wh?\b).*"
+    r"[(\[](v|a|hz)[)\]]|temp(?!s)|volt|current|react|apparent|blind|irradia|factor"
 )
-_NOT_ELECTRIC = re.compile(r"(?i)\b(therms?|ccf|m3|m³|gal(lons?)?)(?!\w)")
-_FLOWS = {"net", "import", "export", "production", "yield", "output", "reading", "pv", "solar"}
-# One phase, or the direct current before the inverter: a part of what another column holds.
-_PART = re.compile(r"\b(dc\w*|phs|phase|l [123])\b")
+_OTHER_UNIT = r"\b(therms?|ccf|m3|m³|gal(lons?)?|lit(er|re)s?)(?!\w)"
+_OTHER_SUPPLY = re.compile(
+    rf"(?i){_OTHER_UNIT}|(?<![a-z])(gas(?!t)|gaz|water|wasser|eau\b|agua|acqua)"
+    r"(?!.*(ele[ck]|heat|pump))"
+)
+_ELECTRIC = re.compile(r"(?i)ele[ck]|stro+m|reading|meterstand")
+# The direct current before an inverter, or the extreme of what another column holds.
+_SECONDARY = re.compile(r"\b(dc\w*|max\w*|min|minimum)\b")
 # Of the lines above a header, not those such as "System size (kW)" or "Peak: 40 kW".
 _ABOUT_VALUES = re.compile(r"(?i)\bin [km]?wh?\b|^\D*[(\[][km]?wh?[)\]]\W*$")
 
 
-def value_column(sheet: Sheet, when: When, named: str | None) -> Column:
-    if named is not None:
-        return sheet.named(named, "--value-column")
-    numeric = [
-        column
-        for column in sheet.holding("number")
-        if column not in (*when.columns, *dated_columns(sheet))
-        and not _OTHER_QUANTITY.search(column.name)
-        and (meter_unit_in(column.name) or not column.means(*_NOT_A_READING, "price", "money"))
-    ]
-    if not numeric:
+def reading_columns(sheet: Sheet, when: When) -> list[Column]:
+    """The columns that could hold a power or an energy of electricity."""
+    numeric = list(filter(_could_be_a_reading, number_columns(sheet, when)))
+    electric = [column for column in numeric if not not_electric(column.name)]
+    likely = list(filter(_is_named_as_a_reading, electric))
+    if not likely:
+        refuse_other_supply(sheet, " ".join(c.name for c in numeric if c not in electric))
+    likely = likely or electric
+    return [c for c in likely if not _SECONDARY.search(" ".join(words(c.name)))] or likely
+
+
+def find_registers(sheet: Sheet, when: When, is_solar: bool) -> list[Register]:
+    """The registers of the one meter in a sheet, or else its one whole column."""
+    if not (columns := reading_columns(sheet, when)):
         raise sheet.lacks("column of power or energy", "--value-column")
-    likely = list(filter(_is_named_as_a_reading, numeric)) or numeric
-    whole = [column for column in likely if not _PART.search(" ".join(words(column.name)))]
-    return sheet.only(whole or likely, "the power or energy", "--value-column")
+    if registers := summed_registers(columns, is_solar):
+        return registers
+    whole = [
+        c for c in columns if not re.search(r"\b(phs|phase|l [123])\b", " ".join(words(c.name)))
+    ]
+    flag = "--value-column, which also takes a sum such as 'A + B - C'"
+    return [Register(sheet.only(whole or columns, "the power or energy", flag))]
 
 
-def stated_unit(sheet: Sheet, column: Column) -> tuple[MeterUnit, str] | None:
+def not_electric(text: str) -> re.Match[str] | None:
+    return _OTHER_SUPPLY.search(text)
+
+
+def refuse_other_supply(sheet: Sheet, text: str) -> None:
+    if other := re.search(_OTHER_UNIT, text, re.IGNORECASE) or not_electric(text):
+        raise NoTableError(f"{sheet.name} has readings in {other[0]}, which is not electricity.")
+
+
+def stated_unit(sheet: Sheet, column: Column) -> tuple[Unit, str] | None:
     """The unit that the file gives for this column, and where it does so."""
     if unit := meter_unit_in(column.name):
         return unit, "the header"
@@ -54,8 +76,8 @@ def stated_unit(sheet: Sheet, column: Column) -> tuple[MeterUnit, str] | None:
         for line in sheet.title.splitlines()
         if "unit" in meanings(line) or _ABOUT_VALUES.search(line)
     ]
-    if other := _NOT_ELECTRIC.search(" ".join([column.name, *beside])):
-        raise NoTableError(f"{sheet.name} has readings in {other[0]}, which is not electricity.")
+    if re.search(_OTHER_UNIT, said := " ".join([column.name, *beside]), re.IGNORECASE):
+        refuse_other_supply(sheet, said)
     if column.means("power") or "demand" in words(column.name):
         above = [line for line in above if "wh" not in line.lower()]  # those of another column
     for texts, source in ((own, "the cells"), (beside, "the cells"), (above, "the title")):
@@ -68,9 +90,19 @@ def stated_unit(sheet: Sheet, column: Column) -> tuple[MeterUnit, str] | None:
     return None
 
 
+def _could_be_a_reading(column: Column) -> bool:
+    """`Import day` is no date, and `Electricity (low tariff)` is no price."""
+    name = Name.of(column.name)
+    is_register = name.part and (name.flow or _ELECTRIC.search(column.name))
+    said = meanings(" ".join(name.subject)) if is_register else column.meanings
+    is_other = said & _NOT_A_READING and not meter_unit_in(column.name)
+    return not (is_other or _OTHER_QUANTITY.search(column.name))
+
+
 def _is_named_as_a_reading(column: Column) -> bool:
     return bool(
         meter_unit_in(column.name)
         or column.means("energy", "power", "load", "value", "meter")
-        or _FLOWS & set(words(column.name))
+        or Name.of(column.name).flow
+        or _ELECTRIC.search(column.name)
     )

@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
+from evcs_torch.reading._calendar import HOUR_US
 from evcs_torch.reading._notes import Caution
-from evcs_torch.reading.tables._sheet import Column, Sheet
+from evcs_torch.reading.meters._times import METER
+from evcs_torch.reading.series._grid import intervals
+from evcs_torch.reading.tables._sheet import Sheet
 from evcs_torch.reading.tables._vocabulary import key
 
 _NAMED_COUNTER = re.compile("counter|cumul|kumul|register|lifetime|zahlerstand|meterstand")
@@ -18,15 +21,15 @@ _RISES_PER_RESET = 4  # an hourly counter of a winter day's sun still rises this
 _SPARE_FALLS = 2  # beyond a reset a day, for changes of meter
 _MOST_DROPOUTS = 0.2
 _FAR_ABOVE = 200  # times the usual step: no load is this steady, and none leaps this far
-_HOUR_US = 3_600_000_000
 
 
-def is_counter(sheet: Sheet, column: Column, energies: pd.Series) -> bool:
-    """Whether energies, indexed and sorted by time, are a running total."""
-    name = key(column.name)
+def is_counter(sheet: Sheet, columns: str, energies: pd.Series) -> bool:
+    """Whether energies, indexed by time, are a running total. `columns` names them."""
+    energies = energies[energies.index.notna()].groupby(level=0).first().dropna()
+    name = key(columns)
     if _NAMED_COUNTER.search(name):
         return True
-    readings = without_dropouts(energies.to_numpy())
+    readings = _without_dropouts(energies.to_numpy())
     # Without its zeros, the energy of a load that is often off could pass for a counter.
     if np.isnan(readings).mean() > _MOST_DROPOUTS:
         readings = energies.to_numpy()
@@ -44,12 +47,12 @@ def is_counter(sheet: Sheet, column: Column, energies: pd.Series) -> bool:
     if counts_up and falls <= days + _SPARE_FALLS:
         return True
     raise InputError(
-        f"'{column.name}' in {sheet.name} could be a running counter that often falls, or the "
+        f"{columns} in {sheet.name} could be a running counter that often falls, or the "
         "energy of each interval. Give --meter-values counter or --meter-values interval."
     )
 
 
-def without_dropouts(kwh: np.ndarray) -> np.ndarray:
+def _without_dropouts(kwh: np.ndarray) -> np.ndarray:
     """NaN for the zeros that a logger writes while it cannot reach the meter."""
     others = pd.Series(np.where(kwh == 0, np.nan, kwh))
     before, after = others.ffill().to_numpy(), others.bfill().to_numpy()
@@ -57,15 +60,20 @@ def without_dropouts(kwh: np.ndarray) -> np.ndarray:
     return np.where((kwh == 0) & carries_on, np.nan, kwh)
 
 
-def power_between(readings: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Intervals of kW, from those that each end with a reading of the counter in kWh.
+def counter_power(name: str, rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Intervals of kW, from a counter's readings in kWh.
 
     What is counted across missing readings has no known time, and spreading it would fill the gap
     from its future. So such a span gets no row, unless the counter stood still.
     """
+    kept = rows.assign(value=_without_dropouts(rows["value"].to_numpy())).dropna()
+    if zeros := len(rows) - len(kept):
+        text = f"Dropped {zeros:,} readings of zero, after which the counter carries on."
+        notes.append(Caution(text))
+    readings = intervals(name, kept, True, METER)
     time, kwh = readings["end"].to_numpy(), readings["value"].to_numpy()
     step, length = readings["step"].to_numpy()[1:], np.diff(time)
-    gained, hours = np.diff(kwh), length / _HOUR_US
+    gained, hours = np.diff(kwh), length / HOUR_US
     usual = (gained / hours)[gained > 0]
     usual_kw = np.quantile(usual, 0.99, method="lower") if len(usual) else np.inf
     breaks = np.abs(gained / hours) > _FAR_ABOVE * usual_kw
@@ -89,7 +97,9 @@ def power_between(readings: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
                 "since only a later reading shows it."
             )
         )
-    kw = np.where(across_gap, np.nan, gained / hours)
+    kw = np.where(across_gap, np.nan, gained / hours).round(6)
+    if np.isnan(kw).all():
+        raise InputError(f"{name} has no two readings in a row that its counter rose between.")
     return pd.DataFrame({"start": time[:-1], "end": time[1:], "step": step, "value": kw}).dropna()
 
 

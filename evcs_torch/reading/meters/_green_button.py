@@ -4,21 +4,21 @@ import re
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, ParseError
 
-import numpy as np
-import pandas as pd
-import pyarrow as pa
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading import _limits as limits
-from evcs_torch.reading._notes import Caution
+from evcs_torch.reading.meters._registers_in_rows import Readings, sheet_of_registers
 from evcs_torch.reading.tables._sheet import NoTableError, Sheet, printable
-from evcs_torch.reading.time._zones import describe, zone_with_seasons
+from evcs_torch.reading.time._zones import zone_with_seasons
 
 _UNITS = {72: "Wh", 38: "W"}  # by `uom`
 _FLOWS = {0: "delivered", 1: "delivered", 4: "net", 19: "received"}  # by `flowDirection`
-_PER_INTERVAL = 4  # an `accumulationBehaviour`
+# By `accumulationBehaviour`, in words that `is_counter` knows. A utility may state it wrongly,
+# so a "reading" is a counter only if it counts up.
+_COUNTING = {4: " per interval", **dict.fromkeys((1, 2, 3, 9), " reading")}
+_NO_SUMMER_TIME = "FFFFFFFF"  # as a `dstStartRule`
 _GAS = (7, 8)  # by `commodity`; some utilities give it in Wh
 _LONGEST_S = 3600
 
@@ -29,8 +29,7 @@ class _Series(NamedTuple):
     unit: str
 
 
-def read_green_button(name: str, content: bytes, named: str | None, notes: list[str]) -> Sheet:
-    """Unless a column is `named`, flows in both directions become their net."""
+def read_green_button(name: str, content: bytes) -> Sheet:
     root = _parse(name, content)
     found = _readings(name, root)
     if not found:
@@ -38,26 +37,11 @@ def read_green_button(name: str, content: bytes, named: str | None, notes: list[
             f"{name} has no Green Button readings of electricity, in Wh or W, for intervals of an "
             "hour or less. Download the interval data of an electricity meter."
         )
-    columns = _columns(name, found)
-    if named is None:
-        if len(columns) == 3 and len(found) == 2 and len({series.flow for series in found}) == 2:
-            notes.append(
-                Caution(
-                    "Took the net flow, which is delivered less received; "
-                    "--value-column delivered or received keeps one."
-                )
-            )
-            columns = dict(list(columns.items())[-1:])
-        elif {series.flow for series in found} == {"received"}:
-            notes.append(Caution("Took the flow to the grid, which is the only one, as positive."))
-    table = pd.DataFrame(columns).sort_index().reset_index(names=["start", "duration (s)"])
-    cells = {
-        label: pa.array(table[label], from_pandas=True).cast(pa.string()).fill_null("")
-        for label in table
-    }
-    if zone := _zone(name, root):
-        cells["time zone"] = pa.repeat(zone, len(table))
-    return Sheet.of(name, pa.table(cells), np.arange(1, len(table) + 1))
+    registers = {}
+    for number, (series, rows) in enumerate(found.items(), start=1):
+        is_alone = sum(other.flow == series.flow for other in found) == 1
+        registers[f"{series.flow}{'' if is_alone else f' {number}'} ({series.unit})"] = rows
+    return sheet_of_registers(name, registers, _zone(name, root))
 
 
 def _parse(name: str, content: bytes) -> Element:
@@ -75,8 +59,7 @@ def _parse(name: str, content: bytes) -> Element:
         raise InputError(f"{name} is not valid XML ({error}). Was it cut short?") from error
 
 
-def _readings(name: str, root: Element) -> dict[_Series, list[tuple[int, int, float]]]:
-    """The start, the seconds and the value of each reading, by series."""
+def _readings(name: str, root: Element) -> dict[_Series, Readings]:
     entries = root.findall(".//{*}entry") or [root]
     kinds = {
         next(iter(_links(entry, "self")), str(number)): kind
@@ -84,17 +67,19 @@ def _readings(name: str, root: Element) -> dict[_Series, list[tuple[int, int, fl
         if (kind := entry.find(".//{*}ReadingType")) is not None
     }
     owners = [entry for entry in entries if entry.find(".//{*}MeterReading") is not None]
-    found: dict[_Series, list[tuple[int, int, float]]] = {}
+    points = [entry for entry in entries if entry.find(".//{*}UsagePoint") is not None]
+    found: dict[_Series, Readings] = {}
     for entry in entries:
         if not (readings := entry.findall(".//{*}IntervalReading")):
             continue
         owner, kind = _kind_of(name, entry, owners, kinds)
         unit = _UNITS.get(_integer(name, kind, "uom") or 0)
         flow = _FLOWS.get(_integer(name, kind, "flowDirection") or 0)
-        if unit is None or flow is None or _integer(name, kind, "commodity") in _GAS:
+        is_gas = _integer(name, kind, "commodity") in _GAS
+        if unit is None or flow is None or is_gas or _is_other_service(name, entry, points):
             continue
-        if unit == "Wh" and _integer(name, kind, "accumulationBehaviour") == _PER_INTERVAL:
-            unit += " per interval"
+        if unit == "Wh":
+            unit += _COUNTING.get(_integer(name, kind, "accumulationBehaviour") or 0, "")
         power = _integer(name, kind, "powerOfTenMultiplier") or 0
         for reading in readings:
             start, value = _integer(name, reading, "start"), _number(name, reading, "value")
@@ -109,13 +94,10 @@ def _kind_of(
     name: str, block: Element, owners: list[Element], kinds: dict[str, Element]
 ) -> tuple[str, Element]:
     """The MeterReading that a block lies under, and the ReadingType that it links to."""
-    places = [f"{link}/" for link in _links(block, "up") + _links(block, "self")]
-    for owner in owners:
-        own, related = _links(owner, "self"), _links(owner, "related")
-        if any(place.startswith(f"{link}/") for place in places for link in own + related):
-            for link in related:
-                if link in kinds:
-                    return "".join(own), kinds[link]
+    for owner in _above(block, owners):
+        for link in _links(owner, "related"):
+            if link in kinds:
+                return "".join(_links(owner, "self")), kinds[link]
     if len(kinds) != 1:
         raise InputError(
             f"{name} has readings that link to no ReadingType, so their unit and direction are "
@@ -124,29 +106,32 @@ def _kind_of(
     return "", next(iter(kinds.values()))
 
 
-def _columns(name: str, found: dict[_Series, list[tuple[int, int, float]]]) -> dict[str, pd.Series]:
-    """Each series by its label, and last the net of a single pair of opposite flows."""
-    columns = {}
-    for number, (series, rows) in enumerate(found.items(), start=1):
-        table = pd.DataFrame(rows, columns=["start", "seconds", "value"]).drop_duplicates()
-        values = table.set_index(["start", "seconds"])["value"]
-        if values.index.has_duplicates:
-            raise InputError(f"{name} has different readings for one interval of one meter.")
-        is_alone = sum(other.flow == series.flow for other in found) == 1
-        columns[f"{series.flow}{'' if is_alone else f' {number}'} ({series.unit})"] = values
-    unit = next(iter(found)).unit
-    if set(columns) == {f"delivered ({unit})", f"received ({unit})"}:
-        columns[f"net ({unit})"] = columns[f"delivered ({unit})"] - columns[f"received ({unit})"]
-    return columns
+def _is_other_service(name: str, block: Element, points: list[Element]) -> bool:
+    """Whether a block is of a UsagePoint for gas or water. The kind of electricity is 0."""
+    own = points if len(points) == 1 else _above(block, points)
+    services = [point.find(".//{*}ServiceCategory") for point in own]
+    return any(_integer(name, service, "kind") for service in services if service is not None)
+
+
+def _above(block: Element, entries: list[Element]) -> list[Element]:
+    """Those of the entries that a block lies under, by their addresses."""
+    places = [f"{link}/" for link in _links(block, "up") + _links(block, "self")]
+
+    def holds(entry: Element) -> bool:
+        links = _links(entry, "self") + _links(entry, "related")
+        return any(place.startswith(f"{link}/") for place in places for link in links)
+
+    return list(filter(holds, entries))
 
 
 def _zone(name: str, root: Element) -> str | None:
     clock = root.find(".//{*}LocalTimeParameters")
     if clock is None or (winter_s := _integer(name, clock, "tzOffset")) is None:
         return None
-    summer_s = winter_s + (_integer(name, clock, "dstOffset") or 0)
+    changes = clock.findtext(".//{*}dstStartRule", "").strip().upper() != _NO_SUMMER_TIME
+    summer_s = winter_s + changes * (_integer(name, clock, "dstOffset") or 0)
     zone = zone_with_seasons(winter_s / 60, summer_s / 60)
-    return describe(zone) if zone else None
+    return str(zone) if zone else None
 
 
 def _links(entry: Element, relation: str) -> list[str]:

@@ -10,56 +10,43 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
+from evcs_torch.reading._calendar import HOUR_US, interval_us
 from evcs_torch.reading._notes import Caution, in_order
 from evcs_torch.reading._options import ReadOptions
 from evcs_torch.reading._tidy import Meter
 from evcs_torch.reading.files._loading import read_each_layout
-from evcs_torch.reading.meters._columns import stated_unit, value_column
-from evcs_torch.reading.meters._counters import is_counter, power_between, without_dropouts
-from evcs_torch.reading.meters._green_button import read_green_button
-from evcs_torch.reading.meters._times import (
-    METER,
-    counter_delay,
-    read_meter_labels,
-    series_options,
-    with_ends_settled,
-)
-from evcs_torch.reading.meters._typical_year import (
-    DEFAULT_YEAR,
-    is_typical_year,
-    lay_on_years,
-    with_default_year,
-)
-from evcs_torch.reading.series._grid import intervals, on_grid, refuse_overlap
-from evcs_torch.reading.series._instants import read_instants
-from evcs_torch.reading.series._row_labels import Labels
+from evcs_torch.reading.meters._columns import find_registers, reading_columns, stated_unit
+from evcs_torch.reading.meters._counters import counter_power, is_counter
+from evcs_torch.reading.meters._formats import read_own_format, with_pvgis_conventions
+from evcs_torch.reading.meters._registers import Register, formula, has_exports, named_registers
+from evcs_torch.reading.meters._registers_in_rows import with_a_column_each
+from evcs_torch.reading.meters._times import METER, meter_instants, meter_labels, series_options
+from evcs_torch.reading.meters._typical_year import is_typical_year, lay_on_years, on_standard_time
+from evcs_torch.reading.series._grid import intervals
+from evcs_torch.reading.series._values import extent, joined, timed_values
 from evcs_torch.reading.tables._file_units import flag_overrides
-from evcs_torch.reading.tables._numbers import read_numbers, report_unreadable
+from evcs_torch.reading.tables._numbers import checked_numbers
 from evcs_torch.reading.tables._sheet import Column, Sheet
-from evcs_torch.reading.tables._units import KWH, MeterUnit, meter_unit_from_flag
-from evcs_torch.reading.time._choose_zone import no_zone
+from evcs_torch.reading.tables._units import KWH, Unit, unit_from_flag
 from evcs_torch.reading.time._durations import read_durations
-from evcs_torch.reading.time._find_columns import (
-    When,
-    interval_columns,
-    is_absolute,
-)
+from evcs_torch.reading.time._find_columns import When, interval_columns, is_absolute
 from evcs_torch.reading.time._lone_dates import with_joined_date
-from evcs_torch.reading.time._zones import (
-    describe,
-    fixed_zone,
-    seasonal_offsets,
-    zone_from_flag,
-)
 
 _TIDY = ["time", "kw"]
-_HOUR_US = 3_600_000_000
+_NOISE_SHARE = 0.001  # of the energy; negative readings up to it are no exports
 
 
 class _Part(NamedTuple):
     rows: pd.DataFrame  # `start`, `end` and `step` in microseconds, and `value` in kW
     zone: tzinfo
+    exports: bool  # whether any register counts energy that went to the grid
     is_typical: bool = False
+
+
+class _Use(NamedTuple):
+    years: range | None
+    flags_win: bool
+    is_solar: bool
 
 
 def read_meter(
@@ -68,97 +55,133 @@ def read_meter(
     years: range | None = None,
     *,
     flags_win: bool = False,
+    is_solar: bool = False,
 ) -> Meter:
     """The mean kW of each interval in these files. A typical year is laid on each of `years`.
 
     One set of options may serve a load and a solar file, so a unit or a kind of stamp that a file
-    states counts before them, unless `flags_win`.
+    states counts before them, unless `flags_win`. Of a solar meter, what goes out counts.
     """
     notes: list[str] = []
-    read = partial(_read_layout, years=years, flags_win=flags_win)
-    read_xml = partial(read_green_button, named=options.value_column, notes=notes)
-    parts = read_each_layout(paths, options, notes, read, read_xml)
-    rows, zone = pd.concat([part.rows for part in parts]), parts[0].zone
-    rows = _one_reading_each(rows, "start", "The files", zone, notes)
-    refuse_overlap(rows)
-    series = on_grid(rows, zone, METER.noun, notes).rename("kw")
-    minutes = np.gcd.reduce(rows["step"].to_numpy()) / 60e6
+    read = partial(_read_layout, use=_Use(years, flags_win, is_solar))
+    parts = read_each_layout(paths, options, notes, read, read_own_format)
+    rows, own = [part.rows for part in parts], series_options(options)
+    series = joined(rows, parts[0].zone, METER, own, notes).rename("kw")
     notes.append(
-        f"Kept {series.count():,} intervals of {minutes:g} minutes, from "
-        f"{series.index[0].isoformat()} to {series.index[-1].isoformat()}, with "
-        f"{series.sum() * minutes / 60:,.3f} kWh. The lowest is {series.min():g} kW and the "
-        f"highest {series.max():g} kW."
+        f"{extent(series)}, with {series.sum() * interval_us(series) / HOUR_US:,.3f} kWh. The "
+        f"lowest is {series.min():g} kW and the highest {series.max():g} kW."
     )
-    return Meter(series, in_order(notes), all(part.is_typical for part in parts))
+    exports = any(part.exports for part in parts) or _goes_negative(series)
+    return Meter(series, in_order(notes), all(part.is_typical for part in parts), exports)
 
 
-def _read_layout(
-    sheet: Sheet, options: ReadOptions, notes: list[str], years: range | None, flags_win: bool
-) -> _Part:
+def _goes_negative(kw: pd.Series) -> bool:
+    return -kw.clip(upper=0).sum() > _NOISE_SHARE * kw.abs().sum()
+
+
+def _read_layout(sheet: Sheet, options: ReadOptions, notes: list[str], use: _Use) -> _Part:
+    sheet = with_pvgis_conventions(sheet)
     if sheet.table.column_names == _TIDY and is_absolute(sheet["time"]):
-        stamps = options.meter_stamps if flags_win else None
+        stamps = options.meter_stamps if use.flags_win else None
         own = {"meter_time_column": "time", "value_column": "kw", "meter_stamps": stamps or "start"}
         options = options.model_copy(update=own | {"meter_timezone": None})
     if not is_typical_year(sheet):
-        return _read_power(sheet, options, flags_win, notes)
-    site = zone_from_flag(options.timezone, "--timezone")
-    own_zone = zone_from_flag(options.meter_timezone, METER.zone_flag)
-    if (place := own_zone or site) is None:
-        raise no_zone(sheet, next(column for column in sheet.columns if column.means("date")))
-    standard = fixed_zone(seasonal_offsets(place)[0])
-    on_standard = {"meter_timezone": describe(standard), "timezone": describe(site or place)}
-    part = _read_power(
-        with_default_year(sheet), options.model_copy(update=on_standard), flags_win, notes
-    )
-    advice = "; --year changes that" if years is None else ""
-    if years is None:
-        year = DEFAULT_YEAR if options.year is None else options.year
-        years = range(year, year + 1)
-    rows = lay_on_years(part.rows, years, standard, part.zone)
-    span = " to ".join(map(str, sorted({min(years), max(years)})))
-    notes.append(
-        Caution(
-            "The file names no year, so it was taken as a typical one in standard time, and laid "
-            f"on {span}{advice}."
-        )
-    )
-    return _Part(rows, part.zone, True)
+        return _read_power(sheet, options, use, notes)
+    sheet, options = on_standard_time(sheet, options)
+    part = _read_power(sheet, options, use, notes)
+    rows = lay_on_years(part.rows, use.years, options, part.zone, notes)
+    return part._replace(rows=rows, is_typical=True)
 
 
-def _read_power(sheet: Sheet, options: ReadOptions, flags_win: bool, notes: list[str]) -> _Part:
-    sheet, options = with_joined_date(sheet), series_options(options)
+def _read_power(sheet: Sheet, options: ReadOptions, use: _Use, notes: list[str]) -> _Part:
+    options = series_options(options)
+    sheet, when, registers = _choose(with_joined_date(sheet), options, use.is_solar)
+    notes.append(f"Columns: time from {when}, readings from {(name := formula(registers))}.")
+    if len(registers) > 1:
+        notes.append(Caution(f"Took the sum {name}; --value-column changes that."))
+    values = [_values(sheet, register, options, notes) for register in registers]
+    units = [_unit(sheet, column, options, use.flags_win, notes) for column, _ in registers]
+    labels = meter_labels(sheet, when, options, use.flags_win, notes)
+
+    # The registers share their times, so what settles those is judged by all of them together.
+    sizes = pd.DataFrame(np.abs(values).T).sum(axis=1, min_count=1).to_numpy()
+    together = values[0] if len(values) == 1 else sizes
+    is_energy = all(unit is None or unit.is_energy for unit in units)
+    counts = is_energy and options.meter_values == "counter"
+    if is_energy and options.meter_values is None:
+        counts = is_counter(sheet, name, pd.Series(together, labels.stamps.wall))
+    if counts:
+        how = " changes" if all(units) else " and --meter-unit change"
+        text = f"{name} was taken as a running counter{'' if all(units) else ' of kWh'}"
+        notes.append(Caution(f"{text}; --meter-values{how} that."))
+    else:
+        values = _with_blanks_as_zero(values, notes)
+    instants = meter_instants(sheet, when, labels, together, counts, options, notes)
+
+    powers = []
+    for (column, sign), own, unit in zip(registers, values, units, strict=True):
+        own = own * (unit or KWH).factor if counts else own
+        rows = timed_values(sheet.name, instants, own, METER, options, notes)
+        if counts:
+            rows = counter_power(sheet.name, rows, notes)
+        else:
+            rows = _as_intervals(sheet, rows, instants.ends, options)
+            rows = _in_kw(rows, unit or _unstated_unit(sheet, column, rows["step"], notes))
+        powers.append(sign * rows.set_index(["start", "end", "step"])["value"])
+    kw = powers[0] if len(powers) == 1 else pd.concat(powers, axis=1).dropna().sum(axis=1).round(9)
+    if kw.empty:
+        raise InputError(f"{sheet.name} has no interval for which every register has a reading.")
+    return _Part(kw.rename("value").reset_index(), instants.zone, has_exports(sheet, registers))
+
+
+def _choose(
+    sheet: Sheet, options: ReadOptions, is_solar: bool
+) -> tuple[Sheet, When, list[Register]]:
+    """The sheet with a column for each register, its times, and the registers to add up."""
     when = interval_columns(sheet, options.meter_time_column, METER.time_flag)
-    column = value_column(sheet, when, options.value_column)
-    notes.append(f"Columns: time from {when}, readings from '{column.name}'.")
-    values = read_numbers(sheet, column, options.decimal)
-    report_unreadable(sheet, column, np.isnan(values), "a number", "--value-column", notes)
+    named = options.value_column
+    column = sheet.find(named) if named else None
+    wide = with_a_column_each(sheet, when, [column] if column else reading_columns(sheet, when))
+    when = when.of(wide)
+    # A column that was laid out as several, or the word `net`, still leaves the sum to be found.
+    is_open = wide is not sheet if column else named == "net"
+    if named and not is_open:
+        return wide, when, named_registers(wide, named)
+    return wide, when, find_registers(wide, when, is_solar)
+
+
+def _values(sheet: Sheet, register: Register, options: ReadOptions, notes: list[str]) -> np.ndarray:
+    column = register.column
+    values = checked_numbers(sheet, column, options.decimal, "--value-column", notes)
     if np.isnan(values).all():
         raise sheet.lacks(f"readings in '{column.name}'", "--value-column")
-    unit = _unit(sheet, column, options, flags_win, notes)
-    labels = read_meter_labels(sheet, when, options, flags_win, notes)
-    if (unit is None or unit.is_energy) and _counts(sheet, column, labels, values, options):
-        notes.append(
-            Caution(
-                f"'{column.name}' was taken as a running counter{'' if unit else ' of kWh'}; "
-                f"--meter-values{' changes' if unit else ' and --meter-unit change'} that."
-            )
-        )
-        return _from_counter(sheet, when, labels, values * (unit or KWH).factor, options, notes)
-    part = _from_intervals(sheet, when, with_ends_settled(labels, notes), values, options, notes)
+    has_its_sign = register.sign < 0 and np.nanmax(values) <= 0 and options.value_column is None
+    return -values if has_its_sign else values
+
+
+def _with_blanks_as_zero(values: list[np.ndarray], notes: list[str]) -> list[np.ndarray]:
+    """A register that is idle may be blank. But blanks beside nothing but zeros are a gap."""
+    present, filled = (~np.isnan(values)).sum(axis=0), np.nan_to_num(values)
+    usual = np.bincount(present[present > 0]).argmax()
+    is_gap = (present < usual) & ~filled.any(axis=0)
+    if short := ((present < usual) & ~is_gap).sum():
+        notes.append(Caution(f"In {short:,} rows a register has no reading, and counts as 0."))
+    return list(np.where(is_gap, np.nan, filled))
+
+
+def _in_kw(rows: pd.DataFrame, unit: Unit) -> pd.DataFrame:
+    if unit.name == "kW":
+        return rows
     # A logger's stamps wander by seconds, which does not shorten what it measured.
-    length, step = part.rows["end"] - part.rows["start"], part.rows["step"]
-    hours = length.where(length < 0.9 * step, step) / _HOUR_US
-    unit = unit or _unstated_unit(sheet, column, step, notes)
-    if unit.name != "kW":
-        kw = part.rows["value"] * unit.factor / (hours if unit.is_energy else 1)
-        part = part._replace(rows=part.rows.assign(value=kw.round(9)))
-    return part
+    length, step = rows["end"] - rows["start"], rows["step"]
+    hours = length.where(length < 0.9 * step, step) / HOUR_US if unit.is_energy else 1
+    return rows.assign(value=(rows["value"] * unit.factor / hours).round(9))
 
 
 def _unit(
     sheet: Sheet, column: Column, options: ReadOptions, flags_win: bool, notes: list[str]
-) -> MeterUnit | None:
-    given = meter_unit_from_flag(options.meter_unit) if options.meter_unit else None
+) -> Unit | None:
+    given = unit_from_flag("meter", options.meter_unit)
     stated = stated_unit(sheet, column)
     if given and stated and given != stated[0] and flags_win:
         flag = f"--meter-unit {given.name}"
@@ -178,8 +201,8 @@ def _unit(
     return unit
 
 
-def _unstated_unit(sheet: Sheet, column: Column, step: pd.Series, notes: list[str]) -> MeterUnit:
-    if (step != _HOUR_US).any():
+def _unstated_unit(sheet: Sheet, column: Column, step: pd.Series, notes: list[str]) -> Unit:
+    if (step != HOUR_US).any():
         raise InputError(
             f"'{column.name}' in {sheet.name} states no unit, so it could be the power or the "
             f"energy of each {step.min() / 60e6:g} minutes. Give --meter-unit kW or "
@@ -194,93 +217,16 @@ def _unstated_unit(sheet: Sheet, column: Column, step: pd.Series, notes: list[st
     return KWH
 
 
-def _counts(
-    sheet: Sheet, column: Column, labels: Labels, values: np.ndarray, options: ReadOptions
-) -> bool:
-    if options.meter_values is not None:
-        return options.meter_values == "counter"
-    rows = pd.DataFrame({"wall": labels.stamps.wall, "value": values}).dropna()
-    in_order = rows.drop_duplicates("wall").set_index("wall")["value"].sort_index()
-    return is_counter(sheet, column, in_order)
-
-
-def _from_intervals(
-    sheet: Sheet,
-    when: When,
-    labels: Labels,
-    values: np.ndarray,
-    options: ReadOptions,
-    notes: list[str],
-) -> _Part:
-    instants = read_instants(sheet, when, labels, values, METER, options, notes)
-    rows = _readings(sheet, instants.utc, values, instants.zone, notes)
-    found = intervals(
-        sheet.name, rows["utc"].to_numpy(), rows["value"].to_numpy(), instants.ends, METER
-    )
-    if (length := _stated_lengths(sheet, rows.index.to_numpy(), options)) is not None:
-        start = found["end"] - length if instants.ends else found["start"]
-        found = found.assign(start=start, end=start + length, step=length)
-    return _Part(found, instants.zone)
-
-
-def _stated_lengths(sheet: Sheet, rows: np.ndarray, options: ReadOptions) -> np.ndarray | None:
-    """Microseconds from a column such as `Duration (s)`, which is surer than the rows' spacing."""
+def _as_intervals(
+    sheet: Sheet, rows: pd.DataFrame, ends: bool, options: ReadOptions
+) -> pd.DataFrame:
+    """A column such as `Duration (s)` is surer of each interval's length than the rows' spacing."""
+    found = intervals(sheet.name, rows, ends, METER)
     for column in sheet.holding("number"):
         if column.meanings in ({"duration", "second"}, {"duration", "minute"}):
-            seconds = read_durations(sheet, column, options)[rows]
+            seconds = read_durations(sheet, column, options)[rows.index]
             if (seconds >= 60).all() and not (3600 % seconds).any():
-                return seconds.astype(np.int64) * 1_000_000
-    return None
-
-
-def _from_counter(
-    sheet: Sheet,
-    when: When,
-    labels: Labels,
-    kwh: np.ndarray,
-    options: ReadOptions,
-    notes: list[str],
-) -> _Part:
-    if labels.midnight is None:  # a reading closes the interval before it, as an end does
-        labels = labels._replace(ends=True)
-    instants = read_instants(sheet, when, labels, kwh, METER, options, notes)
-    utc = instants.utc + counter_delay(when, labels, instants.step)
-    rows = _readings(sheet, utc, kwh, instants.zone, notes)
-    kept = rows.assign(value=without_dropouts(rows["value"].to_numpy())).dropna()
-    if zeros := len(rows) - len(kept):
-        notes.append(
-            Caution(f"Dropped {zeros:,} readings of zero, after which the counter carries on.")
-        )
-    closing = intervals(sheet.name, kept["utc"].to_numpy(), kept["value"].to_numpy(), True, METER)
-    power = power_between(closing, notes)
-    if power.empty:
-        raise InputError(
-            f"{sheet.name} has no two readings in a row that its counter rose between."
-        )
-    return _Part(power.assign(value=power["value"].round(6)), instants.zone)
-
-
-def _readings(
-    sheet: Sheet, utc: np.ndarray, values: np.ndarray, zone: tzinfo, notes: list[str]
-) -> pd.DataFrame:
-    rows = pd.DataFrame({"utc": utc, "value": values}).dropna()
-    if dropped := len(sheet) - len(rows):
-        notes.append(Caution(f"Dropped {dropped:,} rows with no reading or no time."))
-    return _one_reading_each(rows, "utc", sheet.name, zone, notes)
-
-
-def _one_reading_each(
-    rows: pd.DataFrame, time: str, name: str, zone: tzinfo, notes: list[str]
-) -> pd.DataFrame:
-    different = rows.sort_values(time, kind="stable").drop_duplicates([time, "value"])
-    if repeats := len(rows) - len(different):
-        notes.append(Caution(f"Dropped {repeats:,} repeated rows."))
-    clashes = different[time][different.duplicated(time)]
-    if len(clashes):
-        at = pd.to_datetime(clashes.iloc[0], unit="us", utc=True).tz_convert(zone)
-        raise InputError(
-            f"{name}: {clashes.nunique():,} times have more than one reading, such as "
-            f"{at:%Y-%m-%d %H:%M}. If these are the repeated hour of a clock change, check "
-            "--timezone. Otherwise keep the rows of one meter and one direction."
-        )
-    return different
+                length = seconds.astype(np.int64) * 1_000_000
+                start = found["end"] - length if ends else found["start"]
+                return found.assign(start=start, end=start + length, step=length)
+    return found

@@ -6,6 +6,7 @@ from evcs_torch.reading._notes import Caution
 from evcs_torch.reading._options import ReadOptions
 from evcs_torch.reading.series._conventions import Conventions
 from evcs_torch.reading.series._grid import usual_step
+from evcs_torch.reading.series._instants import Instants, read_instants
 from evcs_torch.reading.series._row_labels import Labels, closes_whole_days, read_labels
 from evcs_torch.reading.tables._sheet import Sheet
 from evcs_torch.reading.time._find_columns import When
@@ -16,6 +17,7 @@ METER = Conventions(
     stamps_flag="--meter-stamps",
     zone_flag="--meter-timezone",
     padding_advice="give --meter-skipped-hour drop",
+    repeats="keep the rows of one meter",
     pads_with_zeros=True,
     at_site=True,
 )
@@ -28,11 +30,12 @@ def series_options(options: ReadOptions) -> ReadOptions:
         "price_timezone": options.meter_timezone,
         "skipped_hour": options.meter_skipped_hour,
         "duration_unit": None,
+        "repeated_prices": None,
     }
     return options.model_copy(update=own)
 
 
-def read_meter_labels(
+def meter_labels(
     sheet: Sheet, when: When, options: ReadOptions, flags_win: bool, notes: list[str]
 ) -> Labels:
     told = when.clock or when.day
@@ -45,10 +48,26 @@ def read_meter_labels(
     return read_labels(sheet, when, METER, options, notes)
 
 
-def with_ends_settled(labels: Labels, notes: list[str]) -> Labels:
+def meter_instants(
+    sheet: Sheet,
+    when: When,
+    labels: Labels,
+    values: np.ndarray,
+    counts: bool,
+    options: ReadOptions,
+    notes: list[str],
+) -> Instants:
+    """A counter is read at its row's time, or at the end of an interval that the row names."""
+    is_numbered, told = labels.midnight is not None, when.clock or when.day
+    if not is_numbered:  # a counter's reading closes the interval before it, as an end does
+        labels = labels._replace(ends=True) if counts else _with_ends_settled(labels, notes)
+    instants = read_instants(sheet, when, labels, values, METER, options, notes)
+    is_late = labels.from_one if is_numbered else told.means("start") and not told.means("end")
+    return instants._replace(utc=instants.utc + instants.step) if counts and is_late else instants
+
+
+def _with_ends_settled(labels: Labels, notes: list[str]) -> Labels:
     """Bare times are starts, unless they fill whole days only as ends."""
-    if labels.midnight is not None:
-        return labels
     if labels.ends is not None:
         notes.append(f"Each time marks the {'end' if labels.ends else 'start'} of its interval.")
         return labels
@@ -59,11 +78,3 @@ def with_ends_settled(labels: Labels, notes: list[str]) -> Labels:
     side = "end of its interval, since the last is midnight" if ends else "start of its interval"
     notes.append(Caution(f"Each time was taken as the {side}; --meter-stamps changes that."))
     return labels._replace(ends=ends)
-
-
-def counter_delay(when: When, labels: Labels, step: np.timedelta64) -> np.timedelta64:
-    """A counter is read at its row's time, or at the end of an interval that the row names."""
-    if labels.midnight is not None:
-        return step * int(labels.from_one)
-    told = when.clock or when.day
-    return step * int(told.means("start") and not told.means("end"))

@@ -1,7 +1,8 @@
 """What each publisher's files imply without saying it. To add a market, add a row."""
 
 import re
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import partial
 
 from evcs_torch._errors import unknown_name
 from evcs_torch.reading.series._conventions import Conventions
@@ -10,89 +11,42 @@ from evcs_torch.reading.tables._units import CENTS_PER_KWH, PER_MWH, Unit
 from evcs_torch.reading.tables._vocabulary import key
 
 
-class Market(NamedTuple):
-    name: str
-    # Patterns that must all occur in the `key` of the title or of some column name, or, in a file
-    # with no header, of some cell of text.
-    signs: tuple[str, ...]
-    zone: str | None
-    date_order: str | None
-    # What a bare timestamp marks: "start", "end", or "end below an hour".
-    stamps: str = "start"
+@dataclass(frozen=True)
+class Market(Conventions):
+    # Patterns, with spaces between them, that must all occur in the `key` of the title or of some
+    # column name, or, in a file with no header, of some cell of text.
+    signs: str = ""
     unit: Unit | None = PER_MWH
     price_column: str | None = None  # a pattern, where the name does not say "price"
-    repeated_hour: int | None = None  # the number it gives to autumn's extra hour
-    skipped_hour: int = 3  # the number of the hour that spring lacks
-
-    @property
-    def conventions(self) -> Conventions:
-        return Conventions(
-            publisher=self.name,
-            zone=self.zone,
-            date_order=self.date_order,
-            stamps=self.stamps,
-            repeated_hour=self.repeated_hour,
-            skipped_hour=self.skipped_hour,
-        )
 
 
-UNKNOWN = Market("", (), None, None, unit=None)
+UNKNOWN = Market(unit=None)
+_CENTRAL, _EASTERN, _PACIFIC = "America/Chicago", "America/New_York", "America/Los_Angeles"
+_CAISO = "^oprdt$|^xmldataitem$|^loadaggregatepoint$"
+_ISO_NE = "^locationalmarginalprice|^(da|rt)lmp$ ^locationid$|^hrend$"
+_AEMO = "^settlementdate$ ^rrp|^scheduleddemand"
+_SMARD = "(original|calculated|berechnete)(resolution|auflosung)|luxembo?urgmwh"
+_BRITISH_REGION = "^[a-p]$ (england|scotland|wales|midlands|^london|^yorkshire)$"
+_octopus = partial(Market, "Octopus", "Europe/London", "dmy", unit=CENTS_PER_KWH)
 MARKETS = (
-    Market("ERCOT", ("^settlementpoint|^busname$", "^delivery|^sced"), "America/Chicago", "mdy"),
-    Market(
-        "CAISO",
-        ("^oprdt$|^xmldataitem$|^loadaggregatepoint$",),
-        "America/Los_Angeles",
-        "mdy",
-        price_column="^(mw|value|prc)$",
-        repeated_hour=25,
-    ),
-    Market("NYISO", ("lbmp",), "America/New_York", "mdy", "end below an hour"),
-    Market("PJM", ("^datetime(beginning|ending)(utc|ept)$", "lmp"), "America/New_York", "mdy"),
-    Market("MISO", ("^node$", "^type$", "^value$", "^hourlyvalue$"), "Etc/GMT+5", "mdy"),
-    Market(
-        "ISO-NE",
-        ("^locationalmarginalprice|^(da|rt)lmp$", "^locationid$|^hrend$"),
-        "America/New_York",
-        "mdy",
-        skipped_hour=2,
-    ),
-    Market("SPP", ("^gmtintervalend$",), "America/Chicago", "mdy"),
-    Market(
-        "AEMO",
-        ("^settlementdate$", "^rrp|^scheduleddemand"),
-        "Australia/Brisbane",
-        "dmy",
-        "end",
-        price_column="^rrp$",
-    ),
-    Market("ENTSO-E", ("^mtu(cet|eet|wet|utc)",), None, "dmy"),
-    Market("Nord Pool", ("^deliverystartcet|elspotprices|deliverydatecet",), "Europe/Oslo", "dmy"),
-    Market(
-        "SMARD",
-        ("(original|calculated|berechnete)(resolution|auflosung)|luxembo?urgmwh",),
-        "Europe/Berlin",
-        "dmy",
-    ),
-    Market("Energinet", ("^(hour|time)dk$",), "Europe/Copenhagen", "dmy"),
-    Market("aWATTar", ("^marketprice$", "^starttimestamp$"), "Europe/Berlin", "dmy"),
-    Market(
-        "Octopus",
-        ("^value(inc|exc)vat$",),
-        "Europe/London",
-        "dmy",
-        unit=CENTS_PER_KWH,
-        price_column="vat$",
-    ),
-    Market(
-        "Octopus",
-        ("^[a-p]$", "(england|scotland|wales|midlands|^london|^yorkshire)$"),  # a region, twice
-        "Europe/London",
-        "dmy",
-        unit=CENTS_PER_KWH,
-    ),
-    Market("OMIE", ("^marginalpdbc|^omie",), "Europe/Madrid", "dmy"),
-    Market("Elexon", ("^settlementdate$", "^settlementperiod$"), "Europe/London", "dmy"),
+    Market("ERCOT", _CENTRAL, "mdy", "^settlementpoint|^busname$ ^delivery|^sced"),
+    Market("CAISO", _PACIFIC, "mdy", _CAISO, price_column="^(mw|value|prc)$", repeated_hour=25),
+    Market("NYISO", _EASTERN, "mdy", "lbmp", stamps="end below an hour"),
+    Market("PJM", _EASTERN, "mdy", "^datetime(beginning|ending)(utc|ept)$ lmp"),
+    Market("MISO", "Etc/GMT+5", "mdy", "^node$ ^type$ ^value$ ^hourlyvalue$"),
+    Market("MISO", "Etc/GMT+5", "mdy", "^mkthourest$", price_column="^lmp$"),
+    Market("ISO-NE", _EASTERN, "mdy", _ISO_NE, skipped_hour=2),
+    Market("SPP", _CENTRAL, "mdy", "^gmtintervalend$"),
+    Market("AEMO", "Australia/Brisbane", "dmy", _AEMO, price_column="^rrp$", stamps="end"),
+    Market("ENTSO-E", None, "dmy", "^mtu(cet|eet|wet|utc)"),
+    Market("Nord Pool", "Europe/Oslo", "dmy", "^deliverystartcet|elspotprices|deliverydatecet"),
+    Market("SMARD", "Europe/Berlin", "dmy", _SMARD),
+    Market("Energinet", "Europe/Copenhagen", "dmy", "^(hour|time)dk$"),
+    Market("aWATTar", "Europe/Berlin", "dmy", "^marketprice$ ^starttimestamp$"),
+    _octopus("^value(inc|exc)vat$", price_column="vat$"),
+    _octopus(_BRITISH_REGION),
+    Market("OMIE", "Europe/Madrid", "dmy", "^marginalpdbc|^omie"),
+    Market("Elexon", "Europe/London", "dmy", "^settlementdate$ ^settlementperiod$"),
 )
 
 # Rows that are not the price that a buyer pays, as (column, cell) patterns over their `key`.
@@ -124,6 +78,6 @@ def find_market(sheet: Sheet, name: str | None) -> Market:
     if not sheet.has_header:
         names += [key(cell) for column in sheet.holding("text") for cell in column.sample]
     for market in MARKETS:
-        if all(any(re.search(sign, text) for text in names) for sign in market.signs):
+        if all(any(re.search(sign, text) for text in names) for sign in market.signs.split()):
             return market
     return UNKNOWN

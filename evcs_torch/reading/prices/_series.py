@@ -4,18 +4,17 @@ import re
 from difflib import get_close_matches
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading._notes import warning
 from evcs_torch.reading._options import ReadOptions
 from evcs_torch.reading.prices._markets import SIDE_ROWS, UNSETTLED_ROWS, Market
-from evcs_torch.reading.tables._hours_across import STACKED
+from evcs_torch.reading.tables._across import SECTION, STACKED
 from evcs_torch.reading.tables._sheet import Column, NoTableError, Sheet, listing
 from evcs_torch.reading.tables._units import price_unit_in
 from evcs_torch.reading.tables._vocabulary import is_generic, key, meanings, words
-from evcs_torch.reading.time._find_columns import When, dated_columns
+from evcs_torch.reading.time._find_columns import When, number_columns
 
 _OF_TIME = ("date", "year", "month", "hour", "minute", "second", "weekday", "period", "repeated")
 _REPEATS_OF_A_SERIES = 0.1  # times that repeat this often are a second series, not stray rows
@@ -26,9 +25,7 @@ def choose_series(
 ) -> tuple[Sheet, str]:
     """The rows of the series, and the name of its column."""
     wanted = _split(sheet, options.node)
-    numeric = [
-        c for c in sheet.holding("number") if c not in (*when.columns, *dated_columns(sheet))
-    ]
+    numeric = number_columns(sheet, when)
     prices = _price_columns(sheet, numeric, market, options)
     labels = _labels(sheet, when, prices)
     asked, rows_read, unmatched = {key(name) for name in wanted}, len(sheet), []
@@ -86,7 +83,7 @@ def _labels(sheet: Sheet, when: When, prices: list[Column]) -> list[str]:
         if not _is_node(column):
             return False
         # Numbers name series only if there are no more of them than rows at one time.
-        return column.means("id") or len(column.values()) <= _most_rows_at_a_time(sheet, when)
+        return column.means("id") or len(column.values()) <= when.codes().value_counts().max()
 
     return [
         column.name
@@ -95,11 +92,6 @@ def _labels(sheet: Sheet, when: When, prices: list[Column]) -> list[str]:
         and not column.means("zone", "repeated")
         and is_label(column)
     ]
-
-
-def _most_rows_at_a_time(sheet: Sheet, when: When) -> int:
-    times = pd.DataFrame({n: column.distinct()[1] for n, column in enumerate(when.columns)})
-    return int(times.value_counts().iloc[0])
 
 
 def _split(sheet: Sheet, node: str | None) -> list[str]:
@@ -213,7 +205,9 @@ def _without_side_rows(sheet: Sheet, labels: list[str], asked: set[str], notes: 
         values = sheet[label].values()
         open_values = [value for value in values[:100] if key(value) not in asked]
         unsettled = _matching(UNSETTLED_ROWS, label, open_values)
-        aside = _matching(SIDE_ROWS, label, open_values) + _quantities(open_values) + unsettled
+        aside = (
+            _matching(SIDE_ROWS, label, open_values) + _quantities(label, open_values) + unsettled
+        )
         if not aside:
             continue
         rows = sheet[label].among(aside)
@@ -232,18 +226,18 @@ def _matching(rules: tuple[tuple[str, str], ...], label: str, values: list[str])
     return [value for value in values if any(re.search(cell, key(value)) for cell in cells)]
 
 
-def _quantities(values: list[str]) -> list[str]:
+def _quantities(label: str, values: list[str]) -> list[str]:
     """Where rows are named as columns would be, those that are amounts beside prices."""
     if not any("price" in meanings(value) for value in values):
         return []
-    amounts = [value for value in values if meanings(value) & {"energy", "load", "power"}]
+    amounts = [v for v in values if label == SECTION or meanings(v) & {"energy", "load", "power"}]
     return [value for value in amounts if "price" not in meanings(value)]
 
 
 def _hidden_series(sheet: Sheet, when: When, price: Column, labels: list[str]) -> list[str]:
     """The values of whichever column explains why many times have several prices."""
-    codes = [sheet[column.name].distinct()[1] for column in (*when.columns, price)]
-    rows = pd.DataFrame(dict(enumerate(codes)))[~price.blank()].drop_duplicates()
+    rows = when.of(sheet).codes().assign(price=price.distinct()[1])
+    rows = rows[~price.blank()].drop_duplicates()
     times = rows.iloc[:, :-1]
     repeats = times.duplicated().sum()
     if repeats < max(2, _REPEATS_OF_A_SERIES * len(rows)):

@@ -9,13 +9,7 @@ from evcs_torch.reading.prices._markets import Market
 from evcs_torch.reading.tables._file_units import files_off_scale, flag_overrides, level
 from evcs_torch.reading.tables._numbers import cell_suffixes
 from evcs_torch.reading.tables._sheet import Column, Sheet
-from evcs_torch.reading.tables._units import (
-    PER_KWH,
-    PER_MWH,
-    Unit,
-    price_unit_from_flag,
-    price_unit_in,
-)
+from evcs_torch.reading.tables._units import PER_KWH, PER_MWH, Unit, price_unit_in, unit_from_flag
 
 _LOWEST_PER_MWH = 3.0  # prices that stay below this are more likely to be per kWh
 _HIGHEST_CENTS = 50.0  # below this, a price per MWh looks like one in cents per kWh
@@ -31,7 +25,7 @@ def per_mwh(
     options: ReadOptions,
     notes: list[str],
 ) -> np.ndarray:
-    given = price_unit_from_flag(options.price_unit) if options.price_unit else None
+    given = unit_from_flag("price", options.price_unit)
     unit, source = _stated_unit(sheet, column, market)
     low_files = files_off_scale(sheet, price, (_LOWEST_PER_MWH, np.inf))
     if unit is None and len(low_files) and given in (None, PER_KWH):

@@ -7,10 +7,9 @@ import pandas as pd
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading import _limits as limits
-from evcs_torch.reading._calendar import MINUTE_US
+from evcs_torch.reading._calendar import MINUTE_US, in_zone
 from evcs_torch.reading._notes import Caution
 from evcs_torch.reading.series._conventions import Conventions
-from evcs_torch.reading.time._choose_zone import in_zone
 
 LONGEST_FILL_HOURS = 3
 _STEPS_MINUTES = (1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60)
@@ -24,13 +23,12 @@ def usual_step(times: np.ndarray) -> np.timedelta64:
     return values[np.argmax(counts)] if len(gaps) else np.timedelta64(1, "h")
 
 
-def intervals(
-    name: str, utc: np.ndarray, value: np.ndarray, ends: bool, conventions: Conventions
-) -> pd.DataFrame:
+def intervals(name: str, rows: pd.DataFrame, ends: bool, conventions: Conventions) -> pd.DataFrame:
     """`start`, `end` and `step` in microseconds, and `value`, from sorted, different instants.
 
     The resolution can change along the way, as Europe's did from 60 minutes to 15.
     """
+    utc, value = rows["utc"].to_numpy(), rows["value"].to_numpy()
     times = utc.astype(np.int64)
     gaps = np.diff(times)
     minutes = np.round(gaps / MINUTE_US)
@@ -60,12 +58,6 @@ def intervals(
     return pd.DataFrame({"start": start, "end": start + length, "step": step, "value": value})
 
 
-def refuse_overlap(rows: pd.DataFrame) -> None:
-    """Stop if sorted intervals, which come from several files, cover the same time twice."""
-    if (rows["start"].to_numpy()[1:] < rows["end"].to_numpy()[:-1]).any():
-        raise InputError("The files overlap at different resolutions. Give one kind at a time.")
-
-
 def on_grid(rows: pd.DataFrame, zone: tzinfo, noun: str, notes: list[str]) -> pd.Series:
     """The values of sorted intervals at their finest resolution, with short gaps filled."""
     start, end, value = (rows[name].to_numpy() for name in ("start", "end", "value"))
@@ -93,7 +85,7 @@ def on_grid(rows: pd.DataFrame, zone: tzinfo, noun: str, notes: list[str]) -> pd
     if len(steps) > 1:
         sizes = " and ".join(str(size // MINUTE_US) for size in steps)
         notes.append(f"The resolution changes ({sizes} minutes), so longer intervals were split.")
-    series = pd.Series(values, in_zone(edges[:-1].astype("datetime64[us]"), zone))
+    series = pd.Series(values, in_zone(edges[:-1], zone))
     return _fill_short_gaps(series.rename_axis("time"), step, noun, notes)
 
 

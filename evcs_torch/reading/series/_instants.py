@@ -1,7 +1,7 @@
 """The instant at which each interval starts and ends, through both changes of the clocks."""
 
 from datetime import tzinfo
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -20,19 +20,14 @@ from evcs_torch.reading.time._choose_zone import (
     read_clock,
     to_utc,
     zone_column_for,
+    zone_note,
     zone_of_twin,
 )
-from evcs_torch.reading.time._find_columns import (
-    When,
-)
-from evcs_torch.reading.time._zones import (
-    describe,
-    fixed_zone,
-    seasonal_offsets,
-    zone_from_flag,
-)
+from evcs_torch.reading.time._find_columns import When
+from evcs_torch.reading.time._zones import describe, fixed_zone, seasonal_offsets, zone_from_flag
 
 _HOUR = np.timedelta64(3600_000_000, "us")
+_SECOND = np.timedelta64(1, "s")
 _NONE = np.timedelta64(0, "us")
 _YES = ("y", "yes", "true", "1", "t", "x")
 
@@ -41,7 +36,7 @@ class Instants(NamedTuple):
     utc: np.ndarray  # (rows,) NaT for a row to drop
     ends: bool  # whether `utc` is the end of each interval
     zone: tzinfo  # the local one
-    step: np.timedelta64  # the usual length of an interval
+    step: Any  # the usual length of an interval or, if they are numbered, that of each row's
 
 
 class _Reading(NamedTuple):
@@ -60,7 +55,7 @@ def read_instants(
 ) -> Instants:
     valued = np.where(np.isnan(value), np.datetime64("NaT"), labels.stamps.wall)
     east, written, local = _zones(sheet, when, labels, conventions, options, notes)
-    step = np.timedelta64(labels.step_s, "s") if labels.step_s else usual_step(valued)
+    step: Any = usual_step(valued) if labels.midnight is None else labels.step_s * _SECOND
     ends = labels.ends
     if ends is None:
         ends = conventions.stamps == "end" or (conventions.stamps != "start" and bool(step < _HOUR))
@@ -86,6 +81,13 @@ def read_instants(
     utc, unmarked = _best_at_each_change(readings, valued, value)
     notes += _unmarked_notes(valued[unmarked], conventions.noun)
     skipped = np.isnat(utc) & ~np.isnat(valued)
+    if skipped.any() and options.skipped_hour != "drop":
+        an_hour_on = to_utc(valued + _HOUR, east, written, False)
+        if not np.isin(an_hour_on[skipped], utc).any():  # the file lacks the next hour instead
+            utc, skipped = np.where(skipped, an_hour_on, utc), np.zeros_like(skipped)
+            notes.append(
+                Caution("Took the hour that the clocks skip for the missing one after it.")
+            )
     if skipped.any() and written is not None:
         is_padding = conventions.pads_with_zeros and _is_padding(valued, skipped, value, written)
         if options.skipped_hour != "drop" and not is_padding:
@@ -157,21 +159,11 @@ def _zones(
     local = home or asked or shown or implied or site or UTC
     if shown and implied and not asked and seasonal_offsets(shown) == seasonal_offsets(implied):
         local = implied
-    reason = (
-        "as given"
-        if home or asked or (local is site and not shown)
-        else "from the file"
-        if shown
-        else f"as {conventions.publisher} uses"
-        if implied
-        else "since the file names no local one: --timezone sets it"
+    source = "from the file" if shown else f"as {conventions.name} uses" if implied else None
+    is_given = home or asked or (local is site and not shown)
+    notes.append(
+        zone_note(local, written if is_open.any() else None, "as given" if is_given else source)
     )
-    other = (
-        f", converted from {describe(written)}"
-        if written and is_open.any() and written != local
-        else ""
-    )
-    notes.append(f"Time zone: {describe(local)}{other}, {reason}.")
     return clock.east_minutes, written, local
 
 
@@ -240,9 +232,13 @@ def _is_padding(wall: np.ndarray, skipped: np.ndarray, value: np.ndarray, zone: 
     if value[skipped].any():
         return False
     beside = np.convolve(skipped, [1, 1, 1])[1:-1].astype(bool) & ~skipped
+    return bool(np.nan_to_num(value[beside]).all()) or _repeats_autumns_hour(wall, zone)
+
+
+def _repeats_autumns_hour(wall: np.ndarray, zone: tzinfo) -> bool:
     unstated = np.full(len(wall), np.nan)
     twice = to_utc(wall, unstated, zone, True) > to_utc(wall, unstated, zone, False)
-    return bool(np.nan_to_num(value[beside]).all() or pd.Index(wall[twice]).has_duplicates)
+    return pd.Index(wall[twice]).has_duplicates
 
 
 def _skipped_hour(
@@ -257,9 +253,12 @@ def _skipped_hour(
     row = int(np.argmax(skipped))
     time, noun = pd.Timestamp(wall[row]), conventions.noun
     standard = describe(fixed_zone(seasonal_offsets(zone)[0]))
+    other_clock = (
+        f"If the file keeps standard time all year, give {conventions.zone_flag} {standard}. "
+    )
     return InputError(
         f"{time:%Y-%m-%d} has 23 hours, not 24, in {describe(zone)}: daylight saving skips "
         f"{time:%H:%M}, but {sheet.quote(when.day, row)} has a {noun} of {value[row]:g} for it. "
-        f"If the file keeps standard time all year, give {conventions.zone_flag} {standard}. "
+        f"{'' if _repeats_autumns_hour(wall, zone) else other_clock}"
         f"If that {noun} is padding, {conventions.padding_advice}."
     )

@@ -12,7 +12,8 @@ from evcs_torch.reading.series._conventions import Conventions
 from evcs_torch.reading.tables import _patterns as patterns
 from evcs_torch.reading.tables._numbers import normal, report_unreadable, to_floats
 from evcs_torch.reading.tables._sheet import Column, Sheet
-from evcs_torch.reading.time._find_columns import When, is_day_fraction
+from evcs_torch.reading.tables._vocabulary import key
+from evcs_torch.reading.time._find_columns import When, is_clock
 from evcs_torch.reading.time._parsing import Stamps, microseconds, read_clocks, read_stamps
 from evcs_torch.reading.time._swapped_dates import unswap
 
@@ -27,7 +28,7 @@ class Labels(NamedTuple):
     marked_second: np.ndarray  # (rows,) in the repeat of an hour, by a suffix such as 02X
     # For numbered intervals, whose labels are their starts: each one's date and length.
     midnight: np.ndarray | None = None
-    step_s: int = 0
+    step_s: np.ndarray | int = 0
     from_one: bool = False
 
 
@@ -44,7 +45,7 @@ def read_labels(
     if when.clock is None:
         return Labels(stamps, _ends(when.day, options), unmarked)
     midnight = stamps.wall.astype("datetime64[D]").astype("datetime64[us]")
-    if when.clock.content == "clock" or is_day_fraction(when.clock):
+    if is_clock(when.clock):
         seconds, zone = read_clocks(when.clock)
         report_unreadable(sheet, when.clock, np.isnan(seconds), "a time", flag, notes)
         ends = _ends(when.clock, options)
@@ -65,9 +66,7 @@ def read_labels(
         report_unreadable(sheet, when.clock, np.isnan(number), "an hour", flag, notes)
         if not np.isnat(midnight).all():
             number[np.isnat(midnight)] = np.nan  # as in a row of totals
-    step_s = (
-        _HOUR_S if when.clock.means("hour") else _period_seconds(sheet, when.clock, number, flag)
-    )
+    step_s = _period_seconds(sheet, when.clock, number, midnight, flag)
     from_one = _counts_from_one(sheet, when.clock, number, conventions, options)
     seconds = (number - from_one) * step_s
     notes.append(
@@ -111,14 +110,22 @@ def _numbers(column: Column) -> tuple[np.ndarray, np.ndarray]:
     return to_floats(pc.struct_field(parts, "number"))[which], marked[which]
 
 
-def _period_seconds(sheet: Sheet, column: Column, number: np.ndarray, flag: str) -> int:
-    highest = np.nanmax(number)
-    for seconds, most in _MOST_PERIODS.items():
-        if most * 0.88 <= highest <= most:
-            return seconds
+def _period_seconds(
+    sheet: Sheet, column: Column, number: np.ndarray, midnight: np.ndarray, flag: str
+) -> np.ndarray | int:
+    """The length of each row's period. A market may go over to shorter ones from some day on."""
+    if column.means("hour"):
+        return _HOUR_S
+    if "settlementperiod" in key(column.name):  # Britain's, which is always half an hour
+        return _HOUR_S // 2
+    so_far = pd.Series(number).groupby(midnight).max().cummax()
+    is_whole = [so_far.between(most * 0.88, most) for most in _MOST_PERIODS.values()]
+    seconds = pd.Series(np.select(is_whole, list(_MOST_PERIODS), np.nan), so_far.index).bfill()
+    if seconds.notna().all():
+        return seconds.reindex(midnight, fill_value=_HOUR_S).to_numpy(int)
     raise InputError(
-        f"'{column.name}' in {sheet.name} counts to {highest:.0f}, which is not a whole day of "
-        f"5, 15, 30 or 60 minutes. Add a column of times and name it with {flag}."
+        f"'{column.name}' in {sheet.name} counts to {so_far.max():.0f}, which is not a whole day "
+        f"of 5, 15, 30 or 60 minutes. Add a column of times and name it with {flag}."
     )
 
 
@@ -129,7 +136,7 @@ def _counts_from_one(
         return stated
     if 0 in number:
         return False
-    if np.nanmax(number) >= 24 or conventions.publisher:
+    if np.nanmax(number) >= 24 or conventions.name:
         return True
     raise InputError(
         f"In '{column.name}' of {sheet.name}, hour 1 could end at 01:00 or start then. "

@@ -6,14 +6,11 @@ import pandas as pd
 from evcs_torch._errors import InputError
 from evcs_torch.reading._notes import Caution
 from evcs_torch.reading._options import ReadOptions
-from evcs_torch.reading.sessions._columns import (
-    USUAL_KWH,
-    LogColumns,
-)
+from evcs_torch.reading.sessions._columns import USUAL_KWH, LogColumns
 from evcs_torch.reading.tables._file_units import files_off_scale, flag_overrides
-from evcs_torch.reading.tables._numbers import cell_suffixes, read_numbers, report_unreadable
+from evcs_torch.reading.tables._numbers import cell_suffixes, checked_numbers, read_numbers
 from evcs_torch.reading.tables._sheet import Column, Sheet
-from evcs_torch.reading.tables._units import Unit, energy_unit_from_flag, energy_unit_in
+from evcs_torch.reading.tables._units import Unit, energy_unit_in, unit_from_flag
 from evcs_torch.reading.tables._vocabulary import words
 
 _HIGHEST_USUAL_KW = 1000
@@ -23,11 +20,10 @@ def read_energy_kwh(
     sheet: Sheet, columns: LogColumns, options: ReadOptions, notes: list[str]
 ) -> np.ndarray:
     column = columns.energy
-    energy = read_numbers(sheet, column, options.decimal)
-    report_unreadable(sheet, column, np.isnan(energy), "a number", "--energy-column", notes)
+    energy = checked_numbers(sheet, column, options.decimal, "--energy-column", notes)
     if columns.meter_before is not None:
         energy = (energy - read_numbers(sheet, columns.meter_before, options.decimal)).round(9)
-    given = energy_unit_from_flag(options.energy_unit) if options.energy_unit else None
+    given = unit_from_flag("energy", options.energy_unit)
     suffixes, which = cell_suffixes(column)
     for other in sheet.holding("text"):
         if other.means("unit") and energy_unit_in(other.sample[0]):
@@ -84,11 +80,7 @@ def read_max_kw(
 ) -> np.ndarray:
     if columns.power is None:
         return np.full(len(sheet), np.nan)
-    power = read_numbers(sheet, columns.power, options.decimal)
-    if not columns.power.blank().all():
-        report_unreadable(
-            sheet, columns.power, np.isnan(power), "a number", "--power-column", notes
-        )
+    power = checked_numbers(sheet, columns.power, options.decimal, "--power-column", notes)
     power = np.where(power > 0, power, np.nan)
     named = set(words(columns.power.name))
     if "kw" not in named and (

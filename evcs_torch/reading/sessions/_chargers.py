@@ -11,11 +11,14 @@ from evcs_torch.reading._tidy import TAIL_KW_RANGE, TAIL_PER_HOUR_RANGE, TAILS
 from evcs_torch.reading.sessions._drivers import read_names
 from evcs_torch.reading.tables._numbers import read_numbers
 from evcs_torch.reading.tables._sheet import Column, Sheet
-from evcs_torch.reading.tables._vocabulary import key
+from evcs_torch.reading.tables._vocabulary import key, words
 
 # As `key` gives it. Logs use `station` and `charge point` for whole sites too, so those need the
 # flag.
 _CHARGER = re.compile("(charger|evse)(id|name|number|no|nr)?")
+_MAYBE_CHARGER = re.compile(
+    r"^cp(id)?$|charg(er|e?point|ebox|ingpoint)|evse|station|ladepunkt|borne|pdc"
+)
 # A spreadsheet may save the charger 7 as 7.0, or as 7,00.
 _WHOLE_NUMBER = r"^(\d+)[.,]0{1,2}$"
 
@@ -26,6 +29,25 @@ def charger_column(sheet: Sheet, options: ReadOptions) -> Column | None:
         return sheet.named(options.charger_column, "--charger-column")
     named = (c for c in sheet.holding("text", "number") if _CHARGER.fullmatch(key(c.name)))
     return next(named, None)
+
+
+def likely_chargers(sheet: Sheet) -> list[Column]:
+    """Columns that may name chargers, those with the most names first."""
+    columns = [c for c in sheet.holding("text", "number") if _MAYBE_CHARGER.search(key(c.name))]
+    columns = [column for column in columns if not column.means("kind", "power", "watthours")]
+    return sorted(columns, key=lambda column: -len(column.cells.unique()))
+
+
+def read_outlets(sheet: Sheet, charger: Column | None) -> pd.Series:
+    """Each row's charger with its connector, which serves one vehicle at a time."""
+    outlets = read_chargers(sheet, charger)
+    for column in connector_columns(sheet):
+        outlets = outlets + " " + read_chargers(sheet, column).fillna("")
+    return outlets
+
+
+def connector_columns(sheet: Sheet) -> list[Column]:
+    return [column for column in sheet.columns if {"port", "connector"} & set(words(column.name))]
 
 
 def read_chargers(sheet: Sheet, column: Column | None) -> pd.Series:

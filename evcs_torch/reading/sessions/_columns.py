@@ -1,8 +1,7 @@
 """Which column of a charging log holds what."""
 
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading._options import ReadOptions
@@ -13,10 +12,11 @@ from evcs_torch.reading.tables._sheet import Column, NoTableError, Sheet, well_f
 from evcs_torch.reading.tables._vocabulary import is_statement, key, meanings, words
 from evcs_torch.reading.time._find_columns import (
     When,
+    best_ranked,
     dated_columns,
     has_time_of_day,
     is_absolute,
-    is_day_fraction,
+    is_clock,
     named_when,
 )
 
@@ -117,11 +117,6 @@ def site_columns(sheet: Sheet) -> list[Column]:
     return sorted(columns, key=lambda column: len(column.cells.unique()))
 
 
-def _best(columns: list[Column], rank: Callable[[Column], Any]) -> list[Column]:
-    lowest = min(map(rank, columns), default=None)
-    return [column for column in columns if rank(column) == lowest]
-
-
 def _when(
     sheet: Sheet, role: tuple[str, ...], named: str | None, flag: str, arrival: When | None
 ) -> When | None:
@@ -143,7 +138,7 @@ def _when(
         return not plugging, booked, column.means("charging"), not is_absolute(column)
 
     dated = dated_columns(sheet)
-    clocks = [c for c in sheet.columns if c.content == "clock" or is_day_fraction(c)]
+    clocks = list(filter(is_clock, sheet.columns))
     # "Connected time" is a length of time, where the log has a start beside it.
     if any(column.means("start") for column in clocks):
         clocks = [c for c in clocks if "connected" not in key(c.name).removeprefix("disconnected")]
@@ -160,7 +155,7 @@ def _when(
         own_days = own_days or well_filled(list(filter(neutral, dated)))
     what = f"the {role[0]}"
     if stamps := list(filter(has_time_of_day, own_days)):
-        return When(sheet.only(_best(stamps, rank), what, flag))
+        return When(sheet.only(best_ranked(stamps, rank), what, flag))
     if role is ARRIVING and not own_clocks:
         own_clocks = [c for c in clocks if neutral(c) and not c.means("charging", "parked")]
         own_clocks = [column for column in own_clocks if column.filled >= 0.5]
@@ -171,8 +166,8 @@ def _when(
         if timed and (named is not None or beside_stamps or is_absolute(timed[0])):
             return When(timed[0])
         return None
-    days = _best(own_days, rank) or ([arrival.day] if arrival else [])
-    clock = sheet.only(_best(own_clocks, rank), what, flag)
+    days = best_ranked(own_days, rank) or ([arrival.day] if arrival else [])
+    clock = sheet.only(best_ranked(own_clocks, rank), what, flag)
     return When(sheet.only(days, what, flag), clock) if days else None
 
 
@@ -203,7 +198,7 @@ def _duration(sheet: Sheet, arrival: When, plugged_in_only: bool = False) -> Col
     ]
     if plugged_in_only:
         columns = [c for c in columns if c.means("parked", "arrival") and not c.means("charging")]
-    best = _best(well_filled(columns), lambda column: column.means("charging"))
+    best = best_ranked(well_filled(columns), lambda column: column.means("charging"))
     return sheet.only(best, "the time plugged in", "--duration-column") if best else None
 
 
@@ -226,15 +221,7 @@ def _energy(sheet: Sheet, options: ReadOptions) -> tuple[Column, Column | None]:
         and (column.means("energy", "watthours") or column.sample[0].endswith("wh"))
     ]
     if energies:
-        best = _best(
-            energies,
-            lambda c: (
-                c.means("aside"),
-                not c.means("delivered"),
-                not c.means("watthours"),
-                not c.means("energy"),
-            ),
-        )
+        best = best_ranked(energies, _energy_rank)
         return sheet.only(best, "the energy", "--energy-column"), None
     before = [column for column in readings if column.means("start")]
     after = [column for column in readings if column.means("end")]
@@ -248,6 +235,11 @@ def _energy(sheet: Sheet, options: ReadOptions) -> tuple[Column, Column | None]:
                 "use it all the same, with --energy-column."
             )
     raise sheet.lacks("column of energy", "--energy-column")
+
+
+def _energy_rank(column: Column) -> tuple[bool, ...]:
+    lacks = (not column.means(meaning) for meaning in ("delivered", "watthours", "energy"))
+    return column.means("aside"), *lacks
 
 
 def _is_per_energy(column: Column) -> bool:
@@ -275,7 +267,11 @@ def unread_power_columns(sheet: Sheet, columns: LogColumns) -> list[Column]:
     powers = [
         column
         for column in sheet.holding("number")
-        if (column.means("power") or column.sample[0].endswith("kw"))
+        if (
+            column.means("power")
+            or column.sample[0].endswith("kw")
+            or "rating" in words(column.name)
+        )
         and not column.means("watthours", "price", "money", "id")
         and not _NO_TOP_RATE & set(words(column.name))
         and column.name != columns.energy.name

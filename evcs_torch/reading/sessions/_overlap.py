@@ -35,6 +35,17 @@ def merge_overlap(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     return stays
 
 
+def merge_same_outlet(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Stays at one outlet that agree to the second and the Wh are one, whatever their ids."""
+    times = {name: rows[name].dt.floor("s") for name in ("arrival", "departure")}
+    stays = rows[["outlet"]].assign(**times, energy_kwh=rows["energy_kwh"].round(3))
+    copies = stays.duplicated() & rows["outlet"].notna()
+    if copies.any():
+        text = "stays that agree with another at the same charger, to the second and the Wh"
+        notes.append(Caution(f"Dropped {copies.sum():,} {text}."))
+    return rows[~copies]
+
+
 def _finest_first(rows: pd.DataFrame) -> pd.DataFrame:
     has_seconds = (rows["arrival"].dt.second > 0).groupby(rows["file"]).transform("any")
     return rows.iloc[np.argsort(~has_seconds.to_numpy(), kind="stable")].copy()

@@ -1,8 +1,9 @@
 """Charging logs, from the choice of columns to the tidy table."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import tzinfo
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,14 +13,15 @@ import pyarrow.compute as pc
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading import _limits as limits
+from evcs_torch.reading._calendar import in_zone
 from evcs_torch.reading._notes import Caution, in_order, warning
 from evcs_torch.reading._options import ReadOptions
 from evcs_torch.reading._tidy import OPTIONAL_COLUMNS, Sessions
 from evcs_torch.reading.files._loading import read_each_layout
 from evcs_torch.reading.files._records import FIRST_ENTRY
 from evcs_torch.reading.files._writing import GUARDED_ID
+from evcs_torch.reading.sessions import _chargers as chargers
 from evcs_torch.reading.sessions._amounts import read_energy_kwh, read_max_kw
-from evcs_torch.reading.sessions._chargers import read_chargers, read_tails, with_chargers
 from evcs_torch.reading.sessions._columns import (
     LogColumns,
     find_log_columns,
@@ -27,30 +29,17 @@ from evcs_torch.reading.sessions._columns import (
     unread_power_columns,
 )
 from evcs_torch.reading.sessions._drivers import read_drivers, with_drivers
-from evcs_torch.reading.sessions._overlap import merge_overlap, repeats
+from evcs_torch.reading.sessions._overlap import merge_overlap, merge_same_outlet, repeats
 from evcs_torch.reading.sessions._sites import choose_site
 from evcs_torch.reading.sessions._statements import read_statements, with_statements
 from evcs_torch.reading.sessions._stay_times import read_stay_times
 from evcs_torch.reading.tables._sheet import Column, Sheet, listing
-from evcs_torch.reading.tables._vocabulary import is_statement, words
-from evcs_torch.reading.time._choose_zone import in_zone
+from evcs_torch.reading.tables._vocabulary import is_statement
 from evcs_torch.reading.time._find_columns import with_split_ranges
 from evcs_torch.reading.time._lone_dates import with_joined_date
 
 _TIDY = {"arrival", "departure", "energy_kwh"}
-_COLUMN_OPTIONS = (
-    "arrival",
-    "departure",
-    "duration",
-    "energy",
-    "power",
-    "driver",
-    "charger",
-    "stated_departure",
-    "stated_energy",
-)
 _EARLIEST = np.datetime64("2000-01-02")  # a charger that lost its clock starts in 1970 or 2000
-_LONGEST_STAY = np.timedelta64(366, "D")
 _QUIET_DAYS = 14
 _ADVICE = "Keep one site with --site, or split the log."
 _CHECK = (
@@ -69,11 +58,11 @@ class _Layout(NamedTuple):
 def read_sessions(paths: Sequence[str | Path], options: ReadOptions) -> Sessions:
     """The usable stays in these files, folders or archives."""
     notes: list[str] = []
-    parts = read_each_layout(paths, options, notes, _read_layout)
+    parts = read_each_layout(paths, options, notes, _read_layout, prefer=partial(_rank, options))
     layouts = [part.rows.assign(layout=number) for number, part in enumerate(parts)]
     rows, zone = pd.concat(layouts, ignore_index=True), parts[0].zone
     rows["file"] = rows.groupby(["layout", "source"]).ngroup()
-    rows = merge_overlap(_usable(rows, notes), notes)
+    rows = merge_same_outlet(merge_overlap(_usable(rows, notes), notes), notes)
     rows = rows.assign(id=_unique_ids(rows["id"], notes))
     rows = rows.sort_values("arrival", kind="stable", ignore_index=True)
     arrival, departure = rows["arrival"].to_numpy(), rows["departure"].to_numpy()
@@ -88,17 +77,26 @@ def read_sessions(paths: Sequence[str | Path], options: ReadOptions) -> Sessions
         arrival=in_zone(arrival, zone), departure=in_zone(departure, zone)
     )
     table = with_drivers(with_statements(table, rows, zone, notes), rows, notes)
-    table = with_chargers(table, rows)
+    table = chargers.with_chargers(table, rows)
     notes += _describe(table, at_once.max())
     unread_power = next((name for part in parts for name in part.unread_powers), None)
     return Sessions(table, in_order(notes), unread_power)
+
+
+def _rank(options: ReadOptions, sheet: Sheet) -> tuple[int, ...]:
+    """Of the tables in a JSON file, stays have more fields than the lists within or around them."""
+    try:
+        find_log_columns(sheet, options)
+    except InputError:
+        return (0,)
+    return 1, len(sheet) > 1, sum("." not in name for name in sheet.table.column_names)
 
 
 def _read_layout(sheet: Sheet, options: ReadOptions, notes: list[str]) -> _Layout:
     limits.refuse_above(limits.MAX_STAYS, len(sheet), f"{sheet.name} has {{}} rows", "Split it.")
     is_tidy = set(sheet.table.column_names) - {"id", "max_kw", *OPTIONAL_COLUMNS} == _TIDY
     if is_tidy:
-        unset = dict.fromkeys(f"{role}_column" for role in _COLUMN_OPTIONS)
+        unset = dict.fromkeys(name for name in ReadOptions.model_fields if name.endswith("column"))
         fixed = {f"{name.removesuffix('_kwh')}_column": name for name in _TIDY}
         options = options.model_copy(update=unset | fixed | {"energy_unit": None})
     else:
@@ -122,26 +120,44 @@ def _read_layout(sheet: Sheet, options: ReadOptions, notes: list[str]) -> _Layou
             "energy_kwh": read_energy_kwh(sheet, columns, options, notes),
             "max_kw": read_max_kw(sheet, columns, options, notes),
             "driver": read_drivers(sheet, columns.driver),
-            "charger": read_chargers(sheet, columns.charger),
-            **read_tails(sheet, options),
+            "charger": chargers.read_chargers(sheet, columns.charger),
+            **chargers.read_tails(sheet, options),
         }
     )
     apart = _place_columns(sheet)
     on_a_grid = not (arrival[~np.isnat(arrival)].astype(np.int64) % 300_000_000).any()
+    # Rounded times tell little, so beside them only a column that is known to be chargers counts.
+    likely = next(iter(chargers.likely_chargers(sheet)), None)
+    charger = (None if is_tidy else columns.charger) if on_a_grid else columns.charger or likely
     rows = rows.assign(
+        outlet=chargers.read_outlets(sheet, charger),
         source=sheet.source,
         place=_place_codes(sheet, apart),
         has_twins=on_a_grid and not apart and columns.id is None,
     )
     rows = rows.join(read_statements(sheet, columns, arrival, written, options, notes))
     unread_powers = [column.name for column in unread_power_columns(sheet, columns)]
-    if unread_powers:
-        text = (
-            f"Took no top rate from {listing(unread_powers)}. If a column holds the most that each "
-            f"vehicle can draw, name it: --power-column {shlex.quote(unread_powers[0])}."
-        )
-        notes.append(Caution(text))
+    notes += _unread_notes(sheet, columns, unread_powers)
     return _Layout(rows, zone, unread_powers)
+
+
+def _unread_notes(sheet: Sheet, columns: LogColumns, powers: list[str]) -> Iterator[str]:
+    """Name the columns that may hold top rates, drivers or chargers, but were not read."""
+    users = [c for c in _place_columns(sheet) if c.means("user")]
+    users = [column for column in users if not column.means("kind", "money", "watthours")]
+    for what, holds, role, unread in (
+        ("top rate", "the most that each vehicle can draw", "power", powers),
+        ("drivers", "each stay's driver, card or vehicle", "driver", _varied(users)),
+        ("chargers", "each stay's charger", "charger", _varied(chargers.likely_chargers(sheet))),
+    ):
+        if unread and getattr(columns, role) is None:
+            text = f"Took no {what} from {listing(unread)}. If a column holds {holds}, name it"
+            text += f": --{role}-column {shlex.quote(unread[0])}."
+            yield text if role == "charger" else Caution(text)  # only circuits use chargers
+
+
+def _varied(columns: list[Column]) -> list[str]:
+    return [column.name for column in columns if len(column.values()) > 1]
 
 
 def _without_filler(sheet: Sheet, columns: LogColumns, notes: list[str]) -> Sheet:
@@ -156,7 +172,7 @@ def _without_filler(sheet: Sheet, columns: LogColumns, notes: list[str]) -> Shee
 def _place_columns(sheet: Sheet) -> list[Column]:
     """What tells two stays apart when their times and energy agree."""
     apart = [c for c in sheet.holding("text", "number") if c.means("user")] + site_columns(sheet)
-    apart += [c for c in sheet.columns if {"port", "connector"} & set(words(c.name))]
+    apart += chargers.connector_columns(sheet)
     return [column for column in apart if FIRST_ENTRY not in column.name]
 
 
@@ -175,7 +191,7 @@ def _usable(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         "with no departure time": rows["departure"].isna(),
         "dated before 2000": rows["arrival"] < _EARLIEST,
         "not ending after the start": stay <= pd.Timedelta(0),
-        "lasting over a year": stay > _LONGEST_STAY,
+        "lasting over a year": stay > limits.LONGEST_STAY,
         "with no energy stated": rows["energy_kwh"].isna(),
         "with zero energy": rows["energy_kwh"] == 0,
         "with negative energy": rows["energy_kwh"] < 0,

@@ -11,26 +11,21 @@ import numpy as np
 import pandas as pd
 
 from evcs_torch._errors import InputError
+from evcs_torch.reading._calendar import in_zone
+from evcs_torch.reading._limits import LONGEST_STAY
 from evcs_torch.reading._notes import Caution
 from evcs_torch.reading._options import ReadOptions
 from evcs_torch.reading.sessions._columns import LEAVING, USUAL_KWH, LogColumns
 from evcs_torch.reading.tables._numbers import cell_suffixes, read_numbers
 from evcs_torch.reading.tables._sheet import Column, Sheet, listing
-from evcs_torch.reading.tables._units import energy_unit_from_flag, energy_unit_in
+from evcs_torch.reading.tables._units import energy_unit_in, unit_from_flag
 from evcs_torch.reading.tables._vocabulary import is_statement, key
-from evcs_torch.reading.time._choose_zone import in_zone, read_clock, to_utc, zone_column_for
-from evcs_torch.reading.time._find_columns import When, is_day_fraction, named_when
-from evcs_torch.reading.time._parsing import (
-    NOT_A_TIME,
-    Stamps,
-    microseconds,
-    read_clocks,
-    read_stamps,
-)
+from evcs_torch.reading.time._choose_zone import read_clock, to_utc, zone_column_for
+from evcs_torch.reading.time._find_columns import When, is_clock, named_when
+from evcs_torch.reading.time._parsing import NOT_A_TIME, Stamps, read_stamps, with_clock
 from evcs_torch.reading.time._swapped_dates import turn
 
 STATED = ["stated_departure", "stated_kwh"]
-_LONGEST_STAY = np.timedelta64(366, "D")
 _LIKELY_STAY = np.timedelta64(7, "D")
 _MOST_KWH = 5_000  # more than any road vehicle holds
 _NO = ("false", "no", "n", "f", "0", "0.0")
@@ -67,7 +62,7 @@ def read_statements(
         with suppress(InputError):
             kwh = _kwh(sheet, column, options)
     stay = departure - arrival
-    is_timely = gave_departure & (stay > np.timedelta64(0, "us")) & (stay <= _LONGEST_STAY)
+    is_timely = gave_departure & (stay > np.timedelta64(0, "us")) & (stay <= LONGEST_STAY)
     return pd.DataFrame(
         {
             "stated_departure": np.where(is_timely, departure, NOT_A_TIME),
@@ -112,7 +107,7 @@ def _departure_columns(
         return named_when(sheet, named, flag)
     leaving = [c for c in free if c.means(*LEAVING) and not _is_energy(c) and not c.means("other")]
     days = [column for column in leaving if column.content == "date"]
-    clocks = [column for column in leaving if _is_clock(column)]
+    clocks = [column for column in leaving if is_clock(column)]
     if len(leaving) == 2 and len(days) == len(clocks) == 1:
         return When(days[0], clocks[0])
     column = _choose(leaving, lambda c: c.means("departure"), flag, notes)
@@ -152,10 +147,6 @@ def _is_energy(column: Column) -> bool:
     return column.means("energy", "watthours")
 
 
-def _is_clock(column: Column) -> bool:
-    return column.content == "clock" or is_day_fraction(column)
-
-
 def _departures(
     sheet: Sheet,
     when: When,
@@ -164,7 +155,7 @@ def _departures(
     zone: tzinfo,
     options: ReadOptions,
 ) -> np.ndarray:
-    if _is_clock(when.day):
+    if is_clock(when.day):
         stamps = _next_time_of_day(when.day, arrival, zone)
     else:
         stamps = _wall_times(sheet, when, arrived, arrival, options)
@@ -177,9 +168,8 @@ def _departures(
 
 
 def _next_time_of_day(column: Column, arrival: np.ndarray, zone: tzinfo) -> Stamps:
-    seconds, labels = read_clocks(column)
     arrived = in_zone(arrival, zone).tz_localize(None).to_numpy()
-    wall = arrived.astype("datetime64[D]") + microseconds(seconds)
+    wall, labels = with_clock(arrived, column)
     return Stamps(np.where(wall < arrived, wall + np.timedelta64(1, "D"), wall), labels)
 
 
@@ -201,8 +191,7 @@ def _wall_times(
     if options.swapped_dates == "repair":
         stamps = max(stamps, stamps._replace(wall=turn(stamps.wall)), key=fit)
     if when.clock is not None:
-        seconds, labels = read_clocks(when.clock)
-        return Stamps(stamps.wall.astype("datetime64[D]") + microseconds(seconds), labels)
+        return with_clock(stamps.wall, when.clock)
     # Among timestamps a bare date is a spreadsheet's midnight. Alone it tells no time.
     if when.day.content == "date" and not any(":" in cell for cell in when.day.sample):
         return stamps._replace(wall=np.full(len(sheet), NOT_A_TIME))
@@ -211,13 +200,9 @@ def _wall_times(
 
 def _kwh(sheet: Sheet, column: Column, options: ReadOptions) -> np.ndarray:
     energy = read_numbers(sheet, column, options.decimal)
-    unit = energy_unit_in(column.name)
-    if unit is None and options.energy_unit:
-        unit = energy_unit_from_flag(options.energy_unit)
+    unit = energy_unit_in(column.name) or unit_from_flag("energy", options.energy_unit)
     in_wh = pd.Series(energy[energy > 0]).median() > USUAL_KWH[1]
     usual = unit.factor if unit else 0.001 if in_wh else 1.0
     suffixes, which = cell_suffixes(column)
-    factor = np.array([own.factor if own else usual for own in map(energy_unit_in, suffixes)])[
-        which
-    ]
-    return np.where(factor == 1, energy, (energy * factor).round(9))
+    factors = np.array([own.factor if own else usual for own in map(energy_unit_in, suffixes)])
+    return np.where(factors[which] == 1, energy, (energy * factors[which]).round(9))

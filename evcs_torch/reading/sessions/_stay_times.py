@@ -7,6 +7,7 @@ import numpy as np
 from evcs_torch._errors import InputError
 from evcs_torch.reading._notes import Caution, warning
 from evcs_torch.reading._options import ReadOptions
+from evcs_torch.reading.files._records import FIRST_INSTANT
 from evcs_torch.reading.sessions._columns import ARRIVING, LEAVING, LogColumns, no_time_of_day
 from evcs_torch.reading.tables._numbers import report_unreadable
 from evcs_torch.reading.tables._sheet import Sheet
@@ -17,16 +18,18 @@ from evcs_torch.reading.time._choose_zone import (
     read_clock,
     to_utc,
     zone_column_for,
+    zone_note,
     zone_of_twin,
 )
 from evcs_torch.reading.time._durations import read_durations
 from evcs_torch.reading.time._find_columns import When, is_absolute
-from evcs_torch.reading.time._parsing import Stamps, microseconds, read_clocks, read_stamps
+from evcs_torch.reading.time._parsing import Stamps, microseconds, read_stamps, with_clock
 from evcs_torch.reading.time._swapped_dates import unswap
-from evcs_torch.reading.time._zones import describe, zone_from_flag
+from evcs_torch.reading.time._zones import zone_from_flag
 
 _HOUR, _DAY = np.timedelta64(1, "h"), np.timedelta64(1, "D")
 _FEWEST_MIDNIGHTS = 5
+_SAME_MOMENT = np.timedelta64(20, "m")
 
 
 def read_stay_times(
@@ -40,7 +43,10 @@ def read_stay_times(
         read_clock(sheet, when.columns, times, zone_column_for(sheet, role), site)
         for when, times, role in zip(whens, stamps, (ARRIVING, LEAVING), strict=False)
     ]
-    written = clocks[0].written or clocks[-1].written or site
+    asked = zone_from_flag(options.log_timezone, "--log-timezone")
+    written = (
+        clocks[0].written or clocks[-1].written or asked or _hidden_utc(sheet, stamps[0]) or site
+    )
     shown = clocks[0].local
     if len(clocks) > 1 and str(clocks[1].local) not in (str(shown), "None"):
         # The last stay can end after a change of clocks that no arrival shows.
@@ -48,15 +54,11 @@ def read_stay_times(
         shown = fits_arrivals.local or shown
     if not (site or shown):
         shown = zone_of_twin(sheet, whens[0].day, stamps[0])
-    zone = site or shown or UTC
-    reason = (
-        "as given"
-        if site
-        else "from the file"
-        if shown
-        else "since the file names no local one: give --timezone for the site's hours"
+    zone = site or shown or asked or UTC
+    source = "as given" if site or (asked and not shown) else "from the file" if shown else None
+    notes.append(
+        zone_note(zone, written if np.isnan(clocks[0].east_minutes).any() else None, source)
     )
-    notes.append(f"Time zone: {describe(zone)}, {reason}.")
     arrival = _instants(sheet, whens[0], stamps[0], clocks[0], written, None, notes)
     if columns.duration is None:
         departure = _instants(sheet, whens[1], stamps[1], clocks[1], written, arrival, notes)
@@ -71,6 +73,16 @@ def read_stay_times(
     return arrival, arrival + microseconds(seconds.round()), zone, written or zone
 
 
+def _hidden_utc(sheet: Sheet, arrivals: Stamps) -> tzinfo | None:
+    """UTC, if the first reading within each record is in UTC and comes just as its stay begins."""
+    if FIRST_INSTANT not in sheet.table.column_names:
+        return None
+    (first,) = read_stamps(sheet, [sheet[FIRST_INSTANT]], None, None, [])
+    later = (first.wall - arrivals.wall) / _SAME_MOMENT
+    later = later[~np.isnan(later)]
+    return UTC if len(later) and later.min() > -1 and np.median(later) < 1 else None
+
+
 def _wall_times(
     sheet: Sheet, whens: list[When], options: ReadOptions, notes: list[str]
 ) -> list[Stamps]:
@@ -79,9 +91,9 @@ def _wall_times(
     for n, (when, flag) in enumerate(zip(whens, flags, strict=False)):
         report_unreadable(sheet, when.day, np.isnat(stamps[n].wall), "a date", flag, notes)
         if when.clock is not None:
-            seconds, zone = read_clocks(when.clock)
-            report_unreadable(sheet, when.clock, np.isnan(seconds), "a time", flag, notes)
-            stamps[n] = Stamps(stamps[n].wall.astype("datetime64[D]") + microseconds(seconds), zone)
+            has_date, stamps[n] = ~np.isnat(stamps[n].wall), with_clock(stamps[n].wall, when.clock)
+            failed = has_date & np.isnat(stamps[n].wall)
+            report_unreadable(sheet, when.clock, failed, "a time", flag, notes)
     _check_midnights(sheet, whens[0], stamps[0].wall, notes)
     walls = [times.wall for times in stamps]
     if not any(stamps[0].zone.categories):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from itertools import islice, zip_longest
+from itertools import islice, pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +16,13 @@ from evcs_torch.reading.tables._vocabulary import meanings
 
 HEAD_ROWS = 120  # how far down a header is looked for
 HOURS_ACROSS = 23  # this many hour labels make a header of a day's hours
+QUARTER_LABEL = r"(?i)^h(\d\d?)q([1-4])$"  # OMIE's, from H1Q1 to H24Q4
 _UNIT = re.compile(
     r"(?i)wh|\bkw\b|^[(\[]?m?w[)\]]?$|[$€£]|\b(eur|usd|gbp|nok|sek|dkk|utc|cet|min|h|hours?|s)\b"
 )
 _CELLS_AT_ONCE = 500_000
+_MOST_TITLES = 400  # rows that are looked at for the start of a second table
+_FEWEST_SAME_TIMES = 12
 
 
 class Header(NamedTuple):
@@ -33,7 +36,7 @@ def find_header(rows: Sequence[Sequence[str]]) -> Header | None:
     """The row of names that has data under it, with any row of units joined on."""
     check_width("A row", max(map(len, rows), default=0))
     filled = [(n, [cell.strip() for cell in row]) for n, row in enumerate(rows) if any(row)]
-    kinds = [[cell_kind(cell.lower()) for cell in row[:60] if _filled(cell)] for _, row in filled]
+    kinds = [_kinds(row) for _, row in filled]
     is_names = [_is_names(row, kind) for (_, row), kind in zip(filled, kinds, strict=True)]
     is_data = [
         len(kind) > 1 and set(kind) != {"text"} and not names
@@ -50,7 +53,12 @@ def find_header(rows: Sequence[Sequence[str]]) -> Header | None:
         at = is_data.index(True)
         first, row = filled[at]
         return Header(unique_names([""] * len(row)), first, _title(filled[:at]), -1)
-    at = max(scores, key=lambda at: sum(scores[at]))
+    # A table below one with more rows of times is a second table, however well it is named.
+    is_timed = ["number" in kind and bool({"stamp", "clock"} & set(kind)) for kind in kinds]
+    timed = {at: sum(is_timed[at:end]) for at, end in pairwise([*scores, len(kinds)])}
+    longest = max(timed, key=timed.__getitem__)
+    candidates = [at for at in scores if at <= longest or timed[longest] < 2]
+    at = max(candidates, key=lambda at: sum(scores[at]))
     number, names = filled[at]
     if at and len(set(filter(None, names))) < len(list(filter(None, names))):
         names = _under_groups(names, filled[at - 1][1])
@@ -75,7 +83,8 @@ def find_header(rows: Sequence[Sequence[str]]) -> Header | None:
 
 def hour_label(name: str) -> bool:
     name = name.lower()
-    return bool(re.match(patterns.HOUR_NUMBER, name)) or cell_kind(name) == "clock"
+    is_numbered = re.match(patterns.HOUR_NUMBER, name) or re.match(QUARTER_LABEL, name)
+    return bool(is_numbered) or cell_kind(name) == "clock"
 
 
 def unique_names(names: Iterable[str]) -> list[str]:
@@ -100,7 +109,7 @@ def gather(rows: Iterable[Sequence[str]], width: int) -> list[pa.ChunkedArray]:
 def build_sheet(
     name: str, header: Header, columns: Sequence[pa.ChunkedArray], separator: str = ""
 ) -> Sheet:
-    """Trim the cells, and leave out empty rows and repeats of the header."""
+    """Trim the cells, and leave out empty rows, repeats of the header and any second table."""
     check_width(name, len(columns))
     columns = [pc.utf8_trim_whitespace(c) if c.type == pa.string() else c for c in columns]
     filled = np.zeros(len(columns[0]), bool)
@@ -112,13 +121,31 @@ def build_sheet(
         else:
             filled |= cells.is_valid().to_numpy()
     line = np.arange(len(filled), dtype=np.int32) + header.first_row + 1
+    end = _second_table(header, columns) if header.first_row else None
+    filled[len(filled) if end is None else end :] = False
     table = pa.table(columns, names=header.names)
     about = {"title": header.title, "separator": separator, "has_header": header.score >= 0}
-    sheet = Sheet.of(name, table, line, **about)
+    sheet = Sheet.of(name, table, line, **about, second_table=None if end is None else line[end])
     sheet = sheet.take(filled & (echoes < max(2, len(columns) / 2)))
     if not len(sheet):
         raise no_rows(name)
     return sheet
+
+
+def _second_table(header: Header, columns: Sequence[pa.ChunkedArray]) -> int | None:
+    """The row of a title under which other columns begin, or the same times all over again."""
+    cells = np.sum([pc.not_equal(column, "").to_numpy() for column in columns], axis=0)
+    rows = np.flatnonzero(cells > 1)
+    for at in np.flatnonzero(np.diff(rows[:-1]) > 1)[:_MOST_TITLES] + 1:
+        above = rows[at - 1] + 1
+        titles = above + np.flatnonzero(cells[above : rows[at]])
+        names, data = ([column[row].as_py() for column in columns] for row in rows[at : at + 2])
+        if len(titles) and _is_names(names, _kinds(names)) and set(_kinds(data)) != {"text"}:
+            is_echo = sum(map(str.__eq__, names, header.names)) >= max(2, len(names) / 2)
+            first, second = (columns[0].take(own[:at]) for own in (rows, rows[at + 1 :]))
+            if not is_echo or (at >= _FEWEST_SAME_TIMES and first.equals(second)):
+                return int(titles[0])
+    return None
 
 
 def check_width(name: str, width: int) -> None:
@@ -130,17 +157,19 @@ def no_rows(name: str) -> NoTableError:
     return NoTableError(f"{name} has no rows of data: no times and numbers under a header.")
 
 
-def _filled(cell: str) -> bool:
-    return cell.lower() not in patterns.BLANKS
+def _kinds(row: Sequence[str]) -> list[str]:
+    return [cell_kind(cell.lower()) for cell in row[:60] if cell.lower() not in patterns.BLANKS]
 
 
 def _is_names(row: Sequence[str], kinds: Sequence[str]) -> bool:
-    if len(kinds) < 2 or "date" in kinds or "stamp" in kinds:
+    if len(kinds) < 2 or "stamp" in kinds:
         return False
     if len(row) >= HOURS_ACROSS:
         hours = [int(re.findall(r"\d+", cell)[0]) for cell in row if hour_label(cell)]
         if len(set(hours)) >= HOURS_ACROSS and hours == sorted(hours) and hours[0] < 2:
             return True
+    if "date" in kinds:  # days across, under a corner such as "Hour"
+        return set(kinds[1:]) == {"date"} and bool(meanings(row[0]) & {"hour", "time", "period"})
     # A few numbers can be names: of nodes, or of a table in AEMO's files. Times are only strays.
     against = kinds.count("number") + 3 * kinds.count("clock")
     return not against or sum(bool(meanings(cell)) for cell in row) > against

@@ -35,6 +35,15 @@ def read_numbers(sheet: Sheet, column: Column, decimal: str | None) -> np.ndarra
     return np.where(np.isfinite(values), values, np.nan)
 
 
+def checked_numbers(
+    sheet: Sheet, column: Column, decimal: str | None, flag: str, notes: list[str]
+) -> np.ndarray:
+    """As `read_numbers`, with a note of the cells that are no number."""
+    values = read_numbers(sheet, column, decimal)
+    report_unreadable(sheet, column, np.isnan(values), "a number", flag, notes)
+    return values
+
+
 def cell_suffixes(column: Column) -> tuple[list[str], np.ndarray]:
     """The different texts that follow the numbers, such as `kwh`, and which each row has."""
     if (

@@ -27,13 +27,17 @@ _CLOCK = (
     r"(?P<hour>\d{1,2})(?:[ab]?[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))?)?"
     r" ?(?P<half>[ap]\.?m\.?|)(?: ?uhr)?"
 )
-_ZONE = r" ?\(?(?P<zone>z|[a-z]{2,4}t|utc|me[s]?z|(?:utc|gmt)? ?[+-]\d{1,2}(?::?\d\d)?|)\)?"
-_ZONE_AGAIN = r"(?: utc|\[[a-z/_]+\]| \([^()\d]*\))?"  # by name, as Go, Java and JavaScript add it
+_ZONE = (  # of a name and an offset, as in `CEST+0200`, the offset counts
+    r" ?\(?(?:[a-z]{2,4}t ?)??"
+    r"(?P<zone>z|[a-z]{2,4}t|utc|me[s]?z|(?:utc|gmt)? ?[+-]\d{1,2}(?::?\d\d)?|)\)?"
+)
+# The zone once more by name, as Go, Java and JavaScript add it.
+_ZONE_AGAIN = r"(?: utc| [a-z]{2,4}t|\[[a-z/_]+\]| \([^()\d]*\))?"
 
 # All of these expect lower case.
 STAMP = rf"^{DATE}(?:(?:[t_]|,? (?:- |at |kl\.? )?|,){_CLOCK})?{_ZONE}{_ZONE_AGAIN}$"
 CLOCK = rf"^{_CLOCK}{_ZONE}$"
-COMPACT_STAMP = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t _]?([0-2]\d):?(\d\d)?:?(\d\d)?)?(z?)$"
+COMPACT_STAMP = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t _:]?([0-2]\d):?(\d\d)?:?(\d\d)?)?(z?)$"
 # The end of `01.01.2023 00:00 - 01.01.2023 00:15`, after a time of day.
 RANGE_END = "(\\d:\\d\\d[^-\u2013]*?|t\\d\\d:\\S+)(?: (?:-|to|bis) | ?\u2013 ?).*$"
 CLOCK_RANGE = (

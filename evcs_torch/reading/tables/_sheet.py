@@ -89,6 +89,7 @@ class Sheet:
     has_header: bool = True
     incidental: bool = False  # it only came along, in a folder, an archive or a workbook
     alone: bool = True  # no file of another layout is read with it
+    second_table: int | None = None  # the line at which one begins, which was left out
 
     @classmethod
     def of(cls, name: str, table: pa.Table, line: np.ndarray, **about: Any) -> "Sheet":
@@ -171,6 +172,8 @@ def cell_kind(text: str) -> str:
     if stamp := re.match(patterns.STAMP, re.sub(patterns.RANGE_END, r"\1", text)):
         midnight = not any(float(stamp[part] or 0) for part in ("hour", "minute", "second"))
         return "date" if midnight else "stamp"
+    if ":" in text and re.match(patterns.COMPACT_STAMP, text):
+        return "stamp"
     if re.match(r"\d+:\d\d(?![\d:]* [a-z]{5})", text) or re.match(patterns.CLOCK_RANGE, text):
         return "clock"
     if re.fullmatch(r"\d{1,2} ?[ap]m", text):

@@ -1,26 +1,14 @@
 """Units of price, energy and power, as headers, cells and flags spell them."""
 
 import re
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading.tables._vocabulary import words
 
-_CENTS = {
-    "c",
-    "ct",
-    "cts",
-    "cent",
-    "cents",
-    "centimes",
-    "p",
-    "pence",
-    "ore",
-    "snt",
-    "rp",
-    "eurocent",
-}
-_KWH_IN = {"wh": 0.001, "kwh": 1.0, "mwh": 1000.0}
+_MAYBE_CENTS = {"c", "p", "ct", "ore", "rp"}  # these are cents only beside a unit of energy
+_CENTS = {*_MAYBE_CENTS, "cts", "cent", "cents", "centimes", "pence", "snt", "eurocent"}
+_ENERGIES = {"wh": ("Wh", 0.001), "kwh": ("kWh", 1.0), "mwh": ("MWh", 1000.0)}
 _POWERS = {
     **dict.fromkeys(("w", "watt", "watts"), ("W", 0.001)),
     **dict.fromkeys(("kw", "kilowatt", "kilowatts"), ("kW", 1.0)),
@@ -30,16 +18,11 @@ _POWERS = {
 
 class Unit(NamedTuple):
     name: str
-    factor: float  # to the tidy unit
+    factor: float  # to a price per MWh, to kWh or to kW
+    is_energy: bool = False
 
 
-class MeterUnit(NamedTuple):
-    name: str
-    factor: float  # to kW or kWh
-    is_energy: bool
-
-
-KWH = MeterUnit("kWh", 1.0, True)
+KWH = Unit("kWh", 1.0, True)
 PER_MWH = Unit("per MWh", 1.0)
 PER_KWH = Unit("per kWh", 1000.0)
 CENTS_PER_KWH = Unit("in cents per kWh", 10.0)
@@ -53,7 +36,7 @@ def price_unit_in(text: str) -> Unit | None:
             return Unit("in cents per MWh", 0.01) if cents - {"c", "p"} else PER_MWH
         if "kwh" in found:
             return CENTS_PER_KWH if cents else PER_KWH
-        if cents - {"c", "p", "ct", "ore", "rp"} or re.search(r"[(\[](ct?|p|[øö]re)[)\]]", line):
+        if cents - _MAYBE_CENTS or re.search(r"[(\[](ct?|p|[øö]re)[)\]]", line):
             return CENTS_PER_KWH
     return None
 
@@ -61,38 +44,31 @@ def price_unit_in(text: str) -> Unit | None:
 def energy_unit_in(text: str) -> Unit | None:
     found = words(text)
     found += ("wh",) * ("watt" in found)
-    name = next((word for word in found if word in _KWH_IN), None)
-    return Unit({"wh": "Wh", "kwh": "kWh", "mwh": "MWh"}[name], _KWH_IN[name]) if name else None
+    return next((Unit(*_ENERGIES[word], True) for word in found if word in _ENERGIES), None)
 
 
-def meter_unit_in(text: str) -> MeterUnit | None:
+def meter_unit_in(text: str) -> Unit | None:
     """A unit of power or of energy. One in brackets counts before the rest of a header."""
     for part in (*re.findall(r"[(\[]([^()\[\]]*)", text), text):
         part = re.sub(r"(?i)\bwatt[-_ ]?(hours?|stunden?)", "Wh", part)
         part = re.sub(r"(?i)(?<![a-z])([km])[-_ .](?=w\b)", r"\1", part)
         if re.search(r"(?i)kwh ?/ ?h\b", part):
-            return MeterUnit("kW", 1.0, False)
+            return Unit("kW", 1.0, False)
         found = words(part)
-        if _KWH_IN.keys() & set(found) and (energy := energy_unit_in(part)):
-            return MeterUnit(*energy, True)
+        if _ENERGIES.keys() & set(found):
+            return energy_unit_in(part)
         if power := next((_POWERS[word] for word in found if word in _POWERS), None):
-            return MeterUnit(*power, False)
+            return Unit(*power, False)
     return None
 
 
-def meter_unit_from_flag(text: str) -> MeterUnit:
-    if unit := meter_unit_in(text):
-        return unit
-    raise InputError(f"Unknown --meter-unit '{text}'. Choose from: W, kW, MW, Wh, kWh, MWh.")
-
-
-def price_unit_from_flag(text: str) -> Unit:
-    if unit := price_unit_in(text) or price_unit_in(f"({text})"):
-        return unit
-    raise InputError(f"Unknown --price-unit '{text}'. Choose from: MWh, kWh, cents/kWh.")
-
-
-def energy_unit_from_flag(text: str) -> Unit:
-    if unit := energy_unit_in(text):
-        return unit
-    raise InputError(f"Unknown --energy-unit '{text}'. Choose from: Wh, kWh, MWh.")
+def unit_from_flag(kind: Literal["price", "energy", "meter"], text: str | None) -> Unit | None:
+    """The unit that `--price-unit`, `--energy-unit` or `--meter-unit` gives, if it is given."""
+    read, choices = {
+        "price": (price_unit_in, "MWh, kWh, cents/kWh"),
+        "energy": (energy_unit_in, "Wh, kWh, MWh"),
+        "meter": (meter_unit_in, "W, kW, MW, Wh, kWh, MWh"),
+    }[kind]
+    if text and not read(f"({text})"):
+        raise InputError(f"Unknown --{kind}-unit '{text}'. Choose from: {choices}.")
+    return read(f"({text})") if text else None

@@ -15,6 +15,7 @@ from evcs_torch.reading.time._find_columns import dated_columns, has_time_of_day
 from evcs_torch.reading.time._parsing import Stamps, microseconds, read_stamps
 from evcs_torch.reading.time._zones import (
     ABBREVIATIONS,
+    describe,
     find_zone,
     offset_minutes,
     zone_in_header,
@@ -112,8 +113,11 @@ def to_utc(
     return utc
 
 
-def in_zone(utc: np.ndarray, zone: tzinfo) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(utc).tz_localize(UTC).tz_convert(zone)
+def zone_note(local: tzinfo, written: tzinfo | None, source: str | None) -> str:
+    """`written` is the zone of any times that state none, and `source` says who named `local`."""
+    other = f", converted from {describe(written)}" if written and written != local else ""
+    source = source or "since the file names no local one: give --timezone for the site's hours"
+    return f"Time zone: {describe(local)}{other}, {source}."
 
 
 def no_zone(sheet: Sheet, column: Column) -> InputError:

@@ -1,10 +1,12 @@
 """Which columns of a sheet tell a time: one of timestamps, or a date and a time of day."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow.compute as pc
 
 from evcs_torch.reading.tables import _patterns as patterns
@@ -27,8 +29,18 @@ class When(NamedTuple):
         """The same columns of a sheet with other rows."""
         return When(*(sheet[column.name] for column in self.columns))
 
+    def codes(self) -> pd.DataFrame:
+        """A row of numbers for each time, which are equal where its cells are."""
+        return pd.DataFrame({n: column.distinct()[1] for n, column in enumerate(self.columns)})
+
     def __str__(self) -> str:
         return " + ".join(f"'{column.name}'" for column in self.columns)
+
+
+def best_ranked(columns: list[Column], rank: Callable[[Column], Any]) -> list[Column]:
+    """Those with the lowest rank."""
+    lowest = min(map(rank, columns), default=None)
+    return [column for column in columns if rank(column) == lowest]
 
 
 def dated_columns(sheet: Sheet) -> list[Column]:
@@ -46,21 +58,29 @@ def dated_columns(sheet: Sheet) -> list[Column]:
     ]
 
 
+def number_columns(sheet: Sheet, when: When) -> list[Column]:
+    """The columns of numbers that tell no time."""
+    times = (*when.columns, *dated_columns(sheet))
+    return [column for column in sheet.holding("number") if column not in times]
+
+
 def has_time_of_day(column: Column) -> bool:
     if column.content != "number":
         return column.content == "stamp"
     return any(re.match(r"\d{5}[.,]\d*[1-9]|\d{9}|\d\.\d+e", cell) for cell in column.sample)
 
 
-def is_day_fraction(column: Column) -> bool:
-    """Times of day that lost their format in a spreadsheet."""
+def is_clock(column: Column) -> bool:
+    """Whether it holds times of day, even as fractions that lost their format in a spreadsheet."""
+    if column.content == "clock":
+        return True
     fractions = column.content == "number" and column.means("time", "start", "end")
     return fractions and all(re.fullmatch(r"0(\.\d+)?", cell) for cell in column.sample)
 
 
 def is_absolute(column: Column) -> bool:
     """Whether the column's times are instants, which no change of clocks makes ambiguous."""
-    with_offset = re.compile(r":\d\d(\.\d+)? ?(z|utc|gmt|(gmt)?[+-]\d[\d:]*)( \(.*)?$|^1\d{9}")
+    with_offset = re.compile(r":\d\d(\.\d+)? ?(z|utc|gmt|\w*[+-]\d[\d:]*)( .*)?$|^1\d{9}")
     return column.means("utc") or all(map(with_offset.search, column.sample))
 
 
@@ -72,20 +92,13 @@ def named_when(sheet: Sheet, names: str, flag: str) -> When:
 
 def with_split_ranges(sheet: Sheet) -> Sheet:
     """Turn a column of `08:00 - 17:30` into one of starts and one of ends."""
-    pattern = (
-        "(?i)^(?P<start>.*\\d:\\d\\d[^-]*?)(?: (?:-|to|bis) | ?\u2013 ?)(?P<end>.*\\d:\\d\\d.*)$"
-    )
     for column in sheet.holding("stamp", "clock"):
-        spelled = (
-            pattern.replace(" (?:-|to|bis) ", " ?(?:-|to|bis) ?")
-            if column.content == "clock"
-            else pattern
-        )
-        if all(re.match(spelled, cell) for cell in column.sample):
-            table, parts = (
-                sheet.table.drop_columns(column.name),
-                pc.extract_regex(column.cells, spelled),
-            )
+        space = " ?" if column.content == "clock" else " "  # a date has dashes of its own
+        dash = f"(?:{space}(?:-|to|bis){space}| ?\u2013 ?)"
+        pattern = rf"(?i)^(?P<start>.*\d:\d\d[^-]*?){dash}(?P<end>.*\d:\d\d.*)$"
+        if all(re.match(pattern, cell) for cell in column.sample):
+            table = sheet.table.drop_columns(column.name)
+            parts = pc.extract_regex(column.cells, pattern)
             for side in ("start", "end"):
                 cells = pc.struct_field(parts, side).fill_null("")
                 table = table.append_column(f"{column.name} ({side})", cells)
@@ -104,18 +117,16 @@ def interval_columns(sheet: Sheet, named: str | None, flag: str = "--time-column
     if not dated:
         raise sheet.lacks("column of dates", flag)
     if stamps := list(filter(has_time_of_day, dated)):
-        ranks = [(not is_absolute(column), *_start_first(column)) for column in stamps]
-        best = [column for column, rank in zip(stamps, ranks, strict=True) if rank == min(ranks)]
-        if not min(ranks)[0]:  # the same instants, on several clocks
-            return When(best[0])
-        return When(sheet.only(best, "the time", flag))
+        best = best_ranked(stamps, lambda c: (not is_absolute(c), _start_first(c)))
+        # Absolute times are the same instants, on several clocks.
+        return When(best[0] if is_absolute(best[0]) else sheet.only(best, "the time", flag))
     return _with_time_of_day(sheet, min(dated, key=_start_first), flag)
 
 
 def _with_time_of_day(sheet: Sheet, day: Column, flag: str) -> When:
     others = [column for column in sheet.columns if column is not day and not column.means("aside")]
     others = [column for column in others if column.filled >= day.filled / 2]
-    clocks = [c for c in others if c.content == "clock" or is_day_fraction(c)]
+    clocks = list(filter(is_clock, others))
     if clocks:
         clock = min(clocks, key=_start_first)
     else:

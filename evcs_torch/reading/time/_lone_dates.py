@@ -1,4 +1,4 @@
-"""Dates that are not in one column: split over three, or only in the title."""
+"""Dates that are not in one column: split over three, in the headers, or only in the title."""
 
 import re
 from dataclasses import replace
@@ -8,8 +8,9 @@ import pandas as pd
 import pyarrow as pa
 
 from evcs_torch.reading.tables import _patterns as patterns
+from evcs_torch.reading.tables._across import stack
 from evcs_torch.reading.tables._numbers import read_numbers
-from evcs_torch.reading.tables._sheet import Column, NoTableError, Sheet, listing
+from evcs_torch.reading.tables._sheet import Column, NoTableError, Sheet, cell_kind, listing
 from evcs_torch.reading.tables._vocabulary import meanings, words
 from evcs_torch.reading.time._find_columns import dated_columns
 from evcs_torch.reading.time._parsing import calendar_dates
@@ -17,6 +18,7 @@ from evcs_torch.reading.time._parsing import calendar_dates
 _DATE_PARTS = (r"(19|20)\d\d", r"0?[1-9]|1[0-2]", r"0?[1-9]|[12]\d|3[01]")
 _TOTALS = ("total", "sum", "summe", "average", "mean")
 _MAKING = re.compile(r"issue|emisi|creat|print|export|download|as of|erstellt|stand\b|publi")
+_WITHOUT_YEAR = re.compile(r"(?:[^\W\d]{2,10}\.?,? )?(\d\d?)[./](\d\d?)\.?")  # Mon 06/02
 _IN_TEXT = re.compile(rf"(?<![\w/.-])({patterns.DATE})(?![\d/:])(\W{{1,3}}\d\d?:\d\d)?")
 
 
@@ -32,6 +34,37 @@ def with_joined_date(sheet: Sheet) -> Sheet:
     names = [column.name for column in parts]
     table = table.drop_columns(names).append_column("-".join(names), pa.array(pd.Series(dates)))
     return replace(sheet, table=table)
+
+
+def stack_days(sheet: Sheet) -> Sheet:
+    """Give a table with a column for each day a row for each time; leave any other as it is."""
+    days = [column for column in sheet.columns if cell_kind(column.name.lower()) == "date"]
+    dates = [column.name for column in days]
+    if not days and (in_title := list(_title_dates(sheet.title))):
+        days = [column for column in sheet.columns if _WITHOUT_YEAR.fullmatch(column.name)]
+        dates = _nearest_dates([column.name for column in days], in_title[0]) if days else []
+    if not dates or dated_columns(sheet):
+        return sheet
+    kept = [c for c in sheet.columns if c.content != "number" or c.means("hour", "period", "time")]
+    added = {"date in the header": dates, "header": [column.name for column in days]}
+    return stack(sheet, [column for column in kept if column not in days], days, added)
+
+
+def _nearest_dates(names: list[str], near: str) -> list[str]:
+    """Dates with no year, in the order and the years that bring them nearest to another date."""
+    a, b = np.array([re.findall(_WITHOUT_YEAR, name)[0] for name in names], float).T
+    orders = [False] if near[:4].isdigit() else [True, False]
+    choices = {}
+    for known in (
+        pd.to_datetime(near, errors="coerce", format="mixed", dayfirst=d) for d in orders
+    ):
+        years = known.year + np.array([[-1], [0], [1]])
+        for dates in (calendar_dates(years, b, a), calendar_dates(years, a, b)):
+            apart = np.abs((dates - known.to_datetime64()) / np.timedelta64(1, "D"))
+            if not np.isnan(apart).all(axis=0).any():
+                nearest = np.choose(np.nanargmin(apart, axis=0), dates)
+                choices[np.nanmin(apart, axis=0).sum()] = [str(date)[:10] for date in nearest]
+    return choices[min(choices)] if choices else []
 
 
 def with_title_date(sheet: Sheet, *chosen: str | None) -> Sheet:

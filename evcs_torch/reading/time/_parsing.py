@@ -13,7 +13,6 @@ from evcs_torch.reading.tables import _patterns as patterns
 from evcs_torch.reading.tables._numbers import matches, normal, to_floats
 from evcs_torch.reading.tables._sheet import Column, Sheet
 from evcs_torch.reading.time._date_order import OpenDates, date_orders
-from evcs_torch.reading.time._shapes import extract
 
 NOT_A_TIME = np.datetime64("NaT", "us")
 _SERIAL_DAYS = (30_000, 80_000)  # a spreadsheet's day numbers for 1982 to 2119
@@ -74,13 +73,19 @@ def read_clocks(column: Column) -> tuple[np.ndarray, pd.Categorical]:
     text = pc.replace_substring_regex(text, patterns.CLOCK_RANGE, r"\1")
     # A spreadsheet gives a bare time its own day zero.
     text = pc.replace_substring_regex(text, r"^(?:1899-12-3.|19(?:00|04|70)-01-01)[ t]", "")
-    parts = extract(text, patterns.CLOCK)
+    parts = _groups(text, patterns.CLOCK)
     seconds = np.where(matches(parts["hour"], "."), _seconds(parts), np.nan)
     if matches(text, r"^0\.\d{3}").any():  # fractions of a day
         seconds = (
             to_floats(pc.if_else(matches(text, r"^[01](\.\d+)?$"), text, "")) * 86400
         ).round()
     return seconds[which], _categories(parts["zone"]).take(which)
+
+
+def with_clock(days: np.ndarray, column: Column) -> Stamps:
+    """These dates at the times of day in a column, with NaT where that is unreadable."""
+    seconds, zone = read_clocks(column)
+    return Stamps(days.astype("datetime64[D]") + microseconds(seconds), zone)
 
 
 def counts_time(column: Column) -> bool:
@@ -117,7 +122,7 @@ def _fields(column: Column) -> _Fields:
         counted[compact] = NOT_A_TIME
     if matches(text, r" (?:-|to|bis) |\x{2013}").any():
         text = pc.replace_substring_regex(text, patterns.RANGE_END, r"\1")
-    parts = extract(text, patterns.STAMP)
+    parts = _groups(text, patterns.STAMP)
     zone = _categories(pc.if_else(in_utc & ~compact, "z", parts["zone"]))
     seconds = _seconds(parts)
     if _are_range_ends(zone, seconds):
@@ -165,6 +170,12 @@ def _seconds(parts: dict[str, pa.Array]) -> np.ndarray:
     hour = np.where((half == "p") & (hour < 12), hour + 12, hour)
     valid = (hour <= 24) & (minute < 60) & (second < 61)
     return np.where(valid, hour * 3600 + minute * 60 + second, np.nan)
+
+
+def _groups(text: pa.Array, pattern: str) -> dict[str, pa.Array]:
+    """The named groups of a pattern, with "" where it does not match."""
+    found = pc.extract_regex(text, pattern)
+    return {field.name: pc.struct_field(found, field.name).fill_null("") for field in found.type}
 
 
 def _categories(text: pa.Array) -> pd.Categorical:

@@ -18,44 +18,32 @@ _COMMON = (
     *("Europe/Berlin", "Europe/London", "Europe/Helsinki", "Australia/Sydney"),
     *("Australia/Adelaide", "Pacific/Auckland", "America/Halifax", "America/Anchorage"),
 )
-# abbreviation: (minutes east of UTC, the zone that uses it)
-ABBREVIATIONS = {
-    name: (hours * 60 + 60 * summer, zone)
-    for names, hours, zone in (
-        ("EST EDT", -5, "America/New_York"),
-        ("CST CDT", -6, "America/Chicago"),
-        ("MST MDT", -7, "America/Denver"),
-        ("PST PDT", -8, "America/Los_Angeles"),
-        ("AKST AKDT", -9, "America/Anchorage"),
-        ("HST", -10, "Pacific/Honolulu"),
-        ("GMT BST", 0, "Europe/London"),
-        ("WET WEST", 0, "Europe/Lisbon"),
-        ("CET CEST", 1, "Europe/Berlin"),
-        ("MEZ MESZ", 1, "Europe/Berlin"),
-        ("EET EEST", 2, "Europe/Helsinki"),
-        ("AWST", 8, "Australia/Perth"),
-        ("JST", 9, "Asia/Tokyo"),
-        ("ACST ACDT", 9.5, "Australia/Adelaide"),
-        ("AEST AEDT", 10, "Australia/Sydney"),
-        ("NZST NZDT", 12, "Pacific/Auckland"),
-    )
-    for summer, name in enumerate(names.split())
+# For each region: its abbreviations for winter and summer, its hours east of UTC in winter, and
+# the names that stand for its clock in both seasons. Europeans write CET all year.
+_REGIONS = (
+    ("America/New_York", "EST EDT", -5, "ept et eastern"),
+    ("America/Chicago", "CST CDT", -6, "cpt ct central"),
+    ("America/Denver", "MST MDT", -7, "mpt mt mountain"),
+    ("America/Los_Angeles", "PST PDT", -8, "ppt pt pacific"),
+    ("America/Anchorage", "AKST AKDT", -9, ""),
+    ("Pacific/Honolulu", "HST", -10, ""),
+    ("Europe/London", "GMT BST", 0, "bst"),
+    ("Europe/Lisbon", "WET WEST", 0, "wet"),
+    ("Europe/Berlin", "CET CEST", 1, "cet cest"),
+    ("Europe/Berlin", "MEZ MESZ", 1, "mez mesz"),
+    ("Europe/Helsinki", "EET EEST", 2, "eet eest"),
+    ("Australia/Perth", "AWST", 8, ""),
+    ("Asia/Tokyo", "JST", 9, ""),
+    ("Australia/Adelaide", "ACST ACDT", 9.5, ""),
+    ("Australia/Sydney", "AEST AEDT", 10, ""),
+    ("Pacific/Auckland", "NZST NZDT", 12, ""),
+)
+ABBREVIATIONS = {  # each with its minutes east of UTC, and its region
+    name: (hours * 60 + 60 * is_summer, zone)
+    for zone, names, hours, _ in _REGIONS
+    for is_summer, name in enumerate(names.split())
 }
-# Names of a clock that changes with the seasons. Europeans write CET all year.
-_PREVAILING = {
-    name: zone
-    for names, zone in (
-        ("ept et eastern", "America/New_York"),
-        ("cpt ct central", "America/Chicago"),
-        ("mpt mt mountain", "America/Denver"),
-        ("ppt pt pacific", "America/Los_Angeles"),
-        ("cet cest mez mesz", "Europe/Berlin"),
-        ("eet eest", "Europe/Helsinki"),
-        ("wet", "Europe/Lisbon"),
-        ("bst", "Europe/London"),
-    )
-    for name in names.split()
-}
+_PREVAILING = {name: zone for zone, _, _, names in _REGIONS for name in names.split()}
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([+-])(\d{1,2})(?::?(\d\d))?", re.IGNORECASE)
 _IANA_NAME = re.compile(r"\b[A-Za-z]+(?:/[A-Za-z_]+){1,2}")
 

@@ -218,7 +218,8 @@ def _site_difference(stored: SiteRecord, wanted: SiteRecord) -> str | None:
     """Two sites of a study may differ along its axes alone, and two of one name not at all."""
     is_same = stored.name == wanted.name
     old, new = (flatten(each.station.model_dump(mode="json")) for each in (stored, wanted))
-    free = {f"data.{field}" for field in PATH_FIELDS}  # data may move: the digest tells
+    # Files may move, and a question about them may be answered. The digest tells if they differ.
+    free = {f"data.{field}" for field in (*PATH_FIELDS, "load_meter")}
     free |= set() if is_same else {*stored.varied, *wanted.varied}
     for key in sorted(old.keys() | new.keys()):
         is_free = any(f"{key}.".startswith(f"{setting}.") for setting in free)

@@ -17,7 +17,7 @@ from evcs_torch.data._schedule import Schedule
 from evcs_torch.data._timeline import Timeline
 from evcs_torch.runs._run import Progress, Run
 
-STUDY_FORMAT = 8
+STUDY_FORMAT = 9
 _Stored = TypeVar("_Stored", bound=BaseModel)
 
 
