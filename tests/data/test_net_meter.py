@@ -63,7 +63,7 @@ def test_a_state_file_is_not_filled_with_solar_power_twice(files, tmp_path, caps
 
 def test_a_run_from_before_the_question_is_evaluated_as_it_was_trained(files, tmp_path):
     run = tmp_path / "run"
-    evcs_torch.train(agent="threshold", out=run, load_meter="gross", **files())
+    evcs_torch.train(agent="planner", out=run, load_meter="gross", **files())
     expected, checkpoint = evcs_torch.evaluate(run), open_run(run).checkpoint
     stored = json.loads((run / "run.json").read_text())
     del stored["settings"]["data"]["load_meter"], stored["settings"]["data"]["log_timezone"]

@@ -1,4 +1,7 @@
-"""Stored runs that pin habits (format 5), parts (6), look-ahead and frames (7), and tiers (8)."""
+"""Stored runs of each format from 5 on.
+
+They pin habits (5), parts (6), look-ahead and frames (7), tiers (8) and reading options (9).
+"""
 
 import json
 from pathlib import Path
@@ -10,7 +13,7 @@ import evcs_torch
 
 EXPECTED = {
     f"{folder}/{name}": figures
-    for folder in ("format-5", "format-6", "format-7", "format-8")
+    for folder in ("format-5", "format-6", "format-7", "format-8", "format-9")
     for name, figures in json.loads(
         (Path(__file__).parent / folder / "expected.json").read_bytes()
     ).items()
