@@ -27,13 +27,12 @@ def blocks(page, *languages):
     return [(language, code) for language, code in found if language in languages]
 
 
-def pages_with(*languages):
-    return pytest.mark.parametrize(
-        "page", [page for page in PAGES if blocks(page, *languages)], ids=lambda page: page.name
-    )
+def pages_with(*languages, but=None):
+    pages = [page for page in PAGES if blocks(page, *languages) and page.name != but]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
-@pages_with("bash", "python")
+@pages_with("bash", "python", but="tutorial.md")  # test_tutorial.py runs that one
 def test_examples_run_in_order_from_an_empty_folder(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -61,7 +60,12 @@ def test_commands_that_take_long_or_need_files_at_least_parse(page):
     variables = dict(re.findall(r'^\$ (\w+)="(.*)"$', shared + text, re.M))
     for command in re.findall(r"^\$ evcs ([^<\n]*)", text, re.M):
         command = re.sub(r"\$(\w+)", lambda match: variables[match[1]], command)
-        assert callable(build_parser().parse_args(shlex.split(command, comments=True)).run)
+        words = shlex.split(command, comments=True)
+        if "--help" in words:
+            with pytest.raises(SystemExit, match=r"^0$"):
+                build_parser().parse_args(words)
+        else:
+            assert callable(build_parser().parse_args(words).run)
 
 
 def anchors(page):
