@@ -112,9 +112,10 @@ def _why_nothing_is_saved(advice: dict[str, Any], least: float) -> str:
     ]
     if clear_gains:
         best = max(clear_gains, key=lambda option: option["saving"]["money"])
+        result = _on_test_days(advice, best, f"'{option_name(best)}'")
         return (
             "The validation days and the test days disagree, so the data is too short to choose. "
-            f"The chosen policy saved under 1% on the test days. {_on_test_days(advice, best)}"
+            f"The chosen policy saved under 1% on the test days. {result}"
         )
     if advice["policy"]["name"] == "immediate":
         return (
@@ -129,13 +130,16 @@ def _trade_off(advice: dict[str, Any]) -> list[str]:
     if not (missed := advice["trade_off"]):
         return []
     stays, allowed = missed["validation_stays"], missed["allowed_short_share"]
+    is_same_policy = missed["policy"] == advice["policy"]["name"]
+    rival = "A bolder setting of the chosen policy" if is_same_policy else "Another policy"
+    subject = "that setting" if is_same_policy else f"that policy ('{option_name(missed)}')"
     text = (
-        "There is a trade-off between the bill and the drivers. A policy that saved more on the "
-        f"validation days was not chosen, because it left {missed['validation_short']:,} of "
-        f"{stays:,} drivers short there ({missed['validation']['short_share']:.1%}), and at most "
-        f"{allowed:.1%} may be. {_on_test_days(advice, missed)}"
+        f"There is a trade-off between the bill and the drivers. {rival} saved more on the days "
+        f"that were used for choosing, but it left {missed['validation_short']:,} of {stays:,} "
+        f"drivers short there ({missed['validation']['short_share']:.1%}), and at most "
+        f"{allowed:.1%} are allowed. {_on_test_days(advice, missed, subject)} To allow it, give "
+        f"--max-short-share {_promise_for(missed):g} or more."
     )
-    text += f" It needs --max-short-share {_promise_for(missed):g} or more."
     if missed["may_be_chance"]:
         text += (
             f" A sample of {stays:,} drivers is too small to choose between the two: that policy "
@@ -150,11 +154,12 @@ def _promise_for(option: dict[str, Any]) -> float:
     return min(ceil(1000 * share), 999) / 1000
 
 
-def _on_test_days(advice: dict[str, Any], option: dict[str, Any]) -> str:
+def _on_test_days(advice: dict[str, Any], option: dict[str, Any], subject: str) -> str:
+    """Return a sentence on the option's result, in which it is called `subject`."""
     saving = option["saving"]
     share = "" if saving["share"] is None else f" ({saving['share']:z.0%})"
     return (
-        f"On the test days, '{option_name(option)}' saved "
+        f"On the test days, {subject} saved "
         f"{money(saving['money'], advice['currency'])}{share} and left "
         f"{option['short_share']:.1%} of drivers short."
     )
@@ -182,8 +187,8 @@ def assumptions(case: Case) -> list[str]:
     )
     rate = "falls as it fills" if test.taper else "is constant"
     found.append(
-        f"{_AS_NEEDED * case.has_log}A vehicle's top rate {rate}, and is {site.max_kw:g} kW where "
-        "none is given. Power is set, and peaks are measured, every "
+        f"{_AS_NEEDED * case.has_log}A vehicle's highest charging power {rate}, and is "
+        f"{site.max_kw:g} kW where none is given. Power is set, and peaks are measured, every "
         f"{site.slot_minutes} minutes."
     )
     pays = [f"{site.market_share:.0%} of the market price"] if site.market_share else []
@@ -195,7 +200,7 @@ def assumptions(case: Case) -> list[str]:
     )
     if not site.min_kw:
         found.append(
-            "Chargers are taken to follow any low limit. Real ones stop below 6 A: "
+            "Chargers are taken to work at any power, however low. Real ones stop below 6 A, and "
             "--set min_kw=1.4 allows for that."
         )
     if not case.has_statements:
@@ -205,7 +210,8 @@ def assumptions(case: Case) -> list[str]:
             "workplace in California."
         )
     if test.turned_away.sum():
-        found.append(f"{test.turned_away.sum():,.0f} arrivals on the test days found no free port.")
+        turned_away = test.turned_away.sum()
+        found.append(f"{turned_away:,.0f} arrivals on the test days found no free charger.")
     return found + _of_the_tariff(case) + _of_carbon(case)
 
 

@@ -184,7 +184,7 @@ def _pattern(case: Case) -> dict[str, Any]:
     test, stays, site = case.test, case.test.stays, case.test.site
     is_used = test.used[test.day_of_slot]
     plugged_in, times = pd.Series(test.plugged_in()[is_used]), test.times[is_used]
-    by_hour = plugged_in.groupby(24 * times.weekday + times.hour).mean()
+    by_hour = plugged_in.groupby(24 * times.day_of_week + times.hour).mean()
     return {
         "origin": case.planned.origin
         if case.planned

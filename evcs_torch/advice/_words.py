@@ -25,13 +25,13 @@ POLICIES = {
 }
 HOW = {
     "immediate": "Every vehicle charges as fast as it can, from when it plugs in.",
-    "latest": "Every vehicle waits for as long as its departure is believed to allow.",
+    "latest": "Every vehicle waits for as long as its expected departure allows.",
     "timer": "Every vehicle gets some energy at once. It then waits for the cheap hours, if they "
     "begin soon enough.",
     "threshold": "Vehicles charge at once, the most urgent first, but only up to a limit that "
     "keeps the month's billed peaks down.",
     "planner": "It forecasts prices, the site's load and arrivals, plans every vehicle, follows "
-    "that plan for one step, and plans again.",
+    "that plan for a short while, and plans again.",
     "learner": "It has learned from the training days when power is worth drawing, and which "
     "vehicles can wait for it.",
 }
