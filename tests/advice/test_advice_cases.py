@@ -1,5 +1,6 @@
 """Files and slips that could give a wrong bill or misleading advice. All in `cases` are made up."""
 
+import re
 from html import unescape
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,7 +12,7 @@ import evcs_torch
 from evcs_torch.advice import _options
 from evcs_torch.advice._advise import advise
 from evcs_torch.advice._case import read_case
-from evcs_torch.advice._cautions import _no_gain
+from evcs_torch.advice._cautions import _no_gain, _trade_off
 from evcs_torch.advice._options import Option, choose, nearest_miss
 from evcs_torch.reading._notes import is_warning
 from evcs_torch.runs._settings import resolve
@@ -96,6 +97,13 @@ def test_the_built_in_tariff_gets_no_warning():
     assert not warnings_of("campus")
 
 
+def test_the_tariff_in_the_guide_gets_no_warning(tmp_path):
+    guide = (Path(__file__).parents[2] / "docs/advise.md").read_text(encoding="utf-8")
+    (text,) = re.findall(r"^```toml\n(.*?)^```$", guide, re.S | re.M)
+    (tmp_path / "tariff.toml").write_text(text)
+    assert not warnings_of(tmp_path / "tariff.toml", market_share=0)  # as `--tariff` sets it
+
+
 def night_rate_log(folder, days, early=(), stating=()):
     """Four vans a night. On the `early` nights one leaves at 20:00, before the cheap hours."""
     arrival = pd.date_range("2024-03-01T18:00Z", periods=days).repeat(4)
@@ -153,6 +161,21 @@ def test_the_nearest_miss(others, missed):
     case = SimpleNamespace(shortfall_per_kwh=1, short_aim=0.015)
     found = nearest_miss(case, validations, choose(case, validations))
     assert (found and found.care) == missed
+
+
+@pytest.mark.parametrize(
+    ("chosen", "rival", "result"),
+    [
+        ("threshold", "A bolder setting of the chosen policy saved", "that setting saved 57.00"),
+        ("planner", "Another policy saved", "that policy ('Peak limiter') saved 57.00"),
+    ],
+)
+def test_a_trade_off_tells_another_setting_from_another_policy(chosen, rival, result):
+    missed = {"policy": "threshold", "saving": {"money": 57, "share": 0.57}, "short_share": 0.07}
+    missed |= {"validation": {"short_share": 0.08}, "validation_short": 80, "promised": False}
+    missed |= {"validation_stays": 1000, "allowed_short_share": 0.015, "may_be_chance": False}
+    (text,) = _trade_off({"trade_off": missed, "policy": {"name": chosen}, "currency": None})
+    assert rival in text and result in text
 
 
 def test_no_warning_denies_a_saving_that_the_table_shows():

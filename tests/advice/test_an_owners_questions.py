@@ -160,7 +160,7 @@ def stays_of(**questions):
 def test_a_fleet_comes_whole_on_each_workday_and_nobody_may_be_short():
     days, overrides = stays_of(vehicles=7, daily_km=200, hours="19:00-05:00")
     arrival, departure = days.times[days.stays.arrival], days.times[days.stays.departure - 1]
-    assert {*pd.Series(arrival.date).value_counts()} == {7} and arrival.weekday.max() == 4
+    assert {*pd.Series(arrival.date).value_counts()} == {7} and arrival.day_of_week.max() == 4
     assert {*arrival.hour} == {19} and departure.hour.max() == 4 and not days.turned_away.any()
     assert 40 <= days.stays.energy_kwh.min() < days.stays.energy_kwh.max() <= 60
     case = read_case(resolve("workplace", "linear", overrides), False)
