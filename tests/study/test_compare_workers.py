@@ -30,7 +30,7 @@ def has_ended(process):
         return True
 
 
-def test_a_killed_study_leaves_no_worker_and_goes_on_to_the_same_results(tmp_path):
+def test_a_killed_study_leaves_no_worker_and_goes_on_to_the_same_results(tmp_path, monkeypatch):
     agent, folder, stuck = recipe(tmp_path / "agent.toml"), tmp_path / "study", tmp_path / "stuck"
     script = tmp_path / "script.py"  # with no __main__ guard
     script.write_text(
@@ -38,8 +38,8 @@ def test_a_killed_study_leaves_no_worker_and_goes_on_to_the_same_results(tmp_pat
         f"evcs_torch.compare('workplace', {str(agent)!r}, 'laxity', 3, out={str(folder)!r}, "
         f"workers=1, device='cpu', **{TINY})\n"
     )
-    variables = {"TROUBLE_1": str(stuck), "PYTHONPATH": str(Path(studies.__file__).parent)}
-    driver = subprocess.Popen([sys.executable, script], env=os.environ | variables)
+    monkeypatch.setenv("PYTHONPATH", str(Path(studies.__file__).parent), prepend=os.pathsep)
+    driver = subprocess.Popen([sys.executable, script], env=os.environ | {"TROUBLE_1": str(stuck)})
     try:
         wait_until(lambda: stuck.exists() or driver.poll() is not None)
         workers = psutil.Process(driver.pid).children(recursive=True)

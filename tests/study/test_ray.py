@@ -4,6 +4,7 @@ import socket
 import sys
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import ideas
 import pandas as pd
@@ -28,7 +29,7 @@ def test_ray_gives_the_local_results_and_returns_the_runs(tmp_path, monkeypatch)
     (folder / "baselines/latest.json").unlink()
     begun = open_run(folder / "runs/unreliable_laxity_seed0").checkpoint.progress.history
     monkeypatch.setenv("TROUBLE_1", "raise")
-    monkeypatch.setenv("PYTHONPATH", str(Path(studies.__file__).parent))
+    monkeypatch.setenv("PYTHONPATH", str(Path(studies.__file__).parent), prepend=os.pathsep)
     addresses, put = [], ray.put
 
     def note_addresses(value):
@@ -54,7 +55,7 @@ def test_ray_gives_the_local_results_and_returns_the_runs(tmp_path, monkeypatch)
     assert os.environ["HOME"] == home
 
     # A second instance in one process, as `evcs reproduce` starts. Its workers cannot import this.
-    monkeypatch.delenv("PYTHONPATH")
+    monkeypatch.setenv("PYTHONPATH", os.environ["PYTHONPATH"].partition(os.pathsep)[2])
     own = {"representations": ideas.urgency, "features_extractor_class": ideas.Residual}
     here, _ = tiny_study(tmp_path / "here", "mlp", **own)
     there, _ = tiny_study(tmp_path / "there", "mlp", ray=True, workers=1, device="cpu", **own)
@@ -76,32 +77,41 @@ def test_without_the_extra_the_message_says_what_to_install(tmp_path, monkeypatc
         tiny_study(tmp_path, ray=True)
 
 
-def test_each_run_on_a_gpu_gets_a_new_worker(tmp_path, monkeypatch):
+@pytest.fixture(scope="class")
+def ray():
+    """An instance that is already running, and that believes it has a GPU."""
     ray = pytest.importorskip("ray")
-    monkeypatch.setattr(ray, "init", partial(ray.init, num_gpus=1))  # which Ray takes on trust
-    monkeypatch.setattr(_ray, "_work_elsewhere", lambda job, *_: ({}, str(os.getpid())))
-    table, _ = tiny_study(tmp_path, seeds=3, ray=True, workers=1, device="cuda")
-    assert table.error.str.isdigit().all() and table.error.nunique() == 3
+    with mock.patch.object(ray, "init", partial(ray.init, num_gpus=1)), _ray.local_instance():
+        yield ray
 
 
-def test_a_trial_on_a_gpu_sends_each_agent_to_the_cpu_or_to_a_share_of_one(tmp_path, monkeypatch):
-    ray = pytest.importorskip("ray")
-    monkeypatch.setattr(ray, "init", partial(ray.init, num_gpus=1))
+class TestWithAGpu:
+    """These share one instance, since it takes long to start."""
 
-    def trial(data, runs):
-        settings, _ = pickle.loads(data)
-        assert runs == 1 and ray.get_gpu_ids()
-        return Place("cuda" if settings.agent.name == "mlp" else "cpu", "tensor"), None
+    def test_each_run_gets_a_new_worker(self, ray, tmp_path, monkeypatch):
+        monkeypatch.setattr(_ray, "_work_elsewhere", lambda job, *_: ({}, str(os.getpid())))
+        table, _ = tiny_study(tmp_path, seeds=3, ray=True, workers=1, device="cuda")
+        assert table.error.str.isdigit().all() and table.error.nunique() == 3
 
-    def say_where(job, data, files, device):
-        gpus = ray.get_runtime_context().get_assigned_resources().get("GPU", 0)
-        return {}, f"{device} {gpus:g}"
+    def test_a_trial_sends_each_agent_to_the_cpu_or_to_a_share_of_it(
+        self, ray, tmp_path, monkeypatch
+    ):
+        def trial(data, runs):
+            settings, _ = pickle.loads(data)
+            assert runs == 1 and ray.get_gpu_ids()
+            return Place("cuda" if settings.agent.name == "mlp" else "cpu", "tensor"), None
 
-    monkeypatch.setattr(_ray, "_try_elsewhere", trial)
-    monkeypatch.setattr(_ray, "_work_elsewhere", say_where)
-    small = {"representations": ["laxity"], "seeds": 1, "progress": False, "generator.days": 20}
-    table = evcs_torch.compare(agents=["linear", "mlp"], out=tmp_path, ray=True, workers=1, **small)
-    assert dict(zip(table.agent, table.error, strict=True)) == {
-        "linear": "cpu 0",
-        "mlp": "cuda 0.25",
-    }
+        def say_where(job, data, files, device):
+            gpus = ray.get_runtime_context().get_assigned_resources().get("GPU", 0)
+            return {}, f"{device} {gpus:g}"
+
+        monkeypatch.setattr(_ray, "_try_elsewhere", trial)
+        monkeypatch.setattr(_ray, "_work_elsewhere", say_where)
+        small = {"representations": ["laxity"], "seeds": 1, "progress": False, "generator.days": 20}
+        table = evcs_torch.compare(
+            agents=["linear", "mlp"], out=tmp_path, ray=True, workers=1, **small
+        )
+        assert dict(zip(table.agent, table.error, strict=True)) == {
+            "linear": "cpu 0",
+            "mlp": "cuda 0.25",
+        }
