@@ -4,6 +4,9 @@ A new part adds its settings to `PARTS`, and its limits to `assert_within_limits
 """
 
 from dataclasses import replace
+from functools import partial
+from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -147,23 +150,26 @@ def test_the_simulator_follows_the_programme_to_its_bill(part, monkeypatch):
     assert bill(timeline, replayed).cost == pytest.approx(its_bill, abs=0.01)
 
 
-def stored(folder, policy, part):
-    """A run's schedule on any days, and two days for it that span a month's end."""
-    whole = site_with(part, days=17, start="2024-01-16")
-    days = Days(whole.select(0, 13), whole.select(13, 15), whole.select(15, 17))
+@pytest.fixture(scope="module", params=list(product(["linear", "mpc"], PARTS)), ids="-".join)
+def stored(request, tmp_path_factory):
+    """A run, two days for it that span a month's end, and its schedule on those or any days."""
+    (policy, part), folder = request.param, tmp_path_factory.mktemp("run")
+    whole = site_with(PARTS[part], days=17, start="2024-01-16")
+    # Validation comes first, since under a demand charge a replay begins with its month.
+    days = Days(whole.select(2, 15), whole.select(0, 2), whole.select(15, 17))
     if policy == "mpc":
         run = fit(rule_settings(Station(site=whole.site), policy), days, {}, folder)
     else:
         run = open_run(untrained_run(folder, days.train, policy))
     actor, task, scaling = run.checkpoint.actor, run.manifest.settings.task, run.manifest.scaling
-    return lambda timeline: schedule_of(actor, timeline, task, scaling), days.test
+    schedule_on = partial(schedule_of, actor, task=task, scaling=scaling)
+    return SimpleNamespace(
+        folder=folder, days=days.test, schedule=schedule_on(days.test), schedule_on=schedule_on
+    )
 
 
-@each_part
-@pytest.mark.parametrize("policy", ["linear", "mpc"])
-def test_the_controller_gives_the_schedule_of_evaluate(tmp_path, part, policy):
-    schedule_on, days = stored(tmp_path, policy, part)
-    assert_gives(schedule_on(days), evcs_torch.load(tmp_path), days)
+def test_the_controller_gives_the_schedule_of_evaluate(stored):
+    assert_gives(stored.schedule, evcs_torch.load(stored.folder), stored.days)
 
 
 def with_another_future(timeline, now):
@@ -182,18 +188,25 @@ def with_another_future(timeline, now):
     return replace(timeline, stays=stays, market_price=price, net_load_kw=load_kw)
 
 
-@each_part
-@pytest.mark.parametrize("policy", ["linear", "mpc", "mpc by name"])
-def test_a_changed_future_leaves_earlier_decisions_alone(tmp_path, part, policy):
-    if policy == "mpc by name":
-        schedule_on, days = lambda each: BASELINES["mpc"](each, "", None), site_with(part, days=2)
-    else:
-        schedule_on, days = stored(tmp_path, policy, part)
+def assert_blind_to_the_future(days, schedule, schedule_on):
     now = len(days.times) - 96
-    both = days, with_another_future(days, now)
-    one, other = (flows_kw(each, schedule_on(each)) for each in both)
+    changed = with_another_future(days, now)
+    one, other = flows_kw(days, schedule), flows_kw(changed, schedule_on(changed))
     assert one[: now + 1].any() and (one != other).any()
     np.testing.assert_array_equal(one[: now + 1], other[: now + 1])
+
+
+def test_a_changed_future_leaves_a_runs_earlier_decisions_alone(stored):
+    assert_blind_to_the_future(stored.days, stored.schedule, stored.schedule_on)
+
+
+@each_part
+def test_a_changed_future_leaves_the_earlier_decisions_of_mpc_by_name_alone(part):
+    def schedule_on(days):
+        return BASELINES["mpc"](days, "", None)
+
+    days = site_with(part, days=2)
+    assert_blind_to_the_future(days, schedule_on(days), schedule_on)
 
 
 @each_part
