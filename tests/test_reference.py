@@ -35,6 +35,7 @@ def is_sentences(text):
 
 
 def lacks_unit(name, text):
+    name = name.replace("stamps", "times")  # which are no amps
     return any(
         name.endswith(end) and not re.search(rf"\b{u}s?\b", text) for end, u in UNITS.items()
     )

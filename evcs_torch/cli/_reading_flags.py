@@ -24,7 +24,10 @@ _PRICES: _Flags = {
     "market": ("NAME", "Read the prices by the conventions of this market, such as ercot."),
     "price_timezone": ("ZONE", "Give the time zone of the prices, in place of their market's."),
     "price_unit": ("UNIT", "Say what the prices are per: MWh, kWh or cents/kWh."),
-    "stamps": (("start", "end"), "Say which end of its interval a price's time marks."),
+    "stamps": (
+        ("start", "end"),
+        "Say which end of its interval a price's time marks.",
+    ),
     "skipped_hour": (
         ("drop", "shift"),
         "Say how to read 24 hours of prices on the spring day that has 23: drop the hour that "

@@ -206,7 +206,7 @@ def _demand_unit(record: _Record, structure: str, tier: _Tier) -> str:
     """Return what a tier of demand is billed by, such as `kVA`. For energy it is blank."""
     if structure not in _DEMAND_UNIT_FIELDS:
         return ""
-    is_own = "kwh" not in tier.unit.lower()
+    is_own = "kwh" not in tier.unit.lower() and tier.unit.lower() != "kw"  # those are defaults
     return tier.unit if is_own else getattr(record, _DEMAND_UNIT_FIELDS[structure])
 
 

@@ -27,6 +27,7 @@ _ALIASES = {
     "flatdemandstrux": "flatdemandstructure",
     "flatdemandunits": "flatdemandunit",
     "demandrateunits": "demandrateunit",
+    "demandunits": "demandrateunit",
     "ratename": "name",
     "utilityname": "utility",
 }

@@ -209,6 +209,12 @@ def test_the_unit_of_a_tier_of_demand_is_named(convert):
     assert site.unbilled[0].demand_share == pytest.approx(1 / 0.95 - 1, abs=1e-6)
 
 
+def test_a_tiers_plain_kw_does_not_hide_the_records_unit(convert):
+    flat = {"flatdemandstructure": [tiers((1.2, None), unit="kW")] * 2, "demandratestructure": None}
+    site, _ = convert(MADE_UP | flat | {"flatdemandunit": "kW daily"})
+    assert {charge.per_kw for charge in site.demand_charges} == {36.5}
+
+
 def test_a_unit_applies_only_to_its_own_kind_of_demand(convert):
     site, _ = convert(MADE_UP | {"demandRateUnits": "kW daily"})
     assert {round(charge.per_kw) for charge in site.demand_charges} == {4, 6, 304}

@@ -172,7 +172,10 @@ def test_dates_without_times_are_refused(sessions, named):
 
 @pytest.mark.parametrize(
     ("given", "cause"),
-    [([], "faster than 6.6 kW, and they are short"), (["--max-kw", "50"], "cause: they are short")],
+    [
+        ([], "faster than 6.6 kW, and they are short"),
+        (["--max-kw", "50"], "cause is that they are short"),
+    ],
 )
 def test_a_large_cut_is_said_first_with_flags_that_cure_it(capsys, given, cause):
     command = ["evaluate", "immediate", "--sessions", str(CASES / "dc_fast_short_stays.csv")]

@@ -61,6 +61,22 @@ def in_rows(header, *hours):
             ),
             [2, 1],
         ),
+        (hourly("Consumption (kWh),Feed-in tariff", "2,0.08", "1,0.08"), [2, 1]),
+        (hourly("Usage (kWh),Net", "2,0.5", "1,0.25"), [2, 1]),
+        (
+            hourly("electricity1,electricity2,electricity1_returned", "2,0,0", "0,1,5"),
+            [2, -4],
+        ),
+        (hourly("Supplier,Waterloo Campus (kW)", "British Gas,2", "British Gas,1"), [2, 1]),
+        (hourly("Chilled water plant (kW)", "2", "1"), [2, 1]),
+        (
+            in_rows(
+                "Register,Volume,Eenheid,Validatiestatus",
+                ["Afname Dag,,kWh,Geen verbruik", "Injectie Dag,,kWh,Geen verbruik"],
+                ["Afname Dag,3,kWh,Uitgelezen", "Injectie Dag,1,kWh,Uitgelezen"],
+            ),
+            [0, 2],
+        ),
         (in_rows("Phase,kW", ["L1,1", "L2,2", "L3,3"], ["L1,1", "L2,0", "L3,1"]), [6, 2]),
     ],
 )
@@ -79,7 +95,15 @@ def test_the_sum_is_said_and_a_flag_chooses_another(meter):
 
 
 @pytest.mark.parametrize(
-    "header", ["Office import (kW),Hall import (kW)", "Production (kW),Consumption (kW)"]
+    "header",
+    [
+        "Office import (kW),Hall import (kW)",
+        "Production (kW),Consumption (kW)",
+        "Load (kW),Net load (kW)",
+        "Building A (kW),Building B (kW)",
+        "Power L1 (kW),PV (kW)",
+        "Power L1 (kW),Heat pump (kW)",
+    ],
 )
 def test_different_meters_are_not_added_unasked(meter, header):
     with pytest.raises(InputError, match="--value-column, which also takes a sum"):
@@ -91,6 +115,11 @@ def test_different_meters_are_not_added_unasked(meter, header):
     [
         hourly("Gas", "2", "1"),
         hourly("Water (litres)", "2", "1"),
+        hourly("Gasverbruik", "2", "1"),
+        hourly("Consumption (kWh),Consumption (m3)", "22,2", "11,1"),
+        hourly("Type,kWh", "Gas,2", "Gas,1"),
+        ["Commodity,Gas", "", *hourly("Usage", "2", "1")],
+        in_rows("Register,Volume,Eenheid", *[["Afname,11,kWh", "Afname,1,m³"]] * 2),
         hourly("Type,Usage,Units", "Natural gas usage,2,therms", "Natural gas usage,1,therms"),
     ],
 )
@@ -103,6 +132,33 @@ def test_gas_or_water_is_never_a_load(meter, lines):
 def test_a_solar_meter_gives_what_goes_out(save, header):
     path = save(hourly(header, "0.1,0", "0,5"))
     assert read_meter([path], ReadOptions(**BERLIN), is_solar=True).series.tolist() == [0, 5]
+
+
+def test_an_inverters_nights_are_zeros_and_its_outages_are_gaps(save):
+    hours = pd.date_range("2024-07-15", periods=3 * 24, freq="h", tz="UTC")
+    kw = pd.Series(5.0, hours).where((hours.hour >= 8) & (hours.hour < 16))
+    kw["2024-07-16"] = None
+    path = save(kw.rename("kW").to_csv(index_label="Time"))
+    series = read_meter([path], ReadOptions(), is_solar=True).series
+    assert (len(series), series.isna().sum(), series.sum()) == (72, 8, 2 * 8 * 5)
+
+
+def test_of_one_quantity_at_two_resolutions_the_finer_is_read(meter):
+    rows = [f"2024-07-15 10:{15 * n:02},{'-' if n else 2},0.5" for n in range(4)]
+    lines = ["End Date,07/30/2024,", ",,", "Start,Usage (kWh),Usage (kWh)", *rows]
+    assert meter(lines, **BERLIN).series.tolist() == [2] * 4
+
+
+def test_a_row_of_facts_with_its_own_header_is_no_table(meter):
+    about = ["Meter id,Type,Start date,End date,Unit", "123,Load curve,15/07/2024,16/07/2024,kW"]
+    assert meter([*about, *hourly("kW", "2", "1")], **BERLIN).series.tolist() == [2, 1]
+
+
+def test_a_day_of_nem12_that_is_sent_again_replaces_the_first(meter):
+    stream = "200,1234567890,E1,E1,E1,,M1,{},30,"
+    day = "300,20230206," + "{0}," * 48 + "A,,,20230207000000,"
+    lines = [stream.format("KWH"), day.format(1), stream.format("kWh"), day.format(2), "900"]
+    assert meter(lines).series.tolist() == [4] * 48
 
 
 def test_nem12_keeps_its_own_clock_where_the_site_has_summer_time(meter):

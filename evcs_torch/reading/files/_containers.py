@@ -43,10 +43,8 @@ def unpack(paths: Sequence[str | Path]) -> Iterator[File]:
 def _read(path: Path) -> bytes:
     what = f"{path} has {{}} bytes"
     limits.refuse_above(limits.MAX_FILE_BYTES, path.stat().st_size, what, _ADVICE)
-    if path.is_file():
-        return path.read_bytes()
-    with path.open("rb") as pipe:  # has no size to check beforehand
-        content = pipe.read(limits.MAX_FILE_BYTES + 1)
+    with path.open("rb") as file:  # a pipe has no size to check beforehand
+        content = file.read(-1 if path.is_file() else limits.MAX_FILE_BYTES + 1)
     limits.refuse_above(limits.MAX_FILE_BYTES, len(content), what, _ADVICE)
     return content
 

@@ -3,6 +3,7 @@
 import codecs
 import json
 import re
+from contextlib import suppress
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading.tables._sheet import NoTableError
@@ -19,19 +20,13 @@ def to_utf8(name: str, content: bytes, encoding: str | None, notes: list[str]) -
     if head.count(0) > max(1, len(head) / 100) or head.startswith(b"%PDF"):
         raise NoTableError(f"{name} is not CSV, Excel, JSON or Parquet.")
     content = content.removeprefix(codecs.BOM_UTF8)
-    if _is_utf8(content):
-        return content
+    with suppress(UnicodeDecodeError):
+        if content.isascii() or content.decode():
+            return content
     if encoding is None:
         encoding = _code_page(content)
         notes.append(f"Text that is not Unicode was read as {encoding}; --encoding changes that.")
     return _recode(name, content, encoding)
-
-
-def _is_utf8(content: bytes) -> bool:
-    try:
-        return content.isascii() or bool(content.decode())
-    except UnicodeDecodeError:
-        return False
 
 
 def _code_page(content: bytes) -> str:

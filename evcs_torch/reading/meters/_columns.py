@@ -5,9 +5,9 @@ import re
 from evcs_torch._errors import InputError
 from evcs_torch.reading.meters._registers import Name, Register, summed_registers
 from evcs_torch.reading.tables._numbers import cell_suffixes
-from evcs_torch.reading.tables._sheet import Column, NoTableError, Sheet, listing
+from evcs_torch.reading.tables._sheet import Column, NoTableError, Sheet, listing, well_filled
 from evcs_torch.reading.tables._units import Unit, meter_unit_in
-from evcs_torch.reading.tables._vocabulary import meanings, words
+from evcs_torch.reading.tables._vocabulary import before_unit, meanings, words
 from evcs_torch.reading.time._find_columns import When, number_columns
 
 _NOT_A_READING = {
@@ -21,12 +21,13 @@ _OTHER_QUANTITY = re.compile(
 )
 _OTHER_UNIT = r"\b(therms?|ccf|m3|m³|gal(lons?)?|lit(er|re)s?)(?!\w)"
 _OTHER_SUPPLY = re.compile(
-    rf"(?i){_OTHER_UNIT}|(?<![a-z])(gas(?!t)|gaz|water|wasser|eau\b|agua|acqua)"
-    r"(?!.*(ele[ck]|heat|pump))"
+    rf"(?i){_OTHER_UNIT}|(?<![a-z])(gas|gaz|water|wasser|eau|agua|acqua)"
+    r"(?=[^a-z]|$|verbr|usage|consum|meter|z.hler|stand)(?!.*(ele[ck]|heat|pump|plant|station))"
 )
+_SUPPLY_LABEL = re.compile(r"(?im)^(commodity|service|type|fuel|medium|sparte)\b.*")
 _ELECTRIC = re.compile(r"(?i)ele[ck]|stro+m|reading|meterstand")
-# The direct current before an inverter, or the extreme of what another column holds.
-_SECONDARY = re.compile(r"\b(dc\w*|max\w*|min|minimum)\b")
+# The direct current before an inverter, or a part or the extreme of what another column holds.
+_SECONDARY = re.compile(r"\b(dc\w*|fund|max\w*|min|minimum)\b")
 # Of the lines above a header, not those such as "System size (kW)" or "Peak: 40 kW".
 _ABOUT_VALUES = re.compile(r"(?i)\bin [km]?wh?\b|^\D*[(\[][km]?wh?[)\]]\W*$")
 
@@ -34,7 +35,9 @@ _ABOUT_VALUES = re.compile(r"(?i)\bin [km]?wh?\b|^\D*[(\[][km]?wh?[)\]]\W*$")
 def reading_columns(sheet: Sheet, when: When) -> list[Column]:
     """The columns that could hold a power or an energy of electricity."""
     numeric = list(filter(_could_be_a_reading, number_columns(sheet, when)))
-    electric = [column for column in numeric if not not_electric(column.name)]
+    # Gas may be given twice under one name, in cubic metres and in kWh.
+    others = {before_unit(column.name) for column in numeric if not_electric(column.name)}
+    electric = [column for column in numeric if before_unit(column.name) not in others]
     likely = list(filter(_is_named_as_a_reading, electric))
     if not likely:
         refuse_other_supply(sheet, " ".join(c.name for c in numeric if c not in electric))
@@ -44,15 +47,20 @@ def reading_columns(sheet: Sheet, when: When) -> list[Column]:
 
 def find_registers(sheet: Sheet, when: When, is_solar: bool) -> list[Register]:
     """The registers of the one meter in a sheet, or else its one whole column."""
+    kinds = [f"{c.name} {c.sample[0]}" for c in sheet.holding("text") if len(set(c.sample)) == 1]
+    for line in _SUPPLY_LABEL.finditer("\n".join([sheet.title, *kinds])):
+        refuse_other_supply(sheet, "" if _ELECTRIC.search(line[0]) else line[0])
     if not (columns := reading_columns(sheet, when)):
         raise sheet.lacks("column of power or energy", "--value-column")
     if registers := summed_registers(columns, is_solar):
         return registers
-    whole = [
-        c for c in columns if not re.search(r"\b(phs|phase|l [123])\b", " ".join(words(c.name)))
-    ]
+    totals = [column for column in columns if "total" in words(column.name)]
+    if len({re.sub(r" #\d+$", "", column.name) for column in columns}) == 1:
+        columns = well_filled(columns)  # one quantity, at several resolutions
+    elif any(Name.of(column.name).part for column in columns):
+        columns = totals or columns
     flag = "--value-column, which also takes a sum such as 'A + B - C'"
-    return [Register(sheet.only(whole or columns, "the power or energy", flag))]
+    return [Register(sheet.only(columns, "the power or energy", flag))]
 
 
 def not_electric(text: str) -> re.Match[str] | None:
@@ -93,7 +101,9 @@ def stated_unit(sheet: Sheet, column: Column) -> tuple[Unit, str] | None:
 def _could_be_a_reading(column: Column) -> bool:
     """`Import day` is no date, and `Electricity (low tariff)` is no price."""
     name = Name.of(column.name)
-    is_register = name.part and (name.flow or _ELECTRIC.search(column.name))
+    is_register = name.part not in ((), ("tariff",)) and (
+        name.flow or _ELECTRIC.search(column.name)
+    )
     said = meanings(" ".join(name.subject)) if is_register else column.meanings
     is_other = said & _NOT_A_READING and not meter_unit_in(column.name)
     return not (is_other or _OTHER_QUANTITY.search(column.name))

@@ -10,13 +10,14 @@ import pyarrow.compute as pc
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading.meters._green_button import read_green_button
-from evcs_torch.reading.meters._registers_in_rows import Readings, sheet_of_registers
+from evcs_torch.reading.meters._registers_in_rows import Reading, sheet_of_registers
 from evcs_torch.reading.tables._sheet import NoTableError, Sheet
 
 # The record of a data stream, which is followed by a record of one day's readings.
 _NEM12_STREAM = re.compile(rb'(?:^|[\r\n])"?200"?([,;\t])[^\r\n]*\s+"?300"?\1')
 _NEM12_FLOWS = {"E": "import", "B": "export", "N": "net"}  # by the first letter of a stream
 _NEM12_CLOCK = timezone(timedelta(hours=10))  # in every state, all year
+_NO_USE = ("geen verbruik", "no consumption", "pas de consommation")
 
 
 def read_own_format(name: str, text: bytes) -> Sheet | None:
@@ -27,8 +28,14 @@ def read_own_format(name: str, text: bytes) -> Sheet | None:
     return stream and _read_nem12(name, text.decode(), stream[1].decode())
 
 
-def with_pvgis_conventions(sheet: Sheet) -> Sheet:
-    """PVGIS gives `P` in watts, and stamps each hour of UTC with its satellite's minute."""
+def with_conventions(sheet: Sheet) -> Sheet:
+    """Spell out what a table leaves unsaid: zeros that are given in words, and PVGIS's units."""
+    for status in sheet.holding("text"):
+        if (is_idle := status.among(_NO_USE)).any():
+            numbers = sheet.holding("number")
+            cells = {c.name: pc.if_else(is_idle & c.blank(), "0", c.cells) for c in numbers}
+            sheet = replace(sheet, table=pa.table({c.name: c.cells for c in sheet.columns} | cells))
+    # PVGIS gives `P` in watts, and stamps each hour of UTC with its satellite's minute.
     time, power = sheet.find("time"), sheet.find("P")
     if not (time and power and time.sample and re.fullmatch(r"\d{8}:\d{4}", time.sample[0])):
         return sheet
@@ -47,7 +54,7 @@ def _read_nem12(name: str, text: str, separator: str) -> Sheet:
         [cell.strip().replace(decimal, ".") for cell in row] if row[:1] and row[0].isdigit() else []
         for row in rows
     ]
-    registers: dict[str, Readings] = {}
+    registers: dict[str, dict[int, Reading]] = {}  # by start, so a day that is sent again wins
     try:
         meters = parse_nem12_rows(records).readings
     except (ValueError, AttributeError, ZeroDivisionError) as error:
@@ -57,10 +64,12 @@ def _read_nem12(name: str, text: str, separator: str) -> Sheet:
             flow, meter = _NEM12_FLOWS.get(stream[:1].upper()), f"{nmi} " * (len(meters) > 1)
             for each in readings:
                 if flow and each.read_value is not None and each.quality_method != "N":
-                    label = f"{meter}{stream} ({flow} stream, {each.uom} per interval)"
+                    unit = each.uom.lower().replace("wh", "Wh")
+                    label = f"{meter}{stream} ({flow} stream, {unit} per interval)"
                     start = int(each.t_start.replace(tzinfo=_NEM12_CLOCK).timestamp())
                     seconds = (each.t_end - each.t_start).seconds
-                    registers.setdefault(label, []).append((start, seconds, each.read_value))
+                    registers.setdefault(label, {})[start] = (start, seconds, each.read_value)
     if not registers:
         raise NoTableError(f"{name} is NEM12, but has no readings of imported or exported energy.")
-    return sheet_of_registers(name, registers, "Australia/Brisbane")
+    latest = {label: list(rows.values()) for label, rows in registers.items()}
+    return sheet_of_registers(name, latest, "Australia/Brisbane")

@@ -9,7 +9,7 @@ from defusedxml.ElementTree import fromstring
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading import _limits as limits
-from evcs_torch.reading.meters._registers_in_rows import Readings, sheet_of_registers
+from evcs_torch.reading.meters._registers_in_rows import Reading, sheet_of_registers
 from evcs_torch.reading.tables._sheet import NoTableError, Sheet, printable
 from evcs_torch.reading.time._zones import zone_with_seasons
 
@@ -59,7 +59,7 @@ def _parse(name: str, content: bytes) -> Element:
         raise InputError(f"{name} is not valid XML ({error}). Was it cut short?") from error
 
 
-def _readings(name: str, root: Element) -> dict[_Series, Readings]:
+def _readings(name: str, root: Element) -> dict[_Series, list[Reading]]:
     entries = root.findall(".//{*}entry") or [root]
     kinds = {
         next(iter(_links(entry, "self")), str(number)): kind
@@ -68,7 +68,7 @@ def _readings(name: str, root: Element) -> dict[_Series, Readings]:
     }
     owners = [entry for entry in entries if entry.find(".//{*}MeterReading") is not None]
     points = [entry for entry in entries if entry.find(".//{*}UsagePoint") is not None]
-    found: dict[_Series, Readings] = {}
+    found: dict[_Series, list[Reading]] = {}
     for entry in entries:
         if not (readings := entry.findall(".//{*}IntervalReading")):
             continue

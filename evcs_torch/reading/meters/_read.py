@@ -17,7 +17,7 @@ from evcs_torch.reading._tidy import Meter
 from evcs_torch.reading.files._loading import read_each_layout
 from evcs_torch.reading.meters._columns import find_registers, reading_columns, stated_unit
 from evcs_torch.reading.meters._counters import counter_power, is_counter
-from evcs_torch.reading.meters._formats import read_own_format, with_pvgis_conventions
+from evcs_torch.reading.meters._formats import read_own_format, with_conventions
 from evcs_torch.reading.meters._registers import Register, formula, has_exports, named_registers
 from evcs_torch.reading.meters._registers_in_rows import with_a_column_each
 from evcs_torch.reading.meters._times import METER, meter_instants, meter_labels, series_options
@@ -80,7 +80,7 @@ def _goes_negative(kw: pd.Series) -> bool:
 
 
 def _read_layout(sheet: Sheet, options: ReadOptions, notes: list[str], use: _Use) -> _Part:
-    sheet = with_pvgis_conventions(sheet)
+    sheet = with_conventions(sheet)
     if sheet.table.column_names == _TIDY and is_absolute(sheet["time"]):
         stamps = options.meter_stamps if use.flags_win else None
         own = {"meter_time_column": "time", "value_column": "kw", "meter_stamps": stamps or "start"}
@@ -116,6 +116,9 @@ def _read_power(sheet: Sheet, options: ReadOptions, use: _Use, notes: list[str])
         notes.append(Caution(f"{text}; --meter-values{how} that."))
     else:
         values = _with_blanks_as_zero(values, notes)
+    if use.is_solar and not counts:
+        values = [_with_dark_hours(own, labels.stamps.wall) for own in values]
+        together = np.fmax(together, values[0])
     instants = meter_instants(sheet, when, labels, together, counts, options, notes)
 
     powers = []
@@ -162,11 +165,20 @@ def _values(sheet: Sheet, register: Register, options: ReadOptions, notes: list[
 def _with_blanks_as_zero(values: list[np.ndarray], notes: list[str]) -> list[np.ndarray]:
     """A register that is idle may be blank. But blanks beside nothing but zeros are a gap."""
     present, filled = (~np.isnan(values)).sum(axis=0), np.nan_to_num(values)
-    usual = np.bincount(present[present > 0]).argmax()
+    usual = np.quantile(present[present > 0], 0.75)
     is_gap = (present < usual) & ~filled.any(axis=0)
     if short := ((present < usual) & ~is_gap).sum():
         notes.append(Caution(f"In {short:,} rows a register has no reading, and counts as 0."))
     return list(np.where(is_gap, np.nan, filled))
+
+
+def _with_dark_hours(values: np.ndarray, wall: np.ndarray) -> np.ndarray:
+    """An inverter reports nothing at night: at times of day with no output in the whole month."""
+    month, time = wall.astype("datetime64[M]"), wall - wall.astype("datetime64[D]")
+    has_output = pd.Series(values > 0)
+    is_dark = ~has_output.groupby([month, time], dropna=False).transform("any")
+    is_dark &= has_output.groupby(month, dropna=False).transform("any")
+    return np.where(is_dark & np.isnan(values), 0, values)
 
 
 def _in_kw(rows: pd.DataFrame, unit: Unit) -> pd.DataFrame:

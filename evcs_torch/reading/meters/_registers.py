@@ -19,12 +19,12 @@ _FLOWS = {
 }
 # Tariff registers and phases.
 _PARTS = re.compile(
-    r"[abcflt]|tari\w+|(ph|phs|phase|fase)[abc]?|stream|ht|nt|hp|hc|(off|on|mid)?peak|off|on|mid|"
-    r"shoulder|day|night|dag|nacht|jour|nuit|low|high|normal|laag|hoog|normaal|dal|piek"
+    r"[abcflt]|\w*tari\w+|(ph|phs|phase|fase)[abc]?|stream|ht|nt|hp|hc|(off|on|mid)?peak|off|on|"
+    r"mid|shoulder|day|night|dag|nacht|jour|nuit|low|high|normal|laag|hoog|normaal|dal|piek"
 )
 # Words that any register may have, and that tell none from another.
 _COMMON = re.compile(
-    r"ele[ck]\w*|stro+m|active?|act|grid|netz?|total|sum|from|to|per|interval|"
+    r"ele[ck]\w*|stro+m|active?|act|grid|netz?|total|sum|from|to|per|interval|reading|"
     r"[km]?wh?|power|energy|energi[ea]|\w"
 )
 _FLOW_SIGNS = {"+": "import", "-": "export"}  # as in A+ and A-
@@ -52,9 +52,11 @@ class Name(NamedTuple):
             (flow for flow, says in _FLOWS.items() if re.search(rf"\b({says})\b", text)), ""
         )
         rest = re.sub(rf"\b({'|'.join(_FLOWS.values())})\b", "", text).split()
-        is_part = any(map(_PARTS.fullmatch, rest))
+        is_part = any(map(_PARTS.fullmatch, rest)) or re.match(r"ele[ck]\w* \d\b", text)
         part = [word for word in rest if _PARTS.fullmatch(word) or (is_part and len(word) == 1)]
         subject = {word for word in rest if word not in part and not _COMMON.fullmatch(word)}
+        if subject and set(part) <= set("abcf"):  # `Building A` is no phase
+            part, subject = [], subject.union(part)
         return cls(flow, tuple(part), frozenset(subject))
 
 
@@ -79,12 +81,15 @@ def summed_registers(columns: Sequence[Column], is_solar: bool) -> list[Register
     def flowing(*flows: str) -> list[Column]:
         return [column for column in columns if names[column].flow in flows]
 
+    has_units = any(meter_unit_in(column.name) for column in columns)
     if is_solar:
         sides = [flowing("made") or flowing("out") or flowing("in", "", "net")]
-    elif flowing("net"):
-        sides = [flowing("net")]
+    elif 0 < len(flowing("made")) < len(columns):
+        return []
+    elif net := [c for c in flowing("net") if meter_unit_in(c.name) or not has_units]:
+        sides = [] if flowing("") else [net]  # beside a plain load, either may be meant
     else:
-        sides = [flowing("in", ""), flowing("out")] if not flowing("made") else [list(columns)]
+        sides = [flowing("in", "", "made"), flowing("out")]
     if len({names[column].subject for column in columns}) > 1:
         return []
     registers = []

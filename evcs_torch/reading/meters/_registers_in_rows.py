@@ -12,7 +12,7 @@ from evcs_torch.reading.meters._registers import Name
 from evcs_torch.reading.tables._sheet import Column, Sheet
 from evcs_torch.reading.time._find_columns import When
 
-Readings = list[tuple[int, int, float]]  # the start in Unix time, the seconds, and the value
+Reading = tuple[int, int, float]  # the start in Unix time, the seconds, and the value
 _MOST_REGISTERS = 24
 _REPEATED_SHARE = 0.25  # of the rows; fewer repeats of a time are strays, and no second register
 
@@ -23,10 +23,9 @@ def with_a_column_each(sheet: Sheet, when: When, values: list[Column]) -> Sheet:
     texts = [column for column in texts if len(column.cells.unique()) <= _MOST_REGISTERS]
     times = when.codes()
     repeats = times.duplicated().mean() > _REPEATED_SHARE
-    labels = [column for column in texts if _names_registers(column, repeats)]
-    if not labels:
+    units = [column for column in texts if column.means("unit")]
+    if not (labels := [c for c in texts if c not in units and _names_registers(c, repeats)]):
         return sheet
-    units = [column for column in texts if column.means("unit") and column not in labels]
     label, unit = (_joined(sheet, columns) for columns in (labels, units))
     # A gas meter may give each reading twice, in cubic metres and in kWh.
     register = (label + " " + unit).str.casefold()
@@ -48,7 +47,7 @@ def with_a_column_each(sheet: Sheet, when: When, values: list[Column]) -> Sheet:
     return replace(wide, table=table)
 
 
-def sheet_of_registers(name: str, registers: dict[str, Readings], zone: str | None) -> Sheet:
+def sheet_of_registers(name: str, registers: dict[str, list[Reading]], zone: str | None) -> Sheet:
     """A column for each register. The energy of a longer interval is shared among shorter ones."""
     shortest = max(np.gcd.reduce([row[1] for rows in registers.values() for row in rows]), 60)
     columns = {}
@@ -74,10 +73,9 @@ def sheet_of_registers(name: str, registers: dict[str, Readings], zone: str | No
 def _names_registers(column: Column, times_repeat: bool) -> bool:
     """Tariffs are registers only if they share their times: one counter may serve them all."""
     cells = column.values()
-    names = list(map(Name.of, cells))
-    has_export = any(name.flow in ("out", "made") for name in names)
-    are_parts = times_repeat and all(name.part for name in names)
-    return any(map(not_electric, cells)) or (len(cells) > 1 and (has_export or are_parts))
+    has_export = any(Name.of(cell).flow in ("out", "made") for cell in cells)
+    are_parts = times_repeat and all(Name.of(f"{column.name} {cell}").part for cell in cells)
+    return len(cells) > 1 and (has_export or are_parts or any(map(not_electric, cells)))
 
 
 def _joined(sheet: Sheet, columns: list[Column]) -> pd.Series:

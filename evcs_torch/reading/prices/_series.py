@@ -13,7 +13,7 @@ from evcs_torch.reading.prices._markets import SIDE_ROWS, UNSETTLED_ROWS, Market
 from evcs_torch.reading.tables._across import SECTION, STACKED
 from evcs_torch.reading.tables._sheet import Column, NoTableError, Sheet, listing
 from evcs_torch.reading.tables._units import price_unit_in
-from evcs_torch.reading.tables._vocabulary import is_generic, key, meanings, words
+from evcs_torch.reading.tables._vocabulary import before_unit, is_generic, key, meanings, words
 from evcs_torch.reading.time._find_columns import When, number_columns
 
 _OF_TIME = ("date", "year", "month", "hour", "minute", "second", "weekday", "period", "repeated")
@@ -137,7 +137,7 @@ def _price_columns(
 def _is_other_place(sheet: Sheet, price: Column, node: str) -> bool:
     """Whether the only column of prices is named for something that is not `node`."""
     mentioned = key(node) in key(" ".join([*sheet.table.column_names, sheet.title]))
-    return not mentioned and not is_generic(_before_unit(price.name))
+    return not mentioned and not is_generic(before_unit(price.name))
 
 
 def _is_node(column: Column) -> bool:
@@ -183,7 +183,7 @@ def _columns_named(columns: list[Column], name: str) -> list[Column]:
     wanted, phrase = key(name), " ".join(words(name))
     for test in (
         lambda text: key(text) == wanted,
-        lambda text: key(_before_unit(text)) == wanted,
+        lambda text: key(before_unit(text)) == wanted,
         lambda text: f" {phrase} " in f" {' '.join(words(text))} ",
     ):
         if found := [column for column in columns if test(column.name)]:
@@ -191,12 +191,8 @@ def _columns_named(columns: list[Column], name: str) -> list[Column]:
     return []
 
 
-def _before_unit(name: str) -> str:
-    return re.split(r" ?[(\[]", name)[0]
-
-
 def _short_names(columns: list[Column]) -> list[str]:
-    short = [_before_unit(column.name) for column in columns]
+    short = [before_unit(column.name) for column in columns]
     return short if len(set(short)) == len(short) else [column.name for column in columns]
 
 

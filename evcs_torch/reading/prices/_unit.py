@@ -77,11 +77,8 @@ def _in_two_units(
             f"No unit is stated, and the prices in {names} are hundreds of times lower than in "
             "the other files. Give --price-unit kWh if only they are per kWh, or --price-unit MWh."
         )
-    notes.append(
-        Caution(
-            f"Unit: prices are per kWh in {names}, as given, and by their size per MWh elsewhere."
-        )
-    )
+    text = f"Unit: prices are per kWh in {names}, as given, and by their size per MWh elsewhere."
+    notes.append(Caution(text))
     return np.where(np.isin(sheet.source, low_files), _converted(price, given), price)
 
 

@@ -59,10 +59,8 @@ def _by_size(
     is_odd = np.isin(sheet.source, odd_files)
     name = sheet.names_of(odd_files) if is_odd.any() else sheet.name
     if given:
-        text = (
-            f"Unit: energy is in {given.name} in {name}, as given, and by its size kWh elsewhere."
-        )
-        notes.append(Caution(text))
+        text = f"Unit: energy is in {given.name} in {name}, as given"
+        notes.append(Caution(f"{text}, and by its size kWh elsewhere."))
         return np.where(is_odd, (energy * given.factor).round(9), energy)
     judged = energy[(energy > 0) & (is_odd | ~is_odd.any())]
     usual = np.median(judged) if len(judged) else 1

@@ -18,7 +18,7 @@ _NAMES = [
     re.compile(f"({plain}){_OF_AN_ID}?|({needs_an_id}){_OF_AN_ID}")
     for plain, needs_an_id in (
         ("driver|user|customer|(be)?nutzer|kunden?|fahrer|bruker|gebruiker", "member|account"),
-        ("rfid|(rfid|id|auth)(card|tag|token)|card|badge|(lade)?karten?", "tag|token"),
+        ("rfid|(rfid|id|auth)(card|tag|token)|card|badge|(lade)?karten?", "tag|(cdr)?token"),
         ("vehicle|vin|(licen[cs]e|number)plate|fahrzeug|kennzeichen", "car|ev"),
     )
 ]

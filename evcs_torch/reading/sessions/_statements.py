@@ -3,7 +3,6 @@
 A statement is an extra. One that cannot be read is missing, and never stops a log or drops a stay.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from datetime import tzinfo
 
@@ -110,7 +109,7 @@ def _departure_columns(
     clocks = [column for column in leaving if is_clock(column)]
     if len(leaving) == 2 and len(days) == len(clocks) == 1:
         return When(days[0], clocks[0])
-    column = _choose(leaving, lambda c: c.means("departure"), flag, notes)
+    column = _choose(sheet, [c for c in leaving if c.means("departure")] or leaving, flag, notes)
     return When(column) if column else None
 
 
@@ -127,20 +126,17 @@ def _energy_column(
         and not column.means("price", "money", "other", "time", "duration")
         and "%" not in column.name
     ]
-    return _choose(energies, lambda c: "request" in key(c.name), flag, notes)
+    requests = [column for column in energies if "request" in key(column.name)]
+    return _choose(sheet, requests or energies, flag, notes)
 
 
-def _choose(
-    columns: list[Column], is_plainest: Callable[[Column], bool], flag: str, notes: list[str]
-) -> Column | None:
-    best = list(filter(is_plainest, columns)) or columns
-    if any(not column.cells.equals(best[0].cells) for column in best[1:]):
-        names = listing([column.name for column in best])
-        notes.append(
-            Caution(f"Took no statement from {names}, since each could be it: give {flag}.")
-        )
+def _choose(sheet: Sheet, columns: list[Column], flag: str, notes: list[str]) -> Column | None:
+    try:
+        return sheet.only(columns, "a statement", flag) if columns else None
+    except InputError:
+        names = listing([column.name for column in columns])
+        notes.append(Caution(f"Took no statement from {names}. Each could be it, so give {flag}."))
         return None
-    return best[0] if best else None
 
 
 def _is_energy(column: Column) -> bool:

@@ -76,7 +76,7 @@ def read_stay_times(
 def _hidden_utc(sheet: Sheet, arrivals: Stamps) -> tzinfo | None:
     """UTC, if the first reading within each record is in UTC and comes just as its stay begins."""
     if FIRST_INSTANT not in sheet.table.column_names:
-        return None
+        return UTC if sheet.find("CommitEndDateTime") else None  # a field of Zaptec's API
     (first,) = read_stamps(sheet, [sheet[FIRST_INSTANT]], None, None, [])
     later = (first.wall - arrivals.wall) / _SAME_MOMENT
     later = later[~np.isnan(later)]

@@ -20,9 +20,10 @@ QUARTER_LABEL = r"(?i)^h(\d\d?)q([1-4])$"  # OMIE's, from H1Q1 to H24Q4
 _UNIT = re.compile(
     r"(?i)wh|\bkw\b|^[(\[]?m?w[)\]]?$|[$€£]|\b(eur|usd|gbp|nok|sek|dkk|utc|cet|min|h|hours?|s)\b"
 )
+_BARE_TIMES = [["stamp"], ["stamp"]]
 _CELLS_AT_ONCE = 500_000
 _MOST_TITLES = 400  # rows that are looked at for the start of a second table
-_FEWEST_SAME_TIMES = 12
+_SAME_TIMES = 12  # this many rows that repeat the first times begin a second table
 
 
 class Header(NamedTuple):
@@ -45,7 +46,8 @@ def find_header(rows: Sequence[Sequence[str]]) -> Header | None:
     scores = {
         at: (sum(bool(meanings(cell)) for cell in row), len(kinds[at]))
         for at, (_, row) in enumerate(filled)
-        if is_names[at] and any(is_data[at + 1 : at + 4])
+        # The first values may be blank, as a solar meter's are at night.
+        if is_names[at] and (any(is_data[at + 1 : at + 4]) or kinds[at + 2 : at + 4] == _BARE_TIMES)
     }
     if not scores:
         if not any(is_data):
@@ -53,14 +55,17 @@ def find_header(rows: Sequence[Sequence[str]]) -> Header | None:
         at = is_data.index(True)
         first, row = filled[at]
         return Header(unique_names([""] * len(row)), first, _title(filled[:at]), -1)
-    # A table below one with more rows of times is a second table, however well it is named.
+    # However well they are named, a row of facts above the table and a second table are not it.
     is_timed = ["number" in kind and bool({"stamp", "clock"} & set(kind)) for kind in kinds]
-    timed = {at: sum(is_timed[at:end]) for at, end in pairwise([*scores, len(kinds)])}
+    ends = dict(pairwise([*scores, len(kinds)]))
+    timed = {at: sum(is_timed[at:end]) for at, end in ends.items()}
     longest = max(timed, key=timed.__getitem__)
-    candidates = [at for at in scores if at <= longest or timed[longest] < 2]
+    fitting = [at for at in scores if timed[at] > 1 or not any(is_data[at : ends[at]])]
+    candidates = [at for at in fitting if at <= longest] if timed[longest] > 1 else scores
     at = max(candidates, key=lambda at: sum(scores[at]))
     number, names = filled[at]
-    if at and len(set(filter(None, names))) < len(list(filter(None, names))):
+    is_under_a_row = at and filled[at - 1][0] == number - 1
+    if is_under_a_row and len(set(filter(None, names))) < len(list(filter(None, names))):
         names = _under_groups(names, filled[at - 1][1])
     for below, (row_number, row) in enumerate(filled[at + 1 : at + 3], at + 1):
         continues = not row[0] and len(kinds[below]) > 1  # under merged cells
@@ -142,8 +147,8 @@ def _second_table(header: Header, columns: Sequence[pa.ChunkedArray]) -> int | N
         names, data = ([column[row].as_py() for column in columns] for row in rows[at : at + 2])
         if len(titles) and _is_names(names, _kinds(names)) and set(_kinds(data)) != {"text"}:
             is_echo = sum(map(str.__eq__, names, header.names)) >= max(2, len(names) / 2)
-            first, second = (columns[0].take(own[:at]) for own in (rows, rows[at + 1 :]))
-            if not is_echo or (at >= _FEWEST_SAME_TIMES and first.equals(second)):
+            first, second = (columns[0].take(own[:_SAME_TIMES]) for own in (rows, rows[at + 1 :]))
+            if not is_echo or (at >= _SAME_TIMES and first.equals(second)):
                 return int(titles[0])
     return None
 

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from evcs_torch._errors import InputError
 from evcs_torch.reading.tables import _patterns as patterns
-from evcs_torch.reading.tables._vocabulary import key, meanings
+from evcs_torch.reading.tables._vocabulary import before_unit, key, meanings
 
 _SAMPLE_CELLS = 60
 _GOLDEN_RATIO = 0.6180339887  # spreads a sample with no period that could match the data's
@@ -138,7 +138,7 @@ class Sheet:
         """The column that a flag names, with or without what its header has in brackets."""
         if column := self.find(name):
             return column
-        alike = [c for c in self.columns if key(re.split(r"[(\[]", c.name)[0]) == key(name)]
+        alike = [c for c in self.columns if key(before_unit(c.name)) == key(name)]
         if len(alike) == 1:
             return alike[0]
         raise self.lacks(f"column '{name}'", flag)
@@ -160,9 +160,7 @@ class Sheet:
 
 def well_filled(columns: Sequence[Column]) -> list[Column]:
     """Of the candidates for a role, those with at least half as many cells as the fullest."""
-    if len(columns) < 2:
-        return list(columns)
-    most = max(column.filled for column in columns)
+    most = max((column.filled for column in columns), default=0)
     return [column for column in columns if column.filled >= most / 2]
 
 

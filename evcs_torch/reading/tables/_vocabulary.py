@@ -39,7 +39,7 @@ _SYNONYMS = {
     "node": "node pnode hub location zone area region bus ptid point gebiet omrade sequence",
     "name": "name nom navn naam",
     "kind": "type kind class category",
-    "unit": "unit units uom einheit currency",
+    "unit": "unit units uom einheit eenheid unite currency",
     "load": "load demand volume generation forecast mw temperature",
     # Charging
     "energy": "energy energie energi energia consumption consumed verbrauch forbruk forbrukning "
@@ -105,6 +105,10 @@ def words(header: str) -> tuple[str, ...]:
     for phrase, word in _PHRASES.items():
         text = re.sub(rf"\b{phrase}\b", word, text)
     return tuple(text.split())
+
+
+def before_unit(header: str) -> str:
+    return re.split(r" ?[(\[]", header)[0]
 
 
 def is_generic(header: str) -> bool:

@@ -23,6 +23,7 @@ from evcs_torch.reading.time._zones import (
 )
 
 UTC = ZoneInfo("UTC")
+_SIDES = ("start", "arrival", "end", "departure")
 _UTC_LABELS = {"Z", "UTC", "GMT"}
 
 
@@ -88,7 +89,8 @@ def zone_of_twin(sheet: Sheet, column: Column, stamps: Stamps) -> tzinfo | None:
             continue
         if zone := zone_in_header(twin.name, list(words(twin.name))):
             return zone
-        if {_side(column), _side(twin)} == {"start", "end"}:
+        is_end = [c.means("end", "departure") for c in (column, twin) if c.means(*_SIDES)]
+        if len(set(is_end)) == 2:  # one is a start and the other an end
             continue
         for order in ("dmy", "mdy"):
             (local,) = read_stamps(sheet, [twin], order, None, [])
@@ -125,12 +127,6 @@ def no_zone(sheet: Sheet, column: Column) -> InputError:
         f"{sheet.name} does not say which time zone '{column.name}' is in. "
         "Give it with --timezone, such as --timezone America/Los_Angeles or --timezone UTC."
     )
-
-
-def _side(column: Column) -> str | None:
-    if column.means("end", "departure"):
-        return "end"
-    return "start" if column.means("start", "arrival") else None
 
 
 def _zone_between(utc: np.ndarray, local: np.ndarray) -> tzinfo | None:
