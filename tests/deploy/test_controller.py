@@ -271,7 +271,7 @@ def test_without_a_price_the_usual_one_stands_in(lazy, prices):
 def test_each_missing_input_is_named(rich):
     decision = rich.dispatch(NOW, [1, None, 3, None, None], [car("A", 1.8, "10:15")], day_ahead=[5])
     assert decision["kw"] == {"A": 8}
-    parts = ("and got 3;", "1 earlier slot(s)", "do not cover", "month_peak_kw")
+    parts = ("and got 3,", "1 earlier slot(s)", "do not cover", "month_peak_kw")
     assert all(part in text for part, text in zip(parts, decision["warnings"], strict=True))
     assert "none are given" in seen(rich, [1, 2, 3])[1]
 

@@ -78,7 +78,7 @@ def test_onnx_runtime_agrees_with_the_policy(tmp_path, agent, settings):
     metadata = session.get_modelmeta().custom_metadata_map
     assert json.loads(metadata["feature_names"]) == list(run.manifest.feature_names)
     assert metadata["action_form"] == run.manifest.settings.task.action
-    assert "floor" in metadata["action_meaning"]
+    assert "lower" in metadata["action_meaning"]
 
     def at(value):
         return session.run(None, {"features": np.full_like(features[:1], value)})[0]
