@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from stations import random_timeline
+from studies import in_this_process
 
 import evcs_torch
 from evcs_torch.baselines._foresight._view import Prospect, Waiting
@@ -94,10 +95,12 @@ def test_on_a_tariff_with_no_limits_it_is_the_optimum(site):
 def test_a_study_runs_it_only_on_request(tmp_path):
     small = {"generator.days": 12, "augment": 0, "validations": 1, "steps": 2000, "num_envs": 16}
     study = {"agents": "linear", "representations": "totals", "seeds": 1, "out": tmp_path}
-    study |= small | {"workers": 1, "progress": False}
-    evcs_torch.compare(**study)
+    study |= small | {"progress": False}
+    with in_this_process():
+        evcs_torch.compare(**study)
     assert "mpc" not in pd.read_csv(tmp_path / "baselines.csv").name.tolist()
-    evcs_torch.compare(**study, policies=["mpc"])
+    with in_this_process():
+        evcs_torch.compare(**study, policies=["mpc"])
     billed = pd.read_csv(tmp_path / "baselines.csv", index_col="name").net_cost["mpc"]
     assert billed == pytest.approx(evcs_torch.evaluate("mpc", **{"generator.days": 12}).net_cost)
 
