@@ -135,7 +135,7 @@ def build_timeline(
         ports = f"site.ports = {site.ports}" if site.ports else "the circuits list no more"
         notes.append(
             f"Turned away {refused.sum():,} arrivals ({request_kwh[refused].sum():,.1f} kWh) "
-            f"that found no free port ({ports})."
+            f"that found no free charger ({ports})."
         )
     held = {name: hold_last_price(values) for name, values in calendar.values.items()}
     none = np.zeros(len(calendar.day))
