@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test lint docs reference venv
+.PHONY: run test test-quick lint docs reference venv
 
 # The main job, small: the paper's setting and ours. Running it again picks up where it stopped.
 # The download is short, so it takes a large share of validation days to span more than one season.
@@ -18,7 +19,26 @@ run: .venv/installed
 	set -x; $(BIN)/evcs compare --env $$station $(STUDY) --out runs/small-$$station
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
+
+# Fast tests of every package. They must fit into 2 minutes on 2 cores, of which numba takes about
+# one to compile its kernels in a new clone. `envs/test_held_peaks.py` stands for `peaks`.
+QUICK := \
+	advice/test_advise.py::test_the_saving_is_the_gap_between_the_rates \
+	agents/test_reinforce.py::test_the_paper_update_follows_the_closed_form_gradient \
+	baselines/test_optimum.py baselines/test_site_bill.py \
+	cli/test_data.py cli/test_dispatch.py cli/test_outputs.py \
+	data/test_align.py data/test_generator.py data/test_tariffs.py data/test_timeline.py \
+	deploy/test_ocpp.py deploy/test_safe_limits.py deploy/test_state_file.py \
+	envs/test_adapters.py envs/test_held_peaks.py envs/test_observations.py \
+	reading/test_meters.py reading/test_prices.py reading/test_sessions.py \
+	runs/test_settings.py \
+	sim/test_paper.py \
+	stored/test_state_1.py \
+	study/test_answer.py study/test_intervals.py
+
+test-quick: .venv/installed-dev
+	$(PYTEST) $(addprefix tests/,$(QUICK))
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -49,9 +69,15 @@ venv:
 	$(INSTALL) '.[dev]'
 	touch .venv/installed $@
 
+# For .ci/run. Most of the installed modules are never imported, so pip compiles none to bytecode.
+.venv/installed-ci: pyproject.toml constraints.txt evcs_torch/_version.py | venv
+	@echo "Installing evcs-torch, its test tools, Minari and PySAM into .venv."
+	$(INSTALL) '.[dev,minari,pysam]' --no-compile
+	touch .venv/installed .venv/installed-dev $@
+
 # For .ci/check-gpu. It lies apart, since PyTorch takes other paths wherever it can import Triton.
 .venv/triton/installed: constraints.txt | venv
 	@echo "Installing Triton into .venv/triton, which takes 0.7 GB."
-	$(BIN)/python -m pip install --quiet --upgrade --no-deps --constraint constraints.txt \
-		--target .venv/triton triton
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --no-compile \
+		--constraint constraints.txt --target .venv/triton triton
 	touch $@

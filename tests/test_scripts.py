@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from studies import in_this_process
 
 import evcs_torch
 from evcs_torch.cli._main import build_parser
@@ -37,7 +38,8 @@ def test_script(name, tmp_path, monkeypatch, capsys):
     arguments, pattern = EXPECTED[name]
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, *arguments])
-    runpy.run_path(str(SCRIPTS / name), run_name="__main__")
+    with in_this_process():
+        runpy.run_path(str(SCRIPTS / name), run_name="__main__")
     assert re.search(pattern, capsys.readouterr().out)
     assert any((tmp_path / "runs").rglob("events.out.tfevents*"))
 
@@ -103,3 +105,14 @@ def test_make_run_falls_back_to_generated_data(tmp_path, download_exit, station)
     assert ("GENERATED" in done.stderr) == bool(download_exit)
     names = [resolve(station, SCRIPTS.parent / each, {}).agent.name for each in args.agents]
     assert names == ["mlp-small", "ppo-small"]
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="there is no make")
+def test_the_quick_tests_exist_and_come_from_every_folder_of_tests():
+    root = SCRIPTS.parent
+    command = ["make", "--dry-run", "--old-file=.venv/installed-dev", "test-quick"]
+    printed = subprocess.check_output(command, cwd=root, text=True)
+    quick = {root / path for path in re.findall(r"tests/\S+\.py", printed)}
+    every = set(root.glob("tests/*/test_*.py"))
+    assert quick <= every
+    assert {path.parent for path in quick} == {path.parent for path in every}
