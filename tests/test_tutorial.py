@@ -3,13 +3,14 @@
 After a change to the page or to what it prints, run `python docs/write_tutorial.py`.
 """
 
+import code
 import re
 
 import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from write_tutorial import PAGE, run_examples, shown_output
+from write_tutorial import BLOCK, PAGE, run_examples, shown_output
 
 import evcs_torch
 
@@ -64,6 +65,18 @@ def check_study(shown, printed, study):
     for paragraph in shown.split("\n\n")[verdict == "open" :]:
         assert wording(paragraph) in wording(printed)
     assert (study / "report.html").is_file()
+
+
+@pytest.mark.parametrize("name", ["tutorial.md", "research.md"])
+def test_the_examples_can_be_pasted_at_pythons_prompt(name):
+    """Unlike in a file, a blank line must end each loop or function there."""
+    console, errors = code.InteractiveConsole(), []
+    console.runcode = lambda compiled: None
+    console.showsyntaxerror = lambda *_, **__: errors.append(list(console.buffer))
+    for language, text in BLOCK.findall(PAGE.with_name(name).read_text(encoding="utf-8")):
+        for line in text.split("\n") if language == "python" else ():
+            console.push(line)
+    assert errors == []
 
 
 def test_the_tutorial_shows_its_real_output(tmp_path):

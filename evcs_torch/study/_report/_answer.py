@@ -20,7 +20,10 @@ _CLAUSES = {
         "does not clearly save more or less than {other}",
         "the difference is too uncertain to call",
     ),
-    "one seed": ("needs more than one seed to be compared with {other}", "one seed is too few"),
+    "one seed": (
+        "cannot be ranked against {other}, since there is only one seed",
+        "one seed is too few",
+    ),
 }
 
 
