@@ -47,7 +47,7 @@ def _generated(case: Case, advice: dict[str, Any]) -> list[str]:
     text = " ".join([*notes, "So these figures say nothing certain about a real site."])
     if case.planned:
         others = [] if notes[0].startswith("The stays are") else notes
-        assumed = "The site is only planned, so its use is assumed. Check the pattern below."
+        assumed = "The site is only planned, so its use is assumed. Check that use in the report."
         return [" ".join([assumed, *others])]
     if not case.has_log:
         return [
