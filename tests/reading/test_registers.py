@@ -68,6 +68,7 @@ def in_rows(header, *hours):
             [2, -4],
         ),
         (hourly("Supplier,Waterloo Campus (kW)", "British Gas,2", "British Gas,1"), [2, 1]),
+        (["Service Address,12 Water Street", "", *hourly("kW", "2", "1")], [2, 1]),
         (hourly("Chilled water plant (kW)", "2", "1"), [2, 1]),
         (
             in_rows(

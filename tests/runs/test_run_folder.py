@@ -52,7 +52,7 @@ def commands(run):
 
 def test_a_run_records_its_origin(run):
     tables = json.loads((run / MANIFEST).read_text())
-    assert tables["format"] == 8 and tables["settings"]["agent"]["steps"] == 3000
+    assert tables["format"] == 9 and tables["settings"]["agent"]["steps"] == 3000
     assert tables["versions"]["numpy"] == np.__version__
 
 

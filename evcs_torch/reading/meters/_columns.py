@@ -24,7 +24,9 @@ _OTHER_SUPPLY = re.compile(
     rf"(?i){_OTHER_UNIT}|(?<![a-z])(gas|gaz|water|wasser|eau|agua|acqua)"
     r"(?=[^a-z]|$|verbr|usage|consum|meter|z.hler|stand)(?!.*(ele[ck]|heat|pump|plant|station))"
 )
-_SUPPLY_LABEL = re.compile(r"(?im)^(commodity|service|type|fuel|medium|sparte)\b.*")
+_SUPPLY_LABEL = re.compile(  # a whole line, so that an address in Water Street is none
+    r"(?im)^(commodity|service|type|fuel|medium|sparte)( type)?\W+(natural )?\w+( usage)?\W*$"
+)
 _ELECTRIC = re.compile(r"(?i)ele[ck]|stro+m|reading|meterstand")
 # The direct current before an inverter, or a part or the extreme of what another column holds.
 _SECONDARY = re.compile(r"\b(dc\w*|fund|max\w*|min|minimum)\b")
@@ -49,7 +51,7 @@ def find_registers(sheet: Sheet, when: When, is_solar: bool) -> list[Register]:
     """The registers of the one meter in a sheet, or else its one whole column."""
     kinds = [f"{c.name} {c.sample[0]}" for c in sheet.holding("text") if len(set(c.sample)) == 1]
     for line in _SUPPLY_LABEL.finditer("\n".join([sheet.title, *kinds])):
-        refuse_other_supply(sheet, "" if _ELECTRIC.search(line[0]) else line[0])
+        refuse_other_supply(sheet, line[0])
     if not (columns := reading_columns(sheet, when)):
         raise sheet.lacks("column of power or energy", "--value-column")
     if registers := summed_registers(columns, is_solar):
@@ -101,9 +103,8 @@ def stated_unit(sheet: Sheet, column: Column) -> tuple[Unit, str] | None:
 def _could_be_a_reading(column: Column) -> bool:
     """`Import day` is no date, and `Electricity (low tariff)` is no price."""
     name = Name.of(column.name)
-    is_register = name.part not in ((), ("tariff",)) and (
-        name.flow or _ELECTRIC.search(column.name)
-    )
+    is_part = name.part not in ((), ("tariff",))  # a bare tariff is a price
+    is_register = is_part and (name.flow or _ELECTRIC.search(column.name))
     said = meanings(" ".join(name.subject)) if is_register else column.meanings
     is_other = said & _NOT_A_READING and not meter_unit_in(column.name)
     return not (is_other or _OTHER_QUANTITY.search(column.name))
