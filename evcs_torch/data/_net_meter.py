@@ -5,12 +5,13 @@ from dataclasses import replace
 import pandas as pd
 
 from evcs_torch._errors import InputError
+from evcs_torch.reading._calendar import interval_us
 from evcs_torch.reading._notes import Caution
 from evcs_torch.reading._tidy import Meter
 
 
 def gross_load(load: Meter, solar: Meter, load_meter: str | None) -> Meter:
-    """What the building itself uses. `load_meter` says what its meter measures."""
+    """Return the building's own load. If `load_meter` is `net`, the solar power is added back."""
     if load_meter is None and load.has_exports:
         raise InputError(
             "The file of --load shows exports, so its meter has solar power taken off already, "
@@ -20,7 +21,7 @@ def gross_load(load: Meter, solar: Meter, load_meter: str | None) -> Meter:
     if load_meter != "net":
         return load
     both = [load.series, solar.series.tz_convert(load.series.index.tz)]
-    steps = [series.index.to_series().diff().min() for series in both]
+    steps = [pd.Timedelta(microseconds=interval_us(series)) for series in both]
     end = min(series.index[-1] + step for series, step in zip(both, steps, strict=True))
     start = max(series.index[0] for series in both)
     if not start < end:

@@ -111,7 +111,7 @@ class DataSettings(ReadOptions):
         return any(self.has(f"test_{name}") for name in BILLED_FILES)
 
     def is_like(self, other: "DataSettings") -> bool:
-        """Whether both give the same tables, wherever neither leads to a question."""
+        """Whether both are the same, if `load_meter = "gross"` counts as not set."""
         mine, others = (without_answers(each.model_dump()) for each in (self, other))
         return mine == others
 
@@ -136,7 +136,10 @@ class DataSettings(ReadOptions):
 
 
 def without_answers(data: dict[str, Any]) -> dict[str, Any]:
-    """Return the keys of `[data]` without an answer that leaves the tables as they are."""
+    """Return the keys of `[data]` with `load_meter = "gross"` unset, for comparing settings.
+
+    That value only answers a question about the files. They are read in the same way without it.
+    """
     return data | {"load_meter": None} if data["load_meter"] == "gross" else data
 
 

@@ -143,6 +143,7 @@ def _tables(name: str, node: Any, depth: int, lone: bool = False) -> Iterator[_C
     if len(lists) > 1 and len(set(map(len, lists.values()))) == 1:
         yield lists
     first, children = next(iter(node)), list(node.values())
+    is_keyed = first[:1].isdigit() or _are_records(children)
     if first[:1].isdigit():  # keyed by time or by number
         records = [v if isinstance(v, dict) else {"value": v} for v in children]
         yield {"time" if len(first) > 9 else "index": list(node)} | _from_records(name, records)
@@ -151,11 +152,10 @@ def _tables(name: str, node: Any, depth: int, lone: bool = False) -> Iterator[_C
         cells = {label: [column.get(at) for at in index_of] for label, column in node.items()}
         yield {"time" if len(index_of[0]) > 9 else "index": index_of} | cells
         return
-    elif _are_records(children):  # keyed by id
+    elif is_keyed:  # by id
         yield {"id": list(node)} | _from_records(name, children)
     elif lone and _has_dates(record := _from_records(name, [node])):
         yield record
-    is_keyed = first[:1].isdigit() or _are_records(children)
     for child in children if len(node) < _MOST_PAGES or not is_keyed else ():
         yield from _tables(name, child, depth + 1, lone and not is_keyed)
 

@@ -60,7 +60,7 @@ def read_meter(
     """The mean kW of each interval in these files. A typical year is laid on each of `years`.
 
     One set of options may serve a load and a solar file, so a unit or a kind of stamp that a file
-    states counts before them, unless `flags_win`. Of a solar meter, what goes out counts.
+    states counts before them, unless `flags_win`. `is_solar` reads production, not load.
     """
     notes: list[str] = []
     read = partial(_read_layout, use=_Use(years, flags_win, is_solar))
@@ -103,9 +103,10 @@ def _read_power(sheet: Sheet, options: ReadOptions, use: _Use, notes: list[str])
     units = [_unit(sheet, column, options, use.flags_win, notes) for column, _ in registers]
     labels = meter_labels(sheet, when, options, use.flags_win, notes)
 
-    # The registers share their times, so what settles those is judged by all of them together.
-    sizes = pd.DataFrame(np.abs(values).T).sum(axis=1, min_count=1).to_numpy()
-    together = values[0] if len(values) == 1 else sizes
+    # The registers share their times, so their sum is used to decide how those times are read.
+    together = values[0]
+    if len(values) > 1:
+        together = pd.DataFrame(np.abs(values).T).sum(axis=1, min_count=1).to_numpy()
     is_energy = all(unit is None or unit.is_energy for unit in units)
     counts = is_energy and options.meter_values == "counter"
     if is_energy and options.meter_values is None:
@@ -163,7 +164,7 @@ def _values(sheet: Sheet, register: Register, options: ReadOptions, notes: list[
 
 
 def _with_blanks_as_zero(values: list[np.ndarray], notes: list[str]) -> list[np.ndarray]:
-    """A register that is idle may be blank. But blanks beside nothing but zeros are a gap."""
+    """A blank register counts as 0, unless a row has too few readings and all of them are 0."""
     present, filled = (~np.isnan(values)).sum(axis=0), np.nan_to_num(values)
     usual = np.quantile(present[present > 0], 0.75)
     is_gap = (present < usual) & ~filled.any(axis=0)
@@ -173,7 +174,7 @@ def _with_blanks_as_zero(values: list[np.ndarray], notes: list[str]) -> list[np.
 
 
 def _with_dark_hours(values: np.ndarray, wall: np.ndarray) -> np.ndarray:
-    """An inverter reports nothing at night: at times of day with no output in the whole month."""
+    """Fill blanks at night with 0. Night is any time of day with no output in the whole month."""
     month, time = wall.astype("datetime64[M]"), wall - wall.astype("datetime64[D]")
     has_output = pd.Series(values > 0)
     is_dark = ~has_output.groupby([month, time], dropna=False).transform("any")

@@ -105,7 +105,7 @@ def summed_registers(columns: Sequence[Column], is_solar: bool) -> list[Register
 def has_exports(sheet: Sheet, registers: Sequence[Register]) -> bool:
     """Whether the sheet shows energy going to the grid, so that `registers` may be net of solar."""
     flows = {column: Name.of(column.name).flow for column in sheet.holding("number")}
-    # An inverter's export has the building's own consumption beside its production.
+    # A file from an inverter lists production and consumption, and that consumption is gross.
     is_gross = "made" in flows.values() and all("consum" in key(c.name) for c, _ in registers)
     return not is_gross and any(flows[c] == "out" and len(c.values()) > 1 for c in flows)
 

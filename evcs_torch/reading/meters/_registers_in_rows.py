@@ -21,6 +21,8 @@ def with_a_column_each(sheet: Sheet, when: When, values: list[Column]) -> Sheet:
     """If text beside the `values` names each row's register, give each a column in their place."""
     texts = [c for c in sheet.holding("text") if c.filled > 0.9 and c not in when.columns]
     texts = [column for column in texts if len(column.cells.unique()) <= _MOST_REGISTERS]
+    if not texts:
+        return sheet
     times = when.codes()
     repeats = times.duplicated().mean() > _REPEATED_SHARE
     units = [column for column in texts if column.means("unit")]

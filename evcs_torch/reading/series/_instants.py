@@ -85,7 +85,7 @@ def read_instants(
         an_hour_on = to_utc(valued + _HOUR, east, written, False)
         if not np.isin(an_hour_on[skipped], utc).any():  # the file lacks the next hour instead
             utc, skipped = np.where(skipped, an_hour_on, utc), np.zeros_like(skipped)
-            notes.append(Caution("Took the hour that the clocks skip for the missing next hour."))
+            notes.append(Caution("Moved the rows of the hour that the clocks skip one hour on."))
     if skipped.any() and written is not None:
         is_padding = conventions.pads_with_zeros and _is_padding(valued, skipped, value, written)
         if options.skipped_hour != "drop" and not is_padding:

@@ -84,7 +84,7 @@ def read_sessions(paths: Sequence[str | Path], options: ReadOptions) -> Sessions
 
 
 def _rank(options: ReadOptions, sheet: Sheet) -> tuple[int, ...]:
-    """Of the tables in a JSON file, stays have more fields than the lists within or around them."""
+    """Rank a table of a JSON file. That of the stays has the most fields of its own."""
     try:
         find_log_columns(sheet, options)
     except InputError:
